@@ -1,0 +1,3 @@
+"""Multi-channel random access with replicas, as a Gymnasium environment."""
+
+__version__ = "1.0.0"
