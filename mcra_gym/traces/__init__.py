@@ -1,5 +1,12 @@
 """Recorded arrival logs."""
 
+from pathlib import Path
+
+from mcra_gym.traces.columns import UNITS
+from mcra_gym.traces.files import MAX_FILE_BYTES
+from mcra_gym.traces.reader import read_trace
 from mcra_gym.traces.trace import MAX_SLOTS, Trace
 
-__all__ = ["MAX_SLOTS", "Trace"]
+EXAMPLE_TRACE = Path(__file__).with_name("example.csv")
+
+__all__ = ["EXAMPLE_TRACE", "MAX_FILE_BYTES", "MAX_SLOTS", "UNITS", "Trace", "read_trace"]

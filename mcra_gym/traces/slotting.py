@@ -1,0 +1,60 @@
+"""Put arrivals into slots, and fold or compress the slots to a load."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from mcra_gym.checks import InputError
+from mcra_gym.traces.messages import option
+from mcra_gym.traces.trace import MAX_SLOTS, Integers, Trace
+
+
+@dataclass(frozen=True)
+class Reshaping:
+    """A request to bring a log to `load` arrivals per channel and slot."""
+
+    option: str  # "fold_to" or "compress_to"
+    load: float
+    channels: int
+
+
+def scaled(values: Integers, factor: Fraction) -> Integers:
+    """The exact floor of `values * factor`, for values that are not negative."""
+    times, over = factor.as_integer_ratio()
+    if max(int(values.max(initial=1)) * times, times, over) < 2**63:
+        return values * times // over
+    return np.fromiter((int(value) * times // over for value in values), np.int64, len(values))
+
+
+def build_trace(slots: Integers, counts: Integers, reshaping: Reshaping | None) -> Trace:
+    """Sum `counts` by slot. The slots start at 0, come in any order and may repeat."""
+    duration = int(slots.max()) + 1
+    if reshaping is not None:
+        period = _period(int(counts.sum()), duration, reshaping)
+        fold = reshaping.option == "fold_to"
+        slots = slots % period if fold else scaled(slots, Fraction(period, duration))
+        duration = period
+    order = slots.argsort(kind="stable")  # linear for a log that is in order already
+    slots = slots[order]
+    starts = np.flatnonzero(np.concatenate([[True], slots[1:] != slots[:-1]]))
+    totals = np.add.reduceat(counts[order], starts)
+    return Trace(slots[starts[totals > 0]], totals[totals > 0], duration)
+
+
+def _period(arrivals: int, duration: int, reshaping: Reshaping) -> int:
+    request = f"{option(reshaping.option)} {reshaping.load:g}"
+    if not arrivals:
+        raise InputError(f"{request} needs arrivals, and every count is 0")
+    period = max(1, round(arrivals / (Fraction(reshaping.load) * reshaping.channels)))
+    if period > duration:
+        raise InputError(
+            f"{request} can only raise the load, which on {reshaping.channels} channels is "
+            f"{arrivals / (duration * reshaping.channels):.4g} per channel and slot already"
+        )
+    if period > MAX_SLOTS:
+        raise InputError(
+            f"{request} leaves {period:,} slots and the limit is {MAX_SLOTS:,}. "
+            "Choose a higher load"
+        )
+    return period
