@@ -1,0 +1,1 @@
+"""The exact channel simulation, which knows nothing of Gymnasium."""

@@ -1,0 +1,167 @@
+"""How one lane starts, and how it moves from slot to slot."""
+
+import math
+
+from mcra_gym.channel.sampling import below, binomial, poisson, uniform
+from mcra_gym.channel.slot import resolve_slot
+from mcra_gym.channel.state import COUNTS, MEANS, STEADY, State
+from mcra_gym.jit import Record, inline, kernel
+
+
+@kernel
+def start_lane(state: State, lane: int) -> None:
+    """Begin an episode. Only the random streams carry over from the one before."""
+    rules, hidden, seen = state.rules[0], state.hidden[lane], state.seen[lane]
+    traffic = state.traffic_streams[lane]
+    hidden.backlog = hidden.smallest_start
+    if hidden.largest_start > hidden.smallest_start:
+        hidden.backlog += below(traffic, hidden.largest_start - hidden.smallest_start + 1)
+    hidden.repeaters = hidden.delivered = hidden.replicas_sent = hidden.schedule_position = 0
+    hidden.total_backlog = hidden.total_replicas = 0.0
+    hidden.total_arrivals = hidden.total_delivered = 0
+    hidden.devices_to_come = rules.devices
+    _redraw_regime(rules, hidden, traffic)
+
+    if rules.channels_vary:
+        choices = rules.most_channels - rules.fewest_channels + 1
+        seen.channels = rules.fewest_channels + below(traffic, choices)
+    rate_is_public = rules.traffic == STEADY and not rules.rate_is_redrawn
+    seen.arrival_rate = hidden.arrival_rate if rate_is_public else math.nan
+    seen.error_prob = math.nan if rules.error_prob_is_redrawn else hidden.error_prob
+    seen.slot = seen.single = seen.collided = seen.delivered = 0
+    seen.idle = seen.channels
+    seen.p = seen.announced_p = 1.0
+    seen.replicas = seen.announced_replicas = 1
+    for position in range(rules.delay):
+        state.in_flight[lane, position, 0] = state.in_flight[lane, position, 1] = 1.0
+    _draw_arrivals(state, lane)
+
+
+@inline
+def advance_lane(state: State, lane: int, p: float, replicas: int) -> None:
+    """Announce (p, K), play one slot, and draw the arrivals of the next."""
+    rules, hidden, seen = state.rules[0], state.hidden[lane], state.seen[lane]
+    _announce(state, lane, p, replicas)
+    _contend(state, lane)
+
+    seen.slot += 1
+    traffic = state.traffic_streams[lane]
+    if rules.channels_vary:
+        _move_channels(rules, seen, traffic)
+    redraws = rules.rate_is_redrawn or rules.error_prob_is_redrawn
+    if redraws and uniform(traffic) < rules.redraw_prob:
+        _redraw_regime(rules, hidden, traffic)
+    _draw_arrivals(state, lane)
+
+
+@inline
+def active_devices(hidden: Record) -> int:
+    """N of the coming slot."""
+    return int(hidden.backlog + hidden.arrivals + hidden.repeaters)
+
+
+@inline
+def _announce(state: State, lane: int, p: float, replicas: int) -> None:
+    rules, seen = state.rules[0], state.seen[lane]
+    if rules.interval == 1 or seen.slot % rules.interval == 0:
+        seen.announced_p, seen.announced_replicas = p, replicas
+    p, replicas = seen.announced_p, seen.announced_replicas
+    if rules.delay > 0:
+        oldest = state.in_flight[lane, seen.slot % rules.delay]
+        p, replicas, oldest[0], oldest[1] = oldest[0], int(oldest[1]), p, replicas
+    seen.p, seen.replicas = p, min(replicas, seen.channels)
+
+
+@inline
+def _contend(state: State, lane: int) -> None:
+    rules, hidden, seen = state.rules[0], state.hidden[lane], state.seen[lane]
+    stream = state.channel_streams[lane]
+    waiting = hidden.backlog + hidden.arrivals
+    senders = binomial(stream, waiting, seen.p)
+    transmitters = senders + binomial(stream, hidden.repeaters, seen.p)
+    single, corrupted, collided, heard = resolve_slot(
+        stream,
+        transmitters,
+        seen.replicas,
+        seen.channels,
+        hidden.error_prob,
+        state.scratch,
+        state.outcomes[lane],
+    )
+    if rules.errors_as_collisions:
+        single, collided = single - corrupted, collided + corrupted
+    seen.idle = seen.channels - single - collided
+    seen.single, seen.collided, seen.delivered = single, collided, heard
+
+    delivered = heard
+    if rules.feedback_loss > 0:
+        delivered = _first_deliveries(stream, heard, senders, transmitters)
+        hidden.repeaters += binomial(stream, heard, rules.feedback_loss) - (heard - delivered)
+    hidden.backlog = waiting - delivered
+    hidden.delivered = delivered
+    hidden.replicas_sent = transmitters * seen.replicas
+    hidden.total_backlog += hidden.backlog
+    hidden.total_arrivals += hidden.arrivals
+    hidden.total_delivered += delivered
+    hidden.total_replicas += hidden.replicas_sent
+
+
+@kernel
+def _first_deliveries(stream: Record, heard: int, senders: int, transmitters: int) -> int:
+    """How many of the devices heard were no repeaters. All transmitters are exchangeable."""
+    first = 0
+    for drawn in range(heard):
+        first += below(stream, transmitters - drawn) < senders - first
+    return first
+
+
+@inline
+def _draw_arrivals(state: State, lane: int) -> None:
+    hidden, traffic = state.hidden[lane], state.traffic_streams[lane]
+    kind, position = state.rules[0].traffic, hidden.schedule_position
+    if kind == STEADY:
+        hidden.arrivals = poisson(traffic, hidden.arrival_rate, hidden.no_arrival_prob)
+    elif (
+        position < len(state.schedule_slots)
+        and state.schedule_slots[position] == state.seen[lane].slot
+    ):
+        hidden.schedule_position += 1
+        _draw_scheduled(kind, state.schedule_values[position], hidden, traffic)
+    else:
+        hidden.arrivals, hidden.arrival_rate = 0, 0.0
+
+
+@kernel
+def _draw_scheduled(kind: int, value: float, hidden: Record, traffic: Record) -> None:
+    if kind == COUNTS:
+        hidden.arrivals, hidden.arrival_rate = int(value), value
+    elif kind == MEANS:
+        hidden.arrivals, hidden.arrival_rate = poisson(traffic, value, math.exp(-value)), value
+    else:
+        hidden.arrival_rate = hidden.devices_to_come * value
+        hidden.arrivals = binomial(traffic, hidden.devices_to_come, value)
+        hidden.devices_to_come -= hidden.arrivals
+
+
+@kernel
+def _move_channels(rules: Record, seen: Record, traffic: Record) -> None:
+    """A lazy walk that stays put at the ends, so that every count is equally likely."""
+    draw = uniform(traffic)
+    if draw < rules.channel_change_prob:
+        step = 1 if draw < rules.channel_change_prob / 2 else -1
+        seen.channels = min(max(seen.channels + step, rules.fewest_channels), rules.most_channels)
+
+
+@kernel
+def _redraw_regime(rules: Record, hidden: Record, traffic: Record) -> None:
+    if rules.error_prob_is_redrawn:
+        hidden.error_prob = _between(traffic, rules.lowest_error_prob, rules.highest_error_prob)
+    if rules.rate_is_redrawn:
+        utilization = _between(traffic, rules.lowest_utilization, rules.highest_utilization)
+        hidden.arrival_rate = utilization * rules.error_free_capacity * (1 - hidden.error_prob)
+    hidden.no_arrival_prob = math.exp(-hidden.arrival_rate)
+
+
+@kernel
+def _between(stream: Record, low: float, high: float) -> float:
+    return low + (high - low) * uniform(stream)

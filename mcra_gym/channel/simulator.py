@@ -1,0 +1,119 @@
+"""A batch of lanes, driven by (p, K) and free of any RL interface."""
+
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mcra_gym.channel.dynamics import active_devices, advance_lane, start_lane
+from mcra_gym.channel.sampling import seed_streams
+from mcra_gym.channel.state import SEEN, State, new_state
+from mcra_gym.checks import InputError, whole_number
+from mcra_gym.control import View
+from mcra_gym.jit import inline, kernel
+from mcra_gym.scenario import Scenario
+
+MAX_LANES = 1_000_000
+MAX_IN_FLIGHT = 50_000_000  # lanes × feedback_delay, at 16 bytes each
+
+_ROUNDING = 1e-6  # what float32 arithmetic may add to a value on the edge of its range
+
+
+class Simulator:
+    """`lanes` independent copies of a scenario."""
+
+    def __init__(self, scenario: Scenario, lanes: int, record_outcomes: bool = False) -> None:
+        self.scenario = scenario
+        self.lanes = whole_number("the number of environments", lanes, 1, MAX_LANES)
+        if self.lanes * scenario.feedback_delay > MAX_IN_FLIGHT:
+            raise InputError(
+                f"the number of environments times feedback_delay must be at most {MAX_IN_FLIGHT:,}"
+            )
+        self.state = new_state(scenario, self.lanes, record_outcomes)
+
+    def seed(self, seeds: Sequence[int], lanes: Any = slice(None)) -> None:
+        """Restart the random streams of `lanes`, one seed each."""
+        words = np.array([seed % 2**64 for seed in seeds], np.uint64)
+        for purpose, streams in enumerate([self.state.traffic_streams, self.state.channel_streams]):
+            fresh = np.zeros(len(words), streams.dtype)
+            seed_streams(fresh, words, purpose)
+            streams[lanes] = fresh
+
+    def start(self) -> None:
+        _start_all(self.state)
+
+    def step(self, p: ArrayLike, replicas: ArrayLike) -> None:
+        """Play one slot in every lane. A bad value is refused before any lane moves."""
+        p, replicas = self._per_lane("p", p), self._per_lane("replicas", replicas)
+        most = self.scenario.max_channels
+        if (lane := _step_all(self.state, p, replicas, most)) >= 0:
+            refuse_control(p[lane], replicas[lane], most)
+
+    def view(self, oracle: bool = False) -> View:
+        """A copy of what the base station sees; for an oracle, with N, λM and γ filled in."""
+        seen = self.state.seen.view(np.uint8).copy().view(SEEN)  # bytes copy ten times faster
+        if not oracle:
+            return View(seen)
+        active = np.empty(self.lanes, np.int64)
+        _reveal(self.state.hidden, seen, active)
+        return View(seen, active)
+
+    def _per_lane(self, name: str, values: ArrayLike) -> NDArray[np.float64]:
+        try:
+            array = np.asarray(values, np.float64, order="C")
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be numbers, got {values!r}") from None
+        if array.ndim == 0:
+            return np.full(self.lanes, array)
+        if array.shape != (self.lanes,):
+            raise InputError(
+                f"{name} must be one number or have shape ({self.lanes},), got shape {array.shape}"
+            )
+        return array
+
+
+@inline
+def is_control(p: float, replicas: float, most_replicas: int) -> bool:
+    """Whether (p, K) is in range. NaN is not."""
+    p_fits = -_ROUNDING <= p <= 1 + _ROUNDING
+    return p_fits and 1 - _ROUNDING <= replicas <= most_replicas * (1 + _ROUNDING)
+
+
+@inline
+def rounded_control(p: float, replicas: float) -> tuple[float, int]:
+    return min(max(p, 0.0), 1.0), int(replicas + 0.5)
+
+
+def refuse_control(p: float, replicas: float, most_replicas: int) -> NoReturn:
+    if is_control(float(p), 1.0, 1):
+        raise InputError(f"replicas (K) must be from 1 to {most_replicas}, got {replicas:g}")
+    raise InputError(f"p must be in [0, 1], got {p:g}")
+
+
+@kernel
+def _start_all(state: State) -> None:
+    for lane in range(len(state.seen)):
+        start_lane(state, lane)
+
+
+@kernel
+def _step_all(
+    state: State, p: NDArray[np.float64], replicas: NDArray[np.float64], most_replicas: int
+) -> int:
+    """Returns the first lane whose control is out of range, or −1 after the slot."""
+    for lane in range(len(p)):
+        if not is_control(p[lane], replicas[lane], most_replicas):
+            return lane
+    for lane in range(len(p)):
+        lane_p, lane_replicas = rounded_control(p[lane], replicas[lane])
+        advance_lane(state, lane, lane_p, lane_replicas)
+    return -1
+
+
+@kernel
+def _reveal(hidden: NDArray[np.void], seen: NDArray[np.void], active: NDArray[np.int64]) -> None:
+    for lane in range(len(seen)):
+        active[lane] = active_devices(hidden[lane])
+        seen[lane].arrival_rate = hidden[lane].arrival_rate
+        seen[lane].error_prob = hidden[lane].error_prob

@@ -1,0 +1,174 @@
+"""The action modes. Each owns its space, and turns actions into pairs that a kernel decodes."""
+
+import math
+from typing import Any, NoReturn
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from mcra_gym.channel.simulator import is_control, refuse_control, rounded_control
+from mcra_gym.checks import InputError
+from mcra_gym.jit import inline, kernel
+
+P_DECADES = 4  # normalized and discrete actions reach down to p = 10^-4
+
+
+class LiteralActions:
+    """(p, K) as they are; K is rounded half up."""
+
+    space: spaces.Space[Any]
+    is_normalized = False
+
+    def __init__(self, max_channels: int) -> None:
+        self.max_channels = max_channels
+        self.space = self._space()
+
+    def _space(self) -> spaces.Space[Any]:
+        low, high = np.array([[0, 1], [1, self.max_channels]], np.float32)
+        return spaces.Box(low, high)
+
+    def pair(self, action: Any) -> tuple[float, float]:
+        """One action as two numbers."""
+        values = action.tolist() if type(action) is np.ndarray else action
+        if type(values) in (list, tuple) and len(values) == 2:
+            first, second = values
+            if type(first) in (float, int) and type(second) in (float, int):
+                return first, second
+        first, second = _numbers(action, (2,)).tolist()
+        return first, second
+
+    def pairs(self, actions: Any, lanes: int) -> NDArray[np.float64]:
+        """One action a lane, as an array of shape (lanes, 2)."""
+        return _numbers(actions, (lanes, 2))
+
+    def refuse(self, first: float, second: float) -> NoReturn:
+        refuse_control(first, second, self.max_channels)
+
+    def controls(self, actions: Any, channels: NDArray[np.int32]) -> NDArray[np.float64]:
+        """The (p, K) of each lane's action, given its number of channels."""
+        pairs = np.array(self.pairs(actions, len(channels)))
+        if (lane := first_bad_pair(pairs, self.is_normalized, self.max_channels)) >= 0:
+            self.refuse(*pairs[lane])
+        _decode_in_place(pairs, self.is_normalized, np.array(channels, np.int64))
+        return pairs
+
+
+class NormalizedActions(LiteralActions):
+    """p = 10^(4·min(a₀, 0)) and K = round(M^max(a₁, 0)), after clipping to [−1, 1].
+
+    Half of each axis gives p = 1 or K = 1, so that a noisy policy can hold either exactly.
+    """
+
+    is_normalized = True
+
+    def _space(self) -> spaces.Space[Any]:
+        return spaces.Box(-1, 1, (2,), np.float32)
+
+    def refuse(self, first: float, second: float) -> NoReturn:
+        raise InputError(f"action must be two numbers in [-1, 1], got ({first:g}, {second:g})")
+
+
+class DiscreteActions(LiteralActions):
+    """An index into a ladder: K rising at p = 1, then p falling at K = 1."""
+
+    def _space(self) -> spaces.Space[Any]:
+        replicas = [1]
+        while replicas[-1] < self.max_channels:
+            replicas.append(min(replicas[-1] + max(replicas[-1] // 5, 1), self.max_channels))
+        p = 10 ** (-np.arange(1, 8 * P_DECADES + 1) / 8)
+        self.ladder = np.array([(1, k) for k in replicas] + [(value, 1) for value in p], float)
+        return spaces.Discrete(len(self.ladder))
+
+    def pair(self, action: Any) -> tuple[float, float]:
+        p, replicas = self.ladder[_indices("action", action, (), len(self.ladder))].tolist()
+        return p, replicas
+
+    def pairs(self, actions: Any, lanes: int) -> NDArray[np.float64]:
+        return self.ladder[_indices("action", actions, (lanes,), len(self.ladder))]
+
+
+class HybridActions(LiteralActions):
+    """([p], K − 1): a continuous probability and a discrete number of replicas."""
+
+    def _space(self) -> spaces.Space[Any]:
+        return spaces.Tuple([spaces.Box(0, 1, (1,)), spaces.Discrete(self.max_channels)])
+
+    def pair(self, action: Any) -> tuple[float, float]:
+        p, replicas = self._stack(action, ()).tolist()
+        return p, replicas
+
+    def pairs(self, actions: Any, lanes: int) -> NDArray[np.float64]:
+        return self._stack(actions, (lanes,))
+
+    def _stack(self, action: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
+        if not isinstance(action, tuple | list) or len(action) != 2:
+            raise InputError(f"a hybrid action must be a pair (p, K - 1), got {action!r}")
+        index = _indices("K - 1", action[1], shape, self.max_channels)
+        return np.stack([_numbers(action[0], shape, "p", column=True), index + 1.0], axis=-1)
+
+
+ACTION_MODES = {
+    "literal": LiteralActions,
+    "normalized": NormalizedActions,
+    "discrete": DiscreteActions,
+    "hybrid": HybridActions,
+}
+
+
+@inline
+def is_pair(first: float, second: float, is_normalized: bool, max_channels: int) -> bool:
+    if is_normalized:
+        return not (math.isnan(first) or math.isnan(second))
+    return is_control(first, second, max_channels)
+
+
+@kernel
+def first_bad_pair(pairs: NDArray[np.float64], is_normalized: bool, max_channels: int) -> int:
+    for lane in range(len(pairs)):
+        if not is_pair(pairs[lane, 0], pairs[lane, 1], is_normalized, max_channels):
+            return lane
+    return -1
+
+
+@inline
+def decode(first: float, second: float, is_normalized: bool, channels: int) -> tuple[float, int]:
+    if is_normalized:
+        first = 1.0 if first >= 0 else 10.0 ** (P_DECADES * max(first, -1.0))
+        second = 1.0 if second <= 0 else float(channels) ** min(second, 1.0)
+    return rounded_control(first, second)
+
+
+@kernel
+def _decode_in_place(
+    pairs: NDArray[np.float64], is_normalized: bool, channels: NDArray[np.int64]
+) -> None:
+    for lane in range(len(pairs)):
+        p, replicas = decode(pairs[lane, 0], pairs[lane, 1], is_normalized, channels[lane])
+        pairs[lane, 0], pairs[lane, 1] = p, replicas
+
+
+def _numbers(
+    values: Any, shape: tuple[int, ...], name: str = "action", column: bool = False
+) -> NDArray[np.float64]:
+    """`values` as floats of `shape`. With `column`, a last axis of length one is dropped."""
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError, RuntimeError):
+        array = np.array(None)
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"{name} must be numbers of shape {shape}, got {values!r}")
+    if array.shape != shape:
+        if not (column and array.shape == (*shape, 1)):
+            raise InputError(f"{name} must have shape {shape}, got shape {array.shape}")
+        array = array[..., 0]
+    return np.asarray(array, np.float64, order="C")
+
+
+def _indices(name: str, values: Any, shape: tuple[int, ...], count: int) -> NDArray[np.int64]:
+    array = _numbers(values, shape, name, column=True)
+    fits = (array >= 0) & (array < count) & (array == np.floor(array))
+    if not fits.all():
+        bad = array[~fits].flat[0]
+        raise InputError(f"{name} must be a whole number from 0 to {count - 1}, got {bad:g}")
+    return array.astype(np.int64)

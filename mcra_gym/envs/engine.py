@@ -1,0 +1,221 @@
+"""The step that the single, vector and SB3 environments share: transition, reward, observation."""
+
+import inspect
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym import checks
+from mcra_gym.channel.dynamics import active_devices, advance_lane, start_lane
+from mcra_gym.channel.simulator import Simulator
+from mcra_gym.channel.state import State, record_type
+from mcra_gym.control import Setting
+from mcra_gym.envs.actions import ACTION_MODES, decode, first_bad_pair, is_pair
+from mcra_gym.envs.observations import OBS_MODES, Observer, new_observer, observation_space, observe
+from mcra_gym.jit import entry_point, inline, kernel
+from mcra_gym.scenario import KEYWORDS, Scenario, make_scenario
+
+REWARD_MODES = ("backlog", "drift", "throughput")
+_BACKLOG, _DRIFT, _THROUGHPUT = range(3)
+
+# The whole-number entries of `info`; its one other entry is `p`.
+COUNT_KEYS = ("backlog", "active", "arrivals", "delivered", "channels", "replicas", "replicas_sent")
+Counts = tuple[int, int, int, int, int, int, int]
+
+NO_LIMIT = 2**62
+
+_TASK = record_type(
+    reward_mode="i8",
+    channels="i8",
+    max_channels="i8",
+    time_limit="i8",
+    energy_price="f8",
+    is_normalized="?",
+)
+
+Arrays = tuple[State, Observer, NDArray[np.void]]
+
+
+class Engine:
+    """A simulator with its observation, action and reward modes."""
+
+    def __init__(
+        self,
+        lanes: int,
+        max_episode_steps: int | None = None,
+        record_outcomes: bool = False,
+        /,
+        *,
+        scenario: str | Scenario | None = None,
+        obs_mode: str = "counts",
+        action_mode: str = "literal",
+        reward_mode: str = "backlog",
+        **keywords: Any,
+    ) -> None:
+        checks.known_keywords(keywords, [*KEYWORDS, *inspect.getfullargspec(Engine).kwonlyargs])
+        self.scenario = scenario = make_scenario(scenario, **keywords)
+        self.obs_mode = checks.one_of("obs_mode", obs_mode, OBS_MODES)
+        self.action_mode = checks.one_of("action_mode", action_mode, ACTION_MODES)
+        self.reward_mode = checks.one_of("reward_mode", reward_mode, REWARD_MODES)
+        self.time_limit = NO_LIMIT
+        if max_episode_steps not in (None, -1):
+            self.time_limit = checks.whole_number(
+                "max_episode_steps", max_episode_steps, 1, NO_LIMIT
+            )
+        self.simulator = Simulator(scenario, lanes, record_outcomes)
+        self.lanes = self.simulator.lanes
+        scenario.warn_if_overloaded()
+
+        setting = Setting.of(scenario)
+        self.actions = ACTION_MODES[action_mode](scenario.max_channels)
+        self.observation_space = observation_space(obs_mode, setting)
+        task = (
+            REWARD_MODES.index(reward_mode),
+            scenario.channels,
+            scenario.max_channels,
+            self.time_limit,
+            scenario.energy_price,
+            self.actions.is_normalized,
+        )
+        self.state = self.simulator.state
+        observer = new_observer(obs_mode, setting, self.lanes)
+        self.arrays: Arrays = (self.state, observer, np.array([task], _TASK))
+
+    def new_observations(self) -> NDArray[np.float32]:
+        return np.empty((self.lanes, *self.observation_space.shape), np.float32)
+
+    def start(self, mask: NDArray[np.bool_], observations: NDArray[np.float32]) -> None:
+        """Begin an episode in the lanes of `mask`, and write their rows of `observations`."""
+        _start_lanes(self.arrays, np.array(mask), observations)
+
+    def step(
+        self, actions: Any
+    ) -> tuple[NDArray[np.float32], NDArray[np.float64], NDArray[np.bool_], int]:
+        """Step every lane; one that is past its time limit starts afresh instead, with reward 0.
+
+        Returns the observations, the rewards, which lanes reached the limit, and how many.
+        """
+        pairs = self.actions.pairs(actions, self.lanes)
+        observations = self.new_observations()
+        rewards, truncated = np.empty(self.lanes), np.empty(self.lanes, bool)
+        finished = _batch_kernels()[0](self.arrays, pairs, observations, rewards, truncated)
+        if finished < 0:
+            self.actions.refuse(*pairs[-1 - finished])
+        return observations, rewards, truncated, finished
+
+    def info_arrays(self) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        """One row for each of `COUNT_KEYS`, and p."""
+        counts, p = np.empty((len(COUNT_KEYS), self.lanes), np.int64), np.empty(self.lanes)
+        _batch_kernels()[1](self.state, counts, p)
+        return counts, p
+
+    def lane_info(self, lane: int) -> dict[str, Any]:
+        info: dict[str, Any] = dict(zip(COUNT_KEYS, _counts(self.state, lane), strict=True))
+        return info | {"p": float(self.state.seen["p"][lane])}
+
+
+@cache
+def _batch_kernels() -> tuple[Callable[..., int], Callable[..., None]]:
+    sample = Engine(2)
+    pairs, observations, numbers = np.empty((2, 2)), sample.new_observations(), np.empty(2)
+    return (
+        entry_point(_step_lanes, sample.arrays, pairs, observations, numbers, np.empty(2, bool)),
+        entry_point(_write_infos, sample.state, np.empty((2, 2), np.int64), numbers),
+    )
+
+
+@cache
+def single_step_kernel() -> Callable[..., tuple[bool, float, float, Counts]]:
+    """Steps lane 0, and returns (whether the action was in range, reward, p, counts)."""
+    return entry_point(_step_single, Engine(1).arrays, 0.0, 0.0, np.empty(4, np.float32))
+
+
+@inline
+def _step(arrays: Arrays, lane: int, first: float, second: float) -> float:
+    state, task = arrays[0], arrays[2][0]
+    hidden = state.hidden[lane]
+    backlog_before = hidden.backlog
+    p, replicas = decode(first, second, task.is_normalized, state.seen[lane].channels)
+    advance_lane(state, lane, p, replicas)
+    energy: float = task.energy_price * hidden.replicas_sent
+    if task.reward_mode == _DRIFT:
+        return float(backlog_before - hidden.backlog - energy)
+    gain = -hidden.backlog if task.reward_mode == _BACKLOG else hidden.delivered
+    return float((gain - energy) / task.channels)
+
+
+@inline
+def _observe(arrays: Arrays, lane: int, out: NDArray[np.float32]) -> None:
+    state = arrays[0]
+    observe(arrays[1], lane, state.seen[lane], active_devices(state.hidden[lane]), out)
+
+
+@inline
+def _counts(state: State, lane: int) -> Counts:
+    hidden, seen = state.hidden[lane], state.seen[lane]
+    return (
+        hidden.backlog,
+        active_devices(hidden),
+        hidden.arrivals,
+        hidden.delivered,
+        int(np.int64(seen.channels)),
+        int(np.int64(seen.replicas)),
+        hidden.replicas_sent,
+    )
+
+
+@kernel
+def _start_lanes(arrays: Arrays, mask: NDArray[np.bool_], out: NDArray[np.float32]) -> None:
+    for lane in range(len(mask)):
+        if mask[lane]:
+            start_lane(arrays[0], lane)
+            _observe(arrays, lane, out[lane])
+
+
+@kernel
+def _step_lanes(
+    arrays: Arrays,
+    pairs: NDArray[np.float64],
+    observations: NDArray[np.float32],
+    rewards: NDArray[np.float64],
+    truncated: NDArray[np.bool_],
+) -> int:
+    """Returns how many lanes reached the limit, or −1 − the first lane with a bad action."""
+    state, task = arrays[0], arrays[2][0]
+    bad = first_bad_pair(pairs, task.is_normalized, task.max_channels)
+    if bad >= 0:
+        return -1 - bad
+    finished = 0
+    for lane in range(len(pairs)):
+        if state.seen[lane].slot >= task.time_limit:
+            start_lane(state, lane)
+            rewards[lane] = 0.0
+        else:
+            rewards[lane] = _step(arrays, lane, pairs[lane, 0], pairs[lane, 1])
+        _observe(arrays, lane, observations[lane])
+        truncated[lane] = state.seen[lane].slot >= task.time_limit
+        finished += truncated[lane]
+    return finished
+
+
+@kernel
+def _step_single(
+    arrays: Arrays, first: float, second: float, out: NDArray[np.float32]
+) -> tuple[bool, float, float, Counts]:
+    state, task = arrays[0], arrays[2][0]
+    in_range, reward = is_pair(first, second, task.is_normalized, task.max_channels), 0.0
+    if in_range:
+        reward = _step(arrays, 0, first, second)
+        _observe(arrays, 0, out)
+    return in_range, reward, state.seen[0].p, _counts(state, 0)
+
+
+@kernel
+def _write_infos(state: State, counts: NDArray[np.int64], p: NDArray[np.float64]) -> None:
+    for lane in range(len(p)):
+        out = counts[:, lane]
+        out[0], out[1], out[2], out[3], out[4], out[5], out[6] = _counts(state, lane)
+        p[lane] = state.seen[lane].p

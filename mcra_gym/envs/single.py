@@ -1,0 +1,102 @@
+"""The single environment."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym import checks
+from mcra_gym.envs.engine import Engine, single_step_kernel
+from mcra_gym.rendering import FRAMES_PER_SECOND, RENDER_MODES, Viewer
+
+
+class RandomAccessEnv(gymnasium.Env[NDArray[np.float32], Any]):
+    """Multi-channel random access with replicas, from the base station's side.
+
+    ## Description
+    In each slot every active device transmits with probability p, on K distinct channels out of
+    M. A device leaves once one of its replicas is alone on a channel and not corrupted.
+
+    ## Actions
+    (p, K). `action_mode` is `literal`, `normalized`, `discrete` or `hybrid`.
+
+    ## Observations
+    (i, s, c, N_s): the idle, single and collided channels and the delivered messages.
+    `obs_mode` is `counts`, `history`, `features` or `oracle`.
+
+    ## Reward
+    Minus the backlog per channel. `reward_mode` is `backlog`, `drift` or `throughput`.
+
+    ## Start
+    `initial_backlog` devices wait, and the counts are (M, 0, 0, 0).
+
+    ## End
+    Episodes never terminate. The registered time limit truncates them.
+
+    ## Arguments
+    The three modes; `scenario`, a name or a `Scenario`; and the keywords of `Scenario`, among them
+    `channels=10`, `load=0.1` and `error_prob=0.2`. See docs/environment.md.
+    """
+
+    metadata = {"render_modes": list(RENDER_MODES), "render_fps": FRAMES_PER_SECOND}  # noqa: RUF012
+
+    def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
+        self.engine = Engine(1, None, render_mode is not None, **keywords)
+        self.scenario = self.engine.scenario
+        self.observation_space = self.engine.observation_space
+        self.action_space = self.engine.actions.space
+        self.render_mode = render_mode
+        self._viewer = None if render_mode is None else Viewer(render_mode, self.engine.simulator)
+        self._shape = self.engine.observation_space.shape
+        self._started = False
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[NDArray[np.float32], dict[str, Any]]:
+        if seed is not None:
+            seed = checks.whole_number("seed", seed, 0)
+        super().reset(seed=seed)
+        if seed is None and not self._started:
+            seed = int(self.np_random.integers(2**63))
+        if seed is not None:
+            self.engine.simulator.seed([seed])
+        self._started = True
+        observations = self.engine.new_observations()
+        self.engine.start(np.ones(1, bool), observations)
+        if self._viewer:
+            self._viewer.record()
+        return observations[0], self.engine.lane_info(0)
+
+    def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
+        if not self._started:
+            raise gymnasium.error.ResetNeeded("call reset() before step()")
+        engine = self.engine
+        first, second = engine.actions.pair(action)
+        observation = np.empty(self._shape, np.float32)
+        in_range, reward, p, counts = single_step_kernel()(
+            engine.arrays, first, second, observation
+        )
+        if not in_range:
+            engine.actions.refuse(first, second)
+        if self._viewer:
+            self._viewer.record()
+        backlog, active, arrivals, delivered, channels, replicas, replicas_sent = counts
+        info = {
+            "backlog": backlog,
+            "active": active,
+            "arrivals": arrivals,
+            "delivered": delivered,
+            "channels": channels,
+            "replicas": replicas,
+            "replicas_sent": replicas_sent,
+            "p": p,
+        }
+        return observation, reward, False, False, info
+
+    def render(self) -> Any:
+        return self._viewer.render(0) if self._viewer else None
+
+    def close(self) -> None:
+        if self._viewer:
+            self._viewer.close()

@@ -1,0 +1,65 @@
+"""How this package compiles with Numba."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+import mcra_gym
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# One element of a structured array. Compiled code reads and writes its fields in place.
+Record = Any
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that allocates nothing, so that it needs no reference counting."""
+    return _compile(function, _nrt=False)
+
+
+def inline(function: Function) -> Function:
+    """Compile a kernel on a hot path into each of its callers."""
+    return _compile(function, _nrt=False, forceinline=True)
+
+
+def allocating(function: Function) -> Function:
+    """Compile a function that makes arrays."""
+    return _compile(function)
+
+
+def entry_point(function: Function, *arguments: Any) -> Function:
+    """The machine code of `function` for arguments of exactly these types.
+
+    It skips Numba's type dispatch, which costs more than a slot does, and with it every check.
+    """
+    signature = tuple(numba.typeof(argument) for argument in arguments)
+    return cast(Function, cast(Any, function).compile(signature))
+
+
+def _compile(function: Function, **options: bool) -> Function:
+    # Numba's cache misses edits to a callee in another file, but is keyed by this name.
+    function.__qualname__ += f"_{_source_digest()}"
+    # Serial and without the GIL: parallel kernels upset torch's threads and forked workers.
+    settings = {"nogil": True, "error_model": "numpy", **options}
+    try:
+        return cast(Function, numba.njit(cache=True, **settings)(function))
+    except RuntimeError:  # no writable cache folder
+        return cast(Function, numba.njit(**settings)(function))
+
+
+@cache
+def _source_digest() -> str:
+    """A hash of every source file that holds compiled code."""
+    package = Path(__file__).parent
+    folders = [package]
+    for root in mcra_gym.__path__[1:]:
+        folders += [Path(root, "baselines"), Path(root, "agents")]
+    digest = hashlib.sha256()
+    for path in sorted(path for folder in folders for path in folder.rglob("*.py")):
+        if b"mcra_gym.jit" in (source := path.read_bytes()):
+            digest.update(source)
+    return digest.hexdigest()[:8]

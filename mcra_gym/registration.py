@@ -1,0 +1,31 @@
+"""The environment ids."""
+
+from typing import Any
+
+import gymnasium
+
+LEARNING_MODES = {"obs_mode": "features", "action_mode": "normalized", "reward_mode": "drift"}
+
+# id: (time limit, keywords). A burst's limit leaves a good controller time to drain it.
+ENVIRONMENTS: dict[str, tuple[int, dict[str, Any]]] = {
+    "MCRA-v0": (4000, {}),
+    "MCRA-Train-v0": (1000, LEARNING_MODES),
+    "MCRA-Burst-v0": (2500, LEARNING_MODES | {"scenario": "burst"}),
+    "MCRA-BurstOverload-v0": (3500, LEARNING_MODES | {"scenario": "burst-overload"}),
+    "MCRA-Blind-v0": (1000, LEARNING_MODES | {"scenario": "blind"}),
+    "MCRA-Delayed-v0": (1000, LEARNING_MODES | {"scenario": "delayed"}),
+    "MCRA-Periodic-v0": (1000, LEARNING_MODES | {"scenario": "periodic"}),
+    "MCRA-Lossy-v0": (1000, LEARNING_MODES | {"scenario": "lossy"}),
+    "MCRA-Varying-v0": (1000, LEARNING_MODES | {"scenario": "varying"}),
+}
+
+
+def register_environments() -> None:
+    for env_id, (time_limit, keywords) in ENVIRONMENTS.items():
+        gymnasium.register(
+            env_id,
+            entry_point="mcra_gym.envs:RandomAccessEnv",
+            vector_entry_point="mcra_gym.envs:RandomAccessVectorEnv",
+            max_episode_steps=time_limit,
+            kwargs=dict(keywords),
+        )

@@ -1,0 +1,76 @@
+"""Keeps the recent slots of each lane, and shows them in a render mode."""
+
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym import checks
+from mcra_gym.channel.simulator import Simulator
+
+RENDER_MODES = ("human", "rgb_array", "ansi")
+FRAMES_PER_SECOND = 10
+RECENT_SLOTS = 48
+
+
+class Slot(NamedTuple):
+    number: int
+    outcomes: NDArray[np.int8]  # one for each channel that the slot had
+    backlog: int
+    p: float  # as announced
+    replicas: int
+
+
+class Viewer:
+    def __init__(self, render_mode: str, simulator: Simulator) -> None:
+        self.render_mode = checks.one_of("render_mode", render_mode, RENDER_MODES)
+        self.simulator = simulator
+        self.recent: list[deque[Slot]] = [
+            deque(maxlen=RECENT_SLOTS) for _ in range(simulator.lanes)
+        ]
+        self._window: Any = None
+
+    def record(self, mask: NDArray[np.bool_] | None = None) -> None:
+        """Note the slot just played, or the start of an episode, in the lanes of `mask`."""
+        state = self.simulator.state
+        for lane in range(self.simulator.lanes) if mask is None else np.flatnonzero(mask):
+            seen = state.seen[lane]
+            channels = seen["idle"] + seen["single"] + seen["collided"]
+            if seen["slot"] == 0:
+                self.recent[lane].clear()
+                channels = 0
+            outcomes, backlog = (
+                state.outcomes[lane, :channels].copy(),
+                state.hidden["backlog"][lane],
+            )
+            announced = float(seen["announced_p"]), int(seen["announced_replicas"])
+            self.recent[lane].append(Slot(int(seen["slot"]), outcomes, int(backlog), *announced))
+        if self.render_mode == "human":
+            self._show()
+
+    def render(self, lane: int) -> str | NDArray[np.uint8] | None:
+        if self.render_mode == "ansi":
+            from mcra_gym.rendering.text import draw_text
+
+            return draw_text(self.recent[lane], self.simulator.scenario.max_channels)
+        return self._picture(lane) if self.render_mode == "rgb_array" else None
+
+    def close(self) -> None:
+        if self._window:
+            self._window.close()
+            self._window = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_window": None}
+
+    def _picture(self, lane: int) -> NDArray[np.uint8]:
+        from mcra_gym.rendering.picture import draw_picture
+
+        return draw_picture(self.recent[lane], self.simulator.scenario.max_channels)
+
+    def _show(self) -> None:
+        from mcra_gym.rendering.window import Window
+
+        self._window = self._window or Window(FRAMES_PER_SECOND)
+        self._window.show(self._picture(0))

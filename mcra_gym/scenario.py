@@ -1,0 +1,257 @@
+"""The one description of a system that environments, evaluation and commands share."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mcra_gym import checks
+from mcra_gym.checks import InputError, real_number, whole_number
+from mcra_gym.traces import Trace
+from mcra_gym.traffic import MAX_DEVICES, Schedule, make_schedule
+
+MAX_LOAD = 1000
+MAX_FEEDBACK_SLOTS = 1000
+MAX_VARYING_CHANNELS = 128  # controllers keep a table for every number of channels
+
+Number = TypeVar("Number", int, float)
+
+NAMED_SCENARIOS: dict[str, dict[str, Any]] = {
+    "burst": {"channels": 54, "traffic": "beta", "devices": 10_000},
+    "burst-overload": {"channels": 54, "traffic": "beta", "devices": 30_000},
+    "blind": {"utilization_range": (0.1, 0.9), "error_prob_range": (0.0, 0.4)},
+    "delayed": {"utilization": 0.7, "feedback_delay": 4},
+    "periodic": {"utilization": 0.7, "feedback_interval": 16},
+    "lossy": {"utilization": 0.6, "feedback_loss": 0.1, "errors_as_collisions": True},
+    "varying": {"utilization": 0.6, "channel_range": (5, 15)},
+}
+
+
+class OverloadWarning(UserWarning):
+    """The load is at or above capacity, so the backlog grows without end."""
+
+
+def capacity(error_prob: float) -> float:
+    """The load per channel below which a controller can be stable."""
+    return (1 - error_prob) / math.e
+
+
+@dataclass(frozen=True, kw_only=True, init=False)
+class Scenario:
+    """A validated system. The page docs/scenarios.md gives the exact rules of each field.
+
+    `load` is None where the traffic is not steady, and `error_prob` where it is redrawn.
+    """
+
+    channels: int
+    load: float | None
+    error_prob: float | None
+    initial_backlog: tuple[int, int]
+    feedback_delay: int
+    feedback_interval: int
+    feedback_loss: float
+    errors_as_collisions: bool
+    channel_range: tuple[int, int] | None
+    channel_change_prob: float
+    utilization_range: tuple[float, float] | None
+    error_prob_range: tuple[float, float] | None
+    redraw_slots: float
+    traffic: str | Trace | Callable[[int], float]
+    devices: int | None
+    duration: int | None
+    energy_price: float
+    schedule: Schedule | None = field(compare=False, repr=False)
+
+    def __init__(self, **keywords: Any) -> None:
+        checks.known_keywords(keywords, KEYWORDS)
+        given = {name: value for name, value in keywords.items() if value is not None}
+        for rivals in _RIVALS:
+            if len(both := [name for name in rivals if name in given]) > 1:
+                raise InputError(f"give {both[0]} or {both[1]}, not both")
+        for name, (default, check) in _OPTIONS.items():
+            value = given.get(name, default)
+            self._set(name, None if value is None else check(name, value))
+        self._set("schedule", make_schedule(self.traffic, self.devices, self.duration))
+        self._settle_channels()
+        if self.error_prob_range:
+            self._set("error_prob", None)
+        self._settle_load(given)
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def _settle_channels(self) -> None:
+        low, high = self.channel_range or (10, 10)
+        if self.channels is None:
+            self._set("channels", (low + high) // 2)
+        elif self.channel_range and not low <= self.channels <= high:
+            raise InputError(
+                f"channels must lie in channel_range {low}-{high}, got {self.channels}"
+            )
+
+    def _settle_load(self, given: dict[str, Any]) -> None:
+        for name in ("load", "utilization", "utilization_range"):
+            if self.schedule and name in given:
+                raise InputError(f"{name} applies only to traffic='poisson'")
+        if self.schedule or self.utilization_range:
+            self._set("load", None)
+        elif "utilization" in given:
+            utilization = real_number("utilization", given["utilization"], 0, MAX_LOAD)
+            self._set("load", utilization * self.capacity_load)
+
+    @property
+    def max_channels(self) -> int:
+        return self.channel_range[1] if self.channel_range else self.channels
+
+    @property
+    def mean_channels(self) -> float:
+        return _middle(self.channel_range) if self.channel_range else self.channels
+
+    @property
+    def mean_error_prob(self) -> float:
+        return _middle(self.error_prob_range) if self.error_prob_range else self.error_prob or 0.0
+
+    @property
+    def capacity_load(self) -> float:
+        """The load at utilization 1."""
+        return capacity(self.mean_error_prob) * (self.mean_channels / self.channels)
+
+    @property
+    def mean_load(self) -> float:
+        """Arrivals per channel and slot: in the long run, or while the traffic lasts."""
+        if self.schedule:
+            return self.schedule.devices / self.schedule.duration / self.channels
+        if self.utilization_range:
+            return _middle(self.utilization_range) * self.capacity_load
+        return self.load or 0.0
+
+    @property
+    def utilization(self) -> float:
+        return self.mean_load / self.capacity_load
+
+    @property
+    def headroom(self) -> float:
+        """The share of capacity left free, counting repeats after lost acknowledgements."""
+        return 1 - self.utilization / (1 - self.feedback_loss)
+
+    @property
+    def overloaded(self) -> bool:
+        return self.schedule is None and self.headroom < 1e-12
+
+    @property
+    def is_paper_model(self) -> bool:
+        """Whether every extension of the paper's model is off."""
+        return set(self.describe()) <= {*_PAPER_KEYWORDS, "initial_backlog", "energy_price"}
+
+    def keywords(self) -> dict[str, Any]:
+        """The fewest keywords that rebuild this scenario, with the paper's three."""
+        values = {name: getattr(self, name) for name in _OPTIONS}
+        return {
+            name: value
+            for name, value in values.items()
+            if value is not None and (name in _PAPER_KEYWORDS or value != _OPTIONS[name][0])
+        }
+
+    def describe(self) -> dict[str, Any]:
+        """`keywords()` as JSON values; a trace or function appears as a digest of its content."""
+        values = self.keywords()
+        if self.schedule and not isinstance(self.traffic, str):
+            values["traffic"] = f"{self.schedule.kind}:{self.schedule.digest()[:16]}"
+        return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
+
+    def warn_if_overloaded(self) -> None:
+        if self.overloaded:
+            limit = self.capacity_load * (1 - self.feedback_loss)
+            warnings.warn(
+                f"load {self.mean_load:.4g} is at or above the capacity {limit:.4g}: "
+                "the backlog grows without end under every controller",
+                OverloadWarning,
+                stacklevel=3,
+            )
+
+
+def make_scenario(scenario: str | Scenario | None = None, **keywords: Any) -> Scenario:
+    """A named or given scenario, or the default one, with `keywords` changed."""
+    if isinstance(scenario, Scenario):
+        if not keywords:
+            return scenario
+        base = scenario.keywords()
+    elif scenario is None:
+        base = {}
+    else:
+        base = dict(NAMED_SCENARIOS[checks.one_of("scenario", scenario, NAMED_SCENARIOS)])
+    # A new keyword replaces the ones of the base that it could not stand beside.
+    for rivals in _RIVALS:
+        if any(keywords.get(name) is not None for name in rivals):
+            base = {name: value for name, value in base.items() if name not in rivals}
+    if "traffic" in keywords:
+        base = {name: value for name, value in base.items() if name not in _TRAFFIC_KEYWORDS}
+    return Scenario(**(base | keywords))
+
+
+def _middle(pair: tuple[float, float]) -> float:
+    return (pair[0] + pair[1]) / 2
+
+
+def _whole(low: int, high: float) -> Callable[[str, Any], int]:
+    return lambda name, value: whole_number(name, value, low, high)
+
+
+def _real(low: float, high: float, below: bool = False) -> Callable[[str, Any], float]:
+    return lambda name, value: real_number(name, value, low, high, below=below)
+
+
+def _range(check: Callable[[str, Any], Number]) -> Callable[[str, Any], tuple[Number, Number]]:
+    def check_range(name: str, value: Any) -> tuple[Number, Number]:
+        ends = value.tolist() if isinstance(value, np.ndarray) else value
+        if not isinstance(ends, tuple | list):
+            ends = (ends, ends)
+        if len(ends) != 2 or check(name, ends[0]) > check(name, ends[1]):
+            raise InputError(f"{name} must be a pair (low, high) with low <= high, got {value!r}")
+        return check(name, ends[0]), check(name, ends[1])
+
+    return check_range
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def _traffic(name: str, value: Any) -> Any:
+    return value if isinstance(value, str | Trace) or callable(value) else Trace.from_counts(value)
+
+
+_below_one = _real(0, 1, below=True)
+
+# keyword: (default, check)
+_OPTIONS: dict[str, tuple[Any, Callable[[str, Any], Any]]] = {
+    "channels": (None, _whole(1, checks.MAX_CHANNELS)),
+    "load": (0.1, _real(0, MAX_LOAD)),
+    "error_prob": (0.2, _below_one),
+    "initial_backlog": ((0, 0), _range(_whole(0, MAX_DEVICES))),
+    "feedback_delay": (0, _whole(0, MAX_FEEDBACK_SLOTS)),
+    "feedback_interval": (1, _whole(1, MAX_FEEDBACK_SLOTS)),
+    "feedback_loss": (0.0, _below_one),
+    "errors_as_collisions": (False, _flag),
+    "channel_range": (None, _range(_whole(1, MAX_VARYING_CHANNELS))),
+    "channel_change_prob": (0.1, _real(0, 1)),
+    "utilization_range": (None, _range(_real(0, MAX_LOAD))),
+    "error_prob_range": (None, _range(_below_one)),
+    "redraw_slots": (500.0, _real(1, 1e9)),
+    "traffic": ("poisson", _traffic),
+    "devices": (None, _whole(1, MAX_DEVICES)),
+    "duration": (None, _whole(1, math.inf)),
+    "energy_price": (0.0, _real(0, 1e6)),
+}
+KEYWORDS = (*_OPTIONS, "utilization")
+_PAPER_KEYWORDS = ("channels", "load", "error_prob")
+_TRAFFIC_KEYWORDS = ("load", "utilization", "utilization_range", "devices", "duration")
+_RIVALS = (
+    ("load", "utilization", "utilization_range"),
+    ("error_prob", "error_prob_range"),
+)

@@ -1,0 +1,99 @@
+"""The feasible bound: the best that a controller told the exact backlog can do."""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mcra_gym.theory.chains import Array, BacklogChain
+
+
+def feasible_bound(channels: int, load: float, error_prob: float) -> float:
+    """The least mean backlog per channel of a controller that knows the backlog but not the arrivals.
+
+    Such a controller knows all that a real one could, so no real controller does better. The value
+    comes from policy iteration over a fine grid of (p, K), for up to 64 channels.
+    """
+    chain = BacklogChain(channels, load, error_prob)
+    return _feasible_bound(chain.channels, float(load), chain.error_prob)
+
+
+@lru_cache(maxsize=1024)
+def _feasible_bound(channels: int, load: float, error_prob: float) -> float:
+    chain = BacklogChain(channels, load, error_prob)
+    return chain.converged(lambda states: _policy_iteration(chain, states))
+
+
+class _Action(NamedTuple):
+    first: int  # it is tried for the backlogs first … stop − 1
+    stop: int
+    deliveries: Array  # row r is the law of N_s for N = first + r
+
+
+def _policy_iteration(chain: BacklogChain, states: int) -> float:
+    actions = list(_actions(chain, states))
+    values = np.arange(states, dtype=float)  # so the first policy maximizes deliveries
+    best = math.inf
+    while True:
+        choice = _greedy(chain, actions, values)
+        mean, values = _evaluate(chain, actions, choice)
+        if mean >= best * (1 - 1e-9):
+            return min(mean, best)
+        best = mean
+
+
+def _actions(chain: BacklogChain, states: int) -> Iterator[_Action]:
+    """Every (p, K) with the backlogs for which it loads the channels anywhere near sensibly."""
+    channels, rate = chain.channels, chain.rate
+
+    def action(p: float, replicas: int, lightest: float, heaviest: float) -> Iterator[_Action]:
+        first = max(math.ceil(lightest * channels / (p * replicas) - rate), 0)
+        stop = min(math.floor(heaviest * channels / (p * replicas) - rate) + 3, states)
+        if first < stop:
+            active = np.arange(first, stop + len(chain.arrival_law) - 1)
+            yield _Action(first, stop, chain.deliveries(active, p, replicas))
+
+    for replicas in range(1, channels + 1):
+        yield from action(1.0, replicas, 0, 2)
+    for replicas in range(2, min(channels, 4) + 1):
+        for p in (0.98, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5):
+            yield from action(p, replicas, 0, 2)
+    # Near capacity a small loss of throughput is a large gain of backlog: refine the grid there.
+    fineness = math.sqrt(1 - chain.utilization)
+    p = 1.0
+    while p * (states + rate) > channels / 2:
+        p /= 1 + 0.05 * fineness
+        width = 1.1 + fineness + 4 * p
+        yield from action(p, 1, 1 / width, width)
+
+
+def _greedy(chain: BacklogChain, actions: list[_Action], values: Array) -> np.ndarray:
+    """The index of the best action for each backlog."""
+    channels, reach = chain.channels, len(chain.arrival_law)
+    # Past the cut, values go on rising as they do well before it.
+    slope = np.diff(values).max()
+    extended = np.concatenate(
+        [np.zeros(channels), values, values[-1] + slope * np.arange(1, reach)]
+    )
+    value_after = np.lib.stride_tricks.sliding_window_view(extended, channels + 1)[:, ::-1]
+    least = np.full(len(values), np.inf)
+    choice = np.zeros(len(values), int)
+    for index, (first, stop, deliveries) in enumerate(actions):
+        by_active = np.einsum("nd,nd->n", deliveries, value_after[first : stop + reach - 1])
+        cost = np.correlate(by_active, chain.arrival_law)
+        better = first + np.flatnonzero(cost < least[first:stop])
+        least[better], choice[better] = cost[better - first], index
+    return choice
+
+
+def _evaluate(
+    chain: BacklogChain, actions: list[_Action], choice: np.ndarray
+) -> tuple[float, Array]:
+    reach = len(chain.arrival_law)
+    laws = np.empty((reach, len(choice), chain.channels + 1))
+    for backlog, index in enumerate(choice):
+        row = backlog - actions[index].first
+        laws[:, backlog] = actions[index].deliveries[row : row + reach]
+    return chain.solve(len(choice), lambda arrivals: laws[arrivals])

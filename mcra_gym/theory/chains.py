@@ -1,0 +1,114 @@
+"""The backlog as a Markov chain, and the exact steady state of H1 and HK."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import solve_banded
+from scipy.special import gammaln, xlog1py, xlogy
+
+from mcra_gym import checks
+from mcra_gym.checks import InputError
+from mcra_gym.theory.delivered import MAX_EXACT_CHANNELS, delivered_laws
+from mcra_gym.theory.limits import stable_point
+from mcra_gym.theory.success import replica_table
+
+Array = NDArray[np.float64]
+
+MAX_UTILIZATION = 0.995  # closer to capacity the chain needs more states than is practical
+
+
+def h1_backlog(channels: int, load: float, error_prob: float) -> float:
+    """H1's exact mean backlog per channel."""
+    chain = BacklogChain(channels, load, error_prob)
+    return _oracle_backlog(chain, np.ones(chain.channels + 2, np.int64))
+
+
+def hk_backlog(channels: int, load: float, error_prob: float, formula: str = "exact") -> float:
+    """HK's exact mean backlog per channel."""
+    chain = BacklogChain(channels, load, error_prob)
+    return _oracle_backlog(chain, replica_table(channels, error_prob, formula))
+
+
+class BacklogChain:
+    """The parts of the chain that do not depend on the controller."""
+
+    def __init__(self, channels: int, load: float, error_prob: float) -> None:
+        self.channels = checks.channel_count(channels, MAX_EXACT_CHANNELS)
+        load, self.error_prob = stable_point(load, error_prob)
+        self.utilization = load * math.e / (1 - self.error_prob)
+        if self.utilization > MAX_UTILIZATION + 1e-12:
+            raise InputError(
+                f"load must be at most {MAX_UTILIZATION} of capacity for an exact steady state, "
+                f"got {self.utilization:.6g} of it"
+            )
+        self.rate = load * self.channels
+        counts = np.arange(math.ceil(self.rate + 10 * math.sqrt(self.rate)) + 16)
+        self.arrival_law = np.exp(xlogy(counts, self.rate) - self.rate - gammaln(counts + 1))
+
+    def deliveries(self, active: NDArray[np.int64], p: Array | float, replicas: int) -> Array:
+        """The law of N_s for each N in `active`."""
+        laws = delivered_laws(self.channels, self.error_prob, replicas)
+        if np.all(p == 1):
+            return laws[np.minimum(active, len(laws) - 1)]
+        trials, p = active[:, None], np.reshape(p, (-1, 1))
+        senders = np.arange(len(laws) - 1)
+        silent = np.maximum(trials - senders, 0)
+        log_factorial = gammaln(np.arange(max(active.max(), len(laws)) + 1) + 1)
+        log_ways = log_factorial[trials] - log_factorial[senders] - log_factorial[silent]
+        sender_law = np.exp(log_ways + xlogy(senders, p) + xlog1py(silent, -p)) * (
+            senders <= trials
+        )
+        law: Array = sender_law @ laws[:-1]
+        law[:, 0] += np.maximum(1 - sender_law.sum(axis=1), 0)
+        return law
+
+    def solve(self, states: int, deliveries_after: Callable[[int], Array]) -> tuple[float, Array]:
+        """The mean backlog, and the relative value of each state, of the chain cut at `states`.
+
+        `deliveries_after(a)` gives the law of N_s for each backlog when `a` devices arrive.
+        """
+        fall, rise = self.channels, len(self.arrival_law) - 1
+        moves = np.zeros((states, fall + rise + 1))  # column fall + k: the backlog grows by k
+        for arrivals, chance in enumerate(self.arrival_law):
+            moves[:, arrivals : arrivals + fall + 1] += chance * deliveries_after(arrivals)[:, ::-1]
+        backlog = np.arange(states)
+        target = backlog[:, None] + np.arange(-fall, rise + 1)
+        moves[(target >= states) | (target == backlog[:, None])] = 0  # past the cut is staying put
+
+        # With state 0 left out, both systems are M-matrices and keep tiny backlogs accurate.
+        outflow = -moves
+        outflow[:, fall] = moves.sum(axis=1)
+        from_empty = np.zeros(states - 1)
+        from_empty[:rise] = moves[0, fall + 1 :]
+        visits = solve_banded((rise, fall), outflow[1:].T, from_empty)
+        mean = float(visits @ backlog[1:] / (1 + visits.sum()))
+        bands = [np.roll(outflow[1:, fall + k], k) for k in range(rise, -fall - 1, -1)]
+        values = solve_banded((fall, rise), np.array(bands), backlog[1:] - mean)
+        return mean, np.append(0.0, values)
+
+    def converged(self, mean_backlog: Callable[[int], float]) -> float:
+        """The backlog per channel, doubling the number of states until it stops moving."""
+        states = 4 * self.channels + len(self.arrival_law) + math.ceil(6 / (1 - self.utilization))
+        previous = mean_backlog(states)
+        while True:
+            states *= 2
+            mean = mean_backlog(states)
+            if abs(mean - previous) <= 1e-4 * mean:
+                return mean / self.channels
+            previous = mean
+
+
+def _oracle_backlog(chain: BacklogChain, replicas_for: NDArray[np.int64]) -> float:
+    channels = chain.channels
+
+    def mean_backlog(states: int) -> float:
+        few = [
+            chain.deliveries(np.array([n]), 1.0, int(replicas_for[n])) for n in range(channels + 1)
+        ]
+        many = np.arange(channels + 1, states + len(chain.arrival_law))
+        laws = np.vstack([*few, chain.deliveries(many, channels / many, 1)])
+        return chain.solve(states, lambda arrivals: laws[arrivals : arrivals + states])[0]
+
+    return chain.converged(mean_backlog)
