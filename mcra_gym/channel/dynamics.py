@@ -18,9 +18,9 @@ def start_lane(state: State, lane: int) -> None:
         hidden.backlog += below(traffic, hidden.largest_start - hidden.smallest_start + 1)
     hidden.repeaters = hidden.delivered = hidden.replicas_sent = hidden.schedule_position = 0
     hidden.total_backlog = hidden.total_replicas = 0.0
-    hidden.total_arrivals = hidden.total_delivered = 0
+    hidden.total_arrivals = hidden.total_delivered = hidden.last_delivery = 0
     hidden.devices_to_come = rules.devices
-    _redraw_regime(rules, hidden, traffic)
+    _redraw_regime(rules, hidden, seen.channels, traffic)
 
     if rules.channels_vary:
         choices = rules.most_channels - rules.fewest_channels + 1
@@ -50,7 +50,7 @@ def advance_lane(state: State, lane: int, p: float, replicas: int) -> None:
         _move_channels(rules, seen, traffic)
     redraws = rules.rate_is_redrawn or rules.error_prob_is_redrawn
     if redraws and uniform(traffic) < rules.redraw_prob:
-        _redraw_regime(rules, hidden, traffic)
+        _redraw_regime(rules, hidden, seen.channels, traffic)
     _draw_arrivals(state, lane)
 
 
@@ -100,6 +100,7 @@ def _contend(state: State, lane: int) -> None:
     hidden.backlog = waiting - delivered
     hidden.delivered = delivered
     hidden.replicas_sent = transmitters * seen.replicas
+    hidden.last_delivery = max(hidden.last_delivery, (seen.slot + 1) * (delivered > 0))
     hidden.total_backlog += hidden.backlog
     hidden.total_arrivals += hidden.arrivals
     hidden.total_delivered += delivered
@@ -153,12 +154,14 @@ def _move_channels(rules: Record, seen: Record, traffic: Record) -> None:
 
 
 @kernel
-def _redraw_regime(rules: Record, hidden: Record, traffic: Record) -> None:
+def _redraw_regime(rules: Record, hidden: Record, channels: float, traffic: Record) -> None:
     if rules.error_prob_is_redrawn:
         hidden.error_prob = _between(traffic, rules.lowest_error_prob, rules.highest_error_prob)
     if rules.rate_is_redrawn:
         utilization = _between(traffic, rules.lowest_utilization, rules.highest_utilization)
-        hidden.arrival_rate = utilization * rules.error_free_capacity * (1 - hidden.error_prob)
+        if rules.channels_vary:
+            channels = (rules.fewest_channels + rules.most_channels) / 2
+        hidden.arrival_rate = utilization * channels * (1 - hidden.error_prob) / math.e
     hidden.no_arrival_prob = math.exp(-hidden.arrival_rate)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 import mcra_gym.jit  # noqa: F401  (compiled code depends on the constants below)
 from mcra_gym.channel.sampling import STREAM
-from mcra_gym.scenario import Scenario, capacity
+from mcra_gym.scenario import Scenario
 
 STEADY, COUNTS, MEANS, HAZARDS = range(4)
 
@@ -29,7 +29,6 @@ RULES = record_type(
     fewest_channels="i8",
     most_channels="i8",
     redraw_prob="f8",
-    error_free_capacity="f8",  # in messages a slot
     lowest_utilization="f8",
     highest_utilization="f8",
     lowest_error_prob="f8",
@@ -68,6 +67,7 @@ HIDDEN = record_type(
     devices_to_come="i8",
     smallest_start="i8",
     largest_start="i8",
+    last_delivery="i8",  # the number of slots played by then
     total_backlog="f8",  # the totals run from the start of the episode
     total_arrivals="i8",
     total_delivered="i8",
@@ -123,7 +123,6 @@ def _rules(scenario: Scenario) -> NDArray[np.void]:
     rules["errors_as_collisions"] = scenario.errors_as_collisions
     rules["channel_change_prob"] = scenario.channel_change_prob
     rules["redraw_prob"] = 1 / scenario.redraw_slots
-    rules["error_free_capacity"] = capacity(0) * scenario.mean_channels
     if scenario.channel_range:
         rules["channels_vary"] = True
         rules["fewest_channels"], rules["most_channels"] = scenario.channel_range

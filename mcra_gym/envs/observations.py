@@ -1,13 +1,14 @@
 """The observation modes. All are computed from what the base station sees, but for `oracle`'s N."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
 from mcra_gym.channel.state import record_type
+from mcra_gym.checks import InputError
 from mcra_gym.control import Setting
 from mcra_gym.envs.actions import P_DECADES
 from mcra_gym.jit import Record, inline, kernel
@@ -41,6 +42,18 @@ def observation_space(obs_mode: str, setting: Setting) -> spaces.Box:
         return spaces.Box(0, 1, (_HISTORY_SIZE + varying,), np.float32)
     high = [setting.max_channels] * (4 + varying) + [2.0**63] * (obs_mode == "oracle")
     return spaces.Box(np.zeros(len(high), np.float32), np.array(high, np.float32))
+
+
+def mode_of_space(space: spaces.Space[Any]) -> str:
+    """The mode whose observation space `space` is."""
+    if isinstance(space, spaces.Box) and len(space.shape) == 1:
+        if space.shape[0] == _HISTORY_SIZE + _ESTIMATES:
+            return "features"
+        if space.shape[0] - _HISTORY_SIZE in (0, 1):
+            return "history"
+        if space.shape[0] in (4, 5, 6):
+            return "oracle" if space.high[-1] > space.high[0] else "counts"
+    raise InputError(f"no obs_mode has the space {space}: wrap the policy in mcra_gym.EnvPolicy")
 
 
 def new_observer(obs_mode: str, setting: Setting, lanes: int) -> Observer:

@@ -1,0 +1,55 @@
+"""Scores one controller in one scenario."""
+
+from typing import Any
+
+from mcra_gym import checks
+from mcra_gym.evaluation.finite import measure_passes
+from mcra_gym.evaluation.result import Result
+from mcra_gym.evaluation.run import Request
+from mcra_gym.evaluation.steady import measure_steady_state
+from mcra_gym.loading import controller_label, is_oracle, load_controller
+from mcra_gym.scenario import KEYWORDS, Scenario, make_scenario
+
+__all__ = ["Result", "evaluate"]
+
+MIN_SLOTS, MAX_SLOTS = 100, 10**11
+
+
+def evaluate(
+    controller: Any,
+    *,
+    scenario: str | Scenario | None = None,
+    slots: int = 1_000_000,
+    seed: int = 0,
+    warmup: int | None = None,
+    device_delays: bool = False,
+    deadline: int | None = None,
+    **keywords: Any,
+) -> Result:
+    """Measure backlog, delay and throughput, with 95% intervals from independent runs.
+
+    `controller` is anything that `load_controller` takes, and `keywords` are those of `Scenario`.
+    `slots` counts the measured slots of all runs together. Each run first plays `warmup` slots,
+    which by default follow from the load. `device_delays` adds delay percentiles, and `deadline`
+    also the share of messages delayed by more slots than that. With one seed, every controller
+    meets the same arrivals.
+    """
+    checks.known_keywords(keywords, [*KEYWORDS, *(evaluate.__kwdefaults__ or ())])
+    request = Request(
+        make_scenario(scenario, **keywords),
+        checks.whole_number("slots", slots, MIN_SLOTS, MAX_SLOTS),
+        checks.whole_number("seed", seed, 0),
+        None if warmup is None else checks.whole_number("warmup", warmup, 0, MAX_SLOTS),
+        bool(device_delays) or deadline is not None,
+        None if deadline is None else checks.whole_number("deadline", deadline, 1),
+    )
+    loaded = load_controller(controller)
+    request.scenario.warn_if_overloaded()
+    measure = measure_passes if request.scenario.schedule else measure_steady_state
+    return Result(
+        controller=controller_label(controller),
+        oracle=is_oracle(loaded),
+        scenario=request.scenario.describe(),
+        seed=request.seed,
+        **measure(loaded, request),
+    )

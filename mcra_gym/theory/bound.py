@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcra_gym.theory.chains import Array, BacklogChain
+from mcra_gym.scenario import Scenario
+from mcra_gym.theory.chains import MAX_UTILIZATION, Array, BacklogChain
+from mcra_gym.theory.delivered import MAX_EXACT_CHANNELS
 
 
 def feasible_bound(channels: int, load: float, error_prob: float) -> float:
@@ -18,6 +20,14 @@ def feasible_bound(channels: int, load: float, error_prob: float) -> float:
     """
     chain = BacklogChain(channels, load, error_prob)
     return _feasible_bound(chain.channels, float(load), chain.error_prob)
+
+
+def scenario_bound(scenario: Scenario) -> float | None:
+    """The feasible bound of a scenario, or None outside the paper's model and the bound's limits."""
+    in_reach = scenario.channels <= MAX_EXACT_CHANNELS and scenario.utilization <= MAX_UTILIZATION
+    if not (scenario.is_paper_model and in_reach):
+        return None
+    return feasible_bound(scenario.channels, scenario.mean_load, scenario.mean_error_prob)
 
 
 @lru_cache(maxsize=1024)

@@ -1,0 +1,96 @@
+"""The environment that recipes train in: each episode draws its own system and start."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym.channel.state import new_state
+from mcra_gym.envs.engine import REWARD_MODES
+
+from .recipes import Recipe
+from .regret import regret_rewards
+from .vec_env import RandomAccessVecEnv
+
+_EDGE = 0.05  # the share of a range by which draws overshoot it, and are then put on its ends
+_LIGHTEST = 0.005  # an episode with no traffic teaches nothing
+
+
+class TrainingVecEnv(RandomAccessVecEnv):
+    """One step is one announcement, which under `feedback_interval` lasts several slots."""
+
+    def __init__(self, recipe: Recipe, seed: int) -> None:
+        super().__init__(
+            recipe.lanes,
+            scenario=recipe.training_scenario(),
+            obs_mode=recipe.obs_mode,
+            action_mode=recipe.action_mode,
+            reward_mode=recipe.reward if recipe.reward in REWARD_MODES else "drift",
+        )
+        self.recipe = recipe
+        self._shadow = new_state(self.scenario, 1)
+        self._steps_left = np.zeros(self.num_envs, np.int64)
+        self._no_infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        self.seed(seed)
+
+    def seed(self, seed: int | None = None) -> list[int | None]:
+        self._random = np.random.default_rng(seed)
+        return super().seed(int(self._random.integers(2**62)))
+
+    def reset(self) -> NDArray[np.float32]:
+        observations = super().reset()
+        # Uneven first episodes keep every stage of an episode in every batch.
+        self._steps_left[:] = self._random.integers(1, self.recipe.episode_steps + 1, self.num_envs)
+        return observations
+
+    def _advance(
+        self, actions: Any
+    ) -> tuple[NDArray[np.float32], NDArray[np.float64], NDArray[np.bool_]]:
+        engine, reward = self.engine, self.recipe.reward
+        rewards = np.zeros(self.num_envs)
+        if reward not in REWARD_MODES:
+            controls = engine.actions.controls(actions, engine.state.seen["channels"])
+            trackers = engine.arrays[1].trackers[: self.num_envs * (reward == "relative-regret")]
+            regret_rewards(
+                engine.state, self._shadow, trackers, controls, self.recipe.backlog_weight, rewards
+            )
+        for _ in range(self.scenario.feedback_interval):
+            observations, slot_rewards, _, _ = engine.step(actions)
+            if reward in REWARD_MODES:
+                rewards += slot_rewards / self.scenario.feedback_interval
+        self._steps_left -= 1
+        return observations, rewards, self._steps_left == 0
+
+    def _start(self, mask: NDArray[np.bool_], observations: NDArray[np.float32]) -> None:
+        lanes, recipe, random = np.flatnonzero(mask), self.recipe, self._random
+        hidden, channels = self.engine.state.hidden, self.engine.state.seen["channels"]
+        if recipe.over_channels:
+            low, high = recipe.over_channels
+            channels[lanes] = np.rint(np.exp(self._draw(math.log(low), math.log(high), len(lanes))))
+        if recipe.over_error_prob:
+            hidden["error_prob"][lanes] = self._draw(*recipe.over_error_prob, len(lanes))
+        if recipe.over_load:
+            hidden["arrival_rate"][lanes] = channels[lanes] * self._draw(
+                *recipe.over_load, len(lanes)
+            )
+        elif recipe.has_ranges:
+            ends = recipe.over_utilization or (self.scenario.utilization,) * 2
+            capacity = channels[lanes] * (1 - hidden["error_prob"][lanes]) / math.e
+            hidden["arrival_rate"][lanes] = capacity * self._draw(*ends, len(lanes)).clip(_LIGHTEST)
+        if recipe.crowded_share > 0:
+            crowd = channels[lanes] * recipe.crowded_backlog ** random.random(len(lanes))
+            crowd *= random.random(len(lanes)) < recipe.crowded_share
+            hidden["smallest_start"][lanes] = hidden["largest_start"][lanes] = crowd
+        self._steps_left[lanes] = recipe.episode_steps
+        super()._start(mask, observations)
+
+    def _draw(self, low: float, high: float, count: int) -> NDArray[np.float64]:
+        margin = _EDGE * (high - low)
+        return self._random.uniform(low - margin, high + margin, count).clip(low, high)
+
+    def _note_reset_infos(self, mask: NDArray[np.bool_]) -> None:
+        """Nothing reads them in training."""
+
+    def _infos(self) -> list[dict[str, Any]]:
+        return self._no_infos.copy()

@@ -1,0 +1,100 @@
+"""Agent files: a JSON description beside plain weights, run with NumPy and free of pickles."""
+
+import hashlib
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym import storage
+from mcra_gym.checks import InputError
+from mcra_gym.control import Setting
+from mcra_gym.envs.actions import ACTION_MODES
+from mcra_gym.envs.observations import observation_space
+from mcra_gym.policy import EnvPolicy
+
+FORMAT_VERSION = 1
+
+Array = NDArray[np.float32]
+Layer = tuple[Array, Array, str]  # weight (inputs, outputs), bias, activation
+
+ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
+    "identity": lambda x: x,
+    "relu": lambda x: np.maximum(x, 0, out=x),
+    "tanh": lambda x: np.tanh(x, out=x),
+}
+_KEYS = ("obs_mode", "action_mode", "max_channels", "activations", "output", "weights_sha256")
+
+
+class Agent(EnvPolicy):
+    """A feed-forward policy from an agent file. `description` holds the file's JSON."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = path = Path(path)
+        self.description = description = storage.read_document(path, "agent", FORMAT_VERSION, _KEYS)
+        super().__init__(self._predict, description["obs_mode"], description["action_mode"])
+        try:
+            self._layers = _read_layers(path.with_suffix(".npz"), description)
+            self._space: Any = ACTION_MODES[self.action_mode](description["max_channels"]).space
+            self._actions_of(self._forward(np.zeros((1, len(self._layers[0][0])), np.float32)))
+        except (OSError, LookupError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"the agent {path} is damaged or incomplete: {error}") from error
+
+    def reset(self, setting: Setting, lanes: int) -> None:
+        portable = self.action_mode == "normalized" and self.obs_mode in ("features", "history")
+        trained = self.description["max_channels"]
+        if not portable and setting.max_channels != trained:
+            raise InputError(f"the agent {self.path} works only with channels={trained}")
+        if observation_space(self.obs_mode, setting).shape != (len(self._layers[0][0]),):
+            raise InputError(
+                f"the agent {self.path} takes observations of another size than this scenario's: "
+                "it needs channel_range exactly if it was trained with one"
+            )
+        super().reset(setting, lanes)
+
+    def _predict(self, observations: Array) -> Any:
+        return self._actions_of(self._forward(observations))
+
+    def _forward(self, values: Array) -> Array:
+        for weight, bias, activation in self._layers:
+            values = values @ weight
+            values += bias
+            values = ACTIVATIONS[activation](values)
+        return values
+
+    def _actions_of(self, outputs: Array) -> Any:
+        space, output = self._space, self.description["output"]
+        if output == "argmax":
+            return outputs.argmax(axis=-1)
+        if output == "rescale":
+            return space.low + (outputs + 1) / 2 * (space.high - space.low)
+        if output == "clip":
+            return outputs.clip(space.low, space.high)
+        raise InputError(f"unknown output {output!r}")
+
+
+def write_agent(path: Path, layers: list[Layer], description: dict[str, Any]) -> None:
+    arrays: dict[str, Any] = {}
+    for index, (weight, bias, _) in enumerate(layers):
+        arrays |= {f"weight_{index}": weight, f"bias_{index}": bias}
+    with storage.atomically(path.with_suffix(".npz")) as partial:
+        np.savez(partial, **arrays)
+        digest = hashlib.sha256(partial.read_bytes()).hexdigest()
+    network = {"activations": [activation for *_, activation in layers], "weights_sha256": digest}
+    storage.write_document(path, "agent", FORMAT_VERSION, description | network)
+
+
+def _read_layers(path: Path, description: dict[str, Any]) -> list[Layer]:
+    data = path.read_bytes()
+    if hashlib.sha256(data).hexdigest() != description["weights_sha256"]:
+        raise InputError(f"{path.name} does not match its checksum")
+    with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
+        if len(arrays) != 2 * len(description["activations"]):
+            raise InputError("its layers and activations differ in number")
+        return [
+            (arrays[f"weight_{index}"], arrays[f"bias_{index}"], activation)
+            for index, activation in enumerate(description["activations"])
+        ]

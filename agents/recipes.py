@@ -1,0 +1,216 @@
+"""Everything that decides a training run. The values are data, in recipes.toml."""
+
+import tomllib
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from mcra_gym import checks
+from mcra_gym.checks import InputError, real_number, whole_number
+from mcra_gym.envs.actions import ACTION_MODES
+from mcra_gym.envs.engine import REWARD_MODES
+from mcra_gym.envs.observations import OBS_MODES
+from mcra_gym.scenario import KEYWORDS, NAMED_SCENARIOS, Scenario, make_scenario
+
+from . import regret
+
+# name: (module, class, policy, action modes that it can learn)
+ALGORITHMS = {
+    "ppo": ("stable_baselines3", "PPO", "MlpPolicy", ("normalized", "literal", "discrete")),
+    "a2c": ("stable_baselines3", "A2C", "MlpPolicy", ("normalized", "literal", "discrete")),
+    "sac": ("stable_baselines3", "SAC", "MlpPolicy", ("normalized", "literal")),
+    "dqn": ("stable_baselines3", "DQN", "MlpPolicy", ("discrete",)),
+    "recurrent-ppo": (
+        "sb3_contrib",
+        "RecurrentPPO",
+        "MlpLstmPolicy",
+        ("normalized", "literal", "discrete"),
+    ),
+}
+REWARDS = ("relative-regret", "regret", *REWARD_MODES)
+_RANGES = ("over_channels", "over_utilization", "over_load", "over_error_prob")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """The page docs/training.md explains each field."""
+
+    algorithm: str
+    system: dict[str, Any]  # keywords of `make_scenario`: where the agent is scored
+    practice: dict[str, Any] = field(default_factory=dict)  # what differs while it trains
+    over_channels: tuple[int, int] | None = None
+    over_utilization: tuple[float, float] | None = None
+    over_load: tuple[float, float] | None = None
+    over_error_prob: tuple[float, float] | None = None
+    obs_mode: str
+    action_mode: str
+    reward: str
+    backlog_weight: float
+    steps: int
+    lanes: int
+    episode_steps: int
+    crowded_share: float
+    crowded_backlog: float
+    evaluations: int
+    evaluation_slots: int
+    decay_learning_rate: bool
+    hyperparameters: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        checks.one_of("obs_mode", self.obs_mode, OBS_MODES)
+        checks.one_of("action_mode", self.action_mode, ACTION_MODES)
+        checks.one_of(
+            f"action_mode for {self.algorithm}", self.action_mode, ALGORITHMS[self.algorithm][3]
+        )
+        checks.one_of("reward", self.reward, REWARDS)
+        for name in ("steps", "lanes", "episode_steps", "evaluations", "evaluation_slots"):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), 1))
+        object.__setattr__(
+            self, "backlog_weight", real_number("backlog_weight", self.backlog_weight, 0)
+        )
+        real_number("crowded_share", self.crowded_share, 0, 1)
+        real_number("crowded_backlog", self.crowded_backlog, 1, 1e5)
+        self._check_ranges()
+        if self.reward not in REWARD_MODES:
+            self._check_regret()
+
+    def _check_ranges(self) -> None:
+        for name in _RANGES:
+            if (ends := getattr(self, name)) is not None:
+                if not isinstance(ends, tuple | list) or len(ends) != 2:
+                    raise InputError(f"{name} must be a pair (low, high), got {ends!r}")
+                for end in ends:
+                    Scenario(**{name.removeprefix("over_"): end})
+                if ends[0] > ends[1]:
+                    raise InputError(f"{name} must have low <= high, got {ends!r}")
+                object.__setattr__(self, name, tuple(ends))
+        scenario = self.training_scenario()
+        if self.over_load and self.over_utilization:
+            raise InputError("give over_load or over_utilization, not both")
+        if (self.over_load or self.over_utilization) and scenario.load is None:
+            raise InputError("over_load and over_utilization need steady traffic of a known load")
+        if self.over_error_prob and scenario.error_prob is None:
+            raise InputError("over_error_prob cannot be combined with error_prob_range")
+        portable = self.action_mode == "normalized" and self.obs_mode in ("features", "history")
+        if self.over_channels and (scenario.channel_range or not portable):
+            raise InputError(
+                "over_channels needs normalized actions, features or history, and no channel_range"
+            )
+
+    def _check_regret(self) -> None:
+        scenario = self.training_scenario()
+        if scenario.max_channels > regret.MAX_CHANNELS or scenario.energy_price > 0:
+            raise InputError(
+                f"the regret rewards take up to {regret.MAX_CHANNELS} channels and no energy_price: "
+                "set reward to drift"
+            )
+        if self.reward == "relative-regret" and self.obs_mode != "features":
+            raise InputError("relative-regret needs obs_mode features: set reward to regret")
+
+    @property
+    def has_ranges(self) -> bool:
+        return any(getattr(self, name) for name in _RANGES)
+
+    def scenario(self) -> Scenario:
+        return make_scenario(**self.system)
+
+    def training_scenario(self) -> Scenario:
+        """With `over_channels`, the largest system; each episode then picks its own."""
+        scenario = make_scenario(self.scenario(), **self.practice)
+        return (
+            make_scenario(scenario, channels=self.over_channels[1])
+            if self.over_channels
+            else scenario
+        )
+
+    def validation_scenarios(self) -> list[Scenario]:
+        """The scored scenario, or with ranges nine points that cover them as a Latin square."""
+        scenario = self.scenario()
+        if not self.has_ranges or scenario.schedule:
+            return [scenario]
+        points = []
+        for row in range(3):
+            for column in range(3):
+                keywords: dict[str, Any] = {}
+                if scenario.load is not None:
+                    keywords["utilization"] = scenario.utilization
+                if self.over_channels:
+                    low, high = self.over_channels
+                    keywords["channels"] = round(low * (high / low) ** (row / 2))
+                if self.over_error_prob:
+                    keywords["error_prob"] = _between(self.over_error_prob, (row + column) % 3 / 2)
+                if ends := self.over_load or self.over_utilization:
+                    del keywords["utilization"]
+                    name = "load" if self.over_load else "utilization"
+                    keywords[name] = _between(ends, 0.3 + 0.3 * column)
+                points.append(make_scenario(scenario, **keywords))
+        return list(dict.fromkeys(points))
+
+    def describe(self) -> dict[str, Any]:
+        """The recipe as JSON values."""
+        values = {name: list(v) if isinstance(v, tuple) else v for name, v in asdict(self).items()}
+        return values | {"system": self.scenario().describe()}
+
+
+def make_recipe(algorithm: str = "ppo", recipe: str | Path | None = None, **changes: Any) -> Recipe:
+    """Layer the shared defaults, a named recipe or a TOML file, the algorithm's, and `changes`.
+
+    `changes` are fields of `Recipe`, `scenario`, and keywords of `Scenario`. A named scenario
+    brings the recipe of its name.
+    """
+    book = tomllib.loads(Path(__file__).with_name("recipes.toml").read_text(encoding="utf-8"))
+    checks.one_of("algorithm", algorithm, ALGORITHMS)
+    changes = {name: value for name, value in changes.items() if value is not None}
+    own_file = recipe is not None and str(recipe).endswith(".toml")
+    layers = [_read_recipe_file(Path(str(recipe))), changes] if own_file else [changes]
+    scenario = next((layer["scenario"] for layer in layers[::-1] if "scenario" in layer), None)
+    if recipe is None or own_file:
+        recipe = (
+            scenario if isinstance(scenario, str) and scenario in NAMED_SCENARIOS else "default"
+        )
+    name = checks.one_of("recipe", recipe, book["tasks"])
+    tuned = book["algorithms"][algorithm]
+    layers = [
+        book["tasks"]["default"],
+        book["tasks"][name],
+        tuned["default"],
+        tuned.get(name, {}),
+        *layers,
+    ]
+
+    names = [item.name for item in fields(Recipe) if item.name not in ("algorithm", "system")]
+    values: dict[str, Any] = {"algorithm": algorithm, "hyperparameters": {}}
+    system = make_scenario()
+    for layer in layers:
+        checks.known_keywords(layer, [*names, *KEYWORDS, "scenario"])
+        system = _changed(system, layer)
+        for table in ("hyperparameters", "practice"):
+            if not isinstance(layer.get(table, {}), dict):
+                raise InputError(f"{table} must be a table of names and values")
+        hyperparameters = values["hyperparameters"] | layer.get("hyperparameters", {})
+        values |= {key: layer[key] for key in names if key in layer}
+        values["hyperparameters"] = hyperparameters
+    return Recipe(system=system.keywords(), **values)
+
+
+def _changed(system: Scenario, layer: dict[str, Any]) -> Scenario:
+    """`system` with a layer's keywords. Its utilization stays unless the layer sets the traffic."""
+    keywords = {name: value for name, value in layer.items() if name in KEYWORDS}
+    if "scenario" in layer:
+        return make_scenario(layer["scenario"], **keywords)
+    if keywords and system.load and not {"load", "utilization_range", "traffic"} & set(keywords):
+        keywords = {"utilization": round(system.utilization, 12)} | keywords
+    return make_scenario(system, **keywords)
+
+
+def _read_recipe_file(path: Path) -> dict[str, Any]:
+    try:
+        data = path.read_bytes()
+        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        return tomllib.loads(data.decode(encoding))
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read the recipe {path}: {error}") from error
+
+
+def _between(ends: tuple[float, float], share: float) -> float:
+    return ends[0] + share * (ends[1] - ends[0])

@@ -1,0 +1,151 @@
+"""The native Stable-Baselines3 `VecEnv`."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from numpy.typing import NDArray
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from mcra_gym import checks
+from mcra_gym.checks import InputError
+from mcra_gym.envs.engine import COUNT_KEYS, Engine
+from mcra_gym.registration import ENVIRONMENTS
+from mcra_gym.rendering import FRAMES_PER_SECOND, RENDER_MODES, Viewer
+
+
+def make_vec_env(
+    env_id: str = "MCRA-Train-v0", n_envs: int = 1, seed: int | None = None, **keywords: Any
+) -> "RandomAccessVecEnv":
+    """`n_envs` lanes of a registered environment, stepped by one kernel call.
+
+    Lane i equals the single environment seeded with `seed` + i.
+    """
+    name = checks.one_of("environment id", str(env_id).removeprefix("mcra_gym:"), ENVIRONMENTS)
+    time_limit, defaults = ENVIRONMENTS[name]
+    env = RandomAccessVecEnv(n_envs, **({"max_episode_steps": time_limit} | defaults | keywords))
+    env.seed(seed)
+    return env
+
+
+class RandomAccessVecEnv(VecEnv):
+    def __init__(
+        self,
+        n_envs: int,
+        max_episode_steps: int | None = None,
+        render_mode: str | None = None,
+        **keywords: Any,
+    ) -> None:
+        self.engine = engine = Engine(
+            n_envs, max_episode_steps, render_mode is not None, **keywords
+        )
+        if engine.action_mode == "hybrid":
+            raise InputError("Stable-Baselines3 takes no Tuple actions: choose another action_mode")
+        self.scenario = engine.scenario
+        self.render_mode = render_mode
+        self._viewer = None if render_mode is None else Viewer(render_mode, engine.simulator)
+        super().__init__(engine.lanes, engine.observation_space, engine.actions.space)
+        self.metadata = {"render_modes": list(RENDER_MODES), "render_fps": FRAMES_PER_SECOND}
+        self._returns = np.zeros(engine.lanes)
+        self._started = False
+        self.seed()
+
+    def seed(self, seed: int | None = None) -> list[int | None]:
+        """Seed the next reset."""
+        if seed is None:
+            seed = int(np.random.default_rng().integers(2**62))
+        seed = checks.whole_number("seed", seed, 0)
+        self._seeds = list(range(seed, seed + self.num_envs))
+        return self._seeds
+
+    def reset(self) -> NDArray[np.float32]:
+        if self._seeds[0] is not None:
+            self.engine.simulator.seed([seed or 0 for seed in self._seeds])
+        self._reset_seeds()
+        self._reset_options()
+        self._started = True
+        observations = self.engine.new_observations()
+        self._start(np.ones(self.num_envs, bool), observations)
+        if self._viewer:
+            self._viewer.record()
+        return observations
+
+    def step_async(self, actions: NDArray[Any]) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        if not self._started:
+            raise gymnasium.error.ResetNeeded("call reset() before step()")
+        observations, rewards, dones = self._advance(self._actions)
+        self._returns += rewards
+        infos = self._infos()
+        if dones.any():
+            lengths = self.engine.state.seen["slot"]
+            for lane in np.flatnonzero(dones):
+                infos[lane] = infos[lane] | {
+                    "terminal_observation": observations[lane].copy(),
+                    "TimeLimit.truncated": True,
+                    "episode": {"r": float(self._returns[lane]), "l": int(lengths[lane])},
+                }
+            self._start(dones, observations)
+        if self._viewer:
+            self._viewer.record()
+        return observations, rewards.astype(np.float32), dones, infos
+
+    def _advance(
+        self, actions: Any
+    ) -> tuple[NDArray[np.float32], NDArray[np.float64], NDArray[np.bool_]]:
+        return self.engine.step(actions)[:3]
+
+    def _start(self, mask: NDArray[np.bool_], observations: NDArray[np.float32]) -> None:
+        self.engine.start(mask, observations)
+        self._returns[mask] = 0
+        self._note_reset_infos(mask)
+
+    def _note_reset_infos(self, mask: NDArray[np.bool_]) -> None:
+        for lane in np.flatnonzero(mask).tolist():
+            self.reset_infos[lane] = self.engine.lane_info(lane)
+
+    def _infos(self) -> list[dict[str, Any]]:
+        counts, p = self.engine.info_arrays()
+        keys = (*COUNT_KEYS, "p", "TimeLimit.truncated")
+        columns = [*counts.tolist(), p.tolist(), [False] * self.num_envs]
+        return [dict(zip(keys, row)) for row in zip(*columns)]  # noqa: B905  (strict is slow)
+
+    def get_images(self) -> list[Any]:
+        return [self._viewer and self._viewer.render(lane) for lane in range(self.num_envs)]
+
+    def render(self, mode: str | None = None) -> Any:
+        if self._viewer and self.render_mode != "rgb_array":
+            return self._viewer.render(0)
+        return super().render(mode)
+
+    def close(self) -> None:
+        if self._viewer:
+            self._viewer.close()
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise AttributeError(f"cannot set {attr_name!r}: the lanes share one frozen scenario")
+
+    def env_method(
+        self,
+        method_name: str,
+        *method_args: Any,
+        indices: VecEnvIndices = None,
+        **method_kwargs: Any,
+    ) -> list[Any]:
+        raise AttributeError(
+            f"cannot call {method_name!r}: the lanes are not separate environments"
+        )
+
+    def env_is_wrapped(
+        self,
+        wrapper_class: type[gymnasium.Wrapper[Any, Any, Any, Any]],
+        indices: VecEnvIndices = None,
+    ) -> list[bool]:
+        # It reports episodes as a Monitor would, which is what SB3 asks this for.
+        return [wrapper_class.__name__ == "Monitor" for _ in self._get_indices(indices)]

@@ -1,0 +1,91 @@
+"""A controller driving a batch of independent runs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym.channel.simulator import Simulator
+from mcra_gym.checks import InputError
+from mcra_gym.control import Controller, Setting
+from mcra_gym.evaluation.delays import DeviceDelays
+from mcra_gym.evaluation.intervals import mean_interval, positive_interval
+from mcra_gym.loading import is_oracle
+from mcra_gym.scenario import Scenario
+
+
+class Request(NamedTuple):
+    scenario: Scenario
+    slots: int
+    seed: int
+    warmup: int | None = None
+    device_delays: bool = False
+    deadline: int | None = None
+
+
+class Run:
+    def __init__(
+        self, controller: Controller, request: Request, lanes: int, record_outcomes: bool = False
+    ) -> None:
+        self.controller, self.request = controller, request
+        # Hashed, so that runs of neighbouring seeds, and environments seeded by hand, share no lane.
+        seeds = np.random.SeedSequence(request.seed).generate_state(2 * lanes, np.uint64)
+        self.simulator = Simulator(request.scenario, lanes, record_outcomes)
+        self.simulator.seed(seeds[:lanes].tolist())
+        self.simulator.start()
+        self.hidden = self.simulator.state.hidden
+        self.delays = DeviceDelays(seeds[lanes:]) if request.device_delays else None
+        self.slot = 0
+        if hasattr(controller, "reset"):
+            controller.reset(Setting.of(request.scenario), lanes)
+        self.begin_measuring()
+
+    def play(self, slots: int) -> None:
+        simulator, act, oracle = self.simulator, self.controller.act, is_oracle(self.controller)
+        for slot in range(self.slot, self.slot + slots):
+            control = act(simulator.view(oracle))
+            if not isinstance(control, tuple | list) or len(control) != 2:
+                raise InputError(f"act(view) must return the pair (p, K), got {control!r}")
+            simulator.step(*control)
+            if self.delays:
+                self.delays.update(self.hidden, slot)
+        self.slot += slots
+
+    def begin_measuring(self) -> None:
+        self._before, self.warmup = self.hidden.copy(), self.slot
+        if self.delays:
+            self.delays.forget()
+
+    def total(self, name: str) -> NDArray[np.float64]:
+        """Each lane's sum of `name` over the measured slots."""
+        totals: NDArray[Any] = self.hidden[f"total_{name}"] - self._before[f"total_{name}"]
+        return totals.astype(float)
+
+    def summary(self, stable: bool, length: int, load: float) -> dict[str, Any]:
+        """The fields of a `Result`. Backlog is spread over `length` slots with `load` arriving."""
+        lanes, channels = self.simulator.lanes, self.request.scenario.channels
+        delivered = self.total("delivered")
+        throughput, (low, high) = mean_interval(delivered / (length * channels))
+        replicas = self.total("replicas").sum()
+        fields = {
+            "stable": stable,
+            "throughput": throughput,
+            "throughput_ci": (max(low, 0.0), high),
+            "replicas_per_message": float(replicas / delivered.sum()) if delivered.any() else None,
+            "slots": (self.slot - self.warmup) * lanes,
+            "runs": lanes,
+            "warmup": self.warmup,
+            "deadline": self.request.deadline,
+        }
+        if stable:
+            backlogs = self.total("backlog") / (length * channels)
+            backlog, interval = positive_interval(backlogs, 1 / (lanes * length * channels))
+            delay, *delay_ci = (1 + b / load if load else 1.0 for b in (backlog, *interval))
+            fields |= {
+                "backlog": backlog,
+                "backlog_ci": interval,
+                "run_backlogs": tuple(backlogs.tolist()),
+            }
+            fields |= {"delay": delay, "delay_ci": tuple(delay_ci)}
+            fields |= self.delays.summary(self.request.deadline) if self.delays else {}
+        return fields

@@ -1,0 +1,87 @@
+"""From whatever names a controller to the controller."""
+
+import importlib
+import importlib.metadata
+import os
+from pathlib import Path
+from typing import Any, cast
+
+from mcra_gym import checks
+from mcra_gym.checks import InputError
+from mcra_gym.control import Controller
+
+ENTRY_POINT_GROUP = "mcra_gym.controllers"
+
+
+def controller_names() -> list[str]:
+    return sorted(importlib.metadata.entry_points(group=ENTRY_POINT_GROUP).names)
+
+
+def load_controller(source: Any) -> Controller:
+    """Accepts a name, `module:Class`, a path, a class, a controller object or an SB3 model.
+
+    A path is a training folder, an agent's `.json`, or an SB3 `.zip`. Loading a `.zip` runs code.
+    """
+    if isinstance(source, str | os.PathLike):
+        source = _find(source)
+    if isinstance(source, type):
+        try:
+            source = source()
+        except TypeError as error:
+            raise InputError(
+                f"cannot make a {source.__name__} without arguments: {error}"
+            ) from error
+    if callable(getattr(source, "act", None)):
+        return cast(Controller, source)
+    if hasattr(source, "predict") and hasattr(source, "observation_space"):
+        return cast(Controller, importlib.import_module("mcra_gym.agents").ModelPolicy(source))
+    raise InputError(
+        "a controller must be a name, a path, an SB3 model or an object with act(view), "
+        f"got {source!r}"
+    )
+
+
+def controller_label(source: Any) -> str:
+    if isinstance(source, str | os.PathLike):
+        return str(source)
+    if isinstance(source, type):
+        return source.__name__
+    kind = type(source).__name__
+    return f"{kind} model" if hasattr(source, "policy_class") else kind
+
+
+def is_oracle(controller: Controller) -> bool:
+    return getattr(controller, "oracle", False) is True
+
+
+def saved_path(source: Any) -> Path | None:
+    """The file or folder that `source` stands for, if any. Names come before paths."""
+    if isinstance(source, os.PathLike) or (
+        isinstance(source, str) and source and source not in controller_names()
+    ):
+        return Path(source) if os.path.exists(source) else None  # noqa: PTH110  (never raises)
+    return None
+
+
+def _find(source: str | os.PathLike[str]) -> Any:
+    if path := saved_path(source):
+        return importlib.import_module("mcra_gym.agents").load_agent(path)
+    name = os.fspath(source)
+    if "/" in name or "\\" in name or name.endswith((".zip", ".json")):
+        raise InputError(f"no such file or folder: {name}")
+    if ":" in name:
+        return _import(name)
+    checks.one_of("controller", name, controller_names())
+    return importlib.metadata.entry_points(group=ENTRY_POINT_GROUP)[name].load()
+
+
+def _import(name: str) -> Any:
+    module_name, _, attribute = name.partition(":")
+    try:
+        module = importlib.import_module(module_name)
+    except Exception as error:
+        raise InputError(f"cannot import {module_name!r} for {name}: {error!r}") from error
+    if not hasattr(module, attribute):
+        hint = checks.suggestion(attribute, dir(module))
+        raise InputError(f"module {module_name!r} has no {attribute!r}.{hint}")
+    return getattr(module, attribute)

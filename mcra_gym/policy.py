@@ -1,0 +1,53 @@
+"""Turns a policy for the environment into a controller."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike, NDArray
+
+from mcra_gym import checks
+from mcra_gym.checks import InputError
+from mcra_gym.control import Controller, Setting, View
+from mcra_gym.envs.actions import ACTION_MODES
+from mcra_gym.envs.observations import OBS_MODES, new_observer, observation_space, observe_all
+
+
+class EnvPolicy(Controller):
+    """A controller from a function that maps a batch of observations to a batch of actions.
+
+    It sees exactly what the environment would show it in `obs_mode`. If the spaces that it was
+    trained on are given, a scenario with other spaces is refused.
+    """
+
+    def __init__(
+        self,
+        predict: Callable[[NDArray[np.float32]], Any],
+        obs_mode: str = "features",
+        action_mode: str = "normalized",
+        trained_spaces: tuple[spaces.Space[Any], spaces.Space[Any]] | None = None,
+    ) -> None:
+        self.predict = predict
+        self.obs_mode = checks.one_of("obs_mode", obs_mode, OBS_MODES)
+        self.action_mode = checks.one_of("action_mode", action_mode, ACTION_MODES)
+        self.trained_spaces = trained_spaces
+        self.oracle = obs_mode == "oracle"
+
+    def reset(self, setting: Setting, lanes: int) -> None:
+        self._actions = ACTION_MODES[self.action_mode](setting.max_channels)
+        space = observation_space(self.obs_mode, setting)
+        if self.trained_spaces and self.trained_spaces != (space, self._actions.space):
+            raise InputError(
+                f"this policy was trained on the spaces {self.trained_spaces}, but this scenario "
+                f"has {(space, self._actions.space)}: pass the channels that it was trained with"
+            )
+        self._observer = new_observer(self.obs_mode, setting, lanes)
+        self._shape = (lanes, *space.shape)
+
+    def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
+        observations = np.empty(self._shape, np.float32)
+        active = view.active if self.oracle else np.zeros(len(view), np.int64)
+        observe_all(self._observer, view.records, active, observations)
+        p, replicas = self._actions.controls(self.predict(observations), view.channels).T
+        return p, replicas

@@ -1,0 +1,91 @@
+"""Files that survive a kill, and say which format they are in."""
+
+import contextlib
+import importlib.metadata
+import json
+import math
+import os
+import platform
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from mcra_gym.checks import InputError
+
+_PACKAGES = ("mcra-gym", "gymnasium", "numpy", "numba", "scipy")
+_TRAINING_PACKAGES = ("stable-baselines3", "sb3-contrib", "torch")
+
+
+@contextlib.contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """Yield a path to write to, which takes the place of `path` only once it is whole."""
+    partial = path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}{path.suffix}")
+    try:
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomically(path) as partial:
+        partial.write_text(text, encoding="utf-8", newline="")
+
+
+def to_json(value: Any, indent: int | None = None) -> str:
+    """Strict JSON, in which an infinite number is null."""
+    return json.dumps(_finite(value), indent=indent, ensure_ascii=False, allow_nan=False)
+
+
+def write_document(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
+    header = {"format": f"mcra-gym {kind}", "format_version": version}
+    write_text(path, to_json(header | content, indent=1) + "\n")
+
+
+def read_document(path: Path, kind: str, version: int, keys: tuple[str, ...]) -> dict[str, Any]:
+    """Read what `write_document` wrote in format `version` or an earlier one."""
+    try:
+        content = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: it is not JSON ({error})") from error
+    if not isinstance(content, dict) or content.get("format") != f"mcra-gym {kind}":
+        raise InputError(f"{path} is not an mcra-gym {kind} file")
+    found = content.get("format_version")
+    if type(found) is int and found > version:
+        raise InputError(
+            f"{path} has format version {found}, and this mcra-gym reads up to {version}: "
+            "upgrade mcra-gym"
+        )
+    missing = [key for key in keys if key not in content]
+    if missing or type(found) is not int:
+        raise InputError(f"{path} is damaged: it has no valid {[*missing, 'format_version'][0]!r}")
+    return content
+
+
+def make_folder(path: str | Path) -> Path:
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {path}: {error.strerror}") from error
+    return Path(path)
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for package in _PACKAGES + _TRAINING_PACKAGES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            found[package] = importlib.metadata.version(package)
+    return found
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
