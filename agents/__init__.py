@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from mcra_gym.checks import optional_module
 
 from .folders import load_agent as load_agent
+from .folders import seed_folders as seed_folders
 from .models import ModelPolicy as ModelPolicy
 from .network import Agent as Agent
 from .shipped import OutsideTrainingWarning as OutsideTrainingWarning
@@ -13,10 +14,16 @@ from .shipped import ShippedAgent as ShippedAgent
 
 if TYPE_CHECKING:
     from .export import export_agent as export_agent
+    from .learning import environment_share as environment_share
     from .training import train as train
     from .vec_env import make_vec_env as make_vec_env
 
-_NEEDS_SB3 = {"export_agent": "export", "make_vec_env": "vec_env", "train": "training"}
+_NEEDS_SB3 = {
+    "environment_share": "learning",
+    "export_agent": "export",
+    "make_vec_env": "vec_env",
+    "train": "training",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -16,7 +16,7 @@ from .folders import MODEL, read_run
 from .models import ModelPolicy, load_model
 from .network import Layer, write_agent
 
-_ACTIVATIONS = {nn.Tanh: "tanh", nn.ReLU: "relu"}
+ACTIVATION_LAYERS = {"tanh": nn.Tanh, "relu": nn.ReLU}
 
 
 def export_agent(
@@ -79,8 +79,8 @@ def _network(model: Any) -> tuple[list[Layer], str]:
         if isinstance(module, nn.Linear):
             weight, bias = (part.detach().cpu().numpy() for part in (module.weight, module.bias))
             layers.append((np.ascontiguousarray(weight.T), bias, "identity"))
-        elif type(module) in _ACTIVATIONS:
-            layers[-1] = (*layers[-1][:2], _ACTIVATIONS[type(module)])
+        elif type(module) in ACTIVATION_LAYERS.values():
+            layers[-1] = (*layers[-1][:2], type(module).__name__.lower())
         elif not isinstance(module, nn.Sequential):
             raise InputError(f"cannot export a {type(module).__name__} layer, only Tanh and ReLU")
     if isinstance(model.action_space, spaces.Discrete):

@@ -16,7 +16,6 @@ RUN = "run.json"
 MODEL = "model.zip"  # the best on the validation seed
 CHECKPOINT = "checkpoint.zip"  # the latest
 AGENT = "agent.json"
-SCORES = "scores.json"
 
 
 def read_run(folder: Path) -> dict[str, Any]:
@@ -24,7 +23,7 @@ def read_run(folder: Path) -> dict[str, Any]:
         if seeds := seed_folders(folder):
             raise InputError(f"{folder} holds several training seeds: pick one, such as {seeds[0]}")
         raise InputError(f"{folder} is not a training folder: it has no {RUN}")
-    keys = ("recipe", "seed", "versions", "max_channels")
+    keys = ("recipe", "seed", "all_seeds", "versions", "max_channels")
     return storage.read_document(folder / RUN, "training", FORMAT_VERSION, keys)
 
 
@@ -34,7 +33,7 @@ def seed_folders(folder: Path) -> list[Path]:
     return sorted(runs, key=lambda run: (len(run.name), run.name))
 
 
-def agent_file(path: Path) -> Path:
+def _agent_file(path: Path) -> Path:
     """The file that holds the policy of `path`. Plain weights come before pickles."""
     if not path.is_dir():
         return path.with_suffix(".json") if path.suffix == ".npz" else path
@@ -47,5 +46,5 @@ def agent_file(path: Path) -> Path:
 
 def load_agent(path: str | Path) -> Controller:
     """Load a training folder, an agent's `.json`, or an SB3 `.zip` (which runs code)."""
-    file = agent_file(Path(path))
+    file = _agent_file(Path(path))
     return ModelPolicy(load_model(file)) if file.suffix == ".zip" else Agent(file)

@@ -1,9 +1,10 @@
 """One training run: one recipe, one seed, one folder."""
 
+import contextlib
 import functools
 import operator
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,9 +15,9 @@ from mcra_gym import checks, storage
 from mcra_gym.checks import InputError
 
 from .curriculum import TrainingVecEnv
-from .export import export_agent
-from .folders import AGENT, CHECKPOINT, FORMAT_VERSION, RUN, read_run
-from .recipes import ALGORITHMS, Recipe
+from .export import ACTIVATION_LAYERS, export_agent
+from .folders import AGENT, CHECKPOINT, FORMAT_VERSION, RUN
+from .recipes import ALGORITHMS, Recipe, make_recipe
 from .validation import Supervisor
 
 _LOG_LINES = 200
@@ -25,38 +26,68 @@ _LOG_LINES = 200
 class Job(NamedTuple):
     recipe: Recipe
     seed: int
+    all_seeds: list[int]  # of the training that this run is part of
     folder: Path
     command: str | None
 
+    def rehearse(self) -> None:
+        """Raise whatever the recipe would raise at its start."""
+        new_model(self.recipe, self.seed)
 
-def learn(job: Job, on_progress: Callable[[int], None] = lambda steps: None) -> list[list[float]]:
-    """Train, or go on from the folder's checkpoint. Returns the learning curve."""
-    recipe, seed, folder, command = job
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # the networks are small, and more threads only contend
-    try:
-        started = time.monotonic()
-        model = _resumed_model(job) if (folder / CHECKPOINT).exists() else new_model(recipe, seed)
-        storage.make_folder(folder)
-        run = read_run(folder) if (folder / RUN).exists() else {}
+
+def learn(
+    job: Job, on_progress: Callable[[int], None] = lambda steps: None
+) -> tuple[int, list[list[float]]]:
+    """Train, or go on from the folder's checkpoint. Returns the seed and the learning curve."""
+    recipe, folder = job.recipe, storage.make_folder(job.folder)
+    if not (folder / RUN).exists():
         run = {
             "recipe": recipe.describe(),
-            "seed": seed,
+            "seed": job.seed,
+            "all_seeds": job.all_seeds,
             "max_channels": recipe.training_scenario().max_channels,
-            "command": command,
+            "command": job.command,
             "versions": storage.versions(),
-        } | run
+        }
         storage.write_document(folder / RUN, "training", FORMAT_VERSION, run)
+    with _one_thread():
+        is_started = (folder / CHECKPOINT).exists()
+        model = _resumed_model(job) if is_started else new_model(recipe, job.seed)
         if model.num_timesteps < recipe.steps:
             _fit(model, job, on_progress)
-            run["seconds"] = round(time.monotonic() - started)
-            storage.write_document(folder / RUN, "training", FORMAT_VERSION, run)
-    finally:
-        torch.set_num_threads(threads)
+    on_progress(recipe.steps)
     if recipe.algorithm != "recurrent-ppo":
         export_agent(folder, folder / AGENT, overwrite=True)
-    curve: list[list[float]] = model.validation_curve
-    return curve
+    return job.seed, model.validation_curve
+
+
+def environment_share(steps: int = 200_000) -> float:
+    """The share of the default recipe's training time that its environment takes."""
+    with _one_thread():
+        model = new_model(make_recipe(), seed=0).learn(1)
+        env_step, spent = model.env.step, []
+
+        def timed_step(actions: Any) -> Any:
+            started = time.perf_counter()
+            outcome = env_step(actions)
+            spent.append(time.perf_counter() - started)
+            return outcome
+
+        model.env.step = timed_step
+        started = time.perf_counter()
+        model.learn(steps)
+        return sum(spent) / (time.perf_counter() - started)
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """The networks are small, so more threads only contend."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def new_model(recipe: Recipe, seed: int) -> Any:
@@ -65,6 +96,10 @@ def new_model(recipe: Recipe, seed: int) -> Any:
         # Made of the standard library alone, so that the saved model opens anywhere.
         rate = checks.real_number("learning_rate", hyperparameters["learning_rate"], 0)
         hyperparameters["learning_rate"] = functools.partial(operator.mul, rate)
+    policy_kwargs = dict(hyperparameters.get("policy_kwargs", {}))
+    if isinstance(activation := policy_kwargs.get("activation_fn"), str):
+        layer = ACTIVATION_LAYERS[checks.one_of("activation_fn", activation, ACTIVATION_LAYERS)]
+        hyperparameters["policy_kwargs"] = policy_kwargs | {"activation_fn": layer}
     env, policy = TrainingVecEnv(recipe, seed), ALGORITHMS[recipe.algorithm][2]
     try:
         return _algorithm(recipe)(policy, env, seed=seed, device="cpu", **hyperparameters)

@@ -1,5 +1,6 @@
 """Stable-Baselines3 models as controllers."""
 
+import io
 import json
 import zipfile
 from pathlib import Path
@@ -38,6 +39,23 @@ class ModelPolicy(EnvPolicy):
     def reset(self, setting: Setting, lanes: int) -> None:
         super().reset(setting, lanes)
         self._memory = None
+
+    def fingerprint(self) -> bytes:
+        """What decides its actions, for a benchmark to tell whether stored results still apply."""
+        arrays = [value.cpu().numpy() for value in self.model.policy.state_dict().values()]
+        if self._normalizer and self._normalizer.norm_obs:
+            arrays += [self._normalizer.obs_rms.mean, self._normalizer.obs_rms.var]
+        return b"".join(array.tobytes() for array in arrays)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A model holds its environment and open log files, so it travels as SB3 saves it."""
+        saved = io.BytesIO()
+        self.model.save(saved)
+        return {"class": type(self.model), "zip": saved.getvalue(), "normalizer": self._normalizer}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        ModelPolicy.__init__(self, state["class"].load(io.BytesIO(state["zip"]), device="cpu"))
+        self._normalizer = state["normalizer"]
 
     def _predict(self, observations: NDArray[np.float32]) -> Any:
         if self._normalizer:

@@ -55,6 +55,10 @@ class Agent(EnvPolicy):
             )
         super().reset(setting, lanes)
 
+    def fingerprint(self) -> bytes:
+        """What decides its actions, for a benchmark to tell whether stored results still apply."""
+        return str([self.description[key] for key in _KEYS]).encode()
+
     def _predict(self, observations: Array) -> Any:
         return self._actions_of(self._forward(observations))
 

@@ -193,6 +193,15 @@ def make_recipe(algorithm: str = "ppo", recipe: str | Path | None = None, **chan
     return Recipe(system=system.keywords(), **values)
 
 
+def stored_recipe(description: dict[str, Any]) -> Recipe:
+    """Undo `Recipe.describe`."""
+    if ":" in description["system"].get("traffic", ""):
+        raise InputError(
+            "a training folder keeps no copy of a trace: resume with the first options"
+        )
+    return Recipe(**description)
+
+
 def _changed(system: Scenario, layer: dict[str, Any]) -> Scenario:
     """`system` with a layer's keywords. Its utilization stays unless the layer sets the traffic."""
     keywords = {name: value for name, value in layer.items() if name in KEYWORDS}

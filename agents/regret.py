@@ -93,9 +93,11 @@ def regret_rewards(
                 if ahead >= rules.delay:
                     regret += _regret(shadow, 0, p, replicas, backlog_weight) / rules.interval
                 advance_lane(shadow, 0, p, replicas)
+        channels = state.seen[lane].channels
         if len(trackers) > 0:
-            regret /= _scale(trackers[lane], state.seen[lane].channels)
-        rewards[lane] = -math.log1p(regret)
+            rewards[lane] = -math.log1p(regret / _scale(trackers[lane], channels))
+        else:  # linear but for deep jams: a concave cost would make the policy gamble
+            rewards[lane] = -3 * math.log1p(regret / (3 * channels))
 
 
 @kernel

@@ -33,6 +33,10 @@ class ShippedAgent(Controller):
             )
         self._agent.reset(setting, lanes)
 
+    def fingerprint(self) -> bytes:
+        """What decides its actions, for a benchmark to tell whether stored results still apply."""
+        return b"".join(path.read_bytes() for path in sorted(WEIGHTS.glob("*.json")))
+
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
         return self._agent.act(view)
 

@@ -162,6 +162,13 @@ class Scenario:
             values["traffic"] = f"{self.schedule.kind}:{self.schedule.digest()[:16]}"
         return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
 
+    def label(self) -> str:
+        """A short name for tables and figures."""
+        if name := next((name for name in NAMED_SCENARIOS if make_scenario(name) == self), None):
+            return name
+        numbers = f"M={self.channels} γ={self.mean_error_prob:.3g} u={self.utilization:.3g}"
+        return numbers if self.is_paper_model else f"{numbers} with options"
+
     def warn_if_overloaded(self) -> None:
         if self.overloaded:
             limit = self.capacity_load * (1 - self.feedback_loss)

@@ -1,0 +1,7 @@
+"""From a list of controllers to a publishable comparison."""
+
+from mcra_gym.benchmarking.comparison import Comparison
+from mcra_gym.benchmarking.runner import benchmark, load_benchmark
+from mcra_gym.benchmarking.suites import SUITES, grid
+
+__all__ = ["SUITES", "Comparison", "benchmark", "grid", "load_benchmark"]

@@ -1,0 +1,93 @@
+"""The controllers of a benchmark, each with a label and a fingerprint of what it is."""
+
+import hashlib
+import importlib
+import inspect
+import pickle
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cloudpickle
+import joblib
+
+from mcra_gym.checks import InputError
+from mcra_gym.loading import controller_label, load_controller, saved_path
+
+REFERENCE = "AK"
+
+
+class Entrant(NamedTuple):
+    label: str
+    group: str  # the training seeds of one agent share it
+    fingerprint: str
+    packed: bytes  # so that every cell gets a fresh copy, on whichever worker
+
+    def unpack(self) -> Any:
+        return pickle.loads(self.packed)
+
+
+def make_entrants(controllers: Any) -> list[Entrant]:
+    """From a list, or a mapping from labels to a controller or a list of its training seeds."""
+    if isinstance(controllers, Mapping):
+        labelled = [(str(label), source) for label, source in controllers.items()]
+    else:
+        sources = controllers if isinstance(controllers, list | tuple) else [controllers]
+        labelled = [(controller_label(source), source) for source in sources]
+    labels = [label for label, _ in labelled]
+    if REFERENCE not in labels:
+        labelled.insert(0, (REFERENCE, REFERENCE))
+    for label in labels:
+        if labels.count(label) > 1:
+            raise InputError(f"two controllers are called {label!r}: give each its own label")
+    return [
+        _entrant(member_label, label, member)
+        for label, source in labelled
+        for member_label, member in _members(label, source)
+    ]
+
+
+def _members(label: str, source: Any) -> list[tuple[str, Any]]:
+    if isinstance(source, list | tuple):
+        return [(f"{label}/{index}", member) for index, member in enumerate(source)]
+    path = saved_path(source)
+    seeds = importlib.import_module("mcra_gym.agents").seed_folders(path) if path else []
+    return [(f"{label.rstrip('/')}/{seed.name}", seed) for seed in seeds] or [(label, source)]
+
+
+def _entrant(label: str, group: str, source: Any) -> Entrant:
+    controller = load_controller(source)
+    try:
+        return Entrant(label, group, _fingerprint(controller), cloudpickle.dumps(controller))
+    except (pickle.PicklingError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"the controller {label!r} cannot be pickled for workers: {error}"
+        ) from error
+
+
+def _fingerprint(controller: Any) -> str:
+    """Changes with a controller's weights, public attributes or source file."""
+    if hasattr(controller, "fingerprint"):
+        content = controller.fingerprint()
+    else:
+        kind = type(controller)
+        public = {k: v for k, v in getattr(controller, "__dict__", {}).items() if k[0] != "_"}
+        content = f"{kind.__qualname__} {_value_hash(public)} {_code(kind)}".encode()
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def _value_hash(value: Any) -> str:
+    try:
+        return str(joblib.hash(value))
+    except (pickle.PicklingError, AttributeError):  # it holds a lambda or a local class
+        return hashlib.sha256(cloudpickle.dumps(value)).hexdigest()
+
+
+def _code(kind: type) -> str:
+    if kind.__module__.startswith("mcra_gym."):
+        return ""  # the package's version is among the settings
+    try:
+        return Path(inspect.getfile(kind)).read_text(encoding="utf-8", errors="replace")
+    except (OSError, TypeError):  # defined in a notebook or at a prompt
+        methods = [value.__code__ for value in vars(kind).values() if inspect.isfunction(value)]
+        return str([(code.co_code, code.co_consts, code.co_names) for code in methods])

@@ -1,0 +1,70 @@
+"""A comparison as pictures."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
+
+from mcra_gym import plotting
+from mcra_gym.benchmarking.comparison import Row
+
+_MOST_SCENARIOS = 100  # more do not fit a page; results.csv has them all
+
+
+def save_figures(rows: list[Row], folder: Path) -> None:
+    backlog = _dot_plot(rows, "backlog per channel", lambda scenario_rows: 1.0)
+    plotting.save(backlog, folder / "backlog.png")
+    plotting.save(_dot_plot(rows, "backlog over AK's", _ak_backlog), folder / "relative.png")
+
+
+def _ak_backlog(rows: list[Row]) -> float | None:
+    return next((row["backlog"] for row in rows if row["over_ak"] == 1), None)
+
+
+def _dot_plot(
+    rows: list[Row], quantity: str, unit_of: Callable[[list[Row]], float | None]
+) -> Figure:
+    """A band for each scenario, holding a dot and an interval for each controller."""
+    scenarios = list(dict.fromkeys(row["scenario"] for row in rows))[:_MOST_SCENARIOS]
+    styles = plotting.styles((row["group"], bool(row["oracle"])) for row in rows)
+    heights = dict(zip(styles, np.linspace(-0.45, 0.45, len(styles) + 2)[1:-1], strict=True))
+    band = 0.16 + 0.045 * len(styles)
+    figure, (panel,) = plotting.new_figure(8, 1.7 + band * max(len(scenarios), 3))
+    panel.set_xscale("log")
+    for place, scenario in enumerate(scenarios):
+        here = [row for row in rows if row["scenario"] == scenario]
+        unit = unit_of(here)
+        if place % 2:
+            panel.axhspan(place - 0.5, place + 0.5, color="0.95", zorder=0)
+        if unit and here[0]["bound"]:
+            bound = here[0]["bound"] / unit
+            panel.plot(
+                [bound] * 2, [place - 0.45, place + 0.45], color="0.3", label="feasible bound"
+            )
+        for row in here:
+            _draw(panel, row, unit, place + heights[row["group"]], styles[row["group"]])
+    panel.set_yticks(range(len(scenarios)), map(plotting.plain, scenarios))
+    panel.set(xlabel=f"{quantity}, with 95% intervals", ylim=(len(scenarios) - 0.5, -0.5))
+    panel.grid(False, axis="y")
+    low, high = panel.get_xlim()
+    if high < 100 * low:
+        steps = (1, 2, 5) if high > 4 * low else (1, 1.2, 1.5, 2, 3, 4, 5, 6, 7, 8, 9)
+        panel.xaxis.set_major_locator(LogLocator(subs=steps))
+        panel.xaxis.set_major_formatter("{x:g}")
+        panel.xaxis.set_minor_formatter("")
+    plotting.shared_legend(figure)
+    return figure
+
+
+def _draw(panel: Any, row: Row, unit: float | None, height: float, style: dict[str, Any]) -> None:
+    if row["status"] == "ok" and row["backlog"] and unit:
+        low, mean, high = (row[name] / unit for name in ("backlog_low", "backlog", "backlog_high"))
+        panel.plot([low, high], [height] * 2, color=style["color"], linewidth=1)
+        panel.plot(mean, height, **(style | {"linestyle": "none"}))
+    elif unit:
+        word = "zero" if row["status"] == "ok" else row["status"]
+        place = {"transform": panel.get_yaxis_transform(), "ha": "right", "va": "center"}
+        panel.text(1, height, f"{style['label']}: {word}", color=style["color"], size=7, **place)

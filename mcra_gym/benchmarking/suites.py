@@ -1,0 +1,69 @@
+"""A suite is a list of named scenarios."""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from mcra_gym import checks
+from mcra_gym.checks import InputError
+from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, make_scenario
+
+Suite = dict[str, Scenario]
+
+MAX_SCENARIOS = 10_000
+_SYMBOLS = {"channels": "M", "error_prob": "γ", "utilization": "u", "load": "λ"}
+_AXES = ("scenario", *_SYMBOLS)
+
+
+def grid(**keywords: Any) -> Suite:
+    """Every combination of the lists given for scenario, channels, error_prob, utilization or load.
+
+    All other keywords of `Scenario` hold throughout.
+    """
+    axes = {}
+    for name in _AXES:
+        if (values := keywords.pop(name, None)) is not None:
+            is_list = isinstance(values, Iterable) and not isinstance(values, str)
+            axes[name] = list(values) if is_list else [values]
+    suite = {}
+    for combination in itertools.islice(itertools.product(*axes.values()), MAX_SCENARIOS + 1):
+        point = dict(zip(axes, combination, strict=True))
+        scenario = make_scenario(**point, **keywords)
+        words = [f"{_SYMBOLS[k]}={v:.10g}" if k in _SYMBOLS else str(v) for k, v in point.items()]
+        suite[" ".join(words) or "default"] = scenario
+    return suite
+
+
+_OFF_GRID = [
+    (channels, error_prob, utilization)
+    for row, channels in enumerate((4, 5, 7, 13, 23, 40, 64))
+    for column, utilization in enumerate((0.15, 0.4, 0.6, 0.8, 0.95))
+    for error_prob in (
+        (0, 0.05, 0.15, 0.3, 0.5)[(row + 2 * column) % 5],
+        (0.5, 0)[(row + column) % 2],
+    )
+]
+
+SUITES: dict[str, Suite] = {
+    "paper": grid(channels=10, error_prob=(0, 0.2, 0.4), utilization=(0.1, 0.3, 0.5, 0.7, 0.9)),
+    "realistic": {name: make_scenario(name) for name in NAMED_SCENARIOS},
+    "wide": {
+        name: scenario
+        for channels, error_prob, utilization in sorted(_OFF_GRID)
+        for name, scenario in grid(
+            channels=channels, error_prob=error_prob, utilization=utilization
+        ).items()
+    },
+}
+
+
+def make_suite(suite: str | Mapping[str, Any]) -> Suite:
+    """A named suite, or a mapping from names to scenarios, scenario names or keywords."""
+    if not isinstance(suite, Mapping):
+        return SUITES[checks.one_of("suite", suite, SUITES)]
+    if not 1 <= len(suite) <= MAX_SCENARIOS:
+        raise InputError(f"a suite must have from 1 to {MAX_SCENARIOS:,} scenarios")
+    return {
+        str(name): make_scenario(**value) if isinstance(value, Mapping) else make_scenario(value)
+        for name, value in suite.items()
+    }

@@ -1,0 +1,76 @@
+"""The commands that need Stable-Baselines3."""
+
+import importlib
+import tomllib
+from typing import Any
+
+from mcra_gym.checks import InputError
+from mcra_gym.cli.options import (
+    SWITCH,
+    add_command,
+    add_scenario_flags,
+    add_worker_flags,
+    number,
+    scenario_keywords,
+)
+
+
+def add_commands(commands: Any) -> None:
+    parser = add_command(commands, train, "train")
+    parser.set_defaults(command="")
+    add = parser.add_argument
+    add("--out", metavar="DIR", required=True, help="for the model, its settings, logs and scores")
+    add("--algorithm", metavar="NAME", help="ppo (the default), a2c, sac, dqn or recurrent-ppo")
+    add("--recipe", metavar="NAME", help="default, generalist, a scenario's name, or a .toml file")
+    add("--steps", type=number, help="of training (from the recipe)")
+    add("--seeds", "--seed", type=number, nargs="+", metavar="N", help="one training for each (0)")
+    add(
+        "--set",
+        dest="settings",
+        action="append",
+        metavar="NAME=VALUE",
+        help="change the recipe, as in lanes=256 or hyperparameters.gamma=0.5",
+    )
+    add("--resume", help="go on from the folder's checkpoints", **SWITCH)
+    add_worker_flags(parser)
+    add = parser.add_argument_group("ranges that each episode draws from").add_argument
+    for name in ("channels", "utilization", "load", "error-prob"):
+        add(f"--over-{name}", type=number, nargs=2, metavar=("LOW", "HIGH"))
+    add_scenario_flags(parser, load="utilization 0.7")
+
+    parser = add_command(commands, export, "export")
+    add = parser.add_argument
+    add("model", help="a training folder or an SB3 .zip (loading it runs code)")
+    add("--out", metavar="FILE", required=True, help="the .json to write; the .npz goes beside it")
+    add("--channels", type=number, metavar="M", help="only for a .zip with discrete actions")
+    add("--overwrite", help="replace these files", **SWITCH)
+
+
+def train(settings: tuple[str, ...] = (), **options: Any) -> None:
+    """Train an agent, and score it beside the paper's controllers."""
+    for setting in settings:
+        _apply(setting, options)
+    for table in _agents().train(**scenario_keywords(options)).tables():
+        table.show()
+    print(f"Wrote the model, curve.png and scores to {options['out']}")
+
+
+def export(model: str, out: str, **options: Any) -> None:
+    """Write a feed-forward policy as plain weights that run without torch."""
+    print(f"Wrote {_agents().export_agent(model, out, **options)} and its .npz")
+
+
+def _apply(setting: str, options: dict[str, Any]) -> None:
+    path, equals, text = setting.partition("=")
+    *tables, name = path.strip().split(".")
+    if not equals or tables not in ([], ["hyperparameters"], ["practice"]):
+        raise InputError(f"--set takes NAME=VALUE or hyperparameters.NAME=VALUE, got {setting!r}")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        value = text  # a bare word
+    (options.setdefault(tables[0], {}) if tables else options)[name] = value
+
+
+def _agents() -> Any:
+    return importlib.import_module("mcra_gym.agents")

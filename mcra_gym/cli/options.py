@@ -1,0 +1,151 @@
+"""Flags that several commands share. A flag left out leaves the Python default in force."""
+
+import argparse
+import re
+import sys
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from mcra_gym import checks
+from mcra_gym.checks import InputError
+from mcra_gym.scenario import NAMED_SCENARIOS, make_scenario
+from mcra_gym.traces import UNITS, read_trace
+
+CONTROLLER_HELP = (
+    "a name (H1, HK, A1, AK, AK-plain, Rivest, Bayes, PPO), a training folder, an agent's .json, "
+    "module:Class, or an SB3 .zip (which runs code)"
+)
+SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
+
+_TRACE_OPTIONS = (
+    "slot_length",
+    "column",
+    "unit",
+    "delimiter",
+    "decimal",
+    "encoding",
+    "fold_to",
+    "compress_to",
+)
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a later release adds a flag.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        options, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            flag = re.sub("=.*", "", unknown[0])
+            hint = checks.suggestion(flag, self._option_string_actions)
+            if flag == "--gamma":
+                hint = " The paper's γ is --error-prob (error_prob in Python)."
+            self.error(f"unknown argument {flag}.{hint}")
+        return options, unknown
+
+    def error(self, message: str) -> NoReturn:
+        print(f"{self.prog}: error: {message} (see {self.prog} --help)", file=sys.stderr)
+        sys.exit(2)
+
+
+def number(text: str) -> float:
+    """A whole number stays exact, and 1e6 is accepted for one."""
+    try:
+        return int(text)
+    except ValueError:
+        return float(text)
+
+
+def add_command(commands: Any, run: Callable[..., None], name: str) -> argparse.ArgumentParser:
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name, help=run.__doc__, description=run.__doc__
+    )
+    parser.set_defaults(run=run)
+    return parser
+
+
+def add_worker_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--workers", type=number, metavar="N", help="local processes (all cores)")
+    parser.add_argument("--cluster", metavar="ADDRESS", help="run on this Dask scheduler instead")
+    parser.add_argument("--overwrite", help="replace the results in the folder", **SWITCH)
+    parser.add_argument("--quiet", dest="progress", action="store_false", help="no progress bar")
+
+
+def add_scenario_flags(
+    parser: argparse.ArgumentParser, several: bool = False, load: str = "0.1"
+) -> None:
+    """With `several`, the first five flags take lists, which span a grid."""
+    axis: dict[str, Any] = {"nargs": "+"} if several else {}
+    pair: dict[str, Any] = {"type": number, "nargs": 2, "metavar": ("LOW", "HIGH")}
+    add = parser.add_argument_group("scenario").add_argument
+    add(
+        "--scenario",
+        metavar="NAME",
+        help=f"start from one of: {', '.join(NAMED_SCENARIOS)}",
+        **axis,
+    )
+    add("--channels", type=number, metavar="M", help="from 1 to 1,024 (10)", **axis)
+    add("--load", type=number, metavar="λ", help=f"arrivals per channel and slot ({load})", **axis)
+    add("--utilization", type=number, metavar="U", help="the load as a share of capacity", **axis)
+    add(
+        "--error-prob",
+        type=number,
+        metavar="γ",
+        help="chance that a replica is corrupted (0.2)",
+        **axis,
+    )
+    add("--initial-backlog", type=number, nargs="+", metavar="N", help="a count, or a range (0)")
+    add("--feedback-delay", type=number, metavar="SLOTS", help="until an announcement applies (0)")
+    add("--feedback-interval", type=number, metavar="SLOTS", help="between announcements (1)")
+    add("--feedback-loss", type=number, metavar="P", help="chance of a missed acknowledgement (0)")
+    add("--errors-as-collisions", help="count corrupted single replicas as collisions", **SWITCH)
+    add("--channel-range", help="M wanders in this range", **pair)
+    add(
+        "--channel-change-prob",
+        type=number,
+        metavar="P",
+        help="chance that M moves in a slot (0.1)",
+    )
+    add("--utilization-range", help="hide the utilization, and redraw it from this range", **pair)
+    add("--error-prob-range", help="hide γ, and redraw it from this range", **pair)
+    add("--redraw-slots", type=number, metavar="SLOTS", help="mean time between redraws (500)")
+    add("--traffic", metavar="MODEL", help="poisson, or 3GPP's uniform or beta")
+    add("--devices", type=number, metavar="N", help="in a 3GPP burst")
+    add("--duration", type=number, metavar="SLOTS", help="of a 3GPP burst (12,000 or 2,000)")
+    add("--energy-price", type=number, metavar="PRICE", help="per replica, in the reward (0)")
+
+    add = parser.add_argument_group("recorded traffic").add_argument
+    add("--trace", metavar="FILE", help="a CSV log with a row per packet or a count per slot")
+    add("--slot-length", type=float, metavar="SECONDS", help="needed for a row per packet")
+    add("--column", metavar="NAME", help="the name or position of the times or counts")
+    add("--unit", choices=UNITS, help="of that column")
+    add("--delimiter", metavar="CHARACTER", help="between cells")
+    add("--decimal", metavar="CHARACTER", help="the decimal mark")
+    add("--encoding", metavar="NAME", help="of the file, such as cp1252")
+    add("--fold-to", type=float, metavar="LOAD", help="wrap the log round until it has this load")
+    add("--compress-to", type=float, metavar="LOAD", help="speed the log up until it has this load")
+
+
+def scenario_keywords(options: dict[str, Any]) -> dict[str, Any]:
+    """`options`, with the flags that Python spells differently translated."""
+    options = dict(options)
+    if len(options.get("initial_backlog", ())) == 1:
+        options["initial_backlog"] = options["initial_backlog"][0]
+    reading = {name: options.pop(name) for name in _TRACE_OPTIONS if name in options}
+    if "trace" not in options:
+        if reading:
+            raise InputError(f"--{next(iter(reading)).replace('_', '-')} applies only with --trace")
+        return options
+    if "traffic" in options:
+        raise InputError("give --trace or --traffic, not both")
+    sizing = {
+        name: options[name] for name in ("scenario", "channels", "channel_range") if name in options
+    }
+    sizing = {
+        k: v[0] if isinstance(v, list) and k != "channel_range" else v for k, v in sizing.items()
+    }
+    options["traffic"] = read_trace(
+        options.pop("trace"), channels=make_scenario(**sizing).channels, **reading
+    )
+    return options

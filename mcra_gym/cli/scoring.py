@@ -1,0 +1,148 @@
+"""The commands that run controllers. Each imports its machinery when it runs, so help is quick."""
+
+from typing import Any
+
+import mcra_gym
+from mcra_gym import storage
+from mcra_gym.checks import InputError, whole_number
+from mcra_gym.cli.options import (
+    CONTROLLER_HELP,
+    SWITCH,
+    add_command,
+    add_scenario_flags,
+    add_worker_flags,
+    number,
+    scenario_keywords,
+)
+from mcra_gym.scenario import KEYWORDS
+
+
+def add_commands(commands: Any) -> None:
+    seed: dict[str, Any] = {"type": number, "help": "of the arrivals and the channel (0)"}
+    deadline: dict[str, Any] = {
+        "type": number,
+        "metavar": "SLOTS",
+        "help": "report the share delivered later",
+    }
+
+    parser = add_command(commands, evaluate, "evaluate")
+    parser.add_argument("controller", help=CONTROLLER_HELP)
+    parser.add_argument("--slots", type=number, help="measured, over all runs (1,000,000)")
+    parser.add_argument("--seed", **seed)
+    parser.add_argument(
+        "--warmup", type=number, metavar="SLOTS", help="of each run (from the load)"
+    )
+    parser.add_argument("--device-delays", help="report delay percentiles", **SWITCH)
+    parser.add_argument("--deadline", **deadline)
+    parser.add_argument("--json", help="print one JSON object", **SWITCH)
+    add_scenario_flags(parser)
+
+    parser = add_command(commands, benchmark, "benchmark")
+    parser.add_argument(
+        "controllers", nargs="*", help=f"each {CONTROLLER_HELP}; by default H1 HK A1 AK"
+    )
+    parser.add_argument(
+        "--suite", help="paper (the default), realistic or wide; scenario flags span your own"
+    )
+    parser.add_argument("--out", metavar="DIR", help="for results; run the command again to resume")
+    parser.add_argument(
+        "--precision", type=number, help="relative half-width of AK's interval (0.015)"
+    )
+    parser.add_argument("--slots", type=number, help="for each cell, instead of a precision")
+    parser.add_argument("--seed", **seed)
+    parser.add_argument("--deadline", **deadline)
+    add_worker_flags(parser)
+    add_scenario_flags(parser, several=True)
+
+    parser = add_command(commands, reproduce, "reproduce")
+    parser.add_argument(
+        "--out", metavar="DIR", required=True, help="for the figures and their data"
+    )
+    parser.add_argument(
+        "--precision", type=number, help="relative half-width of AK's interval (0.03)"
+    )
+    parser.add_argument("--slots", type=number, help="for each point, instead of a precision")
+    parser.add_argument("--seed", **seed)
+    add_worker_flags(parser)
+
+    parser = add_command(commands, watch, "watch")
+    parser.add_argument("controllers", nargs="+", help=f"each {CONTROLLER_HELP}")
+    parser.add_argument("--slots", type=number, help="to show (200)")
+    parser.add_argument("--seed", **seed)
+    parser.add_argument(
+        "--gif", metavar="FILE", help="save a GIF instead of showing the terminal view"
+    )
+    add_scenario_flags(parser)
+
+    parser = add_command(commands, speed, "speed")
+    parser.add_argument("--rounds", type=number, default=15, help="of each measurement (15)")
+    parser.add_argument(
+        "--training", action="store_true", help="also the environment's share of a training"
+    )
+
+
+def evaluate(controller: str, json: bool = False, **options: Any) -> None:
+    """Score one controller in one scenario."""
+    from mcra_gym.terminal import Table
+
+    fields = mcra_gym.evaluate(controller, **scenario_keywords(options)).to_dict()
+    if json:
+        print(storage.to_json(fields))
+        return
+    scenario = ", ".join(f"{name} {_text(value)}" for name, value in fields.pop("scenario").items())
+    title = f"{fields.pop('controller')}{' (oracle)' * fields.pop('oracle')} with {scenario}"
+    rows = [
+        [name, _text(value), " to ".join(map(_text, fields.get(f"{name}_ci") or ()))]
+        for name, value in fields.items()
+        if value is not None and not name.endswith("_ci")
+    ]
+    rows = [
+        [name, "unstable", ""] if value == "inf" else [name, value, ci] for name, value, ci in rows
+    ]
+    Table(title, ["", "value", "95% interval"], rows).show()
+
+
+def benchmark(controllers: list[str], **options: Any) -> None:
+    """Compare controllers over a suite or a grid, on the same arrivals."""
+    from mcra_gym.benchmarking import grid
+
+    options = scenario_keywords(options)
+    if keywords := {name: options.pop(name) for name in ("scenario", *KEYWORDS) if name in options}:
+        if "suite" in options:
+            raise InputError("give --suite or scenario flags, not both")
+        options["suite"] = grid(**keywords)
+    if controllers:
+        options["controllers"] = controllers
+    for table in mcra_gym.benchmark(**options).tables():
+        table.show()
+    if "out" in options:
+        print(f"Wrote results.csv, results.md and figures to {options['out']}")
+
+
+def reproduce(**options: Any) -> None:
+    """Redraw the paper's figures."""
+    from mcra_gym.benchmarking import paper
+
+    for path in paper.reproduce(**options):
+        print(f"Wrote {path}")
+
+
+def watch(controllers: list[str], **options: Any) -> None:
+    """Show controllers side by side on the same traffic."""
+    from mcra_gym.rendering import watching
+
+    watching.watch(controllers, **scenario_keywords(options))
+    if "gif" in options:
+        print(f"Wrote {options['gif']}")
+
+
+def speed(rounds: int, training: bool) -> None:
+    """Measure speed and memory against Gymnasium's CartPole."""
+    from mcra_gym.benchmarking.speed import speed_tables
+
+    for table in speed_tables(whole_number("rounds", rounds, 1, 1000), training):
+        table.show()
+
+
+def _text(value: Any) -> str:
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
