@@ -56,7 +56,7 @@ class TrainingVecEnv(RandomAccessVecEnv):
                 engine.state, self._shadow, trackers, controls, self.recipe.backlog_weight, rewards
             )
         for _ in range(self.scenario.feedback_interval):
-            observations, slot_rewards, _, _ = engine.step(actions)
+            observations, slot_rewards, *_ = engine.step(actions)
             if reward in REWARD_MODES:
                 rewards += slot_rewards / self.scenario.feedback_interval
         self._steps_left -= 1

@@ -108,7 +108,7 @@ class RandomAccessVecEnv(VecEnv):
             self.reset_infos[lane] = self.engine.lane_info(lane)
 
     def _infos(self) -> list[dict[str, Any]]:
-        counts, p = self.engine.info_arrays()
+        counts, p = self.engine.infos()
         keys = (*COUNT_KEYS, "p", "TimeLimit.truncated")
         columns = [*counts.tolist(), p.tolist(), [False] * self.num_envs]
         return [dict(zip(keys, row)) for row in zip(*columns)]  # noqa: B905  (strict is slow)

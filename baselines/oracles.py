@@ -20,8 +20,10 @@ class H1(Controller):
         return view.channels / np.maximum(view.active, view.channels), 1
 
 
-class HK(H1):
+class HK(Controller):
     """Proposition 2: p = min(1, M/N) and K = f(N, M, γ)."""
+
+    oracle = True
 
     def __init__(self, formula: str = "exact") -> None:
         self.formula = checks.one_of("formula", formula, FORMULAS)
@@ -30,19 +32,20 @@ class HK(H1):
         self._table = tabulate(setting, self.formula)
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
-        replicas = np.empty(len(view))
-        _look_up(self._table, view.active, view.records, replicas)
-        return super().act(view)[0], replicas
+        p, replicas = np.empty(len(view)), np.empty(len(view))
+        _act(self._table, view.active, view.records, p, replicas)
+        return p, replicas
 
 
 @kernel
-def _look_up(
+def _act(
     table: NDArray[np.int16],
     active: NDArray[np.int64],
-    seen: NDArray[np.void],
+    views: NDArray[np.void],
+    p: NDArray[np.float64],
     replicas: NDArray[np.float64],
 ) -> None:
-    for lane in range(len(seen)):
-        replicas[lane] = best_replicas(
-            table, active[lane], seen[lane].channels, seen[lane].error_prob
-        )
+    for lane in range(len(views)):
+        seen = views[lane]
+        p[lane] = seen.channels / max(active[lane], seen.channels)
+        replicas[lane] = best_replicas(table, active[lane], seen.channels, seen.error_prob)

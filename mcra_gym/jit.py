@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.extending
 
 import mcra_gym
 
@@ -38,6 +39,14 @@ def entry_point(function: Function, *arguments: Any) -> Function:
     """
     signature = tuple(numba.typeof(argument) for argument in arguments)
     return cast(Function, cast(Any, function).compile(signature))
+
+
+def _count_bits(context: Any, word: Any) -> Any:
+    return word(word), lambda context, builder, signature, values: builder.ctpop(values[0])
+
+
+# The processor's population count, for compiled code only.
+count_bits = cast(Callable[[int], int], numba.extending.intrinsic(_count_bits))
 
 
 def _compile(function: Function, **options: bool) -> Function:

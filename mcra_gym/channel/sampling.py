@@ -52,6 +52,16 @@ def below(stream: Record, bound: int) -> int:
 
 
 @inline
+def pick_and_flag(stream: Record, bound: int, chance: float) -> tuple[int, bool]:
+    """A uniform integer below `bound` (at most 1,024), and a flag that is set with `chance`.
+
+    One draw serves twice: scaled by `bound`, its whole part picks and its fraction flags.
+    """
+    scaled = int(np.int64(_next(stream) >> np.uint64(11))) * bound
+    return scaled >> 53, scaled & (2**53 - 1) < int(chance * 2.0**53)
+
+
+@inline
 def poisson(stream: Record, mean: float, zero_prob: float) -> int:
     """A Poisson count. Callers keep `zero_prob` = exp(−mean) from slot to slot."""
     if mean > _INVERSION_LIMIT:

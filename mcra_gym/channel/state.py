@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 import mcra_gym.jit  # noqa: F401  (compiled code depends on the constants below)
 from mcra_gym.channel.sampling import STREAM
+from mcra_gym.channel.slot import new_scratch
 from mcra_gym.scenario import Scenario
 
 STEADY, COUNTS, MEANS, HAZARDS = range(4)
@@ -84,7 +85,7 @@ class State(NamedTuple):
     in_flight: NDArray[np.float64]  # (lane, slot modulo delay, (p, K))
     schedule_slots: NDArray[np.int64]
     schedule_values: NDArray[np.float64]
-    scratch: NDArray[np.int32]
+    scratch: NDArray[np.int64]
     outcomes: NDArray[np.int8]  # (lane, channel), with no columns unless recorded
 
 
@@ -105,7 +106,7 @@ def new_state(scenario: Scenario, lanes: int, record_outcomes: bool = False) -> 
         np.zeros((lanes, scenario.feedback_delay, 2)),
         np.array(schedule.slots if schedule else [], np.int64),
         np.array(schedule.values if schedule else [], np.float64),
-        np.zeros((2, scenario.max_channels + 1), np.int32),
+        new_scratch(),
         np.zeros((lanes, scenario.max_channels * record_outcomes), np.int8),
     )
 

@@ -37,6 +37,9 @@ _TASK = record_type(
 )
 
 Arrays = tuple[State, Observer, NDArray[np.void]]
+Infos = tuple[NDArray[np.int64], NDArray[np.float64]]  # a row for each of COUNT_KEYS, and p
+# Observations, rewards, which lanes reached the time limit, how many did, and infos.
+Step = tuple[NDArray[np.float32], NDArray[np.float64], NDArray[np.bool_], int, Infos]
 
 
 class Engine:
@@ -91,26 +94,23 @@ class Engine:
         """Begin an episode in the lanes of `mask`, and write their rows of `observations`."""
         _start_lanes(self.arrays, np.array(mask), observations)
 
-    def step(
-        self, actions: Any
-    ) -> tuple[NDArray[np.float32], NDArray[np.float64], NDArray[np.bool_], int]:
-        """Step every lane; one that is past its time limit starts afresh instead, with reward 0.
-
-        Returns the observations, the rewards, which lanes reached the limit, and how many.
-        """
-        pairs = self.actions.pairs(actions, self.lanes)
-        observations = self.new_observations()
-        rewards, truncated = np.empty(self.lanes), np.empty(self.lanes, bool)
-        finished = _batch_kernels()[0](self.arrays, pairs, observations, rewards, truncated)
+    def step(self, actions: Any) -> Step:
+        """Step every lane; one that is past its time limit starts afresh instead, with reward 0."""
+        lanes, pairs = self.lanes, self.actions.pairs(actions, self.lanes)
+        observations, rewards = self.new_observations(), np.empty(lanes)
+        truncated, infos = np.empty(lanes, bool), self._new_infos()
+        finished = _batch_step_kernel()(self.arrays, pairs, observations, rewards, truncated, infos)
         if finished < 0:
             self.actions.refuse(*pairs[-1 - finished])
-        return observations, rewards, truncated, finished
+        return observations, rewards, truncated, finished, infos
 
-    def info_arrays(self) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-        """One row for each of `COUNT_KEYS`, and p."""
-        counts, p = np.empty((len(COUNT_KEYS), self.lanes), np.int64), np.empty(self.lanes)
-        _batch_kernels()[1](self.state, counts, p)
-        return counts, p
+    def infos(self) -> Infos:
+        infos = self._new_infos()
+        _write_infos(self.state, infos)
+        return infos
+
+    def _new_infos(self) -> Infos:
+        return np.empty((len(COUNT_KEYS), self.lanes), np.int64), np.empty(self.lanes)
 
     def lane_info(self, lane: int) -> dict[str, Any]:
         info: dict[str, Any] = dict(zip(COUNT_KEYS, _counts(self.state, lane), strict=True))
@@ -118,13 +118,10 @@ class Engine:
 
 
 @cache
-def _batch_kernels() -> tuple[Callable[..., int], Callable[..., None]]:
+def _batch_step_kernel() -> Callable[..., int]:
     sample = Engine(2)
-    pairs, observations, numbers = np.empty((2, 2)), sample.new_observations(), np.empty(2)
-    return (
-        entry_point(_step_lanes, sample.arrays, pairs, observations, numbers, np.empty(2, bool)),
-        entry_point(_write_infos, sample.state, np.empty((2, 2), np.int64), numbers),
-    )
+    outputs = sample.new_observations(), np.empty(2), np.empty(2, bool), sample._new_infos()
+    return entry_point(_step_lanes, sample.arrays, np.empty((2, 2)), *outputs)
 
 
 @cache
@@ -182,6 +179,7 @@ def _step_lanes(
     observations: NDArray[np.float32],
     rewards: NDArray[np.float64],
     truncated: NDArray[np.bool_],
+    infos: Infos,
 ) -> int:
     """Returns how many lanes reached the limit, or −1 − the first lane with a bad action."""
     state, task = arrays[0], arrays[2][0]
@@ -196,6 +194,7 @@ def _step_lanes(
         else:
             rewards[lane] = _step(arrays, lane, pairs[lane, 0], pairs[lane, 1])
         _observe(arrays, lane, observations[lane])
+        _write_info(state, lane, infos)
         truncated[lane] = state.seen[lane].slot >= task.time_limit
         finished += truncated[lane]
     return finished
@@ -214,8 +213,13 @@ def _step_single(
 
 
 @kernel
-def _write_infos(state: State, counts: NDArray[np.int64], p: NDArray[np.float64]) -> None:
-    for lane in range(len(p)):
-        out = counts[:, lane]
-        out[0], out[1], out[2], out[3], out[4], out[5], out[6] = _counts(state, lane)
-        p[lane] = state.seen[lane].p
+def _write_infos(state: State, infos: Infos) -> None:
+    for lane in range(len(state.seen)):
+        _write_info(state, lane, infos)
+
+
+@inline
+def _write_info(state: State, lane: int, infos: Infos) -> None:
+    out = infos[0][:, lane]
+    out[0], out[1], out[2], out[3], out[4], out[5], out[6] = _counts(state, lane)
+    infos[1][lane] = state.seen[lane].p

@@ -11,12 +11,11 @@ from numpy.typing import NDArray
 
 from mcra_gym import checks
 from mcra_gym.checks import InputError
-from mcra_gym.envs.engine import COUNT_KEYS, Engine
+from mcra_gym.envs.engine import COUNT_KEYS, Engine, Infos
 from mcra_gym.envs.single import RandomAccessEnv
 from mcra_gym.rendering import Viewer
 
-_INFO_KEYS = (*COUNT_KEYS, "p")
-_KEYS_AND_MASKS = (*_INFO_KEYS, *(f"_{key}" for key in _INFO_KEYS))
+_MASK_KEYS = tuple(f"_{key}" for key in (*COUNT_KEYS, "p"))
 
 
 class RandomAccessVectorEnv(VectorEnv[NDArray[np.float32], Any, NDArray[Any]]):
@@ -49,7 +48,7 @@ class RandomAccessVectorEnv(VectorEnv[NDArray[np.float32], Any, NDArray[Any]]):
         self.render_mode = render_mode
         self._viewer = None if render_mode is None else Viewer(render_mode, self.engine.simulator)
         self._observations: NDArray[np.float32] | None = None  # for lanes that a reset leaves alone
-        self._everyone = np.ones((len(_INFO_KEYS), self.num_envs), bool)
+        self._everyone = np.ones(self.num_envs, bool)
 
     def reset(
         self,
@@ -70,7 +69,7 @@ class RandomAccessVectorEnv(VectorEnv[NDArray[np.float32], Any, NDArray[Any]]):
         self.engine.start(mask, self._observations)
         if self._viewer:
             self._viewer.record(mask)
-        return self._observations.copy(), self._infos(mask)
+        return self._observations.copy(), self._info_dict(self.engine.infos(), mask)
 
     def step(
         self, actions: Any
@@ -89,17 +88,18 @@ class RandomAccessVectorEnv(VectorEnv[NDArray[np.float32], Any, NDArray[Any]]):
                 "a lane was truncated and autoreset is disabled: "
                 "call reset(options={'reset_mask': truncated})"
             )
-        observations, rewards, truncated, finished = engine.step(actions)
+        observations, rewards, truncated, finished, infos = engine.step(actions)
         final: dict[str, Any] = {}
         if finished and mode is AutoresetMode.SAME_STEP:
-            final = self._final_infos(observations, truncated)
+            final = self._final_infos(observations, infos, truncated)
             engine.start(truncated, observations)
+            infos = engine.infos()
         if self._viewer:
             self._viewer.record()
         self._observations[:] = observations
-        infos = self._infos()
-        infos.update(final)
-        return observations, rewards, np.zeros(self.num_envs, bool), truncated, infos
+        info = self._info_dict(infos)
+        info.update(final)
+        return observations, rewards, np.zeros(self.num_envs, bool), truncated, info
 
     def render(self) -> tuple[Any, ...] | None:
         viewer = self._viewer
@@ -109,15 +109,18 @@ class RandomAccessVectorEnv(VectorEnv[NDArray[np.float32], Any, NDArray[Any]]):
         if getattr(self, "_viewer", None) and self._viewer:
             self._viewer.close()
 
-    def _infos(self, mask: NDArray[np.bool_] | None = None) -> dict[str, Any]:
-        counts, p = self.engine.info_arrays()
-        masks = self._everyone.copy()
+    def _info_dict(self, arrays: Infos, mask: NDArray[np.bool_] | None = None) -> dict[str, Any]:
+        counts, p = arrays
         if mask is not None:
-            counts, p, masks = counts * mask, p * mask, masks & mask
-        return dict(zip(_KEYS_AND_MASKS, (*counts, p, *masks)))  # noqa: B905  (strict is slow)
+            counts, p = counts * mask, p * mask
+        infos: dict[str, Any] = dict.fromkeys(_MASK_KEYS, (self._everyone if mask is None else mask).copy())
+        for row, key in enumerate(COUNT_KEYS):
+            infos[key] = counts[row]
+        infos["p"] = p
+        return infos
 
     def _final_infos(
-        self, observations: NDArray[np.float32], truncated: NDArray[np.bool_]
+        self, observations: NDArray[np.float32], infos: Infos, truncated: NDArray[np.bool_]
     ) -> dict[str, Any]:
         final_observations = np.full(self.num_envs, None)
         for lane in np.flatnonzero(truncated):
@@ -125,12 +128,12 @@ class RandomAccessVectorEnv(VectorEnv[NDArray[np.float32], Any, NDArray[Any]]):
         return {
             "final_obs": final_observations,
             "_final_obs": truncated.copy(),
-            "final_info": self._infos(truncated),
+            "final_info": self._info_dict(infos, truncated),
             "_final_info": truncated.copy(),
         }
 
     def _reset_mask(self, options: dict[str, Any] | None) -> NDArray[np.bool_]:
-        mask = np.asarray((options or {}).get("reset_mask", self._everyone[0]))
+        mask = np.asarray((options or {}).get("reset_mask", self._everyone))
         if mask.dtype != bool or mask.shape != (self.num_envs,):
             raise InputError(f"reset_mask must be {self.num_envs} booleans, got {mask!r}")
         if self._observations is None and not mask.all():
