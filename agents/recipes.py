@@ -46,6 +46,7 @@ class Recipe:
     action_mode: str
     reward: str
     backlog_weight: float
+    regret_scale: float
     steps: int
     lanes: int
     episode_steps: int
@@ -65,9 +66,8 @@ class Recipe:
         checks.one_of("reward", self.reward, REWARDS)
         for name in ("steps", "lanes", "episode_steps", "evaluations", "evaluation_slots"):
             object.__setattr__(self, name, whole_number(name, getattr(self, name), 1))
-        object.__setattr__(
-            self, "backlog_weight", real_number("backlog_weight", self.backlog_weight, 0)
-        )
+        for name, lowest in (("backlog_weight", 0), ("regret_scale", 1e-6)):
+            object.__setattr__(self, name, real_number(name, getattr(self, name), lowest, 1e6))
         real_number("crowded_share", self.crowded_share, 0, 1)
         real_number("crowded_backlog", self.crowded_backlog, 1, 1e5)
         self._check_ranges()
@@ -101,8 +101,8 @@ class Recipe:
         scenario = self.training_scenario()
         if scenario.max_channels > regret.MAX_CHANNELS or scenario.energy_price > 0:
             raise InputError(
-                f"the regret rewards take up to {regret.MAX_CHANNELS} channels and no energy_price: "
-                "set reward to drift"
+                f"the regret rewards take up to {regret.MAX_CHANNELS} channels and no "
+                "energy_price: set reward to drift"
             )
         if self.reward == "relative-regret" and self.obs_mode != "features":
             raise InputError("relative-regret needs obs_mode features: set reward to regret")

@@ -74,9 +74,12 @@ def regret_rewards(
     trackers: NDArray[np.void],
     controls: NDArray[np.float64],
     backlog_weight: float,
+    scale: float,
     rewards: NDArray[np.float64],
 ) -> None:
-    """−log(1 + regret/scale) of each lane's announcement, over the slots that it governs.
+    """Minus the regret of each lane's announcement, over the slots that it governs.
+
+    With `trackers` it is relative to what is at stake. Without, it turns logarithmic above `scale`.
 
     Those slots are played ahead in the one-lane `shadow`. A lost delivery counts
     1 + `backlog_weight` × backlog/M times, since a longer queue takes longer to make up for it.
@@ -93,11 +96,10 @@ def regret_rewards(
                 if ahead >= rules.delay:
                     regret += _regret(shadow, 0, p, replicas, backlog_weight) / rules.interval
                 advance_lane(shadow, 0, p, replicas)
-        channels = state.seen[lane].channels
         if len(trackers) > 0:
-            rewards[lane] = -math.log1p(regret / _scale(trackers[lane], channels))
-        else:  # linear but for deep jams: a concave cost would make the policy gamble
-            rewards[lane] = -3 * math.log1p(regret / (3 * channels))
+            rewards[lane] = -math.log1p(regret / _stake(trackers[lane], state.seen[lane].channels))
+        else:
+            rewards[lane] = -scale * math.log1p(regret / scale)
 
 
 @kernel
@@ -112,7 +114,7 @@ def _regret(state: State, lane: int, p: float, replicas: int, backlog_weight: fl
 
 
 @kernel
-def _scale(tracker: Record, channels: int) -> float:
+def _stake(tracker: Record, channels: int) -> float:
     """What is at stake, judged from the agent's own estimates so that the best action stays put.
 
     It puts a quiet lane, which loses one message in a million, on a par with a crowded one.

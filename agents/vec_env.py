@@ -24,7 +24,8 @@ def make_vec_env(
     """
     name = checks.one_of("environment id", str(env_id).removeprefix("mcra_gym:"), ENVIRONMENTS)
     time_limit, defaults = ENVIRONMENTS[name]
-    env = RandomAccessVecEnv(n_envs, **({"max_episode_steps": time_limit} | defaults | keywords))
+    keywords = {"max_episode_steps": time_limit, **defaults, **keywords}
+    env = RandomAccessVecEnv(n_envs, **keywords)
     env.seed(seed)
     return env
 
@@ -46,7 +47,10 @@ class RandomAccessVecEnv(VecEnv):
         self.render_mode = render_mode
         self._viewer = None if render_mode is None else Viewer(render_mode, engine.simulator)
         super().__init__(engine.lanes, engine.observation_space, engine.actions.space)
-        self.metadata = {"render_modes": list(RENDER_MODES), "render_fps": FRAMES_PER_SECOND}
+        self.metadata: dict[str, Any] = {
+            "render_modes": list(RENDER_MODES),
+            "render_fps": FRAMES_PER_SECOND,
+        }
         self._returns = np.zeros(engine.lanes)
         self._started = False
         self.seed()

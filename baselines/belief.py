@@ -23,7 +23,7 @@ def condition(
         work[senders] = likelihood[min(start + senders, stop - 1)]
     p, total = seen.p, 0.0
     for active in range(size):
-        # After `active` rounds, work[0] is the likelihood averaged over Binomial(active, p) senders.
+        # After `active` rounds, work[0] is the mean likelihood over Binomial(active, p) senders.
         belief[active] *= (work[0] if p < 1 else work[active]) * (active >= seen.delivered)
         total += belief[active]
         if p < 1:

@@ -3,6 +3,7 @@
 import importlib
 import importlib.metadata
 import os
+from inspect import ismodule
 from pathlib import Path
 from typing import Any, cast
 
@@ -82,6 +83,6 @@ def _import(name: str) -> Any:
     except Exception as error:
         raise InputError(f"cannot import {module_name!r} for {name}: {error!r}") from error
     if not hasattr(module, attribute):
-        hint = checks.suggestion(attribute, dir(module))
+        hint = checks.suggestion(attribute, (k for k, v in vars(module).items() if not ismodule(v)))
         raise InputError(f"module {module_name!r} has no {attribute!r}.{hint}")
     return getattr(module, attribute)

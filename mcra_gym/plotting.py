@@ -69,18 +69,13 @@ def plain(text: str) -> str:
 
 
 def shared_legend(figure: Figure, columns: int = 4) -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     for panel in figure.axes:
         handles, labels = panel.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        figure.legend(
-            entries.values(),
-            entries.keys(),
-            loc="outside lower center",
-            ncols=columns,
-            frameon=False,
-        )
+        place: Any = "outside lower center"
+        figure.legend(entries.values(), entries.keys(), loc=place, ncols=columns, frameon=False)
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -93,7 +93,7 @@ class Scenario:
             )
 
     def _settle_load(self, given: dict[str, Any]) -> None:
-        for name in ("load", "utilization", "utilization_range"):
+        for name in _LOAD_KEYWORDS:
             if self.schedule and name in given:
                 raise InputError(f"{name} applies only to traffic='poisson'")
         if self.schedule or self.utilization_range:
@@ -194,8 +194,10 @@ def make_scenario(scenario: str | Scenario | None = None, **keywords: Any) -> Sc
     for rivals in _RIVALS:
         if any(keywords.get(name) is not None for name in rivals):
             base = {name: value for name, value in base.items() if name not in rivals}
-    if "traffic" in keywords:
-        base = {name: value for name, value in base.items() if name not in _TRAFFIC_KEYWORDS}
+    if (traffic := keywords.get("traffic")) is not None:
+        kept = _TRAFFIC_KEYWORDS.get(traffic, ()) if isinstance(traffic, str) else ()
+        unfit = {name for names in _TRAFFIC_KEYWORDS.values() for name in names} - set(kept)
+        base = {name: value for name, value in base.items() if name not in {*unfit, "duration"}}
     return Scenario(**(base | keywords))
 
 
@@ -257,8 +259,6 @@ _OPTIONS: dict[str, tuple[Any, Callable[[str, Any], Any]]] = {
 }
 KEYWORDS = (*_OPTIONS, "utilization")
 _PAPER_KEYWORDS = ("channels", "load", "error_prob")
-_TRAFFIC_KEYWORDS = ("load", "utilization", "utilization_range", "devices", "duration")
-_RIVALS = (
-    ("load", "utilization", "utilization_range"),
-    ("error_prob", "error_prob_range"),
-)
+_LOAD_KEYWORDS = ("load", "utilization", "utilization_range")
+_TRAFFIC_KEYWORDS = {"poisson": _LOAD_KEYWORDS, "uniform": ("devices",), "beta": ("devices",)}
+_RIVALS = (_LOAD_KEYWORDS, ("error_prob", "error_prob_range"))

@@ -8,7 +8,9 @@ from gymnasium.utils.env_checker import data_equivalence
 
 import mcra_gym
 
-IDS = [name for name, spec in gymnasium.registry.items() if mcra_gym.__name__ in str(spec.entry_point)]
+IDS = [
+    name for name, spec in gymnasium.registry.items() if mcra_gym.__name__ in str(spec.entry_point)
+]
 
 
 def random_actions(env: Any, steps: int) -> list[Any]:

@@ -25,7 +25,9 @@ class Tracked:
     def look(self) -> None:
         lanes, size = self.simulator.lanes, self.observer.layout["size"][0]
         features = np.empty((lanes, size), np.float32)
-        observe_all(self.observer, self.simulator.view().records, np.zeros(lanes, np.int64), features)
+        observe_all(
+            self.observer, self.simulator.view().records, np.zeros(lanes, np.int64), features
+        )
 
     def play(self, slots: int) -> "Tracked":
         for _ in range(slots):
@@ -42,7 +44,7 @@ class Tracked:
 
 @pytest.mark.parametrize("controller", ["Rivest", "AK"])
 def test_estimates_follow_the_hidden_load_and_errors(controller: str) -> None:
-    tracked = Tracked(controller, started(800, "blind")).play(700)
+    tracked = Tracked(controller, started(4000, "blind")).play(700)
     tracked.assert_explains("arrival_rate", 0.6)
     tracked.assert_explains("active", 0.5)
     tracked.assert_explains("error_prob", 0.4 if controller == "Rivest" else 0)  # replicas hide γ
@@ -68,7 +70,7 @@ def test_a_public_load_and_error_probability_are_not_estimated() -> None:
 
 @pytest.mark.parametrize("scenario", [None, "lossy", "varying", "delayed", "blind"])
 def test_the_estimate_finds_an_unannounced_crowd(scenario: str | None) -> None:
-    tracked = Tracked("H1", started(300, scenario, initial_backlog=(500, 5000))).play(150)
+    tracked = Tracked("H1", started(2000, scenario, initial_backlog=(500, 5000))).play(150)
     tracked.assert_explains("active", 0.8)
 
 

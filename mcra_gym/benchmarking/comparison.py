@@ -73,7 +73,7 @@ class Comparison:
 
 
 def _row(outcome: Outcome, reference: Result | None, scenario: dict[str, Any]) -> Row:
-    values = scenario | outcome._asdict() | {"status": "error"}
+    values: Row = scenario | outcome._asdict() | {"status": "error"}
     if result := outcome.result:
         values = result.to_dict() | values | {"status": "ok" if result.stable else "unstable"}
         if outcome.bound:

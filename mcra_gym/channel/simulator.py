@@ -87,8 +87,8 @@ def rounded_control(p: float, replicas: float) -> tuple[float, int]:
 
 def refuse_control(p: float, replicas: float, most_replicas: int) -> NoReturn:
     if is_control(float(p), 1.0, 1):
-        raise InputError(f"replicas (K) must be from 1 to {most_replicas}, got {replicas:g}")
-    raise InputError(f"p must be in [0, 1], got {p:g}")
+        raise InputError(f"replicas (K) must be from 1 to {most_replicas}, got {replicas:.8g}")
+    raise InputError(f"p must be in [0, 1], got {p:.8g}")
 
 
 @kernel

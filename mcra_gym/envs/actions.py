@@ -170,5 +170,5 @@ def _indices(name: str, values: Any, shape: tuple[int, ...], count: int) -> NDAr
     fits = (array >= 0) & (array < count) & (array == np.floor(array))
     if not fits.all():
         bad = array[~fits].flat[0]
-        raise InputError(f"{name} must be a whole number from 0 to {count - 1}, got {bad:g}")
+        raise InputError(f"{name} must be a whole number from 0 to {count - 1}, got {bad:.8g}")
     return array.astype(np.int64)

@@ -44,7 +44,7 @@ class RandomAccessEnv(gymnasium.Env[NDArray[np.float32], Any]):
     def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
         self.engine = Engine(1, None, render_mode is not None, **keywords)
         self.scenario = self.engine.scenario
-        self.observation_space = self.engine.observation_space
+        self.observation_space: gymnasium.Space[Any] = self.engine.observation_space
         self.action_space = self.engine.actions.space
         self.render_mode = render_mode
         self._viewer = None if render_mode is None else Viewer(render_mode, self.engine.simulator)

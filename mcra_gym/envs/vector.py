@@ -113,7 +113,9 @@ class RandomAccessVectorEnv(VectorEnv[NDArray[np.float32], Any, NDArray[Any]]):
         counts, p = arrays
         if mask is not None:
             counts, p = counts * mask, p * mask
-        infos: dict[str, Any] = dict.fromkeys(_MASK_KEYS, (self._everyone if mask is None else mask).copy())
+        infos: dict[str, Any] = dict.fromkeys(
+            _MASK_KEYS, (self._everyone if mask is None else mask).copy()
+        )
         for row, key in enumerate(COUNT_KEYS):
             infos[key] = counts[row]
         infos["p"] = p

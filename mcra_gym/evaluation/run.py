@@ -28,8 +28,10 @@ class Run:
         self, controller: Controller, request: Request, lanes: int, record_outcomes: bool = False
     ) -> None:
         self.controller, self.request = controller, request
-        # Hashed, so that runs of neighbouring seeds, and environments seeded by hand, share no lane.
-        seeds = np.random.SeedSequence(request.seed).generate_state(2 * lanes, np.uint64)
+        # Hashed, so that neighbouring seeds, and environments seeded by hand, share no lane.
+        seeds: NDArray[Any] = np.random.SeedSequence(request.seed).generate_state(
+            2 * lanes, np.uint64
+        )
         self.simulator = Simulator(request.scenario, lanes, record_outcomes)
         self.simulator.seed(seeds[:lanes].tolist())
         self.simulator.start()

@@ -13,7 +13,7 @@ from mcra_gym.theory.delivered import MAX_EXACT_CHANNELS
 
 
 def feasible_bound(channels: int, load: float, error_prob: float) -> float:
-    """The least mean backlog per channel of a controller that knows the backlog but not the arrivals.
+    """The least mean backlog per channel of a controller told the backlog but not the arrivals.
 
     Such a controller knows all that a real one could, so no real controller does better. The value
     comes from policy iteration over a fine grid of (p, K), for up to 64 channels.
@@ -23,7 +23,7 @@ def feasible_bound(channels: int, load: float, error_prob: float) -> float:
 
 
 def scenario_bound(scenario: Scenario) -> float | None:
-    """The feasible bound of a scenario, or None outside the paper's model and the bound's limits."""
+    """The feasible bound of a scenario, or None outside the paper's model and the limits."""
     in_reach = scenario.channels <= MAX_EXACT_CHANNELS and scenario.utilization <= MAX_UTILIZATION
     if not (scenario.is_paper_model and in_reach):
         return None

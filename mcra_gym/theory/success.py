@@ -44,10 +44,7 @@ def optimal_replicas(devices: int, channels: int, error_prob: float, formula: st
 def replica_table(channels: int, error_prob: float, formula: str = "exact") -> NDArray[np.int64]:
     """f(N, M, γ) for N = 0 … M + 1. N = 0 counts as 1, and every N above M has K = 1."""
     error_probs = (checks.error_probability(error_prob),)
-    table: NDArray[np.int64] = replica_tables(checks.channel_count(channels), error_probs, formula)[
-        0
-    ]
-    return table.copy()
+    return np.array(replica_tables(checks.channel_count(channels), error_probs, formula)[0])
 
 
 @lru_cache(maxsize=512)
@@ -57,9 +54,12 @@ def replica_tables(
     """One row of `replica_table` for each error probability, for little more than one's cost."""
     tables = np.ones((len(error_probs), channels + 2), np.int64)
     least_loss = np.full(tables.shape, np.inf)
+    # The best K grows with γ, towards M/N. Near γ = 1 the terms that the appendix leaves out make
+    # a second optimum, which lasts until hardly any channel is free.
+    has_second_optimum = formula == "appendix" and max(error_probs) > 0.8
+    reach = channels * (1 + math.log(channels) * has_second_optimum)
     for replicas in range(1, channels + 1):
-        # The best K grows with γ, towards M/N.
-        most_devices = min(channels, math.ceil(channels / max(replicas - 2, 1)) + 1)
+        most_devices = min(channels, math.ceil(reach / max(replicas - 2, 1)) + 1)
         loss = loss_probabilities(most_devices, channels, error_probs, replicas, formula)
         span = slice(1, most_devices + 1)
         better = loss < least_loss[:, span] * (1 - 1e-12)

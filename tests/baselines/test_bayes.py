@@ -13,7 +13,9 @@ from mcra_gym.control import Setting
 
 def test_bayes_is_within_3_percent_of_the_bound_on_the_paper_grid_and_never_below() -> None:
     log_ratios, errors = [], []
-    for seed, row in enumerate(table("steady_state")):  # a seed each, so that errors are independent
+    for seed, row in enumerate(
+        table("steady_state")
+    ):  # a seed each, so that errors are independent
         result = evaluate("Bayes", **point(row), slots=400_000, seed=seed)
         log_ratios.append(math.log(result.backlog / row["feasible_bound"]))
         errors.append(backlog_error(result) / result.backlog)

@@ -39,7 +39,11 @@ def test_a_controller_drains_a_burst(scenario: str, name: str) -> None:
 
 @every_controller
 def test_a_controller_forgets_at_reset_and_keeps_its_lanes_apart(name: str) -> None:
-    used, wide, narrow = load_controller(name), started(5, **EVERY_OPTION), started(2, **EVERY_OPTION)
+    used, wide, narrow = (
+        load_controller(name),
+        started(5, **EVERY_OPTION),
+        started(2, **EVERY_OPTION),
+    )
     drive(started(3, channels=4, initial_backlog=900), used, 50)
     drive(wide, used, 100)
     drive(narrow, load_controller(name), 100)

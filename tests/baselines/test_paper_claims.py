@@ -30,7 +30,12 @@ def test_hk_is_below_h1(error_prob: float, utilization: float) -> None:
 
 @pytest.mark.parametrize(
     ("name", "limit"),
-    [("H1", theory.h1_limit), ("A1", theory.h1_limit), ("HK", theory.hk_limit), ("AK", theory.hk_limit)],
+    [
+        ("H1", theory.h1_limit),
+        ("A1", theory.h1_limit),
+        ("HK", theory.hk_limit),
+        ("AK", theory.hk_limit),
+    ],
 )
 def test_the_limits_are_approached_as_channels_are_added(name: str, limit: object) -> None:
     few, many = (

@@ -65,7 +65,9 @@ def test_deliveries_follow_the_exact_law(slot: Slot) -> None:
 
 
 @pytest.mark.parametrize(
-    "slot", [(40, 65, 0.2, 2), (1024, 1024, 0.2, 1), (300, 1024, 0.4, 4), (8, 1024, 0.9, 400)], ids=str
+    "slot",
+    [(40, 65, 0.2, 2), (1024, 1024, 0.2, 1), (300, 1024, 0.4, 4), (8, 1024, 0.9, 400)],
+    ids=str,
 )
 def test_wide_slots_have_the_exact_means(slot: Slot) -> None:
     devices, channels, _, replicas = slot

@@ -135,7 +135,9 @@ def test_make_vec_is_native(env_id: str) -> None:
 @every_id
 @single_and_vector
 @pytest.mark.parametrize(
-    "clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))], ids=["deepcopy", "pickle"]
+    "clone",
+    [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))],
+    ids=["deepcopy", "pickle"],
 )
 def test_a_copy_keeps_the_state_and_shares_none(
     env_id: str, make: Callable[[str], Any], clone: Callable[[Any], Any]

@@ -59,7 +59,9 @@ def test_varying_channels_are_shown_before_they_are_used() -> None:
 
 
 def test_history_holds_the_newest_counts_and_actions_first() -> None:
-    envs = [RandomAccessEnv(obs_mode=m, initial_backlog=9) for m in ("counts", "history", "features")]
+    envs = [
+        RandomAccessEnv(obs_mode=m, initial_backlog=9) for m in ("counts", "history", "features")
+    ]
     for env in envs:
         env.reset(seed=0)
     actions = [(1, 2), (1, 10), (0.01, 1), (1, 1), (0.1, 1)]

@@ -58,7 +58,9 @@ def test_lanes_equal_single_environments_in_every_mode(
 
 
 def test_the_autoreset_mode_belongs_to_the_instance() -> None:
-    made = {mode: gymnasium.make_vec("MCRA-v0", autoreset_mode=mode.value) for mode in AutoresetMode}
+    made = {
+        mode: gymnasium.make_vec("MCRA-v0", autoreset_mode=mode.value) for mode in AutoresetMode
+    }
     for mode, envs in made.items():
         assert envs.metadata["autoreset_mode"] is envs.autoreset_mode is mode
     assert gymnasium.make_vec("MCRA-v0").metadata["autoreset_mode"] is AutoresetMode.NEXT_STEP

@@ -78,7 +78,10 @@ def test_any_object_with_act_is_a_controller() -> None:
         def act(self, view: View) -> tuple[float, int]:
             return 0.9, 1
 
-    mine, policy = Mine(), EnvPolicy(lambda obs: np.tile([0.9, 1], (len(obs), 1)), "counts", "literal")
+    mine, policy = (
+        Mine(),
+        EnvPolicy(lambda obs: np.tile([0.9, 1], (len(obs), 1)), "counts", "literal"),
+    )
     results = [evaluate(controller, slots=2000) for controller in (mine, policy, Constant(0.9, 1))]
     assert (results[0].controller, results[0].stable, results[0].oracle) == ("Mine", True, False)
     assert results[0].run_backlogs == results[1].run_backlogs == results[2].run_backlogs

@@ -57,4 +57,6 @@ def test_the_named_bursts_are_scored_until_drained(name: str, devices: int) -> N
     result = evaluate("Rivest", scenario=name, slots=100)
     assert (result.stable, result.arrivals) == (True, devices)
     assert result.throughput == pytest.approx(devices / 2000 / 54)
-    assert max(devices / (54 * 0.8 / math.e), 1800) < result.drain_time <= result.slots / result.runs
+    assert (
+        max(devices / (54 * 0.8 / math.e), 1800) < result.drain_time <= result.slots / result.runs
+    )

@@ -57,7 +57,7 @@ def test_a_large_initial_backlog_is_forgotten() -> None:
 
 
 def test_one_seed_makes_paired_comparisons_tight() -> None:
-    a1, hk = (evaluate(name, utilization=0.7, slots=50_000) for name in ("A1", "HK"))
+    a1, hk = (evaluate(name, utilization=0.7, slots=500_000) for name in ("A1", "HK"))
     assert a1.arrivals == hk.arrivals
     assert_positive_mean(stats.zscore(a1.run_backlogs) * stats.zscore(hk.run_backlogs))
 

@@ -10,7 +10,7 @@ from mcra_gym import theory
 def scan_backlogs(load: float, error_prob: float, most_replicas: int) -> np.ndarray:
     """h(K) − λ for K = 1, 2, …. From h = λ, the iteration climbs to the smallest root."""
     replicas, backlog = np.arange(1, most_replicas + 1), np.zeros(most_replicas)
-    for _ in range(1500):
+    for _ in range(6000):
         active = load + backlog
         backlog = active * (1 - (1 - error_prob) * np.exp(-replicas * active)) ** replicas
     return backlog

@@ -80,7 +80,7 @@ def test_success_probability_matches_enumeration(slot: tuple[int, int, float, in
 
 @pytest.mark.parametrize("formula", FORMULAS)
 @pytest.mark.parametrize("channels", [1, 2, 3, 7, 16, 25, 40])
-@pytest.mark.parametrize("error_prob", ["0", "0.05", "0.4", "0.8", "0.95"])
+@pytest.mark.parametrize("error_prob", ["0", "0.05", "0.4", "0.8", "0.95", "0.999"])
 def test_the_table_equals_an_exhaustive_search(
     formula: str, channels: int, error_prob: str
 ) -> None:
