@@ -95,7 +95,7 @@ def regret_rewards(
             for ahead in range(rules.delay + rules.interval):
                 if ahead >= rules.delay:
                     regret += _regret(shadow, 0, p, replicas, backlog_weight) / rules.interval
-                advance_lane(shadow, 0, p, replicas)
+                advance_lane(shadow, 0, p, replicas, True)
         if len(trackers) > 0:
             rewards[lane] = -math.log1p(regret / _stake(trackers[lane], state.seen[lane].channels))
         else:

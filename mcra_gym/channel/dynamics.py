@@ -34,24 +34,27 @@ def start_lane(state: State, lane: int) -> None:
     seen.replicas = seen.announced_replicas = 1
     for position in range(rules.delay):
         state.in_flight[lane, position, 0] = state.in_flight[lane, position, 1] = 1.0
-    _draw_arrivals(state, lane)
+    _draw_arrivals(state, lane, True)
 
 
 @inline
-def advance_lane(state: State, lane: int, p: float, replicas: int) -> None:
-    """Announce (p, K), play one slot, and draw the arrivals of the next."""
+def advance_lane(state: State, lane: int, p: float, replicas: int, extended: bool) -> None:
+    """Announce (p, K), play one slot, and draw the arrivals of the next.
+
+    `extended` may be False in the paper's model. As a constant, it compiles the options away.
+    """
     rules, hidden, seen = state.rules[0], state.hidden[lane], state.seen[lane]
-    _announce(state, lane, p, replicas)
-    _contend(state, lane)
+    _announce(state, lane, p, replicas, extended)
+    _contend(state, lane, extended)
 
     seen.slot += 1
     traffic = state.traffic_streams[lane]
-    if rules.channels_vary:
+    if extended and rules.channels_vary:
         _move_channels(rules, seen, traffic)
-    redraws = rules.rate_is_redrawn or rules.error_prob_is_redrawn
+    redraws = extended and (rules.rate_is_redrawn or rules.error_prob_is_redrawn)
     if redraws and uniform(traffic) < rules.redraw_prob:
         _redraw_regime(rules, hidden, seen.channels, traffic)
-    _draw_arrivals(state, lane)
+    _draw_arrivals(state, lane, extended)
 
 
 @inline
@@ -61,24 +64,24 @@ def active_devices(hidden: Record) -> int:
 
 
 @inline
-def _announce(state: State, lane: int, p: float, replicas: int) -> None:
+def _announce(state: State, lane: int, p: float, replicas: int, extended: bool) -> None:
     rules, seen = state.rules[0], state.seen[lane]
-    if rules.interval == 1 or seen.slot % rules.interval == 0:
+    if not extended or rules.interval == 1 or seen.slot % rules.interval == 0:
         seen.announced_p, seen.announced_replicas = p, replicas
     p, replicas = seen.announced_p, seen.announced_replicas
-    if rules.delay > 0:
+    if extended and rules.delay > 0:
         oldest = state.in_flight[lane, seen.slot % rules.delay]
         p, replicas, oldest[0], oldest[1] = oldest[0], int(oldest[1]), p, replicas
     seen.p, seen.replicas = p, min(replicas, seen.channels)
 
 
 @inline
-def _contend(state: State, lane: int) -> None:
+def _contend(state: State, lane: int, extended: bool) -> None:
     rules, hidden, seen = state.rules[0], state.hidden[lane], state.seen[lane]
     stream = state.channel_streams[lane]
     waiting = hidden.backlog + hidden.arrivals
     senders = binomial(stream, waiting, seen.p)
-    transmitters = senders + binomial(stream, hidden.repeaters, seen.p)
+    transmitters = senders + (binomial(stream, hidden.repeaters, seen.p) if extended else 0)
     single, corrupted, collided, heard = resolve_slot(
         stream,
         transmitters,
@@ -88,13 +91,13 @@ def _contend(state: State, lane: int) -> None:
         state.scratch,
         state.outcomes[lane],
     )
-    if rules.errors_as_collisions:
+    if extended and rules.errors_as_collisions:
         single, collided = single - corrupted, collided + corrupted
     seen.idle = seen.channels - single - collided
     seen.single, seen.collided, seen.delivered = single, collided, heard
 
     delivered = heard
-    if rules.feedback_loss > 0:
+    if extended and rules.feedback_loss > 0:
         delivered = _first_deliveries(stream, heard, senders, transmitters)
         hidden.repeaters += binomial(stream, heard, rules.feedback_loss) - (heard - delivered)
     hidden.backlog = waiting - delivered
@@ -117,10 +120,10 @@ def _first_deliveries(stream: Record, heard: int, senders: int, transmitters: in
 
 
 @inline
-def _draw_arrivals(state: State, lane: int) -> None:
+def _draw_arrivals(state: State, lane: int, extended: bool) -> None:
     hidden, traffic = state.hidden[lane], state.traffic_streams[lane]
     kind, position = state.rules[0].traffic, hidden.schedule_position
-    if kind == STEADY:
+    if not extended or kind == STEADY:
         hidden.arrivals = poisson(traffic, hidden.arrival_rate, hidden.no_arrival_prob)
     elif (
         position < len(state.schedule_slots)

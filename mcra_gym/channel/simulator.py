@@ -107,7 +107,10 @@ def _step_all(
             return lane
     for lane in range(len(p)):
         lane_p, lane_replicas = rounded_control(p[lane], replicas[lane])
-        advance_lane(state, lane, lane_p, lane_replicas)
+        if state.rules[0].is_extended:
+            advance_lane(state, lane, lane_p, lane_replicas, True)
+        else:
+            advance_lane(state, lane, lane_p, lane_replicas, False)
     return -1
 
 

@@ -14,6 +14,7 @@ from mcra_gym.jit import Record, count_bits, inline, kernel
 IDLE, DELIVERED, CORRUPTED, COLLIDED = 0, 1, 2, 3
 
 _WORD = 64
+_FEW = 4  # a loop of this fixed length is cheaper than a mispredicted end of a shorter one
 # From this many replicas per channel, any channel escapes collision with a probability under
 # 1e-22: far below the 2^-53 that a uniform draw can resolve.
 _CERTAIN_JAM = 64
@@ -61,6 +62,8 @@ def _in_words(
     outcomes: NDArray[np.int8],
 ) -> Counts:
     busy = collided = corrupted = 0
+    for device in range(_FEW):
+        scratch[1, device] = 0
     for device in range(transmitters):
         own, last = 0, channels - replicas
         while last < channels:
@@ -77,7 +80,9 @@ def _in_words(
 
     single = busy & ~collided
     heard = 0
-    for device in range(transmitters):
+    for device in range(_FEW):
+        heard += scratch[1, device] & single & ~corrupted != 0
+    for device in range(_FEW, transmitters):
         heard += scratch[1, np.uint32(device)] & single & ~corrupted != 0
     for place in range(min(len(outcomes), channels)):
         alone = (single >> place & 1) * (DELIVERED + (corrupted >> place & 1))

@@ -34,6 +34,7 @@ RULES = record_type(
     highest_utilization="f8",
     lowest_error_prob="f8",
     highest_error_prob="f8",
+    is_extended="?",
     errors_as_collisions="?",
     channels_vary="?",
     rate_is_redrawn="?",
@@ -117,6 +118,7 @@ def _rules(scenario: Scenario) -> NDArray[np.void]:
     if scenario.schedule:
         kinds = {"counts": COUNTS, "means": MEANS, "hazards": HAZARDS}
         rules["traffic"] = kinds[scenario.schedule.kind]
+    rules["is_extended"] = not scenario.is_paper_model
     rules["devices"] = scenario.devices or 0
     rules["delay"] = scenario.feedback_delay
     rules["interval"] = scenario.feedback_interval

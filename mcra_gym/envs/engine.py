@@ -110,7 +110,8 @@ class Engine:
         return infos
 
     def _new_infos(self) -> Infos:
-        return np.empty((len(COUNT_KEYS), self.lanes), np.int64), np.empty(self.lanes)
+        # A lane's counts are neighbours in memory, which makes them cheaper to write.
+        return np.empty((self.lanes, len(COUNT_KEYS)), np.int64).T, np.empty(self.lanes)
 
     def lane_info(self, lane: int) -> dict[str, Any]:
         info: dict[str, Any] = dict(zip(COUNT_KEYS, _counts(self.state, lane), strict=True))
@@ -131,12 +132,12 @@ def single_step_kernel() -> Callable[..., tuple[bool, float, float, Counts]]:
 
 
 @inline
-def _step(arrays: Arrays, lane: int, first: float, second: float) -> float:
+def _step(arrays: Arrays, lane: int, first: float, second: float, extended: bool) -> float:
     state, task = arrays[0], arrays[2][0]
     hidden = state.hidden[lane]
     backlog_before = hidden.backlog
     p, replicas = decode(first, second, task.is_normalized, state.seen[lane].channels)
-    advance_lane(state, lane, p, replicas)
+    advance_lane(state, lane, p, replicas, extended)
     energy: float = task.energy_price * hidden.replicas_sent
     if task.reward_mode == _DRIFT:
         return float(backlog_before - hidden.backlog - energy)
@@ -186,18 +187,30 @@ def _step_lanes(
     bad = first_bad_pair(pairs, task.is_normalized, task.max_channels)
     if bad >= 0:
         return -1 - bad
+    if state.rules[0].is_extended:
+        _advance_lanes(arrays, pairs, rewards, True)
+    else:
+        _advance_lanes(arrays, pairs, rewards, False)
     finished = 0
     for lane in range(len(pairs)):
-        if state.seen[lane].slot >= task.time_limit:
-            start_lane(state, lane)
-            rewards[lane] = 0.0
-        else:
-            rewards[lane] = _step(arrays, lane, pairs[lane, 0], pairs[lane, 1])
         _observe(arrays, lane, observations[lane])
         _write_info(state, lane, infos)
         truncated[lane] = state.seen[lane].slot >= task.time_limit
         finished += truncated[lane]
     return finished
+
+
+@inline
+def _advance_lanes(
+    arrays: Arrays, pairs: NDArray[np.float64], rewards: NDArray[np.float64], extended: bool
+) -> None:
+    state, time_limit = arrays[0], arrays[2][0].time_limit
+    for lane in range(len(pairs)):
+        if state.seen[lane].slot >= time_limit:
+            start_lane(state, lane)
+            rewards[lane] = 0.0
+        else:
+            rewards[lane] = _step(arrays, lane, pairs[lane, 0], pairs[lane, 1], extended)
 
 
 @kernel
@@ -207,7 +220,7 @@ def _step_single(
     state, task = arrays[0], arrays[2][0]
     in_range, reward = is_pair(first, second, task.is_normalized, task.max_channels), 0.0
     if in_range:
-        reward = _step(arrays, 0, first, second)
+        reward = _step(arrays, 0, first, second, True)
         _observe(arrays, 0, out)
     return in_range, reward, state.seen[0].p, _counts(state, 0)
 
