@@ -31,8 +31,11 @@ class Job(NamedTuple):
     command: str | None
 
     def rehearse(self) -> None:
-        """Raise whatever the recipe would raise at its start."""
-        new_model(self.recipe, self.seed)
+        """Raise whatever the recipe would raise up to its first update."""
+        model = new_model(self.recipe, self.seed)
+        steps = getattr(model, "learning_starts", 0) + 4 * self.recipe.lanes
+        with _one_thread(), _blaming_hyperparameters(self.recipe):
+            model.learn(min(steps, self.recipe.steps))
 
 
 def learn(
@@ -101,9 +104,16 @@ def new_model(recipe: Recipe, seed: int) -> Any:
         layer = ACTIVATION_LAYERS[checks.one_of("activation_fn", activation, ACTIVATION_LAYERS)]
         hyperparameters["policy_kwargs"] = policy_kwargs | {"activation_fn": layer}
     env, policy = TrainingVecEnv(recipe, seed), ALGORITHMS[recipe.algorithm][2]
+    algorithm = _algorithm(recipe)
+    with _blaming_hyperparameters(recipe):
+        return algorithm(policy, env, seed=seed, device="cpu", **hyperparameters)
+
+
+@contextlib.contextmanager
+def _blaming_hyperparameters(recipe: Recipe) -> Iterator[None]:
     try:
-        return _algorithm(recipe)(policy, env, seed=seed, device="cpu", **hyperparameters)
-    except (TypeError, AssertionError) as error:
+        yield
+    except Exception as error:
         raise InputError(f"{recipe.algorithm} refuses these hyperparameters: {error}") from error
 
 

@@ -10,7 +10,7 @@ from mcra_gym import checks, storage
 from mcra_gym.benchmarking import Comparison, benchmark
 from mcra_gym.benchmarking.runner import PAPER_CONTROLLERS
 from mcra_gym.checks import InputError
-from mcra_gym.parallel import run_jobs
+from mcra_gym.parallel import check_workers, run_jobs
 from mcra_gym.terminal import progress_bar
 
 from .figures import save_learning_curve
@@ -70,6 +70,7 @@ def train(
         Job(plan, seed, seeds, out / f"seed-{seed}" if len(seeds) > 1 else out, command)
         for seed in seeds
     ]
+    workers = check_workers(workers, cluster)
     jobs[0].rehearse()  # so that a bad recipe costs no earlier results
     _claim(out, plan, seeds, earlier, overwrite)
 

@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import joblib
 
@@ -13,6 +13,13 @@ Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
 
 
+def check_workers(workers: int | None, cluster: str | None) -> int | None:
+    """Refuse now what `run_jobs` could not use, while no earlier result has been replaced."""
+    if cluster is not None:
+        _connect(cluster).close()
+    return None if workers is None else checks.whole_number("workers", workers, 1)
+
+
 def run_jobs(
     function: Callable[[Job], Outcome],
     jobs: Sequence[Job],
@@ -20,7 +27,7 @@ def run_jobs(
     cluster: str | None = None,
 ) -> Iterator[Outcome]:
     """Yield `function(job)` for each job as it finishes. By default every local core works."""
-    workers = joblib.cpu_count() if workers is None else checks.whole_number("workers", workers, 1)
+    workers = joblib.cpu_count() if workers is None else workers
     if not jobs:
         return
     if cluster is not None:
@@ -38,12 +45,16 @@ def _on_cluster(
     function: Callable[[Job], Outcome], jobs: Sequence[Job], address: str
 ) -> Iterator[Outcome]:
     distributed = checks.optional_module("distributed", "cluster")
-    try:
-        client = distributed.Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error
-    with client:
+    with _connect(address) as client:
         # The scheduler hands the jobs of a worker that dies to the others.
         futures = [client.submit(function, job, key=f"mcra-{uuid.uuid4().hex}") for job in jobs]
         for future in distributed.as_completed(futures, loop=client.loop):
             yield future.result()
+
+
+def _connect(address: str) -> Any:
+    distributed = checks.optional_module("distributed", "cluster")
+    try:
+        return distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error

@@ -12,7 +12,7 @@ from mcra_gym.benchmarking.store import Store
 from mcra_gym.benchmarking.suites import make_suite
 from mcra_gym.checks import InputError
 from mcra_gym.evaluation import MAX_SLOTS, MIN_SLOTS, Result
-from mcra_gym.parallel import run_jobs
+from mcra_gym.parallel import check_workers, run_jobs
 from mcra_gym.terminal import progress_bar
 
 PAPER_CONTROLLERS = ("H1", "HK", "A1", "AK")
@@ -43,7 +43,7 @@ def benchmark(
     slots = None if slots is None else checks.whole_number("slots", slots, MIN_SLOTS, MAX_SLOTS)
     seed = checks.whole_number("seed", seed, 0)
     deadline = None if deadline is None else checks.whole_number("deadline", deadline, 1)
-    workers = None if workers is None else checks.whole_number("workers", workers, 1)
+    workers = check_workers(workers, cluster)
     scenarios, entrants = make_suite(suite), make_entrants(controllers)
     for scenario in scenarios.values():
         scenario.warn_if_overloaded()

@@ -14,6 +14,8 @@ from mcra_gym.cli.options import (
     scenario_keywords,
 )
 
+_FLAGS_ONLY = ("out", "seeds", "resume", "overwrite", "workers", "cluster", "trace")
+
 
 def add_commands(commands: Any) -> None:
     parser = add_command(commands, train, "train")
@@ -65,6 +67,8 @@ def _apply(setting: str, options: dict[str, Any]) -> None:
     *tables, name = path.strip().split(".")
     if not equals or tables not in ([], ["hyperparameters"], ["practice"]):
         raise InputError(f"--set takes NAME=VALUE or hyperparameters.NAME=VALUE, got {setting!r}")
+    if not tables and name in _FLAGS_ONLY:
+        raise InputError(f"{name} is no part of a recipe: use the flag --{name}")
     try:
         value = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:

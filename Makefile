@@ -1,0 +1,48 @@
+# Each target makes the virtual environment that it needs.
+PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
+PYTEST = -m pytest -q
+export OMP_NUM_THREADS = 1
+
+.PHONY: demo test lint test-core test-oldest test-newest test-outside notebooks clean
+
+demo: .venv/train
+	.venv/bin/mcra train --out runs/demo --overwrite
+
+test: .venv/dev
+	.venv/bin/python $(PYTEST) -n auto --maxprocesses 4 --dist loadfile
+
+lint: .venv/dev
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy --strict mcra_gym baselines agents
+
+# The core alone, without torch.
+test-core: test-oldest test-newest
+
+test-oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml > .venv-oldest/pins
+	.venv-oldest/bin/pip install -q -c .venv-oldest/pins -e ".[test]"
+	.venv-oldest/bin/python $(PYTEST) -p no:cacheprovider
+
+test-newest:
+	$(NEWEST_PYTHON) -m venv --clear .venv-newest
+	.venv-newest/bin/pip install -q -c constraints.txt -e ".[test]"
+	.venv-newest/bin/python $(PYTEST) -p no:cacheprovider
+
+test-outside:
+	$(PYTHON) -m venv .venv-outside
+	.venv-outside/bin/pip install -q -e ".[train,test]" -r tests/outside/requirements.txt
+	.venv-outside/bin/python $(PYTEST) -m outside tests/outside
+
+notebooks: .venv/dev
+	.venv/bin/jupyter execute --inplace notebooks/*.ipynb
+
+clean:
+	rm -rf .venv .venv-* build dist
+
+.venv/train .venv/dev: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install -q -c constraints.txt -e ".[$(@F)]"
+	touch $@

@@ -1,0 +1,62 @@
+import json
+
+import pytest
+
+from mcra_gym import InputError, make_scenario
+from mcra_gym.agents.recipes import ALGORITHMS, make_recipe, stored_recipe
+from mcra_gym.scenario import NAMED_SCENARIOS
+
+OWN = 'steps = 5000\nscenario = "delayed"\n[hyperparameters]\ngamma = 0.25\n'
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("name", NAMED_SCENARIOS)
+def test_every_algorithm_has_a_recipe_for_every_scenario_that_survives_json(algorithm, name):
+    recipe = make_recipe(algorithm, scenario=name)
+    assert recipe == make_recipe(algorithm, name)
+    assert recipe.validation_scenarios() == [make_scenario(name)]
+    stored = json.loads(json.dumps(recipe.describe()))
+    assert stored_recipe(stored).describe() == recipe.describe()
+
+
+def test_the_default_recipe_keeps_its_utilization_in_another_system():
+    scenario = make_recipe(channels=20, error_prob=0.4).scenario()
+    assert (scenario.channels, scenario.utilization) == (20, pytest.approx(0.7))
+
+
+def test_ranges_are_validated_across_their_span():
+    points = make_recipe(recipe="generalist").validation_scenarios()
+    assert {point.channels for point in points} == {4, 16, 64}
+    assert {point.error_prob for point in points} == {0, 0.25, 0.5}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_file_lies_over_the_named_recipe_and_under_keywords(tmp_path, encoding):
+    (tmp_path / "own.toml").write_text(OWN, encoding, newline="\r\n")
+    recipe, named = (
+        make_recipe("ppo", tmp_path / "own.toml", steps=7),
+        make_recipe("ppo", "delayed"),
+    )
+    assert (recipe.steps, recipe.reward) == (7, named.reward)
+    assert recipe.hyperparameters == named.hyperparameters | {"gamma": 0.25}
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"algorithm": "pop"}, "Did you mean 'ppo'"),
+        ({"recipe": "generalst"}, "Did you mean 'generalist'"),
+        ({"recipe": "missing.toml"}, "cannot read the recipe"),
+        ({"lane": 3}, "Did you mean 'lanes'"),
+        ({"steps": 0}, "steps must be"),
+        ({"algorithm": "dqn", "action_mode": "normalized"}, "action_mode for dqn"),
+        ({"over_channels": (9, 4)}, "low <= high"),
+        ({"over_error_prob": (0, 1)}, "error_prob must be"),
+        ({"scenario": "blind", "over_load": (0, 0.1)}, "known load"),
+        ({"channels": 100}, "set reward to drift"),
+        ({"hyperparameters": 3}, "must be a table"),
+    ],
+)
+def test_a_mistake_is_named(keywords, message):
+    with pytest.raises(InputError, match=message):
+        make_recipe(**keywords)

@@ -1,0 +1,83 @@
+import warnings
+
+import gymnasium
+import numpy as np
+import pytest
+from rollouts import IDS, random_actions
+
+import mcra_gym
+from mcra_gym import InputError
+
+sb3 = pytest.importorskip("stable_baselines3")
+from stable_baselines3.common.env_checker import check_env  # noqa: E402
+
+make_vec_env = mcra_gym.agents.make_vec_env
+
+
+@pytest.mark.parametrize("env_id", IDS)
+def test_the_checker_advises_only_to_normalize_literal_actions(env_id):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        check_env(gymnasium.make(env_id).unwrapped)
+    assert ["normalized" in str(w.message) for w in caught] == [True] * (env_id == "MCRA-v0")
+
+
+@pytest.mark.parametrize("env_id", IDS)
+def test_lanes_equal_single_environments_under_dummy_vec_env(env_id):
+    keywords = {"max_episode_steps": 7, "initial_backlog": (0, 20)}
+    native = make_vec_env(env_id, 3, seed=5, **keywords)
+    dummy = sb3.common.vec_env.DummyVecEnv([lambda: gymnasium.make(env_id, **keywords)] * 3)
+    dummy.seed(5)
+    assert np.array_equal(native.reset(), dummy.reset())
+    for actions in np.reshape(random_actions(native, 60), (20, 3, 2)):
+        *ours, our_infos = native.step(actions)
+        *theirs, their_infos = dummy.step(actions)
+        assert all(map(np.array_equal, ours, theirs))
+        for our_info, their_info in zip(our_infos, their_infos, strict=True):
+            assert set(our_info) - {"episode"} == set(their_info)
+            assert all(np.array_equal(our_info[key], value) for key, value in their_info.items())
+        assert native.reset_infos == dummy.reset_infos
+
+
+def test_editing_a_step_in_place_changes_no_later_one():
+    edited, twin = (make_vec_env(n_envs=2, seed=0) for _ in range(2))
+    edited.reset()[:] = 9
+    twin.reset()
+    actions = np.zeros((2, 2))
+    for _ in range(5):
+        ours, theirs = edited.step(actions)[:2], twin.step(actions)[:2]
+        assert all(map(np.array_equal, ours, theirs))
+        ours[0][:] = ours[1][:] = 9
+
+
+def test_a_seed_applies_at_the_next_reset_only():
+    env = make_vec_env("MCRA-v0", 4, seed=1, obs_mode="oracle", initial_backlog=(0, 10**6))
+    first = env.reset()
+    assert not np.array_equal(env.reset(), first)
+    env.seed(1)
+    assert np.array_equal(env.reset(), first)
+
+
+def test_attributes_behave_as_sb3_expects():
+    env = make_vec_env(n_envs=2)
+    assert env.get_attr("render_mode") == [None, None]
+    assert not env.has_attr("no_such_thing")
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"action_mode": "hybrid"}, "no Tuple actions"),
+        ({"env_id": "MCRA-Trian-v0"}, "Did you mean 'MCRA-Train-v0'"),
+        ({"n_envs": 0}, "from 1 to"),
+    ],
+)
+def test_a_mistake_is_named(keywords, message):
+    with pytest.raises(InputError, match=message):
+        make_vec_env(**keywords)
+
+
+def test_stock_ppo_learns_on_the_training_id():
+    model = sb3.PPO("MlpPolicy", make_vec_env(n_envs=4, seed=0), seed=0).learn(30_000)
+    learned, h1 = (mcra_gym.evaluate(c, slots=100_000, seed=1) for c in (model, "H1"))
+    assert learned.backlog_ci[1] < h1.backlog_ci[0]

@@ -1,0 +1,73 @@
+import json
+import os
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from trainings import TINY
+
+import mcra_gym
+from mcra_gym.baselines import A1
+from mcra_gym.benchmarking import grid
+
+pytest.importorskip("distributed")
+
+DASK = [sys.executable, "-m", "dask"]
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+def wait_for(path):
+    """The text of a file, once another process has written it."""
+    deadline = time.monotonic() + 120
+    while not (path.exists() and path.read_text().endswith(("}", "\n"))):
+        assert time.monotonic() < deadline, f"{path} never appeared"
+        time.sleep(0.05)
+    return path.read_text()
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler's address, and its two worker processes by their ids."""
+    contact = tmp_path / "scheduler.json"
+    scheduler = [*DASK, "scheduler", *LOOPBACK, "--port", "0", "--scheduler-file", contact]
+    processes = [subprocess.Popen(scheduler, cwd=tmp_path)]
+    try:
+        address = json.loads(wait_for(contact))["address"]
+        assert address.startswith("tcp://127.0.0.1:")
+        worker = [*DASK, "worker", address, *LOOPBACK, "--no-nanny", "--nthreads", "1"]
+        processes += [subprocess.Popen(worker, cwd=tmp_path) for _ in range(2)]
+        yield address, {process.pid: process for process in processes[1:]}
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_a_killed_worker_costs_no_result(cluster, tmp_path):
+    address, workers = cluster
+    marker = tmp_path / "victim"
+
+    class HangsOnce(A1):
+        def reset(self, setting, lanes):
+            try:
+                with marker.open("x") as file:
+                    print(os.getpid(), file=file)
+                time.sleep(200)
+            except FileExistsError:
+                super().reset(setting, lanes)
+
+    settings = {"suite": grid(utilization=[0.2, 0.4, 0.6]), "slots": 20_000, "progress": False}
+    with ThreadPoolExecutor() as pool:
+        run = pool.submit(mcra_gym.benchmark, {"A1": HangsOnce()}, cluster=address, **settings)
+        workers[int(wait_for(marker))].kill()
+        assert run.result().rows == mcra_gym.benchmark(["A1"], workers=1, **settings).rows
+
+
+def test_seeds_train_on_the_cluster_as_they_do_locally(cluster, tmp_path):
+    pytest.importorskip("stable_baselines3")
+    mcra_gym.agents.train(tmp_path / "there", seeds=[0, 1], cluster=cluster[0], **TINY)
+    mcra_gym.agents.train(tmp_path / "here", seeds=1, **TINY)
+    there, here = tmp_path / "there" / "seed-1", tmp_path / "here"
+    assert (there / "agent.npz").read_bytes() == (here / "agent.npz").read_bytes()

@@ -1,0 +1,123 @@
+import json
+import shlex
+import sys
+
+import pytest
+from trainings import TINY_FLAGS
+
+import mcra_gym
+from mcra_gym.benchmarking import load_benchmark
+from mcra_gym.cli import main
+from mcra_gym.traces import EXAMPLE_TRACE
+
+
+@pytest.fixture
+def mcra(capsys, tmp_path, monkeypatch):
+    """Runs a command in an empty folder, and returns its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+
+    def run(command, *more):
+        try:
+            status = main([*shlex.split(command), *map(str, more)])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "command", ["", "evaluate", "benchmark", "reproduce", "watch", "speed", "train", "export"]
+)
+def test_every_command_has_help(mcra, command):
+    status, output, _ = mcra(f"{command} --help")
+    assert (status, output.startswith(f"usage: mcra {command}")) == (0, True)
+
+
+def test_json_holds_the_fields_of_the_result(mcra):
+    output = mcra("evaluate AK --channels 8 --load 0.1 --error-prob 0.3 --slots 1e4 --json")[1]
+    expected = mcra_gym.evaluate("AK", channels=8, load=0.1, error_prob=0.3, slots=10_000)
+    assert json.loads(output) == json.loads(json.dumps(expected.to_dict()))
+
+
+def test_every_keyword_of_a_scenario_has_a_flag(mcra):
+    output = mcra("evaluate --help")[1]
+    assert all(f"--{name.replace('_', '-')} " in output for name in mcra_gym.scenario.KEYWORDS)
+
+
+def test_an_overload_warns_and_reports_no_mean(mcra):
+    status, output, errors = mcra("evaluate AK --load 0.5 --slots 1000 --json")
+    assert (status, json.loads(output)["stable"], json.loads(output)["backlog"]) == (0, False, None)
+    assert errors.startswith("mcra: warning: load 0.5 is at or above the capacity")
+    assert "unstable" in mcra("evaluate AK --load 0.5 --slots 1000")[1]
+
+
+def test_a_trace_is_replayed_once(mcra):
+    output = mcra("evaluate AK --slot-length 0.005 --slots 100 --json --trace", EXAMPLE_TRACE)[1]
+    assert json.loads(output)["arrivals"] == 2500
+
+
+def test_a_users_class_is_benchmarked_over_a_grid_by_workers(mcra, tmp_path):
+    (tmp_path / "mine.py").write_text("class Half:\n    def act(self, view): return 0.5, 1\n")
+    command = "benchmark mine:Half --load 0.01 0.02 --channels 4 6 --slots 2000 --out out"
+    status, output, _ = mcra(command, "--workers", 2)
+    assert (status, "mine:Half" in output) == (0, True)
+    assert [row["status"] for row in load_benchmark("out").rows] == ["ok"] * 8
+
+
+def test_reproduce_draws_three_figures(mcra, tmp_path):
+    assert mcra("reproduce --out out --slots 2000 --workers 1")[0] == 0
+    assert len(list(tmp_path.glob("out/*.png"))) == 3
+
+
+def test_an_agent_is_trained_exported_and_scored(mcra, tmp_path):
+    pytest.importorskip("stable_baselines3")
+    assert "agent" in mcra("train --out 'my run' --set hyperparameters.gamma=0.5", *TINY_FLAGS)[1]
+    run = json.loads((tmp_path / "my run" / "run.json").read_bytes())
+    assert run["recipe"]["hyperparameters"]["gamma"] == 0.5
+    assert shlex.split(run["command"])[:4] == ["mcra", "train", "--out", "my run"]
+    assert mcra("export 'my run' --out mine.json")[0] == 0
+    assert json.loads(mcra("evaluate mine.json --slots 1000 --json")[1])["throughput"] > 0
+
+
+def test_the_missing_extra_is_named(mcra, monkeypatch):
+    monkeypatch.setitem(sys.modules, "stable_baselines3", None)
+    status, _, errors = mcra("train --out run")
+    assert (status, "mcra-gym[train]" in errors) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("", "required"),
+        ("evaluate Rivset", "Did you mean 'Rivest'"),
+        ("evaluate AK --gamma 0.2", "--error-prob"),
+        ("evaluate AK --chanels 5", "Did you mean '--channels'"),
+        ("evaluate AK --error-prob 1", "error_prob must be a number in [0, 1)"),
+        ("evaluate AK --load nan", "load must be"),
+        ("evaluate AK --channels 2000", "from 1 to 1,024"),
+        ("evaluate AK --slots many", "--slots"),
+        ("evaluate AK --scenario bursts", "Did you mean 'burst'"),
+        ("evaluate AK --trace none.csv --slot-length 1", "none.csv"),
+        ("evaluate AK --slot-length 1", "only with --trace"),
+        ("evaluate Bayes --channels 65", "from 1 to 64"),
+        ("evaluate runs/none", "no such file"),
+        ("evaluate .", "not a training folder"),
+        ("evaluate nowhere:Thing", "cannot import"),
+        ("benchmark --suite paper --load 0.1", "not both"),
+        ("train --out run --set lanes", "NAME=VALUE"),
+        ("watch AK --gif movie.mp4", ".gif"),
+        ("speed --rounds 0", "rounds must be"),
+    ],
+)
+def test_a_mistake_ends_in_one_line(mcra, command, message):
+    status, output, errors = mcra(command)
+    assert (status, output, errors.count("\n")) == (2, "", 1)
+    assert message in errors
+
+
+@pytest.mark.parametrize("name", ["out", "seeds", "workers", "resume"])
+def test_set_changes_only_the_recipe(mcra, name):
+    status, _, errors = mcra(f"train --out run --set {name}=1 --set steps=0")
+    assert (status, f"--{name}" in errors) == (2, True)

@@ -1,0 +1,38 @@
+"""An id's trajectories never change. Changed dynamics get a new id, and a new file here."""
+
+import json
+from pathlib import Path
+
+import gymnasium
+import pytest
+from rollouts import IDS
+
+STORED = Path(__file__).with_name("rollouts")
+
+
+def rollout(env_id):
+    """Every 75th of 900 steps, under actions that depend on nothing but the step."""
+    env = gymnasium.make(env_id)
+    env.reset(seed=2017)
+    records = []
+    for slot in range(900):
+        action = (1 - slot % 5 / 8, 1 + slot % 3)
+        if env.action_space.low[0] < 0:
+            action = ((2 - slot % 7) / 32, (slot % 5 - 3) / 4)
+        observation, reward, _, _, info = env.step(action)
+        if slot % 75 == 74:
+            records.append({"observation": observation.tolist(), "reward": reward, **info})
+    return {"time_limit": env.spec.max_episode_steps, "steps": records}
+
+
+def test_no_id_has_come_or_gone_without_its_rollout():
+    assert {path.stem for path in STORED.glob("*.json")} == set(IDS)
+
+
+@pytest.mark.parametrize("env_id", IDS)
+def test_an_id_keeps_its_trajectory(env_id):
+    stored, now = json.loads((STORED / f"{env_id}.json").read_bytes()), rollout(env_id)
+    assert now["time_limit"] == stored["time_limit"]
+    for then, step in zip(stored["steps"], now["steps"], strict=True):
+        for name, value in then.items():
+            assert step[name] == pytest.approx(value, rel=0, abs=1e-5), name

@@ -1,0 +1,42 @@
+"""What a release saved opens in every later one. The folders in stored/ are never rewritten."""
+
+import csv
+import shutil
+from pathlib import Path
+
+import pytest
+
+import mcra_gym
+from mcra_gym.benchmarking import load_benchmark
+
+TRAINING = Path(__file__).with_name("stored") / "version-1"
+
+
+def stored_rows():
+    with (TRAINING / "scores" / "results.csv").open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_benchmark_results_open_whole():
+    for then, now in zip(stored_rows(), load_benchmark(TRAINING / "scores").rows, strict=True):
+        for column, text in then.items():
+            if isinstance(now[column], float):
+                assert now[column] == pytest.approx(float(text), rel=1e-9), column
+            else:
+                assert ("" if now[column] is None else str(now[column])) == text, column
+
+
+@pytest.mark.parametrize("name", ["", "agent.json", "model.zip"])
+def test_an_agent_scores_as_it_did(name):
+    if name.endswith(".zip"):
+        pytest.importorskip("stable_baselines3")
+    then = stored_rows()[-1]
+    now = mcra_gym.evaluate(TRAINING / name, load=float(then["load"]), slots=int(then["slots"]))
+    assert float(then["backlog_low"]) < now.backlog < float(then["backlog_high"])
+
+
+def test_a_training_folder_resumes(tmp_path):
+    pytest.importorskip("stable_baselines3")
+    folder = shutil.copytree(TRAINING, tmp_path / "run")
+    mcra_gym.agents.train(folder, resume=True, progress=False)
+    assert (folder / "curve.csv").read_text() == (TRAINING / "curve.csv").read_text()
