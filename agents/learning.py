@@ -1,6 +1,7 @@
 """One training run: one recipe, one seed, one folder."""
 
 import contextlib
+import copy
 import functools
 import operator
 import time
@@ -94,7 +95,7 @@ def _one_thread() -> Iterator[None]:
 
 
 def new_model(recipe: Recipe, seed: int) -> Any:
-    hyperparameters = dict(recipe.hyperparameters)
+    hyperparameters = copy.deepcopy(recipe.hyperparameters)  # SB3 edits them
     if recipe.decay_learning_rate and "learning_rate" in hyperparameters:
         # Made of the standard library alone, so that the saved model opens anywhere.
         rate = checks.real_number("learning_rate", hyperparameters["learning_rate"], 0)

@@ -10,7 +10,8 @@ from mcra_gym.checks import InputError, real_number, whole_number
 from mcra_gym.envs.actions import ACTION_MODES
 from mcra_gym.envs.engine import REWARD_MODES
 from mcra_gym.envs.observations import OBS_MODES
-from mcra_gym.scenario import KEYWORDS, NAMED_SCENARIOS, Scenario, make_scenario
+from mcra_gym.keywords import KEYWORDS
+from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, make_scenario
 
 from . import regret
 
@@ -76,7 +77,9 @@ class Recipe:
 
     def _check_ranges(self) -> None:
         for name in _RANGES:
-            if (ends := getattr(self, name)) is not None:
+            if (ends := getattr(self, name)) in ([], ()):  # TOML has no None
+                object.__setattr__(self, name, None)
+            elif ends is not None:
                 if not isinstance(ends, tuple | list) or len(ends) != 2:
                     raise InputError(f"{name} must be a pair (low, high), got {ends!r}")
                 for end in ends:

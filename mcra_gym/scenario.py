@@ -4,20 +4,21 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
-
-import numpy as np
+from typing import Any
 
 from mcra_gym import checks
-from mcra_gym.checks import InputError, real_number, whole_number
+from mcra_gym.checks import InputError, real_number
+from mcra_gym.keywords import (
+    KEYWORDS,
+    LOAD_KEYWORDS,
+    MAX_LOAD,
+    OPTIONS,
+    PAPER_KEYWORDS,
+    RIVALS,
+    TRAFFIC_KEYWORDS,
+)
 from mcra_gym.traces import Trace
-from mcra_gym.traffic import MAX_DEVICES, Schedule, make_schedule
-
-MAX_LOAD = 1000
-MAX_FEEDBACK_SLOTS = 1000
-MAX_VARYING_CHANNELS = 128  # controllers keep a table for every number of channels
-
-Number = TypeVar("Number", int, float)
+from mcra_gym.traffic import Schedule, make_schedule
 
 NAMED_SCENARIOS: dict[str, dict[str, Any]] = {
     "burst": {"channels": 54, "traffic": "beta", "devices": 10_000},
@@ -68,10 +69,10 @@ class Scenario:
     def __init__(self, **keywords: Any) -> None:
         checks.known_keywords(keywords, KEYWORDS)
         given = {name: value for name, value in keywords.items() if value is not None}
-        for rivals in _RIVALS:
+        for rivals in RIVALS:
             if len(both := [name for name in rivals if name in given]) > 1:
                 raise InputError(f"give {both[0]} or {both[1]}, not both")
-        for name, (default, check) in _OPTIONS.items():
+        for name, (default, check) in OPTIONS.items():
             value = given.get(name, default)
             self._set(name, None if value is None else check(name, value))
         self._set("schedule", make_schedule(self.traffic, self.devices, self.duration))
@@ -93,7 +94,7 @@ class Scenario:
             )
 
     def _settle_load(self, given: dict[str, Any]) -> None:
-        for name in _LOAD_KEYWORDS:
+        for name in LOAD_KEYWORDS:
             if self.schedule and name in given:
                 raise InputError(f"{name} applies only to traffic='poisson'")
         if self.schedule or self.utilization_range:
@@ -144,15 +145,15 @@ class Scenario:
     @property
     def is_paper_model(self) -> bool:
         """Whether every extension of the paper's model is off."""
-        return set(self.describe()) <= {*_PAPER_KEYWORDS, "initial_backlog", "energy_price"}
+        return set(self.describe()) <= {*PAPER_KEYWORDS, "initial_backlog", "energy_price"}
 
     def keywords(self) -> dict[str, Any]:
         """The fewest keywords that rebuild this scenario, with the paper's three."""
-        values = {name: getattr(self, name) for name in _OPTIONS}
+        values = {name: getattr(self, name) for name in OPTIONS}
         return {
             name: value
             for name, value in values.items()
-            if value is not None and (name in _PAPER_KEYWORDS or value != _OPTIONS[name][0])
+            if value is not None and (name in PAPER_KEYWORDS or value != OPTIONS[name][0])
         }
 
     def describe(self) -> dict[str, Any]:
@@ -191,74 +192,15 @@ def make_scenario(scenario: str | Scenario | None = None, **keywords: Any) -> Sc
     else:
         base = dict(NAMED_SCENARIOS[checks.one_of("scenario", scenario, NAMED_SCENARIOS)])
     # A new keyword replaces the ones of the base that it could not stand beside.
-    for rivals in _RIVALS:
+    for rivals in RIVALS:
         if any(keywords.get(name) is not None for name in rivals):
             base = {name: value for name, value in base.items() if name not in rivals}
     if (traffic := keywords.get("traffic")) is not None:
-        kept = _TRAFFIC_KEYWORDS.get(traffic, ()) if isinstance(traffic, str) else ()
-        unfit = {name for names in _TRAFFIC_KEYWORDS.values() for name in names} - set(kept)
+        kept = TRAFFIC_KEYWORDS.get(traffic, ()) if isinstance(traffic, str) else ()
+        unfit = {name for names in TRAFFIC_KEYWORDS.values() for name in names} - set(kept)
         base = {name: value for name, value in base.items() if name not in {*unfit, "duration"}}
     return Scenario(**(base | keywords))
 
 
 def _middle(pair: tuple[float, float]) -> float:
     return (pair[0] + pair[1]) / 2
-
-
-def _whole(low: int, high: float) -> Callable[[str, Any], int]:
-    return lambda name, value: whole_number(name, value, low, high)
-
-
-def _real(low: float, high: float, below: bool = False) -> Callable[[str, Any], float]:
-    return lambda name, value: real_number(name, value, low, high, below=below)
-
-
-def _range(check: Callable[[str, Any], Number]) -> Callable[[str, Any], tuple[Number, Number]]:
-    def check_range(name: str, value: Any) -> tuple[Number, Number]:
-        ends = value.tolist() if isinstance(value, np.ndarray) else value
-        if not isinstance(ends, tuple | list):
-            ends = (ends, ends)
-        if len(ends) != 2 or check(name, ends[0]) > check(name, ends[1]):
-            raise InputError(f"{name} must be a pair (low, high) with low <= high, got {value!r}")
-        return check(name, ends[0]), check(name, ends[1])
-
-    return check_range
-
-
-def _flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, got {value!r}")
-    return bool(value)
-
-
-def _traffic(name: str, value: Any) -> Any:
-    return value if isinstance(value, str | Trace) or callable(value) else Trace.from_counts(value)
-
-
-_below_one = _real(0, 1, below=True)
-
-# keyword: (default, check)
-_OPTIONS: dict[str, tuple[Any, Callable[[str, Any], Any]]] = {
-    "channels": (None, _whole(1, checks.MAX_CHANNELS)),
-    "load": (0.1, _real(0, MAX_LOAD)),
-    "error_prob": (0.2, _below_one),
-    "initial_backlog": ((0, 0), _range(_whole(0, MAX_DEVICES))),
-    "feedback_delay": (0, _whole(0, MAX_FEEDBACK_SLOTS)),
-    "feedback_interval": (1, _whole(1, MAX_FEEDBACK_SLOTS)),
-    "feedback_loss": (0.0, _below_one),
-    "errors_as_collisions": (False, _flag),
-    "channel_range": (None, _range(_whole(1, MAX_VARYING_CHANNELS))),
-    "channel_change_prob": (0.1, _real(0, 1)),
-    "utilization_range": (None, _range(_real(0, MAX_LOAD))),
-    "error_prob_range": (None, _range(_below_one)),
-    "redraw_slots": (500.0, _real(1, 1e9)),
-    "traffic": ("poisson", _traffic),
-    "devices": (None, _whole(1, MAX_DEVICES)),
-    "duration": (None, _whole(1, math.inf)),
-    "energy_price": (0.0, _real(0, 1e6)),
-}
-KEYWORDS = (*_OPTIONS, "utilization")
-_PAPER_KEYWORDS = ("channels", "load", "error_prob")
-_LOAD_KEYWORDS = ("load", "utilization", "utilization_range")
-_TRAFFIC_KEYWORDS = {"poisson": _LOAD_KEYWORDS, "uniform": ("devices",), "beta": ("devices",)}
-_RIVALS = (_LOAD_KEYWORDS, ("error_prob", "error_prob_range"))

@@ -4,6 +4,7 @@ import hashlib
 import importlib
 import inspect
 import pickle
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,8 +23,10 @@ class Entrant(NamedTuple):
     group: str  # the training seeds of one agent share it
     fingerprint: str
     packed: bytes  # so that every cell gets a fresh copy, on whichever worker
+    import_paths: list[str]  # a worker may have started before the user's module was in reach
 
     def unpack(self) -> Any:
+        sys.path += [path for path in self.import_paths if path not in sys.path]
         return pickle.loads(self.packed)
 
 
@@ -57,8 +60,9 @@ def _members(label: str, source: Any) -> list[tuple[str, Any]]:
 
 def _entrant(label: str, group: str, source: Any) -> Entrant:
     controller = load_controller(source)
+    paths = [str(Path(path).absolute()) for path in sys.path]
     try:
-        return Entrant(label, group, _fingerprint(controller), cloudpickle.dumps(controller))
+        return Entrant(label, group, _fingerprint(controller), cloudpickle.dumps(controller), paths)
     except (pickle.PicklingError, TypeError, AttributeError) as error:
         raise InputError(
             f"the controller {label!r} cannot be pickled for workers: {error}"

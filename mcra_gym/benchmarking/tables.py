@@ -26,10 +26,6 @@ def result_tables(comparison: "Comparison") -> list[Table]:
     return [_without_empty_columns(table) for table in tables if table.rows]
 
 
-def with_margin(mean: float, low: float, high: float) -> str:
-    return f"{mean:#.4g} ±{max(high - mean, mean - low):.2g}"
-
-
 def _inert(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
@@ -45,9 +41,9 @@ def _scores(rows: list["Row"]) -> Table:
         if row["status"] == "ok":
             percentiles = [row[name] for name in ("delay_p50", "delay_p99", "delay_p999")]
             numbers = [
-                _estimate(row, "backlog"),
-                _estimate(row, "delay"),
-                _against_ak(row),
+                estimate(row, "backlog"),
+                estimate(row, "delay"),
+                against_ak(row),
                 _number(row["over_bound"], ".3f"),
                 "/".join(map(str, percentiles)) if all(percentiles) else "",
                 _number(row["deadline_miss"], ".2e"),
@@ -109,11 +105,12 @@ def _name(row: "Row") -> str:
     return f"{row['controller']} (oracle)" if row["oracle"] else str(row["controller"])
 
 
-def _estimate(row: "Row", name: str) -> str:
-    return with_margin(row[name], row[f"{name}_low"], row[f"{name}_high"])
+def estimate(row: "Row", name: str) -> str:
+    mean, low, high = row[name], row[f"{name}_low"], row[f"{name}_high"]
+    return f"{mean:#.4g} ±{max(high - mean, mean - low):.2g}"
 
 
-def _against_ak(row: "Row") -> str:
+def against_ak(row: "Row") -> str:
     if row["over_ak"] is None or row["minus_ak_low"] == row["minus_ak_high"]:
         return ""
     margin = (row["minus_ak_high"] - row["minus_ak"]) / (row["backlog"] - row["minus_ak"])

@@ -14,7 +14,7 @@ from mcra_gym.cli.options import (
     number,
     scenario_keywords,
 )
-from mcra_gym.scenario import KEYWORDS
+from mcra_gym.keywords import KEYWORDS
 
 
 def add_commands(commands: Any) -> None:

@@ -16,7 +16,8 @@ from mcra_gym.control import Setting
 from mcra_gym.envs.actions import ACTION_MODES, decode, first_bad_pair, is_pair
 from mcra_gym.envs.observations import OBS_MODES, Observer, new_observer, observation_space, observe
 from mcra_gym.jit import entry_point, inline, kernel
-from mcra_gym.scenario import KEYWORDS, Scenario, make_scenario
+from mcra_gym.keywords import KEYWORDS
+from mcra_gym.scenario import Scenario, make_scenario
 
 REWARD_MODES = ("backlog", "drift", "throughput")
 _BACKLOG, _DRIFT, _THROUGHPUT = range(3)

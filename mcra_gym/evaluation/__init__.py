@@ -7,8 +7,9 @@ from mcra_gym.evaluation.finite import measure_passes
 from mcra_gym.evaluation.result import Result
 from mcra_gym.evaluation.run import Request
 from mcra_gym.evaluation.steady import measure_steady_state
+from mcra_gym.keywords import KEYWORDS
 from mcra_gym.loading import controller_label, is_oracle, load_controller
-from mcra_gym.scenario import KEYWORDS, Scenario, make_scenario
+from mcra_gym.scenario import Scenario, make_scenario
 
 __all__ = ["Result", "evaluate"]
 

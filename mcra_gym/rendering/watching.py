@@ -16,12 +16,13 @@ from rich.text import Text
 from mcra_gym import checks, storage
 from mcra_gym.checks import InputError
 from mcra_gym.evaluation.run import Request, Run
+from mcra_gym.keywords import KEYWORDS
 from mcra_gym.loading import controller_label, is_oracle, load_controller
 from mcra_gym.rendering import picture, text
 from mcra_gym.rendering.gif import save_gif
 from mcra_gym.rendering.layout import LOOKS, Scale, fitting_scale
 from mcra_gym.rendering.viewer import FRAMES_PER_SECOND, RECENT_SLOTS, Viewer
-from mcra_gym.scenario import KEYWORDS, Scenario, make_scenario
+from mcra_gym.scenario import Scenario, make_scenario
 
 MAX_CONTROLLERS = 6
 MAX_SLOTS = 100_000

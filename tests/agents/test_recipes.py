@@ -19,6 +19,10 @@ def test_every_algorithm_has_a_recipe_for_every_scenario_that_survives_json(algo
     assert stored_recipe(stored).describe() == recipe.describe()
 
 
+def test_a_generalist_with_discrete_actions_keeps_its_channels():
+    assert make_recipe("dqn", "generalist").over_channels is None
+
+
 def test_the_default_recipe_keeps_its_utilization_in_another_system():
     scenario = make_recipe(channels=20, error_prob=0.4).scenario()
     assert (scenario.channels, scenario.utilization) == (20, pytest.approx(0.7))

@@ -77,7 +77,13 @@ def test_a_mistake_is_named(keywords, message):
         make_vec_env(**keywords)
 
 
-def test_stock_ppo_learns_on_the_training_id():
-    model = sb3.PPO("MlpPolicy", make_vec_env(n_envs=4, seed=0), seed=0).learn(30_000)
+def test_ppo_takes_the_training_id_by_name():
+    model = sb3.PPO("MlpPolicy", "mcra_gym:MCRA-Train-v0", n_steps=1024, n_epochs=1).learn(1024)
+    assert [episode["l"] for episode in model.ep_info_buffer] == [1000]
+
+
+def test_ppo_with_a_short_horizon_learns_to_replicate():
+    envs = make_vec_env(n_envs=64, seed=0)
+    model = sb3.PPO("MlpPolicy", envs, n_steps=32, batch_size=256, gamma=0.5, seed=0).learn(80_000)
     learned, h1 = (mcra_gym.evaluate(c, slots=100_000, seed=1) for c in (model, "H1"))
     assert learned.backlog_ci[1] < h1.backlog_ci[0]

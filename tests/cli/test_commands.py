@@ -8,6 +8,7 @@ from trainings import TINY_FLAGS
 import mcra_gym
 from mcra_gym.benchmarking import load_benchmark
 from mcra_gym.cli import main
+from mcra_gym.keywords import KEYWORDS
 from mcra_gym.traces import EXAMPLE_TRACE
 
 
@@ -42,8 +43,8 @@ def test_json_holds_the_fields_of_the_result(mcra):
 
 
 def test_every_keyword_of_a_scenario_has_a_flag(mcra):
-    output = mcra("evaluate --help")[1]
-    assert all(f"--{name.replace('_', '-')} " in output for name in mcra_gym.scenario.KEYWORDS)
+    words = mcra("evaluate --help")[1].split()
+    assert {f"--{name.replace('_', '-')}" for name in KEYWORDS} <= set(words)
 
 
 def test_an_overload_warns_and_reports_no_mean(mcra):

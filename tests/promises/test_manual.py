@@ -1,0 +1,87 @@
+"""The manual's examples and the notebooks run as they stand."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+from trainings import TINY_FLAGS
+
+from mcra_gym.cli import build_parser, main
+from mcra_gym.traces import EXAMPLE_TRACE
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+OWN_PAGES = [page for page in PAGES if page.name != "outside-tools.md"]  # see tests/outside
+SMALL_BUDGETS = {
+    "benchmark": ["--slots", "1000", "--workers", "1"],
+    "reproduce": ["--slots", "1000", "--workers", "1"],
+    "train": [*TINY_FLAGS[2:], "--workers", "1"],
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text("utf-8"))
+
+
+def commands(page):
+    lines = "\n".join(blocks(page, "sh")).splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.split()[:1] == ["mcra"]]
+
+
+def pages_with(find):
+    return pytest.mark.parametrize("page", list(filter(find, OWN_PAGES)), ids=lambda p: p.name)
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pages_with(lambda page: blocks(page, "python"))
+def test_python_examples_run(page):
+    code = "\n".join(blocks(page, "python"))
+    for needed, sign in (("stable_baselines3", "stable_baselines3"), ("moviepy", "RecordVideo")):
+        if sign in code:
+            pytest.importorskip(needed)
+    exec(compile(code, page.name, "exec"), {"__name__": "example"})
+
+
+@pages_with(commands)
+def test_commands_run_on_a_small_budget(page):
+    shutil.copy(EXAMPLE_TRACE, "log.csv")
+    for arguments in commands(page):
+        build_parser().parse_args(arguments)
+        # The results take an hour, and the cluster has a test of its own.
+        if page.name == "results.md" or "--cluster" in arguments:
+            continue
+        if arguments[0] in ("train", "export"):
+            pytest.importorskip("stable_baselines3")
+        assert main([*arguments, *SMALL_BUDGETS.get(arguments[0], [])]) == 0, arguments
+
+
+def test_the_example_recipe_is_valid():
+    from mcra_gym.agents.recipes import make_recipe
+
+    (text,) = blocks(ROOT / "docs" / "training.md", "toml")
+    Path("mine.toml").write_text(text)
+    assert make_recipe("ppo", "mine.toml").scenario().feedback_delay == 8
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8").lower())
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_a_notebook_has_its_outputs_and_runs(path):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    notebook = nbformat.read(path, as_version=4)
+    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
+    nbclient.execute(notebook, cwd=".", timeout=600)
