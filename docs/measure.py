@@ -219,8 +219,7 @@ if __name__ == "__main__":
     for name in sys.argv[1:]:
         tables = "\n".join(table.markdown() for table in SECTIONS[name]())
         print(tables)
+        region = re.compile(f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)")
         for page in DOCS.glob("*.md"):
-            parts = re.split(
-                f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", page.read_text("utf-8")
-            )
-            page.write_text(f"\n{tables}\n".join(parts), "utf-8")
+            if len(parts := region.split(page.read_text("utf-8"))) > 1:
+                page.write_text(f"\n{tables}\n".join(parts), "utf-8")
