@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MultipleLocator
 
 from mcra_gym import plotting, storage, theory
 from mcra_gym.benchmarking.comparison import Row
@@ -40,7 +41,7 @@ def backlog_figure(rows: list[Row]) -> Figure:
     error_probs = sorted({row["error_prob"] for row in rows})
     figure, panels = plotting.new_figure(10, 4.8, columns=len(error_probs), sharey=True)
     for panel, error_prob in zip(panels, error_probs, strict=True):
-        loads = theory.capacity(error_prob) * np.linspace(0.05, 0.999, 120)
+        loads = theory.capacity(error_prob) * np.linspace(0.001, 0.999, 120)
         h1, hk = (
             [limit(load, error_prob) for load in loads]
             for limit in (theory.h1_limit, theory.hk_limit)
@@ -57,6 +58,7 @@ def backlog_figure(rows: list[Row]) -> Figure:
             title=f"M = {rows[0]['channels']}, γ = {error_prob:g}", xlabel="load per channel λ"
         )
         panel.set(yscale="log", ylim=(1e-4, 4), xlim=(0, theory.capacity(error_prob)))
+        panel.xaxis.set_major_locator(MultipleLocator(0.05))
     panels[0].set_ylabel("backlog per channel, with 95% intervals")
     plotting.shared_legend(figure, columns=3)
     return figure
