@@ -1,6 +1,7 @@
 """Runs the same jobs on local cores or on a Dask cluster."""
 
 import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -35,6 +36,8 @@ def run_jobs(
     elif min(workers, len(jobs)) == 1:
         yield from map(function, jobs)
     else:
+        # joblib takes the import of torch for a leak, and replaces that worker without any loss.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
         pool = joblib.Parallel(
             min(workers, len(jobs)), return_as="generator_unordered", batch_size=1
         )
