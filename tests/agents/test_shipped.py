@@ -53,17 +53,17 @@ def test_ppo_says_when_it_was_not_trained_for_a_system(keywords, message):
     [
         ("AK", {"utilization": 0.7}),
         ("AK", {"utilization": 0.5, "channels": 4, "error_prob": 0.5}),
-        ("AK", {"utilization": 0.6, "channels": 40, "error_prob": 0}),
+        ("AK", {"utilization": 0.6, "channels": 40, "error_prob": 0, "slots": 3_000_000}),
         ("AK", {"scenario": "burst"}),
         ("AK", {"scenario": "blind"}),
         ("A1", {"scenario": "delayed"}),
         ("A1", {"scenario": "periodic"}),
         ("AK", {"scenario": "lossy"}),
-        ("Rivest", {"scenario": "varying"}),
+        ("Rivest", {"scenario": "varying", "slots": 4_000_000}),
     ],
 )
 def test_ppo_beats_the_best_classical_controller(rival, keywords):
-    theirs, ours = (evaluate(name, slots=600_000, **keywords) for name in (rival, "PPO"))
+    theirs, ours = (evaluate(name, **{"slots": 600_000} | keywords) for name in (rival, "PPO"))
     assert_positive_mean(np.subtract(theirs.run_backlogs, ours.run_backlogs))
 
 

@@ -19,6 +19,7 @@ from mcra_gym.agents.models import load_model
 from mcra_gym.agents.validation import validation_backlog
 
 train = mcra_gym.agents.train
+pytestmark = pytest.mark.filterwarnings("ignore:You have specified a mini-batch size")
 
 
 def contents(folder):

@@ -82,8 +82,16 @@ def test_ppo_takes_the_training_id_by_name():
     assert [episode["l"] for episode in model.ep_info_buffer] == [1000]
 
 
-def test_ppo_with_a_short_horizon_learns_to_replicate():
-    envs = make_vec_env(n_envs=64, seed=0)
-    model = sb3.PPO("MlpPolicy", envs, n_steps=32, batch_size=256, gamma=0.5, seed=0).learn(80_000)
+def test_ppo_with_the_manuals_settings_learns_to_replicate():
+    envs = make_vec_env(n_envs=128, seed=0, initial_backlog=(0, 10), max_episode_steps=200)
+    settings = {
+        "n_steps": 16,
+        "batch_size": 512,
+        "n_epochs": 4,
+        "learning_rate": 2e-3,
+        "gamma": 0.5,
+    }
+    model = sb3.PPO("MlpPolicy", envs, seed=0, policy_kwargs={"log_std_init": -1}, **settings)
+    model.learn(100_000)
     learned, h1 = (mcra_gym.evaluate(c, slots=100_000, seed=1) for c in (model, "H1"))
     assert learned.backlog_ci[1] < h1.backlog_ci[0]
