@@ -52,7 +52,10 @@ class TrainingVecEnv(RandomAccessVecEnv):
         if reward not in REWARD_MODES:
             controls = engine.actions.controls(actions, engine.state.seen["channels"])
             trackers = engine.arrays[1].trackers[: self.num_envs * (reward == "relative-regret")]
-            shape = self.recipe.backlog_weight, self.recipe.regret_scale
+            shape = (
+                (self.recipe.backlog_weight, self.recipe.lone_discount),
+                self.recipe.regret_scale,
+            )
             regret_rewards(engine.state, self._shadow, trackers, controls, *shape, rewards)
         for _ in range(self.scenario.feedback_interval):
             observations, slot_rewards, *_ = engine.step(actions)

@@ -47,6 +47,7 @@ class Recipe:
     action_mode: str
     reward: str
     backlog_weight: float
+    lone_discount: float = 0.0
     regret_scale: float
     steps: int
     lanes: int
@@ -67,7 +68,7 @@ class Recipe:
         checks.one_of("reward", self.reward, REWARDS)
         for name in ("steps", "lanes", "episode_steps", "evaluations", "evaluation_slots"):
             object.__setattr__(self, name, whole_number(name, getattr(self, name), 1))
-        for name, lowest in (("backlog_weight", 0), ("regret_scale", 1e-6)):
+        for name, lowest in (("backlog_weight", 0), ("lone_discount", 0), ("regret_scale", 1e-6)):
             object.__setattr__(self, name, real_number(name, getattr(self, name), lowest, 1e6))
         real_number("crowded_share", self.crowded_share, 0, 1)
         real_number("crowded_backlog", self.crowded_backlog, 1, 1e5)

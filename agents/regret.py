@@ -19,12 +19,19 @@ MAX_CHANNELS = 64  # the sum in `expected_failures` alternates, and loses its di
 
 @kernel
 def expected_failures(
-    backlog: float, rate: float, channels: int, error_prob: float, p: float, replicas: int
+    backlog: float,
+    rate: float,
+    channels: int,
+    error_prob: float,
+    lone_weight: float,
+    p: float,
+    replicas: int,
 ) -> float:
     """The mean backlog after a slot, by inclusion and exclusion over a device's replicas.
 
     With G the generating function of the number of transmitters, G'(z) weighs each transmitter by
-    z to the number of the others. Its constant term, a lone transmitter, is summed apart.
+    z to the number of the others. Its constant term, a lone transmitter, is summed apart, and
+    its failure counts `lone_weight` times.
     """
     p = min(p, 1 - 1e-13)
     if backlog + rate == 0:
@@ -33,7 +40,7 @@ def expected_failures(
     weight = backlog + rate * silent
     log_alone = math.log(p * weight) - rate * p + (backlog - 1) * math.log(silent)
     alone = math.exp(log_alone)
-    delivered = alone * (1 - error_prob**replicas)
+    delivered = alone * (1 - lone_weight * error_prob**replicas)
     term, free = -1.0, 1.0
     for chosen in range(1, min(replicas, channels - replicas) + 1):
         term *= -(1 - error_prob) * (replicas - chosen + 1) / chosen
@@ -48,17 +55,19 @@ def expected_failures(
 
 
 @kernel
-def fewest_failures(backlog: float, rate: float, channels: int, error_prob: float) -> float:
+def fewest_failures(
+    backlog: float, rate: float, channels: int, error_prob: float, lone_weight: float
+) -> float:
     """`expected_failures` at the best (p, K), found by climbing from a good guess."""
-    active = backlog + rate
+    active, system = backlog + rate, (backlog, rate, channels, error_prob, lone_weight)
     if active >= channels:
-        return expected_failures(backlog, rate, channels, error_prob, channels / active, 1)
+        return expected_failures(*system, channels / active, 1)
     guess = max(int(0.8 * channels / (active + 2)), 1)
-    best = expected_failures(backlog, rate, channels, error_prob, 1.0, guess)
+    best = expected_failures(*system, 1.0, guess)
     for direction in (1, -1):
         replicas = guess + direction
         while 1 <= replicas <= channels:
-            failures = expected_failures(backlog, rate, channels, error_prob, 1.0, replicas)
+            failures = expected_failures(*system, 1.0, replicas)
             if failures >= best:
                 break
             best, replicas = failures, replicas + direction
@@ -73,7 +82,7 @@ def regret_rewards(
     shadow: State,
     trackers: NDArray[np.void],
     controls: NDArray[np.float64],
-    backlog_weight: float,
+    weights: tuple[float, float],
     scale: float,
     rewards: NDArray[np.float64],
 ) -> None:
@@ -81,20 +90,20 @@ def regret_rewards(
 
     With `trackers` it is relative to what is at stake. Without, it turns logarithmic above `scale`.
 
-    Those slots are played ahead in the one-lane `shadow`. A lost delivery counts
-    1 + `backlog_weight` × backlog/M times, since a longer queue takes longer to make up for it.
+    Those slots are played ahead in the one-lane `shadow`. `weights` are the recipe's
+    `backlog_weight` and `lone_discount`: both say that a failure in a crowd takes longer to undo.
     """
     rules = state.rules[0]
     for lane in range(len(rewards)):
         p, replicas = controls[lane, 0], int(controls[lane, 1])
         if rules.delay == 0 and rules.interval == 1:
-            regret = _regret(state, lane, p, replicas, backlog_weight)
+            regret = _regret(state, lane, p, replicas, weights)
         else:
             _copy_lane(state, lane, shadow)
             regret = 0.0
             for ahead in range(rules.delay + rules.interval):
                 if ahead >= rules.delay:
-                    regret += _regret(shadow, 0, p, replicas, backlog_weight) / rules.interval
+                    regret += _regret(shadow, 0, p, replicas, weights) / rules.interval
                 advance_lane(shadow, 0, p, replicas, True)
         if len(trackers) > 0:
             rewards[lane] = -math.log1p(regret / _stake(trackers[lane], state.seen[lane].channels))
@@ -103,13 +112,15 @@ def regret_rewards(
 
 
 @kernel
-def _regret(state: State, lane: int, p: float, replicas: int, backlog_weight: float) -> float:
+def _regret(
+    state: State, lane: int, p: float, replicas: int, weights: tuple[float, float]
+) -> float:
+    backlog_weight, lone_discount = weights
     hidden, channels = state.hidden[lane], state.seen[lane].channels
     backlog, rate = float(hidden.backlog + hidden.repeaters), hidden.arrival_rate
-    failures = expected_failures(
-        backlog, rate, channels, hidden.error_prob, p, min(replicas, channels)
-    )
-    regret = max(failures - fewest_failures(backlog, rate, channels, hidden.error_prob), 0.0)
+    system = backlog, rate, channels, hidden.error_prob, channels / (channels + lone_discount)
+    failures = expected_failures(*system, p, min(replicas, channels))
+    regret = max(failures - fewest_failures(*system), 0.0)
     return float(regret * (1 + backlog_weight * backlog / channels))
 
 
@@ -120,7 +131,7 @@ def _stake(tracker: Record, channels: int) -> float:
     It puts a quiet lane, which loses one message in a million, on a par with a crowded one.
     """
     backlog, rate, error_prob = np.rint(tracker.backlog), tracker.arrival_rate, tracker.error_prob
-    failures = max(fewest_failures(backlog, rate, channels, error_prob), 0.0)
+    failures = max(fewest_failures(backlog, rate, channels, error_prob, 1.0), 0.0)
     capacity = channels * (1 - error_prob) / math.e
     headroom = max(1 - max(rate / capacity, min(backlog / channels, 1.0)), 0.1)
     return float(headroom * failures * capacity / (failures + capacity) + 1e-9)

@@ -123,10 +123,12 @@ def _claim(
     wanted = json.loads(storage.to_json(plan.describe())) | {"seeds": seeds}
     for run in resumed:
         found = run["recipe"] | {"seeds": run["all_seeds"]}
-        if differing := [name for name in wanted if wanted[name] != found.get(name)]:
+        # A field that is newer than the folder has its default there.
+        found = {name: getattr(Recipe, name, None) for name in wanted} | found
+        if differing := [name for name in wanted if wanted[name] != found[name]]:
             raise InputError(
                 f"cannot resume {out} with other settings: its {differing[0]} is "
-                f"{found.get(differing[0])!r}, not {wanted[differing[0]]!r}"
+                f"{found[differing[0]]!r}, not {wanted[differing[0]]!r}"
             )
     folders = [out, *seed_folders(out)]
     taken = [folder / name for folder in folders for name in _OUTPUTS if (folder / name).exists()]

@@ -22,14 +22,18 @@ def test_expected_failures_are_the_channels_mean(backlog, load, channels, error_
     system = {"channels": channels, "load": load, "error_prob": error_prob}
     simulator = started(100_000, initial_backlog=backlog, **system)
     simulator.step(p, replicas)
-    expected = expected_failures(float(backlog), load * channels, channels, error_prob, p, replicas)
-    assert_mean(simulator.state.hidden["backlog"], expected)
+    hidden = simulator.state.hidden
+    failed_alone = (hidden["replicas_sent"] == replicas) & (hidden["delivered"] == 0)
+    for lone_weight in (1.0, 0.0):
+        state = float(backlog), load * channels, channels, error_prob, lone_weight
+        failures = hidden["backlog"] - (1 - lone_weight) * failed_alone
+        assert_mean(failures, expected_failures(*state, p, replicas))
 
 
 @settings(deadline=None, derandomize=True)
 @given(st.integers(0, 100), st.floats(0.01, 0.3), st.integers(4, 64), st.floats(0, 0.5))
 def test_no_control_does_clearly_better_than_the_best(backlog, load, channels, error_prob):
-    system = float(backlog), load * channels, channels, error_prob
+    system = float(backlog), load * channels, channels, error_prob, 1.0
     controls = [(1.0, k) for k in range(1, channels + 1)] + [(p, 1) for p in np.logspace(-2, 0)]
     least = min(expected_failures(*system, *control) for control in controls)
     # p = M/N is a shade off the optimum where N is uncertain.

@@ -5,7 +5,7 @@ from agreement import assert_positive_mean
 from mcra_gym import Setting, evaluate, make_scenario
 from mcra_gym.agents import Agent, OutsideTrainingWarning, ShippedAgent
 from mcra_gym.agents.figures import save_policy_figure
-from mcra_gym.agents.recipes import make_recipe
+from mcra_gym.agents.recipes import make_recipe, stored_recipe
 from mcra_gym.agents.shipped import WEIGHTS
 from mcra_gym.benchmarking.suites import SUITES
 
@@ -23,7 +23,8 @@ def test_an_agent_is_small_blind_to_hidden_state_and_made_by_its_recipe(path):
     agent = Agent(path)
     assert not agent.oracle
     assert path.with_suffix(".npz").stat().st_size < 100_000
-    assert agent.description["recipe"] == make_recipe("ppo", path.stem).describe()
+    recipe = stored_recipe(agent.description["recipe"])
+    assert recipe.describe() == make_recipe("ppo", path.stem).describe()
 
 
 def test_ppo_covers_every_suite_with_the_fitting_agent():
