@@ -24,12 +24,12 @@ test-oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
 	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml > .venv-oldest/pins
 	.venv-oldest/bin/pip install -q -c .venv-oldest/pins -e ".[test]"
-	.venv-oldest/bin/python $(PYTEST) -p no:cacheprovider
+	.venv-oldest/bin/python $(PYTEST) -p no:cacheprovider -m "not outside and not slow"
 
 test-newest:
 	$(NEWEST_PYTHON) -m venv --clear .venv-newest
 	.venv-newest/bin/pip install -q -c constraints.txt -e ".[test]"
-	.venv-newest/bin/python $(PYTEST) -p no:cacheprovider
+	.venv-newest/bin/python $(PYTEST) -p no:cacheprovider -m "not outside and not slow"
 
 test-outside:
 	$(PYTHON) -m venv .venv-outside

@@ -69,18 +69,25 @@ def paper() -> Iterator[Table]:
 def wide() -> Iterator[Table]:
     scores = score("wide", ["PPO"], "wide")
     points = [row for row in scores.rows if row["controller"] == "PPO"]
-    ranked = [row for row in points if row["over_ak"]]
-    mean = statistics.geometric_mean(row["over_ak"] for row in ranked)
+    mean = scores.geometric_mean("PPO", "over_ak")
     title = (
-        f"Over {len(ranked)} points, PPO's backlog is {mean:.3f} of AK's as a geometric mean. "
-        "These are all the points where it is higher, or where one of the two measured no backlog."
+        f"Over {len(points)} points, PPO's backlog is {mean:.3f} of AK's as a geometric mean. "
+        "These are all the points where it is higher."
     )
     rows = []
     for row in points:
-        if not row["over_ak"] or row["over_ak"] > 1:
+        if row["over_ak"] > 1:
             backlogs = (estimate(r, "backlog") for r in (scores.row(row["scenario"], "AK"), row))
-            rows.append([row["scenario"], *backlogs, against_ak(row) if row["over_ak"] else ""])
+            rows.append([row["scenario"], *backlogs, against_ak(row)])
     yield Table(title, ["point", "AK", "PPO", "PPO vs AK"], rows)
+
+
+@section
+def weakest() -> Iterator[Table]:
+    suite = grid(channels=4, error_prob=0.1, utilization=[0.03, 0.06, 0.1])
+    scores = score("weakest", ["PPO"], suite, slots=50_000_000)
+    rows = [[point, against_ak(scores.row(point, "PPO"))] for point in suite]
+    yield Table("The generalist's weakest known corner", ["point", "PPO vs AK"], rows)
 
 
 @section

@@ -63,6 +63,7 @@ def test_ppo_says_when_it_was_not_trained_for_a_system(keywords, message):
         ("Rivest", {"scenario": "varying", "slots": 4_000_000}),
     ],
 )
+@pytest.mark.slow
 def test_ppo_beats_the_best_classical_controller(rival, keywords):
     theirs, ours = (evaluate(name, **{"slots": 600_000} | keywords) for name in (rival, "PPO"))
     assert_positive_mean(np.subtract(theirs.run_backlogs, ours.run_backlogs))

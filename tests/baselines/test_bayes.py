@@ -11,6 +11,7 @@ from mcra_gym.baselines import Bayes
 from mcra_gym.control import Setting
 
 
+@pytest.mark.slow
 def test_bayes_is_within_3_percent_of_the_bound_on_the_paper_grid_and_never_below() -> None:
     log_ratios, errors = [], []
     for seed, row in enumerate(

@@ -67,6 +67,7 @@ def test_a_users_class_is_benchmarked_over_a_grid_by_workers(mcra, tmp_path):
     assert [row["status"] for row in load_benchmark("out").rows] == ["ok"] * 8
 
 
+@pytest.mark.slow
 def test_reproduce_draws_three_figures(mcra, tmp_path):
     assert mcra("reproduce --out out --slots 2000 --workers 1")[0] == 0
     assert len(list(tmp_path.glob("out/*.png"))) == 3

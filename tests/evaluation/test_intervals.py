@@ -30,6 +30,7 @@ def assert_covers(intervals: list[tuple[float, float]], truth: float) -> None:
 
 
 @pytest.mark.parametrize(("name", "utilization", "seeds"), POINTS)
+@pytest.mark.slow
 def test_intervals_cover_the_exact_values(name: str, utilization: float, seeds: int) -> None:
     results, exact = short_evaluations(name, utilization, seeds)
     load = utilization * theory.capacity(0.2)

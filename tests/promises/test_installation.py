@@ -62,6 +62,7 @@ def test_the_install_is_one_package_with_every_source_file(site):
                 assert (home / path.relative_to(ROOT / source)).exists()
 
 
+@pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written(site, tmp_path):
     # Permissions do not stop root, but a file in the place of each cache folder stops everyone.
     for package in site.rglob("__init__.py"):

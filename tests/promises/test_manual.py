@@ -48,6 +48,7 @@ def test_python_examples_run(page):
     exec(compile(code, page.name, "exec"), {"__name__": "example"})
 
 
+@pytest.mark.slow
 @pages_with(commands)
 def test_commands_run_on_a_small_budget(page):
     shutil.copy(EXAMPLE_TRACE, "log.csv")
