@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import functools
-import operator
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -97,9 +96,9 @@ def _one_thread() -> Iterator[None]:
 def new_model(recipe: Recipe, seed: int) -> Any:
     hyperparameters = copy.deepcopy(recipe.hyperparameters)  # SB3 edits them
     if recipe.decay_learning_rate and "learning_rate" in hyperparameters:
-        # Made of the standard library alone, so that the saved model opens anywhere.
+        # It stops at zero when the last rollout overshoots, and unpickles without this package.
         rate = checks.real_number("learning_rate", hyperparameters["learning_rate"], 0)
-        hyperparameters["learning_rate"] = functools.partial(operator.mul, rate)
+        hyperparameters["learning_rate"] = functools.partial(np.interp, xp=(0, 1), fp=(0, rate))
     policy_kwargs = dict(hyperparameters.get("policy_kwargs", {}))
     if isinstance(activation := policy_kwargs.get("activation_fn"), str):
         layer = ACTIVATION_LAYERS[checks.one_of("activation_fn", activation, ACTIVATION_LAYERS)]

@@ -4,7 +4,6 @@ Run `python docs/measure.py NAME ...` from the top folder. Each NAME is a functi
 table replaces whatever stands between `<!-- NAME -->` and `<!-- end -->`.
 """
 
-import re
 import statistics
 import sys
 from collections.abc import Callable, Iterator
@@ -112,7 +111,7 @@ def burst() -> Iterator[Table]:
     scenario = mcra_gym.make_scenario("burst")
     waiting = np.cumprod([1, *(1 - scenario.schedule.values)])
     loads = -np.diff(waiting) * scenario.devices / scenario.channels
-    knots = np.linspace(0.01, loads.max(), 30)
+    knots = np.linspace(0.01, loads.max(), 20)
     bounds = [theory.feasible_bound(scenario.channels, load, scenario.error_prob) for load in knots]
     bound = np.exp(np.interp(loads, knots, np.log(bounds))).mean()
     ak = mcra_gym.evaluate("AK", scenario=scenario, slots=10_000_000, seed=SEED).backlog
@@ -226,7 +225,8 @@ if __name__ == "__main__":
     for name in sys.argv[1:]:
         tables = "\n".join(table.markdown() for table in SECTIONS[name]())
         print(tables)
-        region = re.compile(f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)")
         for page in DOCS.glob("*.md"):
-            if len(parts := region.split(page.read_text("utf-8"))) > 1:
-                page.write_text(f"\n{tables}\n".join(parts), "utf-8")
+            before, start, rest = page.read_text("utf-8").partition(f"<!-- {name} -->\n")
+            if start:
+                after = rest[rest.index("<!-- end -->") :]
+                page.write_text(f"{before}{start}\n{tables}\n{after}", "utf-8")

@@ -71,6 +71,15 @@ def test_every_recipe_gives_finite_rewards_that_are_never_positive(name):
     assert rewards.min() < 0 >= rewards.max()
 
 
+def test_the_learning_rate_falls_to_zero_and_no_further():
+    schedule = new_model(make_recipe(hyperparameters={"learning_rate": 0.5}), seed=0).lr_schedule
+    assert [schedule(remaining) for remaining in (1, 0.5, 0, -100)] == [0.5, 0.25, 0, 0]
+
+
+def test_the_environments_share_of_a_training_is_measured():
+    assert 0 < mcra_gym.agents.environment_share(steps=1) < 1
+
+
 def test_episodes_cover_their_ranges():
     env = TrainingVecEnv(make_recipe(recipe="generalist", lanes=2000), seed=0)
     env.reset()
