@@ -36,7 +36,7 @@ def seed_folders(folder: Path) -> list[Path]:
 def _agent_file(path: Path) -> Path:
     """The file that holds the policy of `path`. Plain weights come before pickles."""
     if not path.is_dir():
-        return path.with_suffix(".json") if path.suffix == ".npz" else path
+        return path.with_suffix(".json") if path.suffix.lower() == ".npz" else path
     read_run(path)
     for name in (AGENT, MODEL):
         if (path / name).exists():
@@ -47,4 +47,4 @@ def _agent_file(path: Path) -> Path:
 def load_agent(path: str | Path) -> Controller:
     """Load a training folder, an agent's `.json`, or an SB3 `.zip` (which runs code)."""
     file = _agent_file(Path(path))
-    return ModelPolicy(load_model(file)) if file.suffix == ".zip" else Agent(file)
+    return ModelPolicy(load_model(file)) if file.suffix.lower() == ".zip" else Agent(file)

@@ -165,7 +165,7 @@ def make_recipe(algorithm: str = "ppo", recipe: str | Path | None = None, **chan
     book = tomllib.loads(Path(__file__).with_name("recipes.toml").read_text(encoding="utf-8"))
     checks.one_of("algorithm", algorithm, ALGORITHMS)
     changes = {name: value for name, value in changes.items() if value is not None}
-    own_file = recipe is not None and str(recipe).endswith(".toml")
+    own_file = recipe is not None and str(recipe).lower().endswith(".toml")
     layers = [_read_recipe_file(Path(str(recipe))), changes] if own_file else [changes]
     scenario = next((layer["scenario"] for layer in layers[::-1] if "scenario" in layer), None)
     if recipe is None or own_file:
@@ -220,9 +220,12 @@ def _read_recipe_file(path: Path) -> dict[str, Any]:
     try:
         data = path.read_bytes()
         encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        return tomllib.loads(data.decode(encoding))
+        values = tomllib.loads(data.decode(encoding))
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read the recipe {path}: {error}") from error
+    if not values:
+        raise InputError(f"the recipe {path} is empty")
+    return values
 
 
 def _between(ends: tuple[float, float], share: float) -> float:

@@ -45,6 +45,12 @@ def test_a_file_lies_over_the_named_recipe_and_under_keywords(tmp_path, encoding
     assert recipe.hyperparameters == named.hyperparameters | {"gamma": 0.25}
 
 
+def test_an_empty_file_is_not_taken_for_the_default_recipe(tmp_path):
+    (tmp_path / "OWN.TOML").touch()
+    with pytest.raises(InputError, match="is empty"):
+        make_recipe("ppo", tmp_path / "OWN.TOML")
+
+
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
