@@ -11,7 +11,7 @@ from mcra_gym.envs.engine import REWARD_MODES
 
 from .recipes import Recipe
 from .regret import regret_rewards
-from .vec_env import RandomAccessVecEnv
+from .vec_env import Advance, RandomAccessVecEnv
 
 _EDGE = 0.05  # the share of a range by which draws overshoot it, and are then put on its ends
 _LIGHTEST = 0.005  # an episode with no traffic teaches nothing
@@ -44,25 +44,20 @@ class TrainingVecEnv(RandomAccessVecEnv):
         self._steps_left[:] = self._random.integers(1, self.recipe.episode_steps + 1, self.num_envs)
         return observations
 
-    def _advance(
-        self, actions: Any
-    ) -> tuple[NDArray[np.float32], NDArray[np.float64], NDArray[np.bool_]]:
-        engine, reward = self.engine, self.recipe.reward
+    def _advance(self, actions: Any) -> Advance:
+        engine, recipe, reward = self.engine, self.recipe, self.recipe.reward
         rewards = np.zeros(self.num_envs)
         if reward not in REWARD_MODES:
             controls = engine.actions.controls(actions, engine.state.seen["channels"])
             trackers = engine.arrays[1].trackers[: self.num_envs * (reward == "relative-regret")]
-            shape = (
-                (self.recipe.backlog_weight, self.recipe.lone_discount),
-                self.recipe.regret_scale,
-            )
-            regret_rewards(engine.state, self._shadow, trackers, controls, *shape, rewards)
+            weights, scale = (recipe.backlog_weight, recipe.lone_discount), recipe.regret_scale
+            regret_rewards(engine.state, self._shadow, trackers, controls, weights, scale, rewards)
         for _ in range(self.scenario.feedback_interval):
             observations, slot_rewards, *_ = engine.step(actions)
             if reward in REWARD_MODES:
                 rewards += slot_rewards / self.scenario.feedback_interval
         self._steps_left -= 1
-        return observations, rewards, self._steps_left == 0
+        return observations, rewards, self._steps_left == 0, self._no_infos.copy()
 
     def _start(self, mask: NDArray[np.bool_], observations: NDArray[np.float32]) -> None:
         lanes, recipe, random = np.flatnonzero(mask), self.recipe, self._random
@@ -93,6 +88,3 @@ class TrainingVecEnv(RandomAccessVecEnv):
 
     def _note_reset_infos(self, mask: NDArray[np.bool_]) -> None:
         """Nothing reads them in training."""
-
-    def _infos(self) -> list[dict[str, Any]]:
-        return self._no_infos.copy()

@@ -14,6 +14,9 @@ from mcra_gym.envs.engine import COUNT_KEYS, Engine
 from mcra_gym.registration import ENVIRONMENTS
 from mcra_gym.rendering import FRAMES_PER_SECOND, RENDER_MODES, Viewer
 
+# Observations, rewards, which episodes are over, and each lane's info.
+Advance = tuple[NDArray[np.float32], NDArray[np.float64], NDArray[np.bool_], list[dict[str, Any]]]
+
 
 def make_vec_env(
     env_id: str = "MCRA-Train-v0", n_envs: int = 1, seed: int | None = None, **keywords: Any
@@ -81,9 +84,8 @@ class RandomAccessVecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         if not self._started:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
-        observations, rewards, dones = self._advance(self._actions)
+        observations, rewards, dones, infos = self._advance(self._actions)
         self._returns += rewards
-        infos = self._infos()
         if dones.any():
             lengths = self.engine.state.seen["slot"]
             for lane in np.flatnonzero(dones):
@@ -97,10 +99,12 @@ class RandomAccessVecEnv(VecEnv):
             self._viewer.record()
         return observations, rewards.astype(np.float32), dones, infos
 
-    def _advance(
-        self, actions: Any
-    ) -> tuple[NDArray[np.float32], NDArray[np.float64], NDArray[np.bool_]]:
-        return self.engine.step(actions)[:3]
+    def _advance(self, actions: Any) -> Advance:
+        observations, rewards, dones, _, (counts, p) = self.engine.step(actions)
+        keys = (*COUNT_KEYS, "p", "TimeLimit.truncated")
+        columns = [*counts.tolist(), p.tolist(), [False] * self.num_envs]
+        infos = [dict(zip(keys, row)) for row in zip(*columns)]  # noqa: B905  (strict is slow)
+        return observations, rewards, dones, infos
 
     def _start(self, mask: NDArray[np.bool_], observations: NDArray[np.float32]) -> None:
         self.engine.start(mask, observations)
@@ -110,12 +114,6 @@ class RandomAccessVecEnv(VecEnv):
     def _note_reset_infos(self, mask: NDArray[np.bool_]) -> None:
         for lane in np.flatnonzero(mask).tolist():
             self.reset_infos[lane] = self.engine.lane_info(lane)
-
-    def _infos(self) -> list[dict[str, Any]]:
-        counts, p = self.engine.infos()
-        keys = (*COUNT_KEYS, "p", "TimeLimit.truncated")
-        columns = [*counts.tolist(), p.tolist(), [False] * self.num_envs]
-        return [dict(zip(keys, row)) for row in zip(*columns)]  # noqa: B905  (strict is slow)
 
     def get_images(self) -> list[Any]:
         return [self._viewer and self._viewer.render(lane) for lane in range(self.num_envs)]
