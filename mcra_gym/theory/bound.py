@@ -7,32 +7,63 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcra_gym import checks
+from mcra_gym.checks import InputError
 from mcra_gym.scenario import Scenario
 from mcra_gym.theory.chains import MAX_UTILIZATION, Array, BacklogChain
 from mcra_gym.theory.delivered import MAX_EXACT_CHANNELS
+from mcra_gym.theory.holding import least_held_backlog
+
+MAX_INTERVAL = 128
+MAX_HELD_UTILIZATION = 0.95  # with an interval, more would take minutes and gigabytes
 
 
-def feasible_bound(channels: int, load: float, error_prob: float) -> float:
+def feasible_bound(
+    channels: int, load: float, error_prob: float, feedback_interval: int = 1
+) -> float:
     """The least mean backlog per channel of a controller told the backlog but not the arrivals.
 
-    Such a controller knows all that a real one could, so no real controller does better. The value
+    Such a controller knows all that a real one could, so no real controller does better. It is
+    told at each announcement, and its (p, K) then holds for `feedback_interval` slots. The value
     comes from policy iteration over a fine grid of (p, K), for up to 64 channels.
     """
     chain = BacklogChain(channels, load, error_prob)
-    return _feasible_bound(chain.channels, float(load), chain.error_prob)
+    interval = checks.whole_number("feedback_interval", feedback_interval, 1, MAX_INTERVAL)
+    if interval > 1 and chain.utilization > MAX_HELD_UTILIZATION + 1e-12:
+        raise InputError(
+            f"with a feedback_interval, load must be at most {MAX_HELD_UTILIZATION} of capacity, "
+            f"got {chain.utilization:.6g} of it"
+        )
+    return _feasible_bound(chain.channels, float(load), chain.error_prob, interval)
 
 
 def scenario_bound(scenario: Scenario) -> float | None:
-    """The feasible bound of a scenario, or None outside the paper's model and the limits."""
+    """The feasible bound of a scenario, or None if its load, γ or M change, or past the limits."""
     in_reach = scenario.channels <= MAX_EXACT_CHANNELS and scenario.utilization <= MAX_UTILIZATION
-    if not (scenario.is_paper_model and in_reach):
+    is_constant = None not in (scenario.load, scenario.error_prob) and not scenario.channel_range
+    if scenario.overloaded or not (is_constant and in_reach):
         return None
-    return feasible_bound(scenario.channels, scenario.mean_load, scenario.mean_error_prob)
+    load, error_prob = scenario.mean_load, scenario.mean_error_prob
+    return feasible_bound(scenario.channels, load, error_prob, _interval_in_reach(scenario))
+
+
+def is_bound_loose(scenario: Scenario) -> bool:
+    """Whether the scenario has a handicap that its bound leaves out."""
+    handicaps = scenario.feedback_delay, scenario.feedback_loss, scenario.errors_as_collisions
+    return any(handicaps) or _interval_in_reach(scenario) < scenario.feedback_interval
+
+
+def _interval_in_reach(scenario: Scenario) -> int:
+    """Announcing more often cannot hurt, so any divisor of the interval gives a bound."""
+    longest = MAX_INTERVAL if scenario.utilization <= MAX_HELD_UTILIZATION + 1e-12 else 1
+    return max(n for n in range(1, longest + 1) if scenario.feedback_interval % n == 0)
 
 
 @lru_cache(maxsize=1024)
-def _feasible_bound(channels: int, load: float, error_prob: float) -> float:
+def _feasible_bound(channels: int, load: float, error_prob: float, interval: int) -> float:
     chain = BacklogChain(channels, load, error_prob)
+    if interval > 1:
+        return chain.converged(lambda states: least_held_backlog(chain, states, interval))
     return chain.converged(lambda states: _policy_iteration(chain, states))
 
 
@@ -65,18 +96,12 @@ def _actions(chain: BacklogChain, states: int) -> Iterator[_Action]:
             active = np.arange(first, stop + len(chain.arrival_law) - 1)
             yield _Action(first, stop, chain.deliveries(active, p, replicas))
 
-    for replicas in range(1, channels + 1):
-        yield from action(1.0, replicas, 0, 2)
-    for replicas in range(2, min(channels, 4) + 1):
-        for p in (0.98, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5):
+    for p, replicas in chain.controls(states):
+        if p == 1 or replicas > 1:
             yield from action(p, replicas, 0, 2)
-    # Near capacity a small loss of throughput is a large gain of backlog: refine the grid there.
-    fineness = math.sqrt(1 - chain.utilization)
-    p = 1.0
-    while p * (states + rate) > channels / 2:
-        p /= 1 + 0.05 * fineness
-        width = 1.1 + fineness + 4 * p
-        yield from action(p, 1, 1 / width, width)
+        else:
+            width = 1.1 + chain.fineness + 4 * p
+            yield from action(p, 1, 1 / width, width)
 
 
 def _greedy(chain: BacklogChain, actions: list[_Action], values: Array) -> np.ndarray:

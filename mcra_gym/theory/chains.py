@@ -1,7 +1,7 @@
 """The backlog as a Markov chain, and the exact steady state of H1 and HK."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,6 +46,20 @@ class BacklogChain:
         self.rate = load * self.channels
         counts = np.arange(math.ceil(self.rate + 10 * math.sqrt(self.rate)) + 16)
         self.arrival_law = np.exp(xlogy(counts, self.rate) - self.rate - gammaln(counts + 1))
+        # Near capacity a small loss of throughput is a large gain of backlog: p needs finer steps.
+        self.fineness = math.sqrt(1 - self.utilization)
+
+    def controls(self, states: int) -> Iterator[tuple[float, int]]:
+        """The grid of (p, K) that serves backlogs below `states`."""
+        for replicas in range(1, self.channels + 1):
+            yield 1.0, replicas
+        for replicas in range(2, min(self.channels, 4) + 1):
+            for p in (0.98, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5):
+                yield p, replicas
+        p = 1.0
+        while p * (states + self.rate) > self.channels / 2:
+            p /= 1 + 0.05 * self.fineness
+            yield p, 1
 
     def deliveries(self, active: NDArray[np.int64], p: Array | float, replicas: int) -> Array:
         """The law of N_s for each N in `active`."""

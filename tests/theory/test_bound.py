@@ -1,9 +1,11 @@
 import pytest
 from reference_tables import Row, point, point_id, table
 
-from mcra_gym import theory
-from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, make_scenario
-from mcra_gym.theory.bound import scenario_bound
+from mcra_gym import InputError, theory
+from mcra_gym.scenario import Scenario, make_scenario
+from mcra_gym.theory.bound import is_bound_loose, scenario_bound
+from mcra_gym.theory.chains import BacklogChain
+from mcra_gym.theory.holding import least_held_backlog
 
 
 @pytest.mark.parametrize("row", table("steady_state"), ids=point_id)
@@ -32,7 +34,44 @@ def test_no_load_leaves_no_backlog() -> None:
     assert theory.feasible_bound(10, 0, 0.2) == 0
 
 
-def test_only_the_papers_model_within_the_limits_has_a_bound() -> None:
-    assert scenario_bound(Scenario()) == theory.feasible_bound(10, 0.1, 0.2)
-    outside = [Scenario(channels=65), Scenario(utilization=1), *map(make_scenario, NAMED_SCENARIOS)]
+@pytest.mark.parametrize("row", table("planning"), ids=point_id)
+def test_the_bound_with_rare_announcements_matches_the_reference(row: Row) -> None:
+    scenario = Scenario(**{name: row[name] for name in list(row)[:5]})
+    assert scenario_bound(scenario) == pytest.approx(row["bound"], rel=0.003)
+    assert is_bound_loose(scenario) == (row["feedback_delay"] > 0)
+
+
+def test_both_methods_agree_when_a_control_is_held_for_one_slot() -> None:
+    held = least_held_backlog(BacklogChain(4, 0.2, 0.1), 120, 1) / 4
+    assert held == pytest.approx(theory.feasible_bound(4, 0.2, 0.1), rel=1e-4)
+
+
+def test_announcing_less_often_raises_the_bound() -> None:
+    bounds = [theory.feasible_bound(3, 0.15, 0.2, feedback_interval=n) for n in (1, 2, 4, 8)]
+    assert bounds == sorted(set(bounds))
+
+
+@pytest.mark.parametrize(
+    ("load", "interval", "named"),
+    [(0.1, 0, "feedback_interval"), (0.1, 129, "feedback_interval"), (0.36, 2, "0.95")],
+)
+def test_an_interval_out_of_reach_is_refused(load: float, interval: int, named: str) -> None:
+    with pytest.raises(InputError, match=named):
+        theory.feasible_bound(10, load, 0, feedback_interval=interval)
+
+
+@pytest.mark.parametrize(
+    "handicap",
+    [{"feedback_loss": 0.1}, {"errors_as_collisions": True}, {"feedback_interval": 131}],
+    ids=str,
+)
+def test_a_handicap_that_the_bound_leaves_out_makes_it_loose(handicap: dict) -> None:
+    assert scenario_bound(Scenario(**handicap)) == theory.feasible_bound(10, 0.1, 0.2)
+    assert is_bound_loose(Scenario(**handicap))
+    assert not is_bound_loose(Scenario())
+
+
+def test_a_changing_system_and_one_past_the_limits_have_no_bound() -> None:
+    outside = [Scenario(channels=65), Scenario(utilization=0.95, feedback_loss=0.1)]
+    outside += map(make_scenario, ["burst", "blind", "varying"])
     assert {scenario_bound(scenario) for scenario in outside} == {None}
