@@ -6,11 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcra_gym.checks import InputError, real_number
-from mcra_gym.control import Controller, Setting, View
+from mcra_gym.control import Controller, Range, Setting, View
+
+# With b a multiple of a above −1, collisions raise Z at any size of step.
+WALK_RANGES = {"a": Range(-4.0, -0.004, log=True), "b": Range(-0.99, 5.0, times="a")}
 
 
 class A1(Controller):
     """Proposition 3: Z ← max(1, Z + a·i + b·s + c·c), p = min(1, M/Z) and K = 1."""
+
+    ranges = WALK_RANGES
 
     def __init__(self, a: float = -1.0, b: float = 0.1) -> None:
         self.a, self.b = walk_steps(a, b)

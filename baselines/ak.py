@@ -1,19 +1,20 @@
 """The paper's practical multi-replica controllers."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mcra_gym import checks
 from mcra_gym.channel.state import record_type
-from mcra_gym.control import Controller, Setting, View
+from mcra_gym.control import Controller, Range, Setting, View
 from mcra_gym.jit import Record, inline, kernel
 from mcra_gym.theory.estimator import likeliest_replicas, next_estimate
 from mcra_gym.theory.success import FORMULAS
 from mcra_gym.tracking import new_trackers, track
 
-from .a1 import walk_steps
+from .a1 import WALK_RANGES, walk_steps
 from .tables import best_replicas, tabulate
 
 _RULE = record_type(
@@ -42,11 +43,18 @@ class AK(Controller):
         self.floor = checks.whole_number("floor", floor, 1, 10**9)
         self.a, self.b = walk_steps(a, b)
 
+    @staticmethod
+    def ranges(setting: Setting) -> dict[str, Any]:
+        """From a floor of M on, AK is A1."""
+        floor = Range(1, max(setting.max_channels, 2), log=True)
+        return {"formula": FORMULAS, "floor": floor, **WALK_RANGES}
+
     def reset(self, setting: Setting, lanes: int) -> None:
         feedback = setting.feedback_interval, setting.feedback_loss, setting.errors_as_collisions
         self._rule = np.array([(self.a, self.b, self.floor, *feedback, self.falls_back)], _RULE)
         self._table = tabulate(setting, self.formula)
-        self._roots = np.zeros((setting.max_channels + 1, setting.max_channels + 1, 2))
+        fewest, most = setting.channel_range
+        self._roots = np.zeros((most - fewest + 1, most + 1, most + 1))
         self._z = np.ones(lanes)
         self._chose_a1 = np.zeros((lanes, setting.feedback_delay + 1), bool)
         is_blind = setting.load is None or setting.error_prob is None
@@ -108,13 +116,10 @@ def _act(
 def _estimate(
     rule: Record, roots: NDArray[np.float64], seen: Record, arrival_rate: float, disguised: float
 ) -> int:
-    """Ñ. `roots` remembers μ*M for each (s, c), with the M it was found for."""
+    """Ñ. `roots` remembers μ*M for each (the most channels − M, s, c)."""
     channels = seen.idle + seen.single + seen.collided
-    root = roots[seen.single, seen.collided]
-    if root[0] != channels:
-        root[0], root[1] = (
-            channels,
-            likeliest_replicas(seen.single, seen.collided, channels, disguised),
-        )
+    place = roots.shape[1] - 1 - channels, seen.single, seen.collided
+    if roots[place] == 0:
+        roots[place] = likeliest_replicas(seen.single, seen.collided, channels, disguised)
     departed = seen.delivered * (1 - rule.feedback_loss)
-    return next_estimate(root[1], seen.p, seen.replicas, arrival_rate, departed, rule.floor)
+    return next_estimate(roots[place], seen.p, seen.replicas, arrival_rate, departed, rule.floor)

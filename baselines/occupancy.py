@@ -34,7 +34,7 @@ def tabulate(channels: int, error_probs: tuple[float, ...], disguised: float) ->
     busy, single = np.tril_indices(channels + 1)
     for replicas in range(1, channels + 1):
         start, size = starts[replicas], sizes[replicas]
-        laws = _occupancy_laws(size, channels, replicas, pascal()) @ recognized
+        laws = occupancy_laws(size, channels, replicas, pascal()) @ recognized
         likelihood[:, start : start + size] = laws[:, busy, single].T
         loss = loss_probabilities(size - 1, channels, error_probs, replicas, "exact")
         failures[:, start + 1 : start + size] = np.arange(1, size) * loss
@@ -47,7 +47,7 @@ def outcome_index(busy: int, single: int) -> int:
 
 
 @allocating
-def _occupancy_laws(
+def occupancy_laws(
     size: int, channels: int, replicas: int, choose: NDArray[np.float64]
 ) -> NDArray[np.float64]:
     """[n, busy, single]: the law of the channel counts after n devices, adding one at a time."""

@@ -1,7 +1,7 @@
 """What a controller is, and what it is told."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -78,6 +78,15 @@ class View:
 
     def __len__(self) -> int:
         return len(self.records)
+
+
+class Range(NamedTuple):
+    """Where `tune` looks for an argument. Two whole numbers make it a whole number."""
+
+    low: float
+    high: float
+    log: bool = False  # whether equal ratios count as equal steps
+    times: str | None = None  # the ends are multiples of this other argument
 
 
 class Controller:

@@ -3,13 +3,16 @@
 import importlib
 import importlib.metadata
 import os
+from collections.abc import Callable
 from inspect import ismodule
 from pathlib import Path
 from typing import Any, cast
 
 from mcra_gym import checks
+from mcra_gym.calls import Call, parse_call
 from mcra_gym.checks import InputError
 from mcra_gym.control import Controller
+from mcra_gym.scenario import Scenario
 
 ENTRY_POINT_GROUP = "mcra_gym.controllers"
 
@@ -21,6 +24,7 @@ def controller_names() -> list[str]:
 def load_controller(source: Any) -> Controller:
     """Accepts a name, `module:Class`, a path, a class, a controller object or an SB3 model.
 
+    A name or `module:Class` may have literal arguments, as in `Fixed(p=0.5, replicas=1)`.
     A path is a training folder, an agent's `.json`, or an SB3 `.zip`. Loading a `.zip` runs code.
     """
     if isinstance(source, str | os.PathLike):
@@ -42,6 +46,20 @@ def load_controller(source: Any) -> Controller:
     )
 
 
+def fitted_to(scenario: Scenario, controller: Controller) -> Controller:
+    """`controller`, or what it makes of itself for `scenario` if it tunes itself."""
+    fit = getattr(controller, "for_scenario", None)
+    return cast(Controller, fit(scenario)) if callable(fit) else controller
+
+
+def find_factory(call: Call) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """The class that `call` names, and its arguments by name."""
+    factory = _named(call.name)
+    if not callable(factory):
+        raise InputError(f"{call.name} is an object, not a class, so it takes no arguments")
+    return factory, call.arguments_for(factory)
+
+
 def controller_label(source: Any) -> str:
     if isinstance(source, str | os.PathLike):
         return str(source)
@@ -53,6 +71,11 @@ def controller_label(source: Any) -> str:
 
 def is_oracle(controller: Controller) -> bool:
     return getattr(controller, "oracle", False) is True
+
+
+def tuned_values(controller: Controller) -> dict[str, Any] | None:
+    values = getattr(controller, "tuned", None)
+    return dict(values) if isinstance(values, dict) else None
 
 
 def saved_path(source: Any) -> Path | None:
@@ -68,8 +91,18 @@ def _find(source: str | os.PathLike[str]) -> Any:
     if path := saved_path(source):
         return importlib.import_module("mcra_gym.agents").load_agent(path)
     name = os.fspath(source)
+    if (call := parse_call(name)) and not name.endswith((".zip", ".json")):
+        factory, arguments = find_factory(call)
+        try:
+            return factory(**arguments)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"cannot make {call}: {error}") from error
     if "/" in name or "\\" in name or name.endswith((".zip", ".json")):
         raise InputError(f"no such file or folder: {name}")
+    return _named(name)
+
+
+def _named(name: str) -> Any:
     if ":" in name:
         return _import(name)
     checks.one_of("controller", name, controller_names())

@@ -15,9 +15,9 @@ from mcra_gym.control import Setting
 from mcra_gym.jit import Record, inline, kernel
 from mcra_gym.theory.estimator import collision_moments
 
-_ERROR_GRID = (np.arange(16) + 0.5) / 20
-_ERROR_PRIOR = (1 - _ERROR_GRID) ** 3 / ((1 - _ERROR_GRID) ** 3).sum()
-PRIOR_ERROR_PROB = float(_ERROR_GRID @ _ERROR_PRIOR)
+ERROR_GRID = (np.arange(16) + 0.5) / 20
+_ERROR_PRIOR = (1 - ERROR_GRID) ** 3 / ((1 - ERROR_GRID) ** 3).sum()
+PRIOR_ERROR_PROB = float(ERROR_GRID @ _ERROR_PRIOR)
 _ERROR_JUMP_PROB = 1 / 500
 _RATE_DRIFT = 1.9e-4  # variance that a hidden rate gains per slot and channel
 _SURPRISE_WEIGHT = 0.25
@@ -33,7 +33,7 @@ TRACKER = record_type(
     rate_variance="f8",
     covariance="f8",
     surprise="f8",  # running mean of the standardized innovation
-    error_belief=f"({len(_ERROR_GRID)},)f8",
+    error_belief=f"({len(ERROR_GRID)},)f8",
     feedback_loss="f8",
     errors_as_collisions="?",
 )
@@ -69,7 +69,7 @@ def _start(tracker: Record, seen: Record) -> None:
             (0.1 * seen.channels) ** 2,
         )
     tracker.error_prob = PRIOR_ERROR_PROB if math.isnan(seen.error_prob) else seen.error_prob
-    for point in range(len(_ERROR_GRID)):
+    for point in range(len(ERROR_GRID)):
         tracker.error_belief[point] = _ERROR_PRIOR[point]
 
 
@@ -128,16 +128,31 @@ def _learn_error_prob(tracker: Record, seen: Record) -> None:
     clear = seen.single // seen.replicas if seen.replicas == 1 or seen.collided == 0 else 0
     failed = clear - seen.delivered
     total = mean = 0.0
-    for point in range(len(_ERROR_GRID)):
+    for point in range(len(ERROR_GRID)):
         belief = tracker.error_belief[point]
         belief += _ERROR_JUMP_PROB * (_ERROR_PRIOR[point] - belief)
         if clear > 0:
-            failure = _ERROR_GRID[point] ** seen.replicas
+            failure = ERROR_GRID[point] ** seen.replicas
             belief *= failure**failed * (1 - failure) ** seen.delivered
         tracker.error_belief[point] = belief
         total += belief
-        mean += belief * _ERROR_GRID[point]
+        mean += belief * ERROR_GRID[point]
     if total > 0:  # else the slot was too unlikely for a float, and the prior takes over
-        for point in range(len(_ERROR_GRID)):
+        for point in range(len(ERROR_GRID)):
             tracker.error_belief[point] /= total
+        tracker.error_prob = mean / total
+
+
+@kernel
+def update_error_belief(tracker: Record, evidence: NDArray[np.float64]) -> None:
+    """Weigh each γ of the grid by its `evidence`, for a controller that has a better source."""
+    total = mean = 0.0
+    for point in range(len(ERROR_GRID)):
+        belief = tracker.error_belief[point]
+        evidence[point] *= belief + _ERROR_JUMP_PROB * (_ERROR_PRIOR[point] - belief)
+        total += evidence[point]
+        mean += evidence[point] * ERROR_GRID[point]
+    if total > 0:
+        for point in range(len(ERROR_GRID)):
+            tracker.error_belief[point] = evidence[point] / total
         tracker.error_prob = mean / total

@@ -1,0 +1,190 @@
+"""The Planner's model of one number of channels: its actions, and what each does in a slot.
+
+The large tables start as untouched memory, and each part is computed when a lane first needs it.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym.jit import allocating, inline, kernel
+from mcra_gym.theory.success import loss_probabilities, pascal
+
+from ..occupancy import occupancy_laws, outcome_index
+from .laws import Array, add_scaled, add_trial, assign, binomial_law, convolve, fill, reach
+
+P_STEP = 1.06  # between neighbouring p; it costs under 0.02% of the throughput
+
+_NEGLIGIBLE = 1e-15
+
+
+class Occupancy(NamedTuple):
+    """For each K, a block [outcome, n]: the chance of the channel counts under n transmitters."""
+
+    starts: NDArray[np.int64]
+    chances: NDArray[np.float32]
+    is_ready: NDArray[np.bool_]
+    choose: Array
+
+
+class Model(NamedTuple):
+    channels: int
+    controls: Array  # [action, (p, K)]: K falling at p = 1, then p falling at K = 1
+    capacities: Array  # [γ]: the most devices that can leave in a slot, on average
+    leave_chances: Array  # [γ, K, n]: that one of n transmitters is heard and learns of it
+    departures: NDArray[np.float32]  # [γ, action, d, N]: the chance that d of N devices leave
+    supports: NDArray[np.int64]  # [γ, action, d]: the range of N where that chance counts
+    has_departures: NDArray[np.bool_]  # [γ]
+    regrets: NDArray[np.float32]  # [γ, rate, backlog, action]
+    has_regrets: NDArray[np.bool_]  # [γ, rate]
+
+
+def new_model(
+    channels: int, states: int, error_probs: tuple[float, ...], rates: int, feedback_loss: float
+) -> Model:
+    ladder = [1]
+    while ladder[0] < channels:
+        ladder.insert(0, min(ladder[0] + max(ladder[0] // 5, 1), channels))
+    p = P_STEP ** -np.arange(1, math.log(states / channels, P_STEP) + 2)
+    controls = np.array([(1, k) for k in ladder] + [(value, 1) for value in p], float)
+
+    levels, actions = len(error_probs), len(controls)
+    leave_chances = np.zeros((levels, channels + 1, _most_senders(channels, 1)))
+    for replicas in ladder:
+        most = _most_senders(channels, replicas)
+        loss = loss_probabilities(most - 1, channels, error_probs, replicas, "exact")
+        leave_chances[:, replicas, 1:most] = (1 - loss).clip(0) * (1 - feedback_loss)
+    return Model(
+        channels,
+        controls,
+        channels * (1 - np.array(error_probs)) * (1 - feedback_loss) / math.e,
+        leave_chances,
+        np.zeros((levels, actions, channels + 1, states), np.float32),
+        np.zeros((levels, actions, channels + 1, 2), np.int64),
+        np.zeros(levels, bool),
+        np.zeros((levels, rates, states, actions), np.float32),
+        np.zeros((levels, rates), bool),
+    )
+
+
+@lru_cache(maxsize=64)
+def occupancy(channels: int) -> Occupancy:
+    outcomes = outcome_index(channels + 1, 0)
+    sizes = [outcomes * _most_senders(channels, k) for k in range(1, channels + 1)]
+    starts = np.cumsum([0, 0, *sizes])
+    chances = np.zeros(starts[-1], np.float32)
+    return Occupancy(starts, chances, np.zeros(channels + 1, bool), pascal())
+
+
+@inline
+def _most_senders(channels: int, replicas: int) -> int:
+    """From this many transmitters on, every channel is all but sure to collide."""
+    return (10 * channels + 20) // replicas + 3
+
+
+@allocating
+def prepare_occupancy(table: Occupancy, replicas: int) -> None:
+    channels = len(table.is_ready) - 1
+    size = _most_senders(channels, replicas)
+    laws = occupancy_laws(size, channels, replicas, table.choose)
+    for busy in range(channels + 1):
+        for single in range(busy + 1):
+            start, stop = count_span(table, replicas, busy, single)
+            assign(table.chances[start:stop], 1.0, laws[:, busy, single])
+    table.is_ready[replicas] = True
+
+
+@inline
+def count_span(table: Occupancy, replicas: int, busy: int, single: int) -> tuple[int, int]:
+    """Where `table.chances` holds the chance of these counts under 0, 1, … transmitters."""
+    size = _most_senders(len(table.is_ready) - 1, replicas)
+    start = table.starts[replicas] + outcome_index(busy, single) * size
+    return start, start + size
+
+
+@allocating
+def prepare_departures(model: Model, level: int) -> None:
+    """Given the transmitters, those that leave are taken as binomial, with the exact mean."""
+    outcomes, states = model.departures.shape[2:]
+    given_senders, law = np.zeros((states, outcomes)), np.zeros(outcomes)
+    for action in range(len(model.controls)):
+        p, replicas = model.controls[action, 0], int(model.controls[action, 1])
+        chances = model.leave_chances[level, replicas]
+        for senders in range(states if p == 1 else 0):  # a lower p has K = 1, as the last p = 1
+            chance = chances[senders] if senders < len(chances) else 0.0
+            binomial_law(senders, chance, given_senders[senders])
+            if senders >= outcomes:  # no more can leave than there are channels
+                given_senders[senders, -1] += max(1 - given_senders[senders].sum(), 0.0)
+        sender_law = np.zeros(states + 1)
+        sender_law[0] = 1.0
+        for active in range(states):
+            fill(law, 0.0)
+            for senders in range(active + 1):
+                if sender_law[senders] > _NEGLIGIBLE:
+                    add_scaled(law, sender_law[senders], given_senders[senders])
+            for left in range(outcomes):
+                if law[left] > _NEGLIGIBLE:
+                    model.departures[level, action, left, active] = law[left]
+            add_trial(sender_law[: active + 2], p)
+        for left in range(outcomes):
+            counted = np.flatnonzero(model.departures[level, action, left])
+            if len(counted) > 0:
+                model.supports[level, action, left, 0] = counted[0]
+                model.supports[level, action, left, 1] = counted[-1] + 1
+    model.has_departures[level] = True
+
+
+@kernel
+def nearest_action(controls: Array, p: float, replicas: float) -> int:
+    plain = 0
+    while controls[plain, 1] > max(replicas, 1.0):
+        plain += 1
+    if p >= 1 or replicas > 1:
+        return plain
+    steps = -math.log(max(p, 1e-12)) / math.log(P_STEP)
+    return min(plain + int(steps + 0.5), len(controls) - 1)
+
+
+@kernel
+def play_slot(
+    model: Model, level: int, action: int, arrivals: Array, law: Array, size: int, work: Array
+) -> int:
+    """Move the law of the backlog, `law[:size]`, through one slot. Returns its new size."""
+    grown = min(size + len(arrivals) - 1, len(law))
+    convolve(law[:size], arrivals, 1e-7, work[:grown])
+    fill(law[:grown], 0.0)
+    for left in range(min(model.channels + 1, grown)):
+        first, stop = model.supports[level, action, left]
+        chances, active = model.departures[level, action, left, first:stop], work[first:grown]
+        after = law[first - left :]
+        for count in range(min(len(chances), len(active))):
+            after[count] += chances[count] * active[count]
+    return reach(law[:grown], 1e-7)
+
+
+@kernel
+def expect_slot(
+    model: Model, level: int, action: int, arrivals: Array, value: Array, slope: float, work: Array
+) -> None:
+    """Move `value`, a cost for each backlog, back through one slot, and add that slot's backlog.
+
+    Past the last backlog it rises by `slope`.
+    """
+    states = len(value)
+    for backlog in range(states):
+        value[backlog] += backlog
+    fill(work[:states], 0.0)
+    for left in range(model.channels + 1):
+        first, stop = model.supports[level, action, left]
+        chances = model.departures[level, action, left, first:stop]
+        before, after = work[first:stop], value[first - left :]
+        for count in range(len(chances)):
+            before[count] += chances[count] * after[count]
+    for beyond in range(len(arrivals)):
+        work[states + beyond] = work[states - 1] + slope * (beyond + 1)
+    fill(value, 0.0)
+    for count in range(len(arrivals)):
+        add_scaled(value, arrivals[count], work[count:])

@@ -1,0 +1,48 @@
+"""What each action costs in the long run, for a controller that knew the backlog."""
+
+import math
+
+import numpy as np
+
+from mcra_gym.jit import Record, allocating, inline
+
+from .laws import assign, poisson_law
+from .model import Model, expect_slot
+
+_HORIZON = 48  # slots that are solved exactly; a fluid model prices the backlog after them
+
+
+@allocating
+def prepare_regrets(model: Model, rule: Record, level: int, row: int, rate: float) -> None:
+    """Dynamic programming over decisions that each stay in force for some slots.
+
+    The first lasts `rule.hold` slots. Later ones last `rule.later_hold`, which also stands for
+    the time that a base station with a delay needs to react.
+    """
+    states, actions = model.regrets.shape[2:]
+    arrivals = np.zeros(states)
+    arrivals = arrivals[: poisson_law(rate, 1e-15, arrivals)]
+    drift = drain_rate(model.capacities[level], rate)
+    best = np.arange(states) ** 2 / (2 * drift)
+    costs, work = np.zeros((actions, states)), np.zeros(2 * states)
+    slope = states / drift
+    for remaining in range(math.ceil(_HORIZON / rule.later_hold), -1, -1):
+        hold = rule.later_hold if remaining > 0 else rule.hold
+        for action in range(actions):
+            assign(costs[action], 1.0, best)
+            for slot in range(hold):
+                expect_slot(model, level, action, arrivals, costs[action], slope + slot, work)
+        for backlog in range(states):
+            best[backlog] = costs[:, backlog].min()
+        if remaining > 0:
+            best -= best[0]
+    for backlog in range(states):
+        for action in range(actions):
+            model.regrets[level, row, backlog, action] = costs[action, backlog] - best[backlog]
+    model.has_regrets[level, row] = True
+
+
+@inline
+def drain_rate(capacity: float, rate: float) -> float:
+    """How fast a crowd shrinks. An overload is taken to pass, so that a backlog keeps a price."""
+    return max(capacity - rate, 0.1 * capacity)
