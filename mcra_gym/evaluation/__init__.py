@@ -8,7 +8,7 @@ from mcra_gym.evaluation.result import Result
 from mcra_gym.evaluation.run import Request
 from mcra_gym.evaluation.steady import measure_steady_state
 from mcra_gym.keywords import KEYWORDS
-from mcra_gym.loading import controller_label, is_oracle, load_controller
+from mcra_gym.loading import controller_label, fitted_to, is_oracle, load_controller, tuned_values
 from mcra_gym.scenario import Scenario, make_scenario
 
 __all__ = ["Result", "evaluate"]
@@ -44,7 +44,7 @@ def evaluate(
         bool(device_delays) or deadline is not None,
         None if deadline is None else checks.whole_number("deadline", deadline, 1),
     )
-    loaded = load_controller(controller)
+    loaded = fitted_to(request.scenario, load_controller(controller))
     request.scenario.warn_if_overloaded()
     measure = measure_passes if request.scenario.schedule else measure_steady_state
     return Result(
@@ -52,5 +52,6 @@ def evaluate(
         oracle=is_oracle(loaded),
         scenario=request.scenario.describe(),
         seed=request.seed,
+        tuned=tuned_values(loaded),
         **measure(loaded, request),
     )

@@ -1,12 +1,18 @@
 """Traffic that ends: whole passes, each played until its last device is delivered."""
 
 import math
+import warnings
 from typing import Any
+
+import numpy as np
 
 from mcra_gym.checks import InputError
 from mcra_gym.control import Controller
 from mcra_gym.evaluation.intervals import mean_interval
+from mcra_gym.evaluation.result import UndecidedWarning
 from mcra_gym.evaluation.run import Request, Run
+
+MAX_DRAIN = 200_000  # slots for which a pass that drains very slowly is played on
 
 _FEWEST_PASSES, _MOST_PASSES = 16, 10_000
 _CHECK_EVERY = 16
@@ -22,15 +28,8 @@ def measure_passes(controller: Controller, request: Request) -> dict[str, Any]:
     passes = min(max(math.ceil(request.slots / schedule.duration), _FEWEST_PASSES), _MOST_PASSES)
     run = Run(controller, request, passes)
     run.play(schedule.duration)
+    drained = _drain(run)
 
-    # A controller that cannot drain at a tenth of capacity counts as unstable.
-    capacity = scenario.capacity_load * scenario.channels * (1 - scenario.feedback_loss)
-    feedback = scenario.feedback_delay + scenario.feedback_interval
-    give_up = run.slot + 2000 + 100 * feedback + 10 * run.hidden["backlog"].max() / capacity
-    while run.hidden["backlog"].any() and run.slot < give_up:
-        run.play(_CHECK_EVERY)
-
-    drained = not run.hidden["backlog"].any()
     load = run.total("delivered").mean() / (schedule.duration * scenario.channels)
     arrivals = float(run.total("arrivals").mean())
     fields = run.summary(drained, schedule.duration, float(load))
@@ -38,3 +37,33 @@ def measure_passes(controller: Controller, request: Request) -> dict[str, Any]:
     if drained:
         fields["drain_time"], fields["drain_time_ci"] = mean_interval(run.hidden["last_delivery"])
     return fields
+
+
+def _drain(run: Run) -> bool | None:
+    """True once all passes are empty, False if they are stuck, and None if they are too slow."""
+    scenario, backlog = run.request.scenario, run.hidden["backlog"]
+    p = run.simulator.state.seen["p"]
+    capacity = scenario.capacity_load * scenario.channels * (1 - scenario.feedback_loss)
+    feedback = scenario.feedback_delay + scenario.feedback_interval
+    patience = 2000 + 100 * feedback + 10 * backlog.max() / capacity  # at a tenth of capacity
+    give_up = run.slot + patience + MAX_DRAIN
+    while True:
+        before, p_before, stop = backlog.copy(), p.copy(), run.slot + patience
+        while backlog.any() and run.slot < stop:
+            run.play(_CHECK_EVERY)
+        if not backlog.any():
+            return True
+        # A pass that delivers nothing may still be on its way out of a jam, or just be cautious.
+        is_cautious = (p > 0) & (backlog * p < 1) & (backlog * p * patience < 50)
+        is_moving = (backlog < before) | (p < 0.99 * p_before) | is_cautious
+        if not is_moving[backlog > 0].any():
+            return False
+        if run.slot >= give_up:
+            slots = patience * (backlog / np.maximum(before - backlog, 1)).max()
+            warnings.warn(
+                f"the passes were still draining after {run.slot:,} slots, which is the limit; "
+                f"at this pace they need {slots:,.0f} more",
+                UndecidedWarning,
+                stacklevel=4,
+            )
+            return None

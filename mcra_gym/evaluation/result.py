@@ -7,17 +7,30 @@ from typing import Any, Self
 from mcra_gym.evaluation.intervals import Interval
 
 UNBOUNDED = (math.inf, math.inf)
+UNKNOWN: dict[str, Any] = {
+    "backlog": math.nan,
+    "backlog_ci": (math.nan, math.nan),
+    "delay": math.nan,
+    "delay_ci": (math.nan, math.nan),
+}
+
+
+class UndecidedWarning(UserWarning):
+    """The runs were too short to tell whether the backlog settles."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """Means with 95% intervals (low, high). An unstable run has infinite backlog and delay."""
+    """Means with 95% intervals (low, high).
+
+    Backlog and delay are infinite if `stable` is False, and NaN if it is None, for undecided.
+    """
 
     controller: str
     oracle: bool
     scenario: dict[str, Any]
     seed: int
-    stable: bool
+    stable: bool | None
     backlog: float = math.inf  # per channel
     backlog_ci: Interval = UNBOUNDED
     delay: float = math.inf  # in slots, counting the delivering one
@@ -37,10 +50,17 @@ class Result:
     delay_p999: int | None = None
     deadline: int | None = None
     deadline_miss: float | None = None
+    warmup_to_try: int | None = None  # if undecided
+    tuned: dict[str, Any] | None = None  # the arguments that tuning found
     run_backlogs: tuple[float, ...] = field(default=(), repr=False)  # for paired comparisons
 
+    @property
+    def status(self) -> str:
+        return {True: "ok", False: "unstable", None: "undecided"}[self.stable]
+
     def to_dict(self, with_runs: bool = False) -> dict[str, Any]:
-        return {name: v for name, v in asdict(self).items() if with_runs or name != "run_backlogs"}
+        values = {k: v for k, v in asdict(self).items() if with_runs or k != "run_backlogs"}
+        return values | {"status": self.status}
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Self:
@@ -48,4 +68,5 @@ class Result:
         known = {item.name: values[item.name] for item in fields(cls) if item.name in values}
         if not known["stable"]:
             known = {k: v for k, v in known.items() if not k.startswith(("backlog", "delay"))}
+            known |= UNKNOWN if known["stable"] is None else {}
         return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in known.items()})  # type: ignore[arg-type]

@@ -10,7 +10,8 @@ from mcra_gym.checks import InputError
 from mcra_gym.control import Controller, Setting
 from mcra_gym.evaluation.delays import DeviceDelays
 from mcra_gym.evaluation.intervals import mean_interval, positive_interval
-from mcra_gym.loading import is_oracle
+from mcra_gym.evaluation.result import UNKNOWN
+from mcra_gym.loading import fitted_to, is_oracle
 from mcra_gym.scenario import Scenario
 
 
@@ -27,7 +28,7 @@ class Run:
     def __init__(
         self, controller: Controller, request: Request, lanes: int, record_outcomes: bool = False
     ) -> None:
-        self.controller, self.request = controller, request
+        self.controller, self.request = fitted_to(request.scenario, controller), request
         # Hashed, so that neighbouring seeds, and environments seeded by hand, share no lane.
         seeds: NDArray[Any] = np.random.SeedSequence(request.seed).generate_state(
             2 * lanes, np.uint64
@@ -38,8 +39,8 @@ class Run:
         self.hidden = self.simulator.state.hidden
         self.delays = DeviceDelays(seeds[lanes:]) if request.device_delays else None
         self.slot = 0
-        if hasattr(controller, "reset"):
-            controller.reset(Setting.of(request.scenario), lanes)
+        if hasattr(self.controller, "reset"):
+            self.controller.reset(Setting.of(request.scenario), lanes)
         self.begin_measuring()
 
     def play(self, slots: int) -> None:
@@ -63,7 +64,7 @@ class Run:
         totals: NDArray[Any] = self.hidden[f"total_{name}"] - self._before[f"total_{name}"]
         return totals.astype(float)
 
-    def summary(self, stable: bool, length: int, load: float) -> dict[str, Any]:
+    def summary(self, stable: bool | None, length: int, load: float) -> dict[str, Any]:
         """The fields of a `Result`. Backlog is spread over `length` slots with `load` arriving."""
         lanes, channels = self.simulator.lanes, self.request.scenario.channels
         delivered = self.total("delivered")
@@ -90,4 +91,4 @@ class Run:
             }
             fields |= {"delay": delay, "delay_ci": tuple(delay_ci)}
             fields |= self.delays.summary(self.request.deadline) if self.delays else {}
-        return fields
+        return fields | UNKNOWN if stable is None else fields

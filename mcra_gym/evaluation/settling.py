@@ -1,0 +1,59 @@
+"""How far chance alone moves a backlog, and so how long a run needs to forget its start."""
+
+import math
+
+from mcra_gym.scenario import Scenario, capacity
+
+SHORTEST_WARMUP = 200
+
+
+def settling_time(scenario: Scenario) -> int:
+    """Slots after which the start is forgotten: twenty relaxation times of the queue, and more."""
+    if scenario.overloaded:
+        return SHORTEST_WARMUP
+    service = scenario.capacity_load * scenario.channels
+    drift = service * scenario.headroom
+    slow = _channel_memory(scenario) + _regime_memory(scenario)
+    if _is_overloaded_at_times(scenario):  # then a crowd outlasts the spell that gathered it
+        slow = max(slow, 2 * _slow_variance(scenario) / drift**2)
+    feedback = scenario.feedback_delay + scenario.feedback_interval - 1
+    queue = 20 * 2 * (2 * service) / drift**2 + 2 * scenario.initial_backlog[1] / drift
+    return math.ceil(SHORTEST_WARMUP + queue + 5 * slow + 100 * feedback)
+
+
+def wander(scenario: Scenario, slots: float) -> float:
+    """The standard deviation, over `slots`, of a crowd that is served as fast as it arrives."""
+    arrivals = scenario.mean_load * scenario.channels / (1 - scenario.feedback_loss)
+    return math.sqrt((2 * arrivals + _slow_variance(scenario)) * slots)
+
+
+def _channel_memory(scenario: Scenario) -> float:
+    low, high = scenario.channel_range or (0, 0)
+    moves = scenario.channel_change_prob
+    return 0.2 * (high - low) ** 2 / moves if moves > 0 else 0.0
+
+
+def _regime_memory(scenario: Scenario) -> float:
+    return scenario.redraw_slots if scenario.utilization_range or scenario.error_prob_range else 0.0
+
+
+def _slow_variance(scenario: Scenario) -> float:
+    """What the changes of M, load and γ add, per slot, to the variance of a crowd."""
+
+    def variance(pair: tuple[float, float] | None, extra: float = 0) -> float:
+        return (pair[1] - pair[0] + extra) ** 2 / 12 if pair else 0.0
+
+    service = scenario.capacity_load * scenario.channels
+    channels = variance(scenario.channel_range, 1) * capacity(scenario.mean_error_prob) ** 2
+    regime = variance(scenario.utilization_range) * service**2
+    regime += variance(scenario.error_prob_range) * (scenario.mean_channels / math.e) ** 2
+    return 2 * (channels * _channel_memory(scenario) + regime * _regime_memory(scenario))
+
+
+def _is_overloaded_at_times(scenario: Scenario) -> bool:
+    peak = scenario.utilization_range[1] if scenario.utilization_range else scenario.utilization
+    if scenario.error_prob_range and not scenario.utilization_range:
+        peak *= (1 - scenario.mean_error_prob) / (1 - scenario.error_prob_range[1])
+    if scenario.channel_range:
+        peak *= scenario.mean_channels / scenario.channel_range[0]
+    return peak > 1 - scenario.feedback_loss
