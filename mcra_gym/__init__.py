@@ -12,8 +12,10 @@ from mcra_gym.registration import register_environments
 if TYPE_CHECKING:
     from mcra_gym import theory as theory
     from mcra_gym.benchmarking import benchmark as benchmark
+    from mcra_gym.benchmarking import tune as tune
     from mcra_gym.checks import InputError as InputError
     from mcra_gym.control import Controller as Controller
+    from mcra_gym.control import Range as Range
     from mcra_gym.control import Setting as Setting
     from mcra_gym.control import View as View
     from mcra_gym.evaluation import Result as Result
@@ -30,6 +32,7 @@ _HOMES = {
     "Controller": "control",
     "EnvPolicy": "policy",
     "InputError": "checks",
+    "Range": "control",
     "Result": "evaluation",
     "Scenario": "scenario",
     "Setting": "control",
@@ -39,6 +42,7 @@ _HOMES = {
     "load_controller": "loading",
     "make_scenario": "scenario",
     "read_trace": "traces",
+    "tune": "benchmarking",
 }
 _SUBPACKAGES = ("agents", "baselines", "theory")
 

@@ -1,12 +1,14 @@
 """A suite is a list of named scenarios."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+import random
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from mcra_gym import checks
 from mcra_gym.checks import InputError
-from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, make_scenario
+from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, capacity, make_scenario
+from mcra_gym.traffic import BURST_MODELS
 
 Suite = dict[str, Scenario]
 
@@ -34,6 +36,41 @@ def grid(**keywords: Any) -> Suite:
     return suite
 
 
+def draw_systems(count: int, seed: int) -> Suite:
+    """Random systems that mix the keywords. The suite `anywhere` is 48 of them."""
+    count = checks.whole_number("count", count, 1, MAX_SCENARIOS)
+    # Python promises this stream for all its versions, and NumPy does not.
+    chance = random.Random(checks.whole_number("seed", seed, 0)).random
+    return {f"draw {number}": _draw_system(chance) for number in range(1, count + 1)}
+
+
+def _draw_system(chance: Callable[[], float]) -> Scenario:
+    def between(low: float, high: float) -> float:
+        return round(low + (high - low) * chance(), 3)
+
+    channels, error_prob = round(4 * 16 ** chance()), between(0, 0.5)
+    options = {
+        "feedback_delay": 1 + int(16 * chance()),
+        "feedback_interval": 2 + int(31 * chance()),
+        "feedback_loss": between(0, 0.2),
+        "errors_as_collisions": True,
+    }
+    keywords: dict[str, Any] = {name: value for name, value in options.items() if chance() < 0.4}
+    utilization = round(between(0.05, 0.9) * (1 - keywords.get("feedback_loss", 0)), 3)
+    if (kind := chance()) < 0.45:
+        keywords["utilization"] = utilization
+    elif kind < 0.65:
+        keywords["utilization_range"] = (min(0.05, utilization), utilization)
+    elif kind < 0.85:
+        rate = 1.2 * utilization * channels * capacity(error_prob)
+        keywords |= {"traffic": "beta", "devices": round(rate * BURST_MODELS["beta"][2])}
+    else:
+        third = round(channels / 3)
+        keywords["channel_range"] = (channels - third, min(channels + third, 64))
+        keywords["utilization"] = round(0.8 * utilization, 3)
+    return Scenario(channels=channels, error_prob=error_prob, **keywords)
+
+
 _OFF_GRID = [
     (channels, error_prob, utilization)
     for row, channels in enumerate((4, 5, 7, 13, 23, 40, 64))
@@ -54,6 +91,7 @@ SUITES: dict[str, Suite] = {
             channels=channels, error_prob=error_prob, utilization=utilization
         ).items()
     },
+    "anywhere": draw_systems(48, seed=2017),
 }
 
 

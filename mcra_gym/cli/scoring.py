@@ -1,9 +1,11 @@
 """The commands that run controllers. Each imports its machinery when it runs, so help is quick."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import mcra_gym
 from mcra_gym import storage
+from mcra_gym.calls import Call
 from mcra_gym.checks import InputError, whole_number
 from mcra_gym.cli.options import (
     CONTROLLER_HELP,
@@ -54,6 +56,22 @@ def add_commands(commands: Any) -> None:
     add_worker_flags(parser)
     add_scenario_flags(parser, several=True)
 
+    parser = add_command(commands, tune, "tune")
+    parser.add_argument("controller", help="a name, such as A1, AK or Fixed, or module:Class")
+    parser.add_argument(
+        "--range",
+        dest="ranges",
+        nargs=3,
+        action="append",
+        metavar=("NAME", "LOW", "HIGH"),
+        help="search this argument here, instead of where its class says",
+    )
+    parser.add_argument("--effort", type=number, help="multiplies the slots simulated (1)")
+    parser.add_argument("--seed", type=number, help="of the search (0)")
+    parser.add_argument("--json", help="print one JSON object", **SWITCH)
+    parser.add_argument("--quiet", dest="progress", action="store_false", help="no progress bar")
+    add_scenario_flags(parser)
+
     parser = add_command(commands, reproduce, "reproduce")
     parser.add_argument(
         "--out", metavar="DIR", required=True, help="for the figures and their data"
@@ -89,16 +107,15 @@ def evaluate(controller: str, json: bool = False, **options: Any) -> None:
     if json:
         print(storage.to_json(fields))
         return
-    scenario = ", ".join(f"{name} {_text(value)}" for name, value in fields.pop("scenario").items())
+    scenario = _text(fields.pop("scenario"))
     title = f"{fields.pop('controller')}{' (oracle)' * fields.pop('oracle')} with {scenario}"
-    rows = [
-        [name, _text(value), " to ".join(map(_text, fields.get(f"{name}_ci") or ()))]
-        for name, value in fields.items()
-        if value is not None and not name.endswith("_ci")
-    ]
-    rows = [
-        [name, "unstable", ""] if value == "inf" else [name, value, ci] for name, value, ci in rows
-    ]
+    rows, status = [], fields.pop("status")
+    for name, value in fields.items():
+        if status != "ok" and name in ("backlog", "delay"):
+            rows.append([name, status, ""])
+        elif value is not None and not name.endswith("_ci"):
+            interval = " to ".join(map(_text, fields.get(f"{name}_ci") or ()))
+            rows.append([name, _text(value), interval])
     Table(title, ["", "value", "95% interval"], rows).show()
 
 
@@ -117,6 +134,23 @@ def benchmark(controllers: list[str], **options: Any) -> None:
         table.show()
     if "out" in options:
         print(f"Wrote results.csv, results.md and figures to {options['out']}")
+
+
+def tune(
+    controller: str, ranges: Sequence[Sequence[str]] = (), json: bool = False, **options: Any
+) -> None:
+    """Fit a controller's arguments to a scenario, and print it as other commands take it."""
+    spans = {}
+    for name, *ends in ranges:
+        if name in spans:
+            raise InputError(f"--range {name} is given twice")
+        try:
+            spans[name] = tuple(map(number, ends))
+        except ValueError:
+            raise InputError(f"--range {name} takes two numbers, got {' '.join(ends)}") from None
+    values = vars(mcra_gym.tune(controller, ranges=spans, **scenario_keywords(options)))["tuned"]
+    call = Call(controller.partition("(")[0].strip(), (), values)
+    print(storage.to_json({"controller": str(call), "tuned": values}) if json else call)
 
 
 def reproduce(**options: Any) -> None:
@@ -145,4 +179,6 @@ def speed(rounds: int, training: bool) -> None:
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {_text(item)}" for name, item in value.items())
     return f"{value:.5g}" if isinstance(value, float) else str(value)

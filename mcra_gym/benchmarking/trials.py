@@ -1,0 +1,45 @@
+"""What one choice of arguments costs in a scenario, on common random numbers."""
+
+import math
+from typing import NamedTuple
+
+from mcra_gym.control import Controller
+from mcra_gym.evaluation.run import Request, Run
+from mcra_gym.evaluation.settling import settling_time
+from mcra_gym.scenario import Scenario
+
+_WORK = 1_500_000  # lanes × slots × (channels + 10) of the shortest trial
+_CHECKS = 16
+_HOPELESS = 2  # times the best cost, from which a trial is cut short
+
+
+class Trial(NamedTuple):
+    """Runs of a fixed length. Unlike a steady state, their cost is finite and ranks jams too."""
+
+    scenario: Scenario
+    seed: int
+    lanes: int
+    slots: int
+
+    def cost(self, controller: Controller, best: float = math.inf) -> float:
+        """The backlog per channel, extrapolated once it is clear that it will not beat `best`."""
+        run = Run(controller, Request(self.scenario, self.slots, self.seed), self.lanes)
+        scale, stretch = self.slots * self.scenario.channels, math.ceil(self.slots / _CHECKS)
+        longest = 4 * self.slots + 2000 if self.scenario.schedule else self.slots
+        while True:
+            run.play(stretch)
+            spent, waiting = run.total("backlog").mean(), run.hidden["backlog"].mean()
+            is_drained = run.slot >= self.slots and waiting == 0
+            if is_drained or run.slot >= longest or spent > _HOPELESS * best * scale:
+                return float(spent + waiting * max(longest - run.slot, 0)) / scale
+
+
+def make_trial(scenario: Scenario, seed: int, effort: float) -> Trial:
+    """More effort buys longer runs and more of them; traffic that ends is always played whole."""
+    if scenario.schedule:
+        slots, fewest_lanes = scenario.schedule.duration, 2
+    else:
+        slots = math.ceil(min(max(settling_time(scenario) / 2, 400), 2500) * effort**0.6)
+        fewest_lanes = 8
+    lanes = _WORK * effort / (slots * (scenario.max_channels + 10))
+    return Trial(scenario, seed, min(max(round(lanes), fewest_lanes), 2000), slots)

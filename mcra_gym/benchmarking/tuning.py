@@ -1,0 +1,170 @@
+"""Fits a controller's arguments to a scenario, and the rivals that do so by themselves."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcra_gym import checks, storage
+from mcra_gym.benchmarking.ranges import Space
+from mcra_gym.benchmarking.trials import Trial, make_trial
+from mcra_gym.calls import Call, parse_call
+from mcra_gym.checks import InputError
+from mcra_gym.control import Controller, Setting, View
+from mcra_gym.keywords import KEYWORDS
+from mcra_gym.loading import find_factory, load_controller
+from mcra_gym.scenario import Scenario, make_scenario
+from mcra_gym.terminal import progress_bar
+
+_TUNING_SEEDS = 2**42  # scores, validation and pilots stay below
+_SURVEY, _POLISH = 30, 12  # trials for each argument
+# Short trials flatter a choice that jams rarely, so the final also hears more cautious ones.
+_FINALISTS = (0, 1, 3, 6, 12, 24)
+_FOUND: dict[str, dict[str, Any]] = {}  # what the self-tuning rivals have found in this process
+
+
+def tune(
+    controller: Any,
+    *,
+    scenario: str | Scenario | None = None,
+    seed: int = 0,
+    ranges: Mapping[str, Any] | None = None,
+    effort: float = 1.0,
+    progress: bool = True,
+    **keywords: Any,
+) -> Controller:
+    """A controller with the arguments that give the least backlog; they are in its `tuned`.
+
+    `controller` is a name, `module:Class` or a class, and arguments given with a name stay fixed.
+    It declares what to search in its attribute `ranges`, which `ranges` here adds to or replaces:
+    each argument has a pair (low, high), a `Range`, or a list of choices. `effort` multiplies the
+    slots simulated. The random numbers follow from `seed`, and no score uses them.
+    """
+    checks.known_keywords(keywords, [*KEYWORDS, *(tune.__kwdefaults__ or ())])
+    system = make_scenario(scenario, **keywords)
+    system.warn_if_overloaded()
+    seed = _TUNING_SEEDS + 3 * checks.whole_number("seed", seed, 0)
+    effort = checks.real_number("effort", effort, 0.001, 1000)
+    space = Space(*_factory(controller), ranges, Setting.of(system))
+    trials = [make_trial(system, seed + stage, effort * 4**stage) for stage in range(3)]
+    total = len(space.axes) * (_SURVEY + 4 * _POLISH) + 16 * (len(_FINALISTS) + 2)
+    with progress_bar(f"Tuning {space.name}", total, progress) as show:
+        values = _search(space, trials, show)
+        show(total)
+    return _with_values(space.factory, values)
+
+
+def _with_values(factory: Callable[..., Any], values: dict[str, Any]) -> Controller:
+    controller = load_controller(factory(**values))
+    if hasattr(controller, "__dict__"):
+        vars(controller)["tuned"] = values
+    return controller
+
+
+def _factory(controller: Any) -> tuple[str, Callable[..., Any], dict[str, Any]]:
+    if isinstance(controller, str):
+        call = parse_call(controller) or Call(controller, (), {})
+        factory, given = find_factory(call)
+        if isinstance(factory, type) and issubclass(factory, SelfTuning):
+            raise InputError(f"{call.name} tunes itself: to see it done, tune {factory.base}")
+        return call.name, factory, given
+    if not callable(controller) or (
+        hasattr(controller, "act") and not isinstance(controller, type)
+    ):
+        raise InputError(
+            f"tune makes many controllers, so it takes a name or a class, got {controller!r}"
+        )
+    return getattr(controller, "__name__", "the controller"), controller, {}
+
+
+class _Stage:
+    """The costs that one trial has given, from which an optimizer reads a logarithm."""
+
+    def __init__(self, space: Space, trial: Trial, count: Callable[[], None]) -> None:
+        self.space, self.trial, self.count = space, trial, count
+        self.costs: dict[str, tuple[float, dict[str, Any], list[float]]] = {}
+
+    def __call__(self, point: Sequence[float]) -> float:
+        return math.log(self.cost(self.space.values(point), list(point)) + 1e-12)
+
+    def cost(self, values: dict[str, Any], point: list[float]) -> float:
+        if (key := repr(values)) not in self.costs:
+            best, cost = min((entry[0] for entry in self.costs.values()), default=math.inf), 1e30
+            if not self.space.refusal(values):
+                cost = self.trial.cost(load_controller(self.space.factory(**values)), best)
+            self.costs[key] = cost, values, point
+            self.count()
+        return self.costs[key][0]
+
+    def ranking(self) -> list[tuple[float, dict[str, Any], list[float]]]:
+        return sorted(self.costs.values(), key=lambda entry: entry[0])
+
+
+def _search(space: Space, trials: list[Trial], show: Callable[[int], None]) -> dict[str, Any]:
+    """Survey the cube by DIRECT, polish by Nelder and Mead, and let longer runs pick the winner."""
+    from scipy.optimize import direct, minimize
+
+    def count() -> None:
+        show(sum(4**number * len(stage.costs) for number, stage in enumerate(stages)))
+
+    stages = survey, polish, final = [_Stage(space, trial, count) for trial in trials]
+    size = len(space.axes)
+    direct(survey, [(0, 1)] * size, maxfun=_SURVEY * size, locally_biased=False)
+
+    start = np.array(survey.ranking()[0][2])
+    simplex = [start, *(start + np.diag(np.where(start < 0.5, 0.1, -0.1)))]
+    options = {"maxfev": _POLISH * size, "initial_simplex": simplex, "xatol": 0.005}
+    minimize(polish, start, method="Nelder-Mead", bounds=[(0, 1)] * size, options=options)
+
+    ranking = polish.ranking()[:1] + survey.ranking()
+    finalists = [ranking[place][1] for place in _FINALISTS if place < len(ranking)]
+    finalists.append(polish.ranking()[len(polish.costs) // 2][1])
+    if defaults := space.default_values():
+        finalists.insert(1, defaults)
+    for values in finalists:
+        final.cost(values, [])
+    return final.ranking()[0][1]
+
+
+class SelfTuning(Controller):
+    """Stands for `base` with the arguments that `tune` finds for the scenario that it meets."""
+
+    base: ClassVar[str]
+
+    def __init__(self, seed: int = 0, effort: float = 1.0) -> None:
+        self.seed = checks.whole_number("seed", seed, 0)
+        self.effort = checks.real_number("effort", effort, 0.001, 1000)
+
+    def for_scenario(self, scenario: Scenario) -> Controller:
+        key = storage.to_json([self.base, self.seed, self.effort, scenario.describe()])
+        if key not in _FOUND:
+            options: dict[str, Any] = {"seed": self.seed, "effort": self.effort, "progress": False}
+            _FOUND[key] = vars(tune(self.base, scenario=scenario, **options))["tuned"]
+        return _with_values(_factory(self.base)[1], dict(_FOUND[key]))
+
+    def reset(self, setting: Setting, lanes: int) -> None:
+        """For a loop of one's own. Scoring knows the whole scenario, and calls `for_scenario`."""
+        if setting.load is None or setting.error_prob is None or setting.channels_vary:
+            raise InputError(
+                f"a setting does not tell {self.base}-tuned how this system changes: "
+                "use the controller that its for_scenario(scenario) returns"
+            )
+        self._controller = self.for_scenario(Scenario(**vars(setting) | {"channel_range": None}))
+        self._controller.reset(setting, lanes)
+
+    def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
+        return self._controller.act(view)
+
+
+class TunedA1(SelfTuning):
+    base = "A1"
+
+
+class TunedAK(SelfTuning):
+    base = "AK"
+
+
+class TunedFixed(SelfTuning):
+    base = "Fixed"

@@ -1,0 +1,116 @@
+import json
+
+import pytest
+from simulations import drive, started
+
+import mcra_gym
+from mcra_gym import InputError, Range, evaluate, load_controller, tune
+from mcra_gym.baselines import A1
+from mcra_gym.benchmarking import trials
+from mcra_gym.cli import main
+from mcra_gym.evaluation.run import Run
+
+QUICK = {"effort": 0.02, "progress": False}
+
+
+class Aim:
+    """An oracle that aims at `load` transmitters a channel. One is best."""
+
+    oracle = True
+    ranges = {"load": Range(0.05, 8.0, log=True)}  # noqa: RUF012
+
+    def __init__(self, load=3.0, replicas=1):
+        self.load, self.replicas = load, replicas
+
+    def act(self, view):
+        return (self.load * view.channels / (view.active + 1e-9)).clip(0, 1), self.replicas
+
+
+@pytest.mark.slow
+def test_tuned_a1_is_as_good_as_the_known_best_in_periodic():
+    names = ["A1-tuned", "A1(a=-0.25, b=0.025)", "A1"]
+    tuned, known, plain = (evaluate(name, scenario="periodic", seed=3) for name in names)
+    assert tuned.backlog < 1.03 * known.backlog < 0.7 * plain.backlog
+    assert tuned.tuned.keys() == {"a", "b"}
+    assert known.tuned is None
+
+
+def test_a_users_class_is_tuned_within_its_ranges():
+    assert tune(Aim, traffic=[600], progress=False, effort=0.1).load == pytest.approx(1, abs=0.15)
+
+
+def test_whole_numbers_and_choices_are_searched_as_such():
+    best = mcra_gym.theory.optimal_replicas(2, 10, 0.3)
+    for span in ((1, 10), [1, best, 10]):
+        found = tune("Fixed(p=1)", ranges={"replicas": span}, traffic=[2], error_prob=0.3, **QUICK)
+        assert abs(found.replicas - best) <= 1
+        assert found.tuned == {"p": 1, "replicas": found.replicas}
+
+
+def test_a_real_argument_stays_real_between_whole_ends():
+    assert 0 < tune("Fixed(replicas=1)", ranges={"p": (0, 1)}, traffic=[200], **QUICK).p < 0.5
+
+
+def test_tuning_follows_from_its_seed_and_shares_none_with_scores(monkeypatch):
+    seeds = set()
+
+    def spy(controller, request, lanes):
+        seeds.add(request.seed)
+        return Run(controller, request, lanes)
+
+    monkeypatch.setattr(trials, "Run", spy)
+    first, again, other = (tune("A1", scenario="delayed", seed=s, **QUICK) for s in (0, 0, 1))
+    assert first.tuned == again.tuned != other.tuned
+    assert len(seeds) == 6
+    assert min(seeds) >= 2**42
+
+
+def test_a_self_tuning_rival_is_its_base_with_the_tuned_values():
+    tuned = tune("A1", scenario="delayed", **QUICK)
+    rival, same = (
+        evaluate(each, scenario="delayed", slots=5000)
+        for each in ("A1-tuned(effort=0.02)", A1(**tuned.tuned))
+    )
+    assert (rival.tuned, rival.run_backlogs) == (tuned.tuned, same.run_backlogs)
+    assert (A1().a, A1().b) == (-1, 0.1)
+
+
+def test_a_self_tuning_rival_acts_in_a_loop_of_ones_own_if_the_setting_is_enough():
+    rival = load_controller("A1-tuned(effort=0.02)")
+    drive(simulator := started(4, "delayed"), rival, 200)
+    assert simulator.state.hidden["total_delivered"].min() > 300
+    with pytest.raises(InputError, match="for_scenario"):
+        drive(started(4, "blind"), rival, 1)
+
+
+@pytest.mark.parametrize(
+    ("controller", "ranges", "message"),
+    [
+        ("A2", None, "unknown controller 'A2'"),
+        ("H1", None, "H1 has nothing to tune"),
+        ("Rivest", None, "Rivest has nothing to tune"),
+        ("A1-tuned", None, "tune A1"),
+        (A1(), None, "a name or a class"),
+        ("A1", {"c": (0, 1)}, "no argument 'c'"),
+        ("A1", {"a": (-1, -2)}, "range of a must have low < high"),
+        ("A1", {"a": (-1, float("nan"))}, "range of a must be a number"),
+        ("A1", {"a": Range(-1, 0, log=True)}, "range of a is logarithmic"),
+        ("A1", {"a": 0.5}, "range of a must be"),
+        ("A1", {"b": Range(0, 1, times="z")}, "unknown z"),
+        ("A1", [(0, 1)], "ranges must map"),
+        ("A1(a=-1)", {"a": (-2, -1)}, "a has both a value and a range"),
+        ("Fixed", {"p": (0.5, 2)}, "refuses an end of the range of p"),
+        ("Fixed", {"replicas": (1, 20)}, "refuses an end of the range of replicas"),
+    ],
+)
+def test_a_bad_name_or_range_is_named(controller, ranges, message):
+    with pytest.raises(InputError, match=message):
+        tune(controller, ranges=ranges, **QUICK)
+
+
+def test_the_command_prints_what_other_commands_take(capsys):
+    flags = ["tune", "Fixed(replicas=1)", "--range", "p", "0.2", "1", "--effort", "0.02", "--quiet"]
+    assert main(flags) == 0
+    printed = load_controller(capsys.readouterr().out.strip())
+    assert main([*flags, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["tuned"] == vars(printed)
