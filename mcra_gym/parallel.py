@@ -1,17 +1,34 @@
 """Runs the same jobs on local cores or on a Dask cluster."""
 
+import contextlib
+import math
+import multiprocessing
+import os
+import signal
+import threading
 import uuid
-import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from concurrent.futures import BrokenExecutor, as_completed
+from typing import Any, Self, TypeVar
 
 import joblib
+from joblib.externals.loky import process_executor
 
 from mcra_gym import checks
 from mcra_gym.checks import InputError
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
+
+_THREAD_LIMITS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
+_RESUME_TRAINING = "to go on from the checkpoints, repeat it with --resume (resume=True in Python)"
+
+# Global seeds and warning filters belong to a process, so its threads take jobs in turn.
+_TURN = threading.RLock()
+
+
+class WorkerLostError(ChildProcessError):
+    """A worker was killed. The command line prints the message without a traceback."""
 
 
 def check_workers(workers: int | None, cluster: str | None) -> int | None:
@@ -28,31 +45,110 @@ def run_jobs(
     cluster: str | None = None,
 ) -> Iterator[Outcome]:
     """Yield `function(job)` for each job as it finishes. By default every local core works."""
-    workers = joblib.cpu_count() if workers is None else workers
-    if not jobs:
-        return
-    if cluster is not None:
-        yield from _on_cluster(function, jobs, cluster)
-    elif min(workers, len(jobs)) == 1:
-        yield from map(function, jobs)
-    else:
-        # joblib takes the import of torch for a leak, and replaces that worker without any loss.
-        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
-        pool = joblib.Parallel(
-            min(workers, len(jobs)), return_as="generator_unordered", batch_size=1
+    with Workers(workers, cluster, _RESUME_TRAINING) as team:
+        yield from team.run(function, jobs)
+
+
+def run_here(function: Callable[[Job], Outcome], job: Job) -> Outcome:
+    with _TURN:
+        return function(job)
+
+
+class Workers:
+    """Local workers start with the first jobs that need them, and end with the `with` block.
+
+    So none remembers a module, folder or variable of an earlier call. `advice` says how to resume.
+    """
+
+    def __init__(self, count: int | None, cluster: str | None, advice: str) -> None:
+        may_start_processes = not multiprocessing.current_process().daemon
+        self._count = (count or joblib.cpu_count()) if may_start_processes else 1
+        self._cluster, self._advice = cluster, advice
+        self._pool: Any = None
+        self._pool_size = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: object, *details: object) -> None:
+        self._stop(at_once=error is not None)
+
+    @property
+    def are_several(self) -> bool:
+        return self._cluster is not None or self._count > 1
+
+    def run(self, function: Callable[[Job], Outcome], jobs: Sequence[Job]) -> Iterator[Outcome]:
+        """Yield `function(job)` for each job as it finishes."""
+        if jobs and self._cluster is not None:
+            yield from self._on_cluster(function, jobs, self._cluster)
+        elif (size := min(self._count, len(jobs))) > 1:
+            yield from self._on_cores(function, jobs, size)
+        else:
+            yield from (run_here(function, job) for job in jobs)
+
+    def _on_cores(
+        self, function: Callable[[Job], Outcome], jobs: Sequence[Job], size: int
+    ) -> Iterator[Outcome]:
+        if size > self._pool_size:
+            self._stop(at_once=False)
+            self._start(size)
+        try:
+            for future in as_completed([self._pool.submit(function, job) for job in jobs]):
+                yield future.result()
+        except BrokenExecutor as error:
+            raise self._loss() from error
+
+    def _on_cluster(
+        self, function: Callable[[Job], Outcome], jobs: Sequence[Job], address: str
+    ) -> Iterator[Outcome]:
+        distributed = checks.optional_module("distributed", "cluster")
+        with _connect(address) as client:
+            # The scheduler hands the jobs of a worker that dies to the others.
+            futures = [
+                client.submit(run_here, function, job, key=f"mcra-{uuid.uuid4().hex}")
+                for job in jobs
+            ]
+            try:
+                for future in distributed.as_completed(futures, loop=client.loop):
+                    yield future.result()
+            except distributed.KilledWorker as error:
+                raise self._loss() from error
+
+    def _start(self, size: int) -> None:
+        share = str(max(joblib.cpu_count() // size, 1))
+        names = [f"{library}_NUM_THREADS" for library in _THREAD_LIMITS]
+        self._lifeline = multiprocessing.Pipe(duplex=False)
+        self._pool_size = size
+        self._pool = process_executor.ProcessPoolExecutor(
+            size,
+            initializer=_prepare_worker,
+            initargs=(self._lifeline[0],),
+            env={name: os.environ.get(name, share) for name in names},
         )
-        yield from pool(joblib.delayed(function)(job) for job in jobs)
+
+    def _stop(self, at_once: bool) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(kill_workers=at_once)
+            for end in self._lifeline:
+                end.close()
+        self._pool, self._pool_size = None, 0
+
+    def _loss(self) -> WorkerLostError:
+        return WorkerLostError(
+            f"a worker was killed, perhaps for lack of memory, and the run stopped: {self._advice}"
+        )
 
 
-def _on_cluster(
-    function: Callable[[Job], Outcome], jobs: Sequence[Job], address: str
-) -> Iterator[Outcome]:
-    distributed = checks.optional_module("distributed", "cluster")
-    with _connect(address) as client:
-        # The scheduler hands the jobs of a worker that dies to the others.
-        futures = [client.submit(function, job, key=f"mcra-{uuid.uuid4().hex}") for job in jobs]
-        for future in distributed.as_completed(futures, loop=client.loop):
-            yield future.result()
+def _prepare_worker(lifeline: Any) -> None:
+    def end_with_parent() -> None:
+        with contextlib.suppress(EOFError, OSError):
+            lifeline.recv()  # nothing is ever sent, but the pipe closes however the parent ends
+        os._exit(1)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+    # The pool would take the import of torch for a leak, replace this worker, and warn.
+    process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
 
 
 def _connect(address: str) -> Any:

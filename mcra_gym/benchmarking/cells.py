@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 from mcra_gym import storage
 from mcra_gym.benchmarking.entrants import REFERENCE, Entrant
+from mcra_gym.benchmarking.parcels import Parcel, UndeliverableError
+from mcra_gym.benchmarking.surroundings import are_unchanged, recording_files, seeded_globals
 from mcra_gym.evaluation import evaluate
 from mcra_gym.scenario import OverloadWarning, Scenario
 from mcra_gym.theory.bound import scenario_bound
@@ -15,26 +17,55 @@ from mcra_gym.theory.bound import scenario_bound
 PILOT_SLOTS = 200_000
 MAX_AUTOMATIC_SLOTS = 30_000_000
 _PILOT_SEED = 2**41  # apart from the scored runs, so that their length does not depend on them
+_UNREPORTED = (
+    OverloadWarning,  # the caller has had it
+    DeprecationWarning,
+    PendingDeprecationWarning,
+    ImportWarning,
+    ResourceWarning,
+)
+
+
+class Stage:
+    """A scenario that can be sent to a worker, even if its traffic is a user's function."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.description = scenario.describe()
+        self._content = Parcel(scenario) if callable(scenario.traffic) else scenario
+
+    @property
+    def travels(self) -> bool:
+        return isinstance(self._content, Scenario) or self._content.is_sealed
+
+    def open(self) -> Scenario:
+        return self._content if isinstance(self._content, Scenario) else self._content.open()
 
 
 class Plan(NamedTuple):
     """Decides how many slots a scenario gets, and finds its bound."""
 
     name: str
-    scenario: Scenario
+    stage: Stage
     slots: int | None
     precision: float
 
     @property
     def key(self) -> str:
-        return _key("plan", self.scenario.describe(), self.slots, self.precision)
+        return _key("plan", self.stage.description, self.slots, self.precision)
+
+    @property
+    def travels(self) -> bool:
+        return self.stage.travels
+
+    def accepts(self, stored: dict[str, Any] | None) -> bool:
+        return stored is not None
 
 
 class Cell(NamedTuple):
     """One controller in one scenario."""
 
     name: str
-    scenario: Scenario
+    stage: Stage
     entrant: Entrant
     slots: int
     seed: int
@@ -42,52 +73,79 @@ class Cell(NamedTuple):
 
     @property
     def key(self) -> str:
-        scenario, controller = self.scenario.describe(), self.entrant.fingerprint
-        return _key("cell", scenario, controller, self.slots, self.seed, self.deadline)
+        parcel = self.entrant.parcel
+        # Two controllers may differ in just what their digests do not cover.
+        controller = parcel.digest if parcel.is_sealed else [parcel.digest, self.entrant.label]
+        return _key(
+            "cell", self.stage.description, controller, self.slots, self.seed, self.deadline
+        )
+
+    @property
+    def travels(self) -> bool:
+        return self.stage.travels and self.entrant.parcel.is_sealed
+
+    def accepts(self, stored: dict[str, Any] | None) -> bool:
+        """Whether what is stored under its key certainly applies. An error may have been mended."""
+        if stored is None or stored["error"] or not self.entrant.parcel.is_sealed:
+            return False
+        return isinstance(files := stored.get("files_read"), dict) and are_unchanged(files)
 
 
-def run_job(job: Plan | Cell) -> tuple[str, dict[str, Any]]:
+def run_job(job: Plan | Cell) -> tuple[str, dict[str, Any] | None]:
+    """The job's key, and its content unless this worker cannot make a true copy of its parts."""
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        warnings.simplefilter("ignore", OverloadWarning)
-        content = _plan(job) if isinstance(job, Plan) else _score(job)
+        warnings.simplefilter("default")  # whatever the filters of this process are
+        for category in _UNREPORTED:
+            warnings.simplefilter("ignore", category)
+        try:
+            content = _plan(job) if isinstance(job, Plan) else _score(job)
+        except UndeliverableError:
+            return job.key, None
     notes = dict.fromkeys(str(warning.message) for warning in caught)
     return job.key, content | {"note": " ".join(notes)}
 
 
 def _plan(plan: Plan) -> dict[str, Any]:
+    scenario = plan.stage.open()
     return {
-        "slots": plan.slots or _slots_for_precision(plan),
-        "bound": scenario_bound(plan.scenario),
+        "slots": plan.slots or _slots_for_precision(scenario, plan.precision),
+        "bound": scenario_bound(scenario),
     }
 
 
-def _slots_for_precision(plan: Plan) -> int:
-    pilot = evaluate(REFERENCE, scenario=plan.scenario, slots=PILOT_SLOTS, seed=_PILOT_SEED)
+def _slots_for_precision(scenario: Scenario, precision: float) -> int:
+    pilot = evaluate(REFERENCE, scenario=scenario, slots=PILOT_SLOTS, seed=_PILOT_SEED)
     if not pilot.stable:
         return 5 * PILOT_SLOTS
     if pilot.backlog == 0:
         return MAX_AUTOMATIC_SLOTS
     half_width = pilot.backlog_ci[1] / pilot.backlog - 1
-    pilots = math.ceil(pilot.slots / PILOT_SLOTS * (half_width / plan.precision) ** 2)
+    pilots = math.ceil(pilot.slots / PILOT_SLOTS * (half_width / precision) ** 2)
     return min(max(pilots, 1) * PILOT_SLOTS, MAX_AUTOMATIC_SLOTS)
 
 
 def _score(cell: Cell) -> dict[str, Any]:
     started = time.monotonic()
+    with seeded_globals(cell.seed):  # loading a model reseeds them
+        controller, scenario = cell.entrant.parcel.open(), cell.stage.open()
     try:
-        result = evaluate(
-            cell.entrant.unpack(),
-            scenario=cell.scenario,
-            slots=cell.slots,
-            seed=cell.seed,
-            device_delays=True,
-            deadline=cell.deadline,
-        )
+        with seeded_globals(cell.seed), recording_files() as files:
+            result = evaluate(
+                controller,
+                scenario=scenario,
+                slots=cell.slots,
+                seed=cell.seed,
+                device_delays=True,
+                deadline=cell.deadline,
+            )
     except (Exception, SystemExit) as error:  # one controller's failure must not stop the others
         return {"result": None, "error": f"{type(error).__name__}: {error}"}
-    seconds = round(time.monotonic() - started, 2)
-    return {"result": result.to_dict(with_runs=True), "error": None, "seconds": seconds}
+    return {
+        "result": result.to_dict(with_runs=True),
+        "error": None,
+        "seconds": round(time.monotonic() - started, 2),
+        "files_read": files,
+    }
 
 
 def _key(kind: str, *settings: Any) -> str:

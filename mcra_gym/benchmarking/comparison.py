@@ -9,7 +9,7 @@ import numpy as np
 
 from mcra_gym import storage
 from mcra_gym.benchmarking.entrants import REFERENCE
-from mcra_gym.benchmarking.tables import csv_text, result_tables
+from mcra_gym.benchmarking.tables import csv_text, result_tables, reuse_tables
 from mcra_gym.evaluation import Result
 from mcra_gym.evaluation.intervals import mean_interval
 from mcra_gym.terminal import Table
@@ -34,10 +34,14 @@ class Outcome(NamedTuple):
 
 
 class Comparison:
-    """`rows` has one dictionary for each scenario and controller, as in results.csv."""
+    """`rows` has one dictionary for each scenario and controller, as in results.csv.
+
+    `reused` has the pairs (scenario, controller) that `benchmark` took from its folder.
+    """
 
     def __init__(self, outcomes: list[Outcome], settings: dict[str, Any]) -> None:
         self.settings = settings
+        self.reused: list[tuple[str, str]] = []
         references = {o.scenario: o.result for o in outcomes if o.controller == REFERENCE}
         self.rows = [
             _row(o, references.get(o.scenario), settings["scenarios"][o.scenario]) for o in outcomes
@@ -54,7 +58,7 @@ class Comparison:
         return statistics.geometric_mean(values) if values and all(values) else None
 
     def tables(self) -> list[Table]:
-        return result_tables(self)
+        return result_tables(self) + reuse_tables(self)
 
     def markdown(self) -> str:
         return "\n".join(table.markdown() for table in self.tables())
@@ -65,7 +69,8 @@ class Comparison:
 
         folder = storage.make_folder(folder)
         storage.write_text(folder / "results.csv", csv_text(self.rows))
-        storage.write_text(folder / "results.md", self.markdown())
+        results = "\n".join(table.markdown() for table in result_tables(self))
+        storage.write_text(folder / "results.md", results)  # the same however often it resumed
         save_figures(self.rows, folder)
 
     def _repr_markdown_(self) -> str:

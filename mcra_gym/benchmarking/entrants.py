@@ -4,7 +4,6 @@ import hashlib
 import importlib
 import inspect
 import pickle
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import joblib
 
+from mcra_gym.benchmarking.parcels import Parcel
 from mcra_gym.checks import InputError
 from mcra_gym.loading import controller_label, load_controller, saved_path
 
@@ -21,13 +21,12 @@ REFERENCE = "AK"
 class Entrant(NamedTuple):
     label: str
     group: str  # the training seeds of one agent share it
-    fingerprint: str
-    packed: bytes  # so that every cell gets a fresh copy, on whichever worker
-    import_paths: list[str]  # a worker may have started before the user's module was in reach
+    fingerprint: str  # tells another controller from this one, whose results are not replaced
+    parcel: Parcel  # its digest tells whether a stored score applies
 
-    def unpack(self) -> Any:
-        sys.path += [path for path in self.import_paths if path not in sys.path]
-        return pickle.loads(self.packed)
+    def describe(self) -> dict[str, str]:
+        names = {"label": self.label, "group": self.group}
+        return names | {"fingerprint": self.fingerprint, "digest": self.parcel.digest}
 
 
 def make_entrants(controllers: Any) -> list[Entrant]:
@@ -60,24 +59,20 @@ def _members(label: str, source: Any) -> list[tuple[str, Any]]:
 
 def _entrant(label: str, group: str, source: Any) -> Entrant:
     controller = load_controller(source)
-    paths = [str(Path(path).absolute()) for path in sys.path]
-    try:
-        return Entrant(label, group, _fingerprint(controller), cloudpickle.dumps(controller), paths)
-    except (pickle.PicklingError, TypeError, AttributeError) as error:
-        raise InputError(
-            f"the controller {label!r} cannot be pickled for workers: {error}"
-        ) from error
+    return Entrant(label, group, _fingerprint(controller), Parcel(controller))
 
 
 def _fingerprint(controller: Any) -> str:
     """Changes with a controller's weights, public attributes or source file."""
-    if hasattr(controller, "fingerprint"):
-        content = controller.fingerprint()
-    else:
-        kind = type(controller)
+    kind = type(controller)
+    try:
+        if hasattr(controller, "fingerprint"):
+            return hashlib.sha256(controller.fingerprint()).hexdigest()[:16]
         public = {k: v for k, v in getattr(controller, "__dict__", {}).items() if k[0] != "_"}
-        content = f"{kind.__qualname__} {_value_hash(public)} {_code(kind)}".encode()
-    return hashlib.sha256(content).hexdigest()[:16]
+        values = _value_hash(public)
+    except Exception:  # it holds something that does not pickle
+        values = ""
+    return hashlib.sha256(f"{kind.__qualname__} {values} {_code(kind)}".encode()).hexdigest()[:16]
 
 
 def _value_hash(value: Any) -> str:

@@ -1,18 +1,19 @@
 """Runs a benchmark, or opens a stored one."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from mcra_gym import checks, storage
-from mcra_gym.benchmarking.cells import Cell, Plan, run_job
+from mcra_gym.benchmarking.cells import Cell, Plan, Stage, run_job
 from mcra_gym.benchmarking.comparison import Comparison, Outcome
 from mcra_gym.benchmarking.entrants import make_entrants
 from mcra_gym.benchmarking.store import Store
 from mcra_gym.benchmarking.suites import make_suite
 from mcra_gym.checks import InputError
 from mcra_gym.evaluation import MAX_SLOTS, MIN_SLOTS, Result
-from mcra_gym.parallel import check_workers, run_jobs
+from mcra_gym.parallel import Workers, check_workers, run_here
 from mcra_gym.terminal import progress_bar
 
 PAPER_CONTROLLERS = ("H1", "HK", "A1", "AK")
@@ -37,7 +38,8 @@ def benchmark(
     `controllers` is a list of whatever `load_controller` takes, or a mapping from labels to those
     or to lists of training seeds. AK always takes part. A scenario gets `slots` slots, or as many
     as make AK's interval about ±`precision` of its backlog. With `out`, finished cells are kept
-    there, and a second call goes on from them.
+    there, and a second call goes on from those that certainly apply: the result's `reused` lists
+    them.
     """
     precision = checks.real_number("precision", precision, 1e-4, 1)
     slots = None if slots is None else checks.whole_number("slots", slots, MIN_SLOTS, MAX_SLOTS)
@@ -53,37 +55,32 @@ def benchmark(
         "precision": precision,
         "deadline": deadline,
         "scenarios": {name: scenario.describe() for name, scenario in scenarios.items()},
-        "controllers": [
-            {"label": e.label, "group": e.group, "fingerprint": e.fingerprint} for e in entrants
-        ],
+        "controllers": [entrant.describe() for entrant in entrants],
         "versions": storage.versions(),
     }
     store = Store(None if out is None else Path(out))
     store.claim(settings, overwrite)
 
-    def finish(jobs: Sequence[Plan | Cell], title: str) -> None:
-        # A cell that raised is tried again: its cause may have been mended.
-        open_jobs = {j.key: j for j in jobs if (store.get(j.key) or {"error": True}).get("error")}
-        with progress_bar(title, len(jobs), progress) as show:
-            show(done := len(jobs) - len(open_jobs))
-            for key, content in run_jobs(run_job, list(open_jobs.values()), workers, cluster):
-                store.put(key, content)
-                show(done := done + 1)
-
-    plans = [Plan(name, scenario, slots, precision) for name, scenario in scenarios.items()]
-    finish(plans, "Planning")
-    cells = [
-        Cell(plan.name, plan.scenario, entrant, _stored(store, plan.key)["slots"], seed, deadline)
-        for plan in plans
-        for entrant in entrants
-    ]
-    finish(sorted(cells, key=lambda cell: -cell.slots), "Scoring")
+    plans = [Plan(name, Stage(scenario), slots, precision) for name, scenario in scenarios.items()]
+    with Workers(workers, cluster, _how_to_resume(out, overwrite)) as team:
+        _finish(plans, _open_jobs(plans, store), store, team, "Planning", progress)
+        cells = [
+            Cell(plan.name, plan.stage, entrant, _stored(store, plan.key)["slots"], seed, deadline)
+            for plan in plans
+            for entrant in entrants
+        ]
+        open_cells = _open_jobs(sorted(cells, key=lambda cell: -cell.slots), store)
+        reused = [(cell.name, cell.entrant.label) for cell in cells if cell.key not in open_cells]
+        if reused:
+            print(f"Reused {len(reused)} of {len(cells)} scores stored in {out}", file=sys.stderr)
+        _finish(cells, open_cells, store, team, "Scoring", progress)
 
     settings["files"] = {plan.name: {"plan": plan.key, "cells": {}} for plan in plans}
     for cell in cells:
         settings["files"][cell.name]["cells"][cell.entrant.label] = cell.key
     store.write_settings(settings)
     comparison = _comparison(store, settings)
+    comparison.reused = reused
     if store.folder:
         comparison.save(store.folder)
     return comparison
@@ -96,6 +93,47 @@ def load_benchmark(folder: str | Path) -> Comparison:
     if "files" not in settings:
         raise InputError(f"the benchmark in {folder} is unfinished: run its command again")
     return _comparison(store, settings)
+
+
+def _open_jobs(jobs: Sequence[Plan | Cell], store: Store) -> dict[str, Plan | Cell]:
+    return {job.key: job for job in jobs if not job.accepts(store.get(job.key))}
+
+
+def _finish(
+    jobs: Sequence[Plan | Cell],
+    open_jobs: dict[str, Plan | Cell],
+    store: Store,
+    team: Workers,
+    title: str,
+    progress: bool,
+) -> None:
+    """Run the open jobs on the workers, and then here those that could not reach one."""
+    left = dict(open_jobs)
+    with progress_bar(title, len(jobs), progress) as show:
+
+        def keep(key: str, content: dict[str, Any] | None) -> None:
+            if content is not None:
+                store.put(key, content)
+                del left[key]
+                show(len(jobs) - len(left))
+
+        show(len(jobs) - len(left))
+        for outcome in team.run(run_job, [job for job in left.values() if job.travels]):
+            keep(*outcome)
+        if left and team.are_several:
+            print(
+                f"{title}: {len(left)} of {len(jobs)} jobs run in this process, because workers "
+                "cannot get a true copy of their controller or traffic function",
+                file=sys.stderr,
+            )
+        for job in list(left.values()):
+            keep(*run_here(run_job, job))
+
+
+def _how_to_resume(out: str | Path | None, overwrite: bool) -> str:
+    if out is None:
+        return "repeat it with --out (out= in Python), which keeps finished cells to resume from"
+    return f"to resume from the cells in {out}, repeat it{' without --overwrite' * overwrite}"
 
 
 def _comparison(store: Store, settings: dict[str, Any]) -> Comparison:

@@ -7,7 +7,7 @@ from typing import Any
 from mcra_gym import storage
 from mcra_gym.checks import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SETTINGS = "benchmark.json"
 REPORTS = ("results.csv", "results.md", "backlog.png", "relative.png")
 
@@ -47,7 +47,7 @@ class Store:
             return "holds results of another version of mcra-gym"
         # More controllers may join, but none may leave or change.
         for entry in earlier["controllers"]:
-            if entry not in settings["controllers"]:
+            if not any(_is_same(entry, current) for current in settings["controllers"]):
                 return (
                     f"holds results of {entry['label']!r}, which has changed or is not listed now"
                 )
@@ -56,7 +56,10 @@ class Store:
     def read_settings(self) -> dict[str, Any]:
         assert self.folder is not None
         keys = ("seed", "slots", "precision", "deadline", "scenarios", "controllers", "versions")
-        return storage.read_document(self.folder / SETTINGS, "benchmark", FORMAT_VERSION, keys)
+        settings = storage.read_document(self.folder / SETTINGS, "benchmark", FORMAT_VERSION, keys)
+        if settings["format_version"] == 1:  # it has no digests, so none of its scores is reused
+            settings["controllers"] = [{"digest": None} | old for old in settings["controllers"]]
+        return settings
 
     def write_settings(self, settings: dict[str, Any]) -> None:
         if self.folder:
@@ -74,3 +77,9 @@ class Store:
         if self.folder:
             path = self.folder / "cells" / f"{key}.json"
             storage.write_document(path, "benchmark cell", FORMAT_VERSION, content)
+
+
+def _is_same(earlier: dict[str, Any], current: dict[str, Any]) -> bool:
+    """Whether its results may be replaced unasked. Only the digest decides what is reused."""
+    same = {name for name in current if earlier.get(name) == current[name]}
+    return same >= {"label", "group"} and bool(same & {"fingerprint", "digest"})

@@ -26,6 +26,18 @@ def result_tables(comparison: "Comparison") -> list[Table]:
     return [_without_empty_columns(table) for table in tables if table.rows]
 
 
+def reuse_tables(comparison: "Comparison") -> list[Table]:
+    scenarios, total = defaultdict(list), len(comparison.settings["scenarios"])
+    for scenario, controller in comparison.reused:
+        scenarios[controller].append(scenario)
+    lines = [
+        [controller, "all" if len(names) == total else "; ".join(names)]
+        for controller, names in scenarios.items()
+    ]
+    title = "Stored scores that were reused"
+    return [Table(title, ["controller", "scenarios"], lines, text_columns=2)] if lines else []
+
+
 def _inert(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))

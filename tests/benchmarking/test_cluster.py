@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -12,7 +13,7 @@ import mcra_gym
 from mcra_gym.baselines import A1
 from mcra_gym.benchmarking import grid
 
-pytest.importorskip("distributed")
+distributed = pytest.importorskip("distributed")
 
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -63,6 +64,22 @@ def test_a_killed_worker_costs_no_result(cluster, tmp_path):
         run = pool.submit(mcra_gym.benchmark, {"A1": HangsOnce()}, cluster=address, **settings)
         workers[int(wait_for(marker))].kill()
         assert run.result().rows == mcra_gym.benchmark(["A1"], workers=1, **settings).rows
+
+
+def test_the_threads_of_a_worker_keep_their_warnings_apart():
+    class Warns(A1):
+        def reset(self, setting, lanes):
+            for _ in range(3):  # long enough for another thread to start a cell
+                warnings.warn(f"b is {self.b}", stacklevel=1)
+                time.sleep(0.05)
+            super().reset(setting, lanes)
+
+    controllers = {str(b): Warns(b=b) for b in (0.1, 0.2, 0.3)}
+    settings = {"suite": grid(utilization=0.3), "slots": 2000, "progress": False}
+    shape = {"n_workers": 1, "threads_per_worker": 2, "processes": False, "protocol": "inproc"}
+    with distributed.LocalCluster(**shape, host="127.0.0.1", dashboard_address="127.0.0.1:0") as c:
+        rows = mcra_gym.benchmark(controllers, cluster=c.scheduler_address, **settings).rows
+    assert [row["note"] for row in rows] == ["", "b is 0.1", "b is 0.2", "b is 0.3"]
 
 
 def test_seeds_train_on_the_cluster_as_they_do_locally(cluster, tmp_path):

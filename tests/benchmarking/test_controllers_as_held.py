@@ -1,0 +1,294 @@
+"""A benchmark scores what the user holds now, and reuses only what certainly applies."""
+
+import importlib
+import json
+import os
+import random
+import shutil
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from simulations import Constant
+
+from mcra_gym import InputError, benchmark, evaluate, load_controller
+from mcra_gym.baselines import AK
+from mcra_gym.benchmarking import Comparison, load_benchmark
+from mcra_gym.benchmarking.parcels import Parcel
+from mcra_gym.cli import main
+
+CALM, SLOTS = {"calm": {"load": 0.03}}, 2000
+VERSION_1 = Path(__file__).parents[1] / "promises" / "stored" / "version-1"
+
+HELPER = "K = 1\ndef k(): return K\n"
+MINE = """
+import dataclasses, enum, functools, math, os, pathlib, random, threading
+import numpy as np
+import helper
+
+K, TABLE, RNG, LOCK = 1, {"k": np.ones(1)}, np.random.default_rng(0), threading.Lock()
+def rule(): return 1
+def default(k=1, *, more=0): return k + more
+def close(k): return lambda: k
+@functools.cache
+def cached(): return K
+
+class Mode(enum.Enum):
+    ONE, TWO = 1, 2
+
+@dataclasses.dataclass(slots=True)
+class Options:
+    mode: Mode = Mode.ONE
+
+class Base:
+    inherited = 1
+    def reset(self, setting, lanes): pass
+    def act(self, view): return 1.0, self.k()
+
+def controller(k, **attributes):
+    made = type("Mine", (Base,), {"k": k, "own": 1})()
+    vars(made).update(attributes)
+    return made
+
+def imports(self):
+    import helper
+    return helper.K
+
+class Forgetful(Base):
+    _k = 1
+    def k(self): return self._k
+    def __getstate__(self): return {}
+
+class Unpicklable(Forgetful):
+    def __reduce_ex__(self, protocol): raise RuntimeError("never")
+
+class Counts(Base):
+    resets = []
+    def reset(self, setting, lanes):
+        self.resets.append(lanes)
+        helper.K += 1
+    def k(self): return len(self.resets) + helper.k() - 2
+"""
+# A controller that sends one replica, and the statement that makes it send two.
+CHANGES = {
+    "global": ("controller(lambda self: K)", "K = 2"),
+    "array in a global": ("controller(lambda self: TABLE['k'][0])", "TABLE['k'][0] = 2"),
+    "function": ("controller(lambda self: rule())", "rule = lambda: 2"),
+    "default": ("controller(lambda self: default())", "default.__defaults__ = (2,)"),
+    "keyword": ("controller(lambda self: default(1))", "default.__kwdefaults__['more'] = 1"),
+    "closure": ("controller(lambda self: self._f(), _f=close(1))", "c._f = close(2)"),
+    "cache": ("controller(lambda self: cached())", "K = 2"),
+    "private": ("controller(lambda self: self._k, _k=1)", "c._k = 2"),
+    "slot": ("controller(lambda self: self._o.mode.value, _o=Options())", "c._o.mode = Mode.TWO"),
+    "class": ("controller(lambda self: self.own)", "type(c).own = 2"),
+    "inherited": ("controller(lambda self: self.inherited)", "Base.inherited = 2"),
+    "made class": (
+        "controller(lambda self: self._o.k, _o=dataclasses.make_dataclass('O', [('k', int, 1)]))",
+        "c._o.k = 2",
+    ),
+    "module": ("controller(lambda self: helper.k())", "helper.K = 2"),
+    "getattr": ("controller(lambda self: getattr(helper, 'K'))", "helper.K = 2"),
+    "file": (
+        "controller(lambda self: int(pathlib.Path('k').read_text()))",
+        "pathlib.Path('k').write_text('2')",
+    ),
+}
+HOMEBOUND = {
+    "late import": ("controller(imports)", "helper.K = 2"),
+    "globals()": ("controller(lambda self: globals()['K'])", "K = 2"),
+    "variable": ("controller(lambda self: int(os.environ['K']))", "os.environ['K'] = '2'"),
+    "lock": ("controller(lambda self: LOCK and K)", "K = 2"),
+    "left out of its pickle": ("Forgetful(); c._k = 1", "c._k = 2"),
+    "no pickle": ("Unpicklable()", "c._k = 2"),
+}
+
+
+@pytest.fixture
+def mine(tmp_path, monkeypatch):
+    """The user's module, in the current folder."""
+    for name, text in {"mine.py": MINE, "helper.py": HELPER, "k": "1"}.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("K", "1")
+    monkeypatch.setattr(Comparison, "save", lambda self, folder: None)  # figures are slow
+    yield importlib.import_module("mine")
+    del sys.modules["mine"], sys.modules["helper"]
+
+
+def run(controllers, out=None, suite=CALM, workers=1):
+    return benchmark(controllers, suite, out, slots=SLOTS, workers=workers, progress=False)
+
+
+def make(module, expression):
+    exec(f"c = {expression}", vars(module))
+    return module.c
+
+
+def replicas(comparison, label="mine"):
+    """The constant K with which the row was scored."""
+    row = comparison.row("calm", label)
+    scores = {k: evaluate(Constant(1, k), load=0.03, slots=SLOTS) for k in (1, 2)}
+    return {score.replicas_per_message: k for k, score in scores.items()}[
+        row["replicas_per_message"]
+    ]
+
+
+@pytest.mark.parametrize("kind", CHANGES | HOMEBOUND)
+def test_a_score_is_reused_until_the_controller_changes(mine, kind):
+    expression, change = (CHANGES | HOMEBOUND)[kind]
+    controllers = {"mine": make(mine, expression)}
+    first, again = run(controllers, "out"), run(controllers, "out")
+    assert (replicas(first), first.reused, again.rows) == (1, [], first.rows)
+    assert (("calm", "mine") in again.reused) == (kind in CHANGES)
+    exec(change, vars(mine))
+    changed = run(controllers, "out")
+    assert (replicas(changed), changed.reused) == (2, [("calm", "AK")])
+
+
+def test_workers_score_what_one_process_does(mine, monkeypatch, capsys):
+    controllers = {}
+    for kind, (expression, change) in (CHANGES | HOMEBOUND).items():
+        controllers[kind] = make(mine, expression)
+        exec(change, vars(mine))
+    mine.default.__defaults__ = (1,)
+    monkeypatch.setattr(AK, "falls_back", False)  # a worker imports AK without this
+    controllers["random"] = make(
+        mine, "controller(lambda self: RNG.integers(1, 3) + (random.random() < np.random.rand()))"
+    )
+    rate = 5.0
+    suite = CALM | {
+        "sent": {"traffic": lambda slot: rate, "duration": 20},
+        "kept": {"traffic": eval("lambda slot: LOCK and K", vars(mine)), "duration": 20},
+    }
+    alone, filters = run(controllers, suite=suite), list(warnings.filters)
+    assert {replicas(alone, kind) for kind in CHANGES | HOMEBOUND} == {2}
+    assert run(controllers, suite=suite, workers=2).rows == alone.rows
+    assert warnings.filters == filters
+    at_home = 2 * (len(HOMEBOUND) + 1) + len(controllers) + 1
+    assert f"Scoring: {at_home} of {len(alone.rows)} jobs run in this" in capsys.readouterr().err
+
+
+def test_a_reloaded_module_counts_and_an_edited_file_does_not(mine):
+    controller = make(mine, CHANGES["module"][0])
+    Path("helper.py").write_text(HELPER.replace("1", "2  # edited"))
+    assert replicas(run({"mine": controller}, "out")) == 1
+    importlib.reload(mine.helper)
+    assert replicas(run({"mine": controller}, "out")) == 2
+
+
+def test_compiled_code_follows_its_globals(mine):
+    exec("import numba; compiled = numba.njit(lambda: K)", vars(mine))
+    controller = make(mine, "controller(lambda self: compiled())")
+    for mine.K in (1, 2):
+        assert replicas(run({"mine": controller}, "out")) == mine.K
+
+
+def test_the_callers_objects_stay_as_they_were(mine):
+    act, state = mine.Base.act, random.getstate()
+    controllers = {"mine": mine.Counts(), "draws": make(mine, "controller(lambda s: K)")}
+    assert replicas(run(controllers, suite={"first": {"load": 0.01}} | CALM)) == 1
+    assert (mine.Counts.resets, mine.helper.K, mine.Base.act) == ([], 1, act)
+    assert random.getstate() == state
+    mine.K = 2
+    assert controllers["draws"].act(None) == (1.0, 2)
+
+
+def test_a_controller_with_an_open_file_writes_to_it_and_starts_each_cell_afresh(tmp_path):
+    class Logs:
+        def __init__(self, log):
+            self.log, self.resets = log, []
+
+        def reset(self, setting, lanes):
+            self.resets.append(lanes)
+            print(len(self.resets), file=self.log)
+
+        def act(self, view):
+            return 1.0, 2
+
+    with (tmp_path / "log").open("w") as log:
+        run([controller := Logs(log)], suite={"first": {"load": 0.01}} | CALM)
+    assert ((tmp_path / "log").read_text(), controller.resets) == ("1\n1\n", [])
+
+
+def test_a_digest_is_the_same_in_a_new_process(mine):
+    made = ", ".join(expression for expression, _ in CHANGES.values())
+    made += ", controller(lambda self: K, names={'a', 'b', 'c', Mode.ONE}), 'AK', 'PPO'"
+    digests = f"[Parcel(load_controller(c)).digest for c in eval({made!r}, vars(mine))]"
+    imports = "import mine; from mcra_gym import load_controller\n"
+    imports += "from mcra_gym.benchmarking.parcels import Parcel\n"
+    printed = subprocess.check_output(
+        [sys.executable, "-c", f"{imports}print({digests})"],
+        env=os.environ | {"PYTHONHASHSEED": "7"},
+        text=True,
+    )
+    here = eval(digests, {"mine": mine, "Parcel": Parcel, "load_controller": load_controller})
+    assert printed.strip() == str(here)
+
+
+def test_an_earlier_run_does_not_change_a_shipped_controller():
+    evaluate(used := AK(), slots=SLOTS)
+    assert Parcel(used).digest == Parcel(AK()).digest != Parcel(AK(floor=3)).digest
+
+
+def test_a_model_is_told_by_its_weights_and_layers():
+    ppo, torch = pytest.importorskip("stable_baselines3").PPO, pytest.importorskip("torch")
+
+    def parcel(seed, layer):
+        model = ppo("MlpPolicy", "MCRA-Train-v0", seed=seed, policy_kwargs={"activation_fn": layer})
+        return Parcel(load_controller(model))
+
+    tanh, relu = torch.nn.Tanh, torch.nn.ReLU
+    first, *others = parcel(0, tanh), parcel(0, tanh), parcel(1, tanh), parcel(0, relu)
+    assert first.is_sealed
+    assert [other.digest == first.digest for other in others] == [True, False, False]
+
+
+VALUES = st.recursive(
+    st.none() | st.booleans() | st.integers(0, 2) | st.floats(0, 1) | st.text("1a,'", max_size=2),
+    lambda inner: st.lists(inner) | st.tuples(inner, inner) | st.dictionaries(st.text("a"), inner),
+    max_leaves=5,
+)
+
+
+@settings(derandomize=True, deadline=None)
+@given(VALUES, VALUES)
+def test_digests_are_equal_exactly_when_the_values_are(one, other):
+    first, second = Parcel([one]), Parcel([other])
+    assert repr(first.open()) == repr([one])
+    assert (first.digest == second.digest) == (repr(one) == repr(other))
+
+
+def test_arrays_differ_by_type_and_shape():
+    arrays = np.zeros(4), np.zeros((2, 2)), np.zeros(4, np.int64), np.zeros(4, object)
+    assert len({Parcel(array).digest for array in arrays}) == len(arrays)
+
+
+def test_the_command_says_what_it_reused(mine, capsys):
+    command = ["benchmark", "--load", "0.03", "--slots", "2000", "--workers", "1", "--out", "out"]
+    assert main([*command, "mine:Forgetful"]) == 0
+    assert "reused" not in "".join(capsys.readouterr()).lower()
+    assert main([*command, "mine:Forgetful", "A1"]) == 0
+    printed = capsys.readouterr()
+    assert "Reused 2 of 3 scores stored in out" in printed.err
+    listed = printed.out.partition("Stored scores that were reused")[2]
+    assert [name in listed for name in ("AK", "mine:Forgetful", "A1")] == [True, True, False]
+
+
+def test_a_folder_of_version_1_is_guarded_and_scored_again(mine):
+    folder = shutil.copytree(VERSION_1 / "scores", Path("old"))
+    stored = json.loads((folder / "benchmark.json").read_text("utf-8"))
+    before = load_benchmark(folder).rows
+    controllers = {name: name for name in ("H1", "HK", "A1", "AK")} | {"agent": VERSION_1}
+    options = {"slots": stored["slots"], "workers": 1, "progress": False}
+    with pytest.raises(InputError, match="'AK', which has changed"):
+        benchmark(controllers | {"AK": AK(floor=3)}, stored["scenarios"], folder, **options)
+    first, second = (benchmark(controllers, stored["scenarios"], folder, **options) for _ in "12")
+    assert (len(first.reused), len(second.reused)) == (0, len(before))
+    for then, now in zip(before, second.rows, strict=True):
+        assert then["backlog_low"] < now["backlog"] < then["backlog_high"]
