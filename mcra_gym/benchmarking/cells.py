@@ -13,6 +13,7 @@ from mcra_gym.benchmarking.surroundings import are_unchanged, recording_files, s
 from mcra_gym.evaluation import evaluate
 from mcra_gym.scenario import OverloadWarning, Scenario
 from mcra_gym.theory.bound import scenario_bound
+from mcra_gym.traces import Trace
 
 PILOT_SLOTS = 200_000
 MAX_AUTOMATIC_SLOTS = 30_000_000
@@ -31,11 +32,12 @@ class Stage:
 
     def __init__(self, scenario: Scenario) -> None:
         self.description = scenario.describe()
-        self._content = Parcel(scenario) if callable(scenario.traffic) else scenario
-
-    @property
-    def travels(self) -> bool:
-        return isinstance(self._content, Scenario) or self._content.is_sealed
+        parcel = None if isinstance(scenario.traffic, str | Trace) else Parcel(scenario)
+        self._content = parcel or scenario
+        self.travels = parcel is None or parcel.is_sealed
+        # The description covers a schedule, but not traffic whose code runs during a cell.
+        self.digest = parcel.digest if parcel and not scenario.schedule else None
+        self.is_certain = self.digest is None or self.travels
 
     def open(self) -> Scenario:
         return self._content if isinstance(self._content, Scenario) else self._content.open()
@@ -76,9 +78,8 @@ class Cell(NamedTuple):
         parcel = self.entrant.parcel
         # Two controllers may differ in just what their digests do not cover.
         controller = parcel.digest if parcel.is_sealed else [parcel.digest, self.entrant.label]
-        return _key(
-            "cell", self.stage.description, controller, self.slots, self.seed, self.deadline
-        )
+        scenario = self.stage.description, self.stage.digest
+        return _key("cell", scenario, controller, self.slots, self.seed, self.deadline)
 
     @property
     def travels(self) -> bool:
@@ -86,7 +87,8 @@ class Cell(NamedTuple):
 
     def accepts(self, stored: dict[str, Any] | None) -> bool:
         """Whether what is stored under its key certainly applies. An error may have been mended."""
-        if stored is None or stored["error"] or not self.entrant.parcel.is_sealed:
+        is_certain = self.stage.is_certain and self.entrant.parcel.is_sealed
+        if stored is None or stored["error"] or not is_certain:
             return False
         return isinstance(files := stored.get("files_read"), dict) and are_unchanged(files)
 

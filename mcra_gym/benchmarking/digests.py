@@ -264,7 +264,7 @@ def _attributes(value: Any) -> dict[str, Any]:
 
 def _builtin_content(value: Any) -> list[Any]:
     """What an instance holds beside its attributes, as a named tuple or a deque does."""
-    if all(base.__new__ is object.__new__ for base in type(value).__mro__):
+    if not any("__new__" in vars(base) for base in type(value).__mro__[:-1]):
         return []
     return _listed(value.__reduce_ex__(4))
 

@@ -18,7 +18,7 @@ _PACKAGE_FOLDERS = [
 _INSTALLED = tuple(
     os.path.realpath(folder) + os.sep
     for folder in (
-        *_PACKAGE_FOLDERS,
+        *map(str, _PACKAGE_FOLDERS),
         sysconfig.get_path("stdlib"),
         *site.getsitepackages(),
         site.getusersitepackages(),
