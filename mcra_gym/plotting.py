@@ -25,9 +25,13 @@ _FIXED = {
     "AK-plain": (SKY, "v"),
     "Rivest": (PURPLE, "^"),
     "Bayes": (GREEN, "D"),
+    "A1-tuned": (ORANGE, ">"),
+    "AK-tuned": (SKY, "<"),
+    "Fixed-tuned": ("0.5", "d"),
+    "Planner": ("black", "*"),
 }
-_OTHER_COLOURS = (VERMILION, "black", GREEN, PURPLE, SKY)
-_OTHER_MARKERS = "PX*hp<>"
+_OTHER_COLOURS = (VERMILION, PURPLE, GREEN, "black", SKY)
+_OTHER_MARKERS = "PXhpH8"
 
 
 def new_figure(

@@ -6,7 +6,7 @@ from mcra_gym.channel.simulator import Simulator
 from mcra_gym.control import Controller, Setting, View
 from mcra_gym.scenario import make_scenario
 
-CLASSICAL = ("H1", "HK", "A1", "AK", "AK-plain", "Rivest", "Bayes")
+CLASSICAL = ("H1", "HK", "A1", "AK", "AK-plain", "Rivest", "Bayes", "Planner")
 
 EVERY_OPTION = {
     "feedback_delay": 2,

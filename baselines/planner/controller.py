@@ -21,9 +21,12 @@ from .posterior import Rates, assume_estimates, let_rate_move, observe, rate_gri
 
 MAX_CHANNELS = 64
 
-_RULE = record_type(stride="i8", hold="i8", later_hold="i8", exposure="f8")
+_RULE = record_type(
+    stride="i8",  # slots between decisions
+    hold="i8",  # slots for which a decision is planned to last
+    exposure="f8",  # slots for which a jump of the load goes unanswered
+)
 _CROWDED = 0.6  # the share of the grid above which the backlog is treated as a fluid
-KNOBS = {"later": 0.5, "first": 0.0, "exposure": 0.5, "stride": 8}
 
 
 class Plan(NamedTuple):
@@ -55,7 +58,7 @@ class Planner(Controller):
 
     def reset(self, setting: Setting, lanes: int) -> None:
         checks.whole_number("channels for Planner", setting.max_channels, 1, MAX_CHANNELS)
-        self._plan = _plan(setting, tuple(KNOBS.values()))
+        self._plan = _plan(setting)
         rates, states = len(self._plan.rates.values), _states(setting)
         self._memory = Memory(
             np.zeros((lanes, rates, states)),
@@ -85,13 +88,12 @@ def _states(setting: Setting) -> int:
 
 
 @lru_cache(maxsize=4)
-def _plan(setting: Setting, knobs) -> Plan:
+def _plan(setting: Setting) -> Plan:
     delay, interval = setting.feedback_delay, setting.feedback_interval
     # After a long delay one slot's news changes little, so decisions can be fewer.
-    stride = interval * max(delay // (KNOBS["stride"] * interval), 1)
-    later_hold = stride + math.ceil(delay * KNOBS["later"])
-    hold = stride + math.ceil(delay * KNOBS["first"])
-    rule = np.array([(stride, hold, later_hold, (delay + stride) * KNOBS["exposure"])], _RULE)
+    stride = interval * max(delay // (4 * interval), 1)
+    # A late base station cannot mend a decision at once, so it plans as if it had to hold it.
+    rule = np.array([(stride, stride + math.ceil(delay / 2), (delay + stride) / 2)], _RULE)
 
     error_probs = tuple(ERROR_GRID) if setting.error_prob is None else (setting.error_prob,)
     typical = PRIOR_ERROR_PROB if setting.error_prob is None else setting.error_prob

@@ -14,11 +14,7 @@ _HORIZON = 48  # slots that are solved exactly; a fluid model prices the backlog
 
 @allocating
 def prepare_regrets(model: Model, rule: Record, level: int, row: int, rate: float) -> None:
-    """Dynamic programming over decisions that each stay in force for some slots.
-
-    The first lasts `rule.hold` slots. Later ones last `rule.later_hold`, which also stands for
-    the time that a base station with a delay needs to react.
-    """
+    """Dynamic programming over decisions that each stay in force for `rule.hold` slots."""
     states, actions = model.regrets.shape[2:]
     arrivals = np.zeros(states)
     arrivals = arrivals[: poisson_law(rate, 1e-15, arrivals)]
@@ -26,11 +22,10 @@ def prepare_regrets(model: Model, rule: Record, level: int, row: int, rate: floa
     best = np.arange(states) ** 2 / (2 * drift)
     costs, work = np.zeros((actions, states)), np.zeros(2 * states)
     slope = states / drift
-    for remaining in range(math.ceil(_HORIZON / rule.later_hold), -1, -1):
-        hold = rule.later_hold if remaining > 0 else rule.hold
+    for remaining in range(math.ceil(_HORIZON / rule.hold), -1, -1):
         for action in range(actions):
             assign(costs[action], 1.0, best)
-            for slot in range(hold):
+            for slot in range(rule.hold):
                 expect_slot(model, level, action, arrivals, costs[action], slope + slot, work)
         for backlog in range(states):
             best[backlog] = costs[:, backlog].min()

@@ -12,12 +12,13 @@ from mcra_gym.benchmarking.parcels import Parcel, UndeliverableError
 from mcra_gym.benchmarking.surroundings import are_unchanged, recording_files, seeded_globals
 from mcra_gym.evaluation import evaluate
 from mcra_gym.scenario import OverloadWarning, Scenario
-from mcra_gym.theory.bound import scenario_bound
+from mcra_gym.theory.bound import is_bound_loose, scenario_bound
 from mcra_gym.traces import Trace
 
 PILOT_SLOTS = 200_000
 MAX_AUTOMATIC_SLOTS = 30_000_000
 _PILOT_SEED = 2**41  # apart from the scored runs, so that their length does not depend on them
+_AUDITION_SEEDS = 2**43  # likewise, so that the best rival is not just the luckiest
 _UNREPORTED = (
     OverloadWarning,  # the caller has had it
     DeprecationWarning,
@@ -60,7 +61,7 @@ class Plan(NamedTuple):
         return self.stage.travels
 
     def accepts(self, stored: dict[str, Any] | None) -> bool:
-        return stored is not None
+        return stored is not None and "bound_is_loose" in stored
 
 
 class Cell(NamedTuple):
@@ -72,6 +73,7 @@ class Cell(NamedTuple):
     slots: int
     seed: int
     deadline: int | None
+    auditions: bool = False  # whether it also runs on other seeds, to be chosen as the best
 
     @property
     def key(self) -> str:
@@ -89,6 +91,8 @@ class Cell(NamedTuple):
         """Whether what is stored under its key certainly applies. An error may have been mended."""
         is_certain = self.stage.is_certain and self.entrant.parcel.is_sealed
         if stored is None or stored["error"] or not is_certain:
+            return False
+        if self.auditions and "audition" not in stored:
             return False
         return isinstance(files := stored.get("files_read"), dict) and are_unchanged(files)
 
@@ -112,6 +116,7 @@ def _plan(plan: Plan) -> dict[str, Any]:
     return {
         "slots": plan.slots or _slots_for_precision(scenario, plan.precision),
         "bound": scenario_bound(scenario),
+        "bound_is_loose": is_bound_loose(scenario),
     }
 
 
@@ -140,6 +145,7 @@ def _score(cell: Cell) -> dict[str, Any]:
                 device_delays=True,
                 deadline=cell.deadline,
             )
+        audition = {"audition": _audition(controller, scenario, cell)} if cell.auditions else {}
     except (Exception, SystemExit) as error:  # one controller's failure must not stop the others
         return {"result": None, "error": f"{type(error).__name__}: {error}"}
     return {
@@ -147,7 +153,16 @@ def _score(cell: Cell) -> dict[str, Any]:
         "error": None,
         "seconds": round(time.monotonic() - started, 2),
         "files_read": files,
+        **audition,
     }
+
+
+def _audition(controller: Any, scenario: Scenario, cell: Cell) -> float | None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the row's notes are about its score
+        seed = _AUDITION_SEEDS + cell.seed
+        result = evaluate(controller, scenario=scenario, slots=cell.slots, seed=seed)
+    return result.backlog if result.stable else None
 
 
 def _key(kind: str, *settings: Any) -> str:

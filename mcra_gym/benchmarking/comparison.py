@@ -1,36 +1,14 @@
-"""The results of a benchmark as tidy rows, with paired statistics and summaries."""
+"""The results of a benchmark, and the ways to read and save them."""
 
-import math
 import statistics
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from mcra_gym import storage
+from mcra_gym import checks, storage
+from mcra_gym.benchmarking import tables
 from mcra_gym.benchmarking.entrants import REFERENCE
-from mcra_gym.benchmarking.tables import csv_text, result_tables, reuse_tables
-from mcra_gym.evaluation import Result
-from mcra_gym.evaluation.intervals import mean_interval
+from mcra_gym.benchmarking.rows import Outcome, Row, Standing, make_row, standing
 from mcra_gym.terminal import Table
-
-Row = dict[str, Any]
-
-_COLUMNS = """scenario controller group oracle status channels load error_prob
-    backlog backlog_low backlog_high delay delay_low delay_high
-    minus_ak minus_ak_low minus_ak_high over_ak bound over_bound
-    throughput throughput_low throughput_high replicas_per_message
-    device_delay_mean delay_p50 delay_p99 delay_p999 deadline deadline_miss
-    drain_time drain_time_low drain_time_high arrivals slots runs warmup seed note""".split()  # noqa: SIM905
-
-
-class Outcome(NamedTuple):
-    scenario: str
-    controller: str
-    group: str
-    result: Result | None  # None if the controller raised
-    bound: float | None
-    note: str
 
 
 class Comparison:
@@ -40,12 +18,19 @@ class Comparison:
     """
 
     def __init__(self, outcomes: list[Outcome], settings: dict[str, Any]) -> None:
-        self.settings = settings
+        self.settings, self._outcomes = settings, outcomes
         self.reused: list[tuple[str, str]] = []
-        references = {o.scenario: o.result for o in outcomes if o.controller == REFERENCE}
+        named = {(outcome.scenario, outcome.controller): outcome for outcome in outcomes}
+        scenarios, chosen = settings["scenarios"], settings.get("references", {})
+        self._references = {s: named.get((s, chosen.get(s, REFERENCE))) for s in scenarios}
         self.rows = [
-            _row(o, references.get(o.scenario), settings["scenarios"][o.scenario]) for o in outcomes
+            make_row(o, scenarios[s], named.get((s, REFERENCE)), self._references[s])
+            for (s, _), o in named.items()
         ]
+
+    @property
+    def controllers(self) -> list[str]:
+        return list(dict.fromkeys(outcome.controller for outcome in self._outcomes))
 
     def row(self, scenario: str, controller: str) -> Row:
         return {(row["scenario"], row["controller"]): row for row in self.rows}[
@@ -57,8 +42,20 @@ class Comparison:
         values = [row[column] for row in self.rows if row["controller"] == controller]
         return statistics.geometric_mean(values) if values and all(values) else None
 
+    def standing(self, controller: str) -> Standing:
+        """The geometric mean of `over_reference`, with its paired 95% interval."""
+        checks.one_of("controller", controller, self.controllers)
+        return standing([o for o in self._outcomes if o.controller == controller], self._references)
+
+    def against(self, reference: str) -> "Comparison":
+        """The same results, with another of their controllers as the reference."""
+        checks.one_of("reference", reference, self.controllers)
+        references = dict.fromkeys(self.settings["scenarios"], reference)
+        changes = {"reference": reference, "references": references}
+        return Comparison(self._outcomes, self.settings | changes)
+
     def tables(self) -> list[Table]:
-        return result_tables(self) + reuse_tables(self)
+        return self._results() + tables.reuse_tables(self.reused, len(self.settings["scenarios"]))
 
     def markdown(self) -> str:
         return "\n".join(table.markdown() for table in self.tables())
@@ -68,32 +65,20 @@ class Comparison:
         from mcra_gym.benchmarking.figures import save_figures
 
         folder = storage.make_folder(folder)
-        storage.write_text(folder / "results.csv", csv_text(self.rows))
-        results = "\n".join(table.markdown() for table in result_tables(self))
+        storage.write_text(folder / "results.csv", tables.csv_text(self.rows))
+        results = "\n".join(table.markdown() for table in self._results())
         storage.write_text(folder / "results.md", results)  # the same however often it resumed
-        save_figures(self.rows, folder)
+        save_figures(self.rows, folder, self._reference)
+
+    @property
+    def _reference(self) -> str:
+        return str(self.settings.get("reference", REFERENCE))
+
+    def _results(self) -> list[Table]:
+        means = {
+            name: (self.standing(name), self.geometric_mean(name)) for name in self.controllers
+        }
+        return tables.result_tables(self.rows, self._reference, means)
 
     def _repr_markdown_(self) -> str:
         return self.markdown()
-
-
-def _row(outcome: Outcome, reference: Result | None, scenario: dict[str, Any]) -> Row:
-    values: Row = scenario | outcome._asdict() | {"status": "error"}
-    if result := outcome.result:
-        values = result.to_dict() | values | {"status": "ok" if result.stable else "unstable"}
-        if outcome.bound:
-            values["over_bound"] = result.backlog / outcome.bound
-        if reference and reference.stable:
-            values |= _against(result, reference)
-        for name in ("backlog", "delay", "throughput", "drain_time", "minus_ak"):
-            values[f"{name}_low"], values[f"{name}_high"] = values.get(f"{name}_ci") or (None, None)
-    return {column: values.get(column) for column in _COLUMNS}
-
-
-def _against(result: Result, reference: Result) -> dict[str, Any]:
-    """Run r of both met the same arrivals, so their difference is less noisy than either."""
-    ratio = {"over_ak": result.backlog / reference.backlog if reference.backlog else None}
-    if not result.stable:
-        return ratio | {"minus_ak": math.inf}
-    mean, interval = mean_interval(np.subtract(result.run_backlogs, reference.run_backlogs))
-    return ratio | {"minus_ak": mean, "minus_ak_ci": interval}

@@ -11,11 +11,23 @@ from typing import Any, NamedTuple
 import cloudpickle
 import joblib
 
+from mcra_gym import checks
 from mcra_gym.benchmarking.parcels import Parcel
+from mcra_gym.benchmarking.tuning import SelfTuning
+from mcra_gym.calls import parse_call
 from mcra_gym.checks import InputError
-from mcra_gym.loading import controller_label, load_controller, saved_path
+from mcra_gym.loading import (
+    controller_label,
+    controller_names,
+    is_oracle,
+    load_controller,
+    saved_path,
+)
 
 REFERENCE = "AK"
+BEST = "best"
+PAPER_CONTROLLERS = ("H1", "HK", "A1", "AK")
+RIVALS = ("A1-tuned", "AK-tuned", "Fixed-tuned", "Bayes", "Planner")
 
 
 class Entrant(NamedTuple):
@@ -23,14 +35,18 @@ class Entrant(NamedTuple):
     group: str  # the training seeds of one agent share it
     fingerprint: str  # tells another controller from this one, whose results are not replaced
     parcel: Parcel  # its digest tells whether a stored score applies
+    is_classical: bool  # shipped, and neither learned nor an oracle
 
     def describe(self) -> dict[str, str]:
         names = {"label": self.label, "group": self.group}
         return names | {"fingerprint": self.fingerprint, "digest": self.parcel.digest}
 
 
-def make_entrants(controllers: Any) -> list[Entrant]:
-    """From a list, or a mapping from labels to a controller or a list of its training seeds."""
+def make_entrants(controllers: Any, reference: str = REFERENCE) -> list[Entrant]:
+    """From a list, or a mapping from labels to a controller or a list of its training seeds.
+
+    AK joins them, and so does the reference; for `best`, all the rivals that it is the best of.
+    """
     if isinstance(controllers, Mapping):
         labelled = [(str(label), source) for label, source in controllers.items()]
     else:
@@ -42,11 +58,29 @@ def make_entrants(controllers: Any) -> list[Entrant]:
     for label in labels:
         if labels.count(label) > 1:
             raise InputError(f"two controllers are called {label!r}: give each its own label")
-    return [
+    entrants = [
         _entrant(member_label, label, member)
         for label, source in labelled
         for member_label, member in _members(label, source)
     ]
+    return entrants + [_entrant(name, name, name) for name in _missing(reference, entrants)]
+
+
+def _missing(reference: str, entrants: list[Entrant]) -> list[str]:
+    """The names that must still take part, for `reference` to be among the entrants."""
+    labels = [entrant.label for entrant in entrants]
+    if reference == BEST:
+        for entrant in entrants:
+            if entrant.label == BEST or (entrant.label in RIVALS and not entrant.is_classical):
+                raise InputError(f"reference='best' needs the label {entrant.label!r}: rename it")
+        return [name for name in RIVALS if name not in labels]
+    if reference in labels:
+        return []
+    if seeds := [entrant.label for entrant in entrants if entrant.group == reference]:
+        raise InputError(f"the reference must be one controller: choose from {', '.join(seeds)}")
+    if not parse_call(reference):
+        checks.one_of("reference", reference, dict.fromkeys([*labels, BEST, *controller_names()]))
+    return [reference]
 
 
 def _members(label: str, source: Any) -> list[tuple[str, Any]]:
@@ -59,7 +93,9 @@ def _members(label: str, source: Any) -> list[tuple[str, Any]]:
 
 def _entrant(label: str, group: str, source: Any) -> Entrant:
     controller = load_controller(source)
-    return Entrant(label, group, _fingerprint(controller), Parcel(controller))
+    is_shipped = type(controller).__module__.startswith("mcra_gym.baselines.")
+    is_classical = (is_shipped or isinstance(controller, SelfTuning)) and not is_oracle(controller)
+    return Entrant(label, group, _fingerprint(controller), Parcel(controller), is_classical)
 
 
 def _fingerprint(controller: Any) -> str:

@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 
 from mcra_gym import plotting, storage, theory
-from mcra_gym.benchmarking.comparison import Row
-from mcra_gym.benchmarking.runner import PAPER_CONTROLLERS, benchmark
+from mcra_gym.benchmarking.rows import Row
+from mcra_gym.benchmarking.entrants import PAPER_CONTROLLERS
+from mcra_gym.benchmarking.runner import benchmark
 from mcra_gym.benchmarking.suites import Suite, grid
 
 _UTILIZATIONS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)

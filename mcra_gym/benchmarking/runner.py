@@ -7,23 +7,24 @@ from typing import Any
 
 from mcra_gym import checks, storage
 from mcra_gym.benchmarking.cells import Cell, Plan, Stage, run_job
-from mcra_gym.benchmarking.comparison import Comparison, Outcome
-from mcra_gym.benchmarking.entrants import make_entrants
+from mcra_gym.benchmarking.comparison import Comparison
+from mcra_gym.benchmarking.rows import Outcome
+from mcra_gym.benchmarking.entrants import BEST, PAPER_CONTROLLERS, REFERENCE, RIVALS, make_entrants
 from mcra_gym.benchmarking.store import Store
 from mcra_gym.benchmarking.suites import make_suite
 from mcra_gym.checks import InputError
 from mcra_gym.evaluation import MAX_SLOTS, MIN_SLOTS, Result
+from mcra_gym.loading import controller_label
 from mcra_gym.parallel import Workers, check_workers, run_here
 from mcra_gym.terminal import progress_bar
 
-PAPER_CONTROLLERS = ("H1", "HK", "A1", "AK")
-
 
 def benchmark(
-    controllers: Any = PAPER_CONTROLLERS,
+    controllers: Any = None,
     suite: str | Mapping[str, Any] = "paper",
     out: str | Path | None = None,
     *,
+    reference: Any = None,
     precision: float = 0.015,
     slots: int | None = None,
     seed: int = 0,
@@ -36,17 +37,25 @@ def benchmark(
     """Score every controller in every scenario of `suite`, all on the same arrivals.
 
     `controllers` is a list of whatever `load_controller` takes, or a mapping from labels to those
-    or to lists of training seeds. AK always takes part. A scenario gets `slots` slots, or as many
-    as make AK's interval about ±`precision` of its backlog. With `out`, finished cells are kept
-    there, and a second call goes on from those that certainly apply: the result's `reused` lists
-    them.
+    or to lists of training seeds; by default the paper's four and the strongest rivals. AK always
+    takes part. Ratios are to `reference`: a label, a controller's name, or `best` for the best real
+    classical controller of each scenario. It is `best` by default if no controllers are named, and
+    AK if some are.
+
+    A scenario gets `slots` slots, or as many as make AK's interval about ±`precision` of its
+    backlog. With `out`, finished cells are kept there, and a second call goes on from those that
+    certainly apply: the result's `reused` lists them.
     """
     precision = checks.real_number("precision", precision, 1e-4, 1)
     slots = None if slots is None else checks.whole_number("slots", slots, MIN_SLOTS, MAX_SLOTS)
     seed = checks.whole_number("seed", seed, 0)
     deadline = None if deadline is None else checks.whole_number("deadline", deadline, 1)
     workers = check_workers(workers, cluster)
-    scenarios, entrants = make_suite(suite), make_entrants(controllers)
+    if reference is None:
+        reference = BEST if controllers is None else REFERENCE
+    reference = controller_label(reference)
+    controllers = PAPER_CONTROLLERS + RIVALS if controllers is None else controllers
+    scenarios, entrants = make_suite(suite), make_entrants(controllers, reference)
     for scenario in scenarios.values():
         scenario.warn_if_overloaded()
     settings: dict[str, Any] = {
@@ -54,6 +63,7 @@ def benchmark(
         "slots": slots,
         "precision": precision,
         "deadline": deadline,
+        "reference": reference,
         "scenarios": {name: scenario.describe() for name, scenario in scenarios.items()},
         "controllers": [entrant.describe() for entrant in entrants],
         "versions": storage.versions(),
@@ -65,7 +75,15 @@ def benchmark(
     with Workers(workers, cluster, _how_to_resume(out, overwrite)) as team:
         _finish(plans, _open_jobs(plans, store), store, team, "Planning", progress)
         cells = [
-            Cell(plan.name, plan.stage, entrant, _stored(store, plan.key)["slots"], seed, deadline)
+            Cell(
+                plan.name,
+                plan.stage,
+                entrant,
+                _stored(store, plan.key)["slots"],
+                seed,
+                deadline,
+                auditions=reference == BEST and entrant.is_classical,
+            )
             for plan in plans
             for entrant in entrants
         ]
@@ -78,6 +96,7 @@ def benchmark(
     settings["files"] = {plan.name: {"plan": plan.key, "cells": {}} for plan in plans}
     for cell in cells:
         settings["files"][cell.name]["cells"][cell.entrant.label] = cell.key
+    settings["references"] = dict.fromkeys(scenarios, reference) | _best_rivals(cells, store)
     store.write_settings(settings)
     comparison = _comparison(store, settings)
     comparison.reused = reused
@@ -130,6 +149,16 @@ def _finish(
             keep(*run_here(run_job, job))
 
 
+def _best_rivals(cells: list[Cell], store: Store) -> dict[str, str | None]:
+    """For each scenario with auditions, the label with the least backlog in them."""
+    best: dict[str, str | None] = {cell.name: None for cell in cells if cell.auditions}
+    heard = [(_stored(store, cell.key).get("audition"), cell) for cell in cells if cell.auditions]
+    stable = [(backlog, cell) for backlog, cell in heard if backlog is not None]
+    for _, cell in sorted(stable, key=lambda entry: entry[0]):
+        best[cell.name] = best[cell.name] or cell.entrant.label
+    return best
+
+
 def _how_to_resume(out: str | Path | None, overwrite: bool) -> str:
     if out is None:
         return "repeat it with --out (out= in Python), which keeps finished cells to resume from"
@@ -139,12 +168,14 @@ def _how_to_resume(out: str | Path | None, overwrite: bool) -> str:
 def _comparison(store: Store, settings: dict[str, Any]) -> Comparison:
     outcomes = []
     for name, files in settings["files"].items():
-        bound = _stored(store, files["plan"])["bound"]
+        plan = _stored(store, files["plan"])
+        bound, is_loose = plan["bound"], plan.get("bound_is_loose", False)
         for entry in settings["controllers"]:
             cell = _stored(store, files["cells"][entry["label"]])
             result = cell["result"] and Result.from_dict(cell["result"])
             note = cell["error"] or cell["note"]
-            outcomes.append(Outcome(name, entry["label"], entry["group"], result, bound, note))
+            label, group = entry["label"], entry["group"]
+            outcomes.append(Outcome(name, label, group, result, bound, note, is_loose))
     return Comparison(outcomes, settings)
 
 

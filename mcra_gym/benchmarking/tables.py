@@ -4,15 +4,15 @@ import csv
 import io
 import statistics
 from collections import defaultdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from mcra_gym.benchmarking.rows import Row, Standing
 from mcra_gym.terminal import Table
 
-if TYPE_CHECKING:
-    from mcra_gym.benchmarking.comparison import Comparison, Row
+Means = dict[str, tuple[Standing, float | None]]  # by controller: over the reference, and the bound
 
 
-def csv_text(rows: list["Row"]) -> str:
+def csv_text(rows: list[Row]) -> str:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\r\n")
     writer.writeheader()
@@ -20,15 +20,15 @@ def csv_text(rows: list["Row"]) -> str:
     return text.getvalue()
 
 
-def result_tables(comparison: "Comparison") -> list[Table]:
-    rows = comparison.rows
-    tables = [_scores(rows), _seeds(rows), _summary(comparison), _notes(rows)]
+def result_tables(rows: list[Row], reference: str, means: Means) -> list[Table]:
+    tables = [_scores(rows, reference), _seeds(rows), _tuned(rows)]
+    tables += [_summary(rows, reference, means), _notes(rows)]
     return [_without_empty_columns(table) for table in tables if table.rows]
 
 
-def reuse_tables(comparison: "Comparison") -> list[Table]:
-    scenarios, total = defaultdict(list), len(comparison.settings["scenarios"])
-    for scenario, controller in comparison.reused:
+def reuse_tables(reused: list[tuple[str, str]], total: int) -> list[Table]:
+    scenarios = defaultdict(list)
+    for scenario, controller in reused:
         scenarios[controller].append(scenario)
     lines = [
         [controller, "all" if len(names) == total else "; ".join(names)]
@@ -44,9 +44,9 @@ def _inert(value: Any) -> Any:
     return f"'{value}" if is_formula else value
 
 
-def _scores(rows: list["Row"]) -> Table:
-    header = ["scenario", "controller", "backlog", "delay", "vs AK", "/ bound", "p50/99/99.9"]
-    header += ["late", "replicas", "drained at"]
+def _scores(rows: list[Row], reference: str) -> Table:
+    header = ["scenario", "controller", "backlog", "delay", f"vs {reference}", "/ bound"]
+    header += ["p50/99/99.9", "late", "replicas", "drained at"]
     lines = []
     for row in rows:
         numbers = [row["status"]] + [""] * (len(header) - 3)
@@ -55,8 +55,8 @@ def _scores(rows: list["Row"]) -> Table:
             numbers = [
                 estimate(row, "backlog"),
                 estimate(row, "delay"),
-                against_ak(row),
-                _number(row["over_bound"], ".3f"),
+                "reference" if row["controller"] == row["reference"] else against(row),
+                _over_bound(row["over_bound"], row["bound_is_loose"]),
                 "/".join(map(str, percentiles)) if all(percentiles) else "",
                 _number(row["deadline_miss"], ".2e"),
                 _number(row["replicas_per_message"], ".2f"),
@@ -67,7 +67,7 @@ def _scores(rows: list["Row"]) -> Table:
     return Table(title, header, lines, text_columns=2)
 
 
-def _seeds(rows: list["Row"]) -> Table:
+def _seeds(rows: list[Row]) -> Table:
     members = defaultdict(list)
     for row in rows:
         if row["group"] != row["controller"]:
@@ -85,18 +85,31 @@ def _seeds(rows: list["Row"]) -> Table:
     return Table("Backlog over training seeds", header, lines, text_columns=2)
 
 
-def _summary(comparison: "Comparison") -> Table:
-    names = {row["controller"]: _name(row) for row in comparison.rows}
-    lines = []
-    for controller, name in names.items() if len(comparison.rows) > len(names) else ():
-        means = [comparison.geometric_mean(controller, key) for key in ("over_ak", "over_bound")]
-        lines.append([name, *(_number(mean, ".3f") for mean in means)])
-    return Table(
-        "Backlog as a geometric mean over the scenarios", ["controller", "/ AK", "/ bound"], lines
-    )
+def _tuned(rows: list[Row]) -> Table:
+    lines = [[row["scenario"], row["controller"], row["tuned"]] for row in rows if row["tuned"]]
+    return Table("What tuning found", ["scenario", "controller", "values"], lines, text_columns=3)
 
 
-def _notes(rows: list["Row"]) -> Table:
+def _summary(rows: list[Row], reference: str, means: Means) -> Table:
+    names = {row["controller"]: _name(row) for row in rows}
+    scenarios, is_loose = len(rows) // len(names), any(row["bound_is_loose"] for row in rows)
+    lines = [
+        [
+            names[controller],
+            "reference" if controller == reference else change(standing.mean, standing.interval),
+            "" if controller == reference else change(standing.worst, None),
+            f"{standing.counted} of {scenarios}" if standing.counted < scenarios else "",
+            str(standing.unstable or ""),
+            _over_bound(over_bound, is_loose),
+        ]
+        for controller, (standing, over_bound) in means.items()
+        if scenarios > 1
+    ]
+    header = ["controller", f"vs {reference}", "at worst", "counted", "unstable", "/ bound"]
+    return Table("Backlog as a geometric mean over the scenarios", header, lines)
+
+
+def _notes(rows: list[Row]) -> Table:
     lines = [[row["scenario"], row["controller"], row["note"]] for row in rows if row["note"]]
     return Table(
         "Errors and warnings", ["scenario", "controller", "message"], lines, text_columns=3
@@ -113,20 +126,29 @@ def _without_empty_columns(table: Table) -> Table:
     return table._replace(header=header, rows=rows)
 
 
-def _name(row: "Row") -> str:
+def _name(row: Row) -> str:
     return f"{row['controller']} (oracle)" if row["oracle"] else str(row["controller"])
 
 
-def estimate(row: "Row", name: str) -> str:
+def estimate(row: Row, name: str) -> str:
     mean, low, high = row[name], row[f"{name}_low"], row[f"{name}_high"]
     return f"{mean:#.4g} ±{max(high - mean, mean - low):.2g}"
 
 
-def against_ak(row: "Row") -> str:
-    if row["over_ak"] is None or row["minus_ak_low"] == row["minus_ak_high"]:
+def against(row: Row, column: str = "over_reference") -> str:
+    low, high = row[f"{column}_low"], row[f"{column}_high"]
+    return change(row[column], None if low is None else (low, high))
+
+
+def change(ratio: float | None, interval: tuple[float, float] | None) -> str:
+    """A ratio as a change in percent, with the wider side of its interval."""
+    if ratio is None:
         return ""
-    margin = (row["minus_ak_high"] - row["minus_ak"]) / (row["backlog"] - row["minus_ak"])
-    return f"{row['over_ak'] - 1:+.1%} ±{100 * margin:.1f}"
+    return f"{ratio - 1:+.1%}" + (f" ±{100 * (interval[1] - ratio):.1f}" if interval else "")
+
+
+def _over_bound(ratio: float | None, is_loose: bool) -> str:
+    return "" if ratio is None else f"{ratio:.3f}{' (loose)' * is_loose}"
 
 
 def _number(value: float | None, form: str) -> str:

@@ -41,10 +41,19 @@ def add_commands(commands: Any) -> None:
 
     parser = add_command(commands, benchmark, "benchmark")
     parser.add_argument(
-        "controllers", nargs="*", help=f"each {CONTROLLER_HELP}; by default H1 HK A1 AK"
+        "controllers",
+        nargs="*",
+        help=f"each {CONTROLLER_HELP}; by default the paper's four and the strongest rivals",
     )
     parser.add_argument(
-        "--suite", help="paper (the default), realistic or wide; scenario flags span your own"
+        "--reference",
+        metavar="NAME",
+        help="ratios are to this controller (AK), or to the best classical one with `best`, "
+        "which is the default if no controller is named",
+    )
+    parser.add_argument(
+        "--suite",
+        help="paper (the default), realistic, wide or anywhere; scenario flags span your own",
     )
     parser.add_argument("--out", metavar="DIR", help="for results; run the command again to resume")
     parser.add_argument(

@@ -55,7 +55,7 @@ def test_only_h1_and_hk_are_oracles(name: str) -> None:
     assert load_controller(name).oracle is (name in ("H1", "HK"))
 
 
-@pytest.mark.parametrize("name", [name for name in CLASSICAL if name != "Bayes"])
+@pytest.mark.parametrize("name", [name for name in CLASSICAL if name not in ("Bayes", "Planner")])
 @pytest.mark.parametrize("channels", [1, 1024])
 def test_a_controller_works_at_both_ends_of_the_channel_range(name: str, channels: int) -> None:
     simulator = started(20 if channels == 1 else 2, channels=channels, load=0.05)
@@ -64,7 +64,7 @@ def test_a_controller_works_at_both_ends_of_the_channel_range(name: str, channel
     assert hidden["total_delivered"].sum() > 0.9 * hidden["total_arrivals"].sum()
 
 
-@pytest.mark.parametrize("name", ["AK", "Bayes"])
+@pytest.mark.parametrize("name", ["AK", "Bayes", "Planner"])
 def test_replicas_still_pay_when_load_and_errors_must_be_estimated(name: str) -> None:
     hidden = {"utilization_range": (0.1, 0.5), "error_prob_range": (0.1, 0.4)}
     ours, rivest = (evaluate(each, **hidden, warmup=200, slots=50_000) for each in (name, "Rivest"))

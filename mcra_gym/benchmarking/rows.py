@@ -1,0 +1,92 @@
+"""A benchmark's results as tidy rows, and each controller's standing over the suite."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcra_gym.evaluation import Result
+from mcra_gym.evaluation.intervals import Interval, mean_interval, ratio_interval
+
+Row = dict[str, Any]
+
+_COLUMNS = """scenario controller group oracle status channels load error_prob
+    backlog backlog_low backlog_high delay delay_low delay_high
+    minus_ak minus_ak_low minus_ak_high over_ak bound over_bound
+    throughput throughput_low throughput_high replicas_per_message
+    device_delay_mean delay_p50 delay_p99 delay_p999 deadline deadline_miss
+    drain_time drain_time_low drain_time_high arrivals slots runs warmup seed note
+    reference over_reference over_reference_low over_reference_high over_ak_low over_ak_high
+    bound_is_loose tuned warmup_to_try""".split()  # noqa: SIM905
+
+
+class Outcome(NamedTuple):
+    scenario: str
+    controller: str
+    group: str
+    result: Result | None  # None if the controller raised
+    bound: float | None
+    note: str
+    bound_is_loose: bool = False
+
+
+class Standing(NamedTuple):
+    """A controller's backlog over the reference's, in the scenarios where both have one."""
+
+    mean: float | None  # geometric
+    interval: Interval | None
+    worst: float | None
+    counted: int
+    unstable: int  # scenarios, which the mean leaves out
+
+
+def make_row(
+    outcome: Outcome, scenario: dict[str, Any], ak: Outcome | None, reference: Outcome | None
+) -> Row:
+    values: Row = scenario | outcome._asdict() | {"status": "error"}
+    values["reference"] = reference and reference.controller
+    values["bound_is_loose"] = None if outcome.bound is None else outcome.bound_is_loose
+    if result := outcome.result:
+        values = result.to_dict() | values | {"status": result.status}
+        values["tuned"] = result.tuned and ", ".join(f"{k}={v!r}" for k, v in result.tuned.items())
+        if outcome.bound:
+            values["over_bound"] = result.backlog / outcome.bound
+        values["minus_ak"], values["minus_ak_ci"] = _difference(result, _stable(ak))
+        values["over_ak"], values["over_ak_ci"] = _ratio(result, _stable(ak))
+        values["over_reference"], values["over_reference_ci"] = _ratio(result, _stable(reference))
+        for name in [column.removesuffix("_low") for column in _COLUMNS if "_low" in column]:
+            values[f"{name}_low"], values[f"{name}_high"] = values[f"{name}_ci"] or (None, None)
+    return {column: _known(values.get(column)) for column in _COLUMNS}
+
+
+def standing(outcomes: list[Outcome], references: dict[str, Outcome | None]) -> Standing:
+    pairs = [(_stable(outcome), _stable(references[outcome.scenario])) for outcome in outcomes]
+    runs = [(a.run_backlogs, b.run_backlogs) for a, b in pairs if a and b and a.backlog * b.backlog]
+    mean, interval = (ratio_interval(runs) if runs else None) or (None, None)
+    worst = max((sum(top) / sum(bottom) for top, bottom in runs), default=None)
+    unstable = sum(bool(o.result and o.result.stable is False) for o in outcomes)
+    return Standing(mean, interval, worst, len(runs), unstable)
+
+
+def _stable(outcome: Outcome | None) -> Result | None:
+    return outcome.result if outcome and outcome.result and outcome.result.stable else None
+
+
+def _difference(result: Result, other: Result | None) -> tuple[float | None, Interval | None]:
+    """Run r of both met the same arrivals, so their difference is less noisy than either."""
+    if other is None or not result.stable:
+        return other and result.backlog, None
+    return mean_interval(np.subtract(result.run_backlogs, other.run_backlogs))
+
+
+def _ratio(result: Result, other: Result | None) -> tuple[float | None, Interval | None]:
+    if other is None or other.backlog == 0:
+        return None, None
+    if not result.stable or result.backlog == 0:
+        return result.backlog, None
+    found = ratio_interval([(result.run_backlogs, other.run_backlogs)])
+    return result.backlog / other.backlog, found and found[1]
+
+
+def _known(value: Any) -> Any:
+    return None if isinstance(value, float) and math.isnan(value) else value

@@ -1,0 +1,113 @@
+import math
+
+import numpy as np
+import pytest
+from simulations import Constant
+
+from mcra_gym import InputError, benchmark, evaluate, theory
+from mcra_gym.benchmarking import SUITES, cells, grid, load_benchmark
+from mcra_gym.benchmarking.entrants import RIVALS
+from mcra_gym.benchmarking.suites import draw_systems
+from mcra_gym.evaluation.intervals import ratio_interval
+
+QUICK = {"slots": 20_000, "workers": 1, "progress": False}
+TWO = grid(utilization=[0.3, 0.6])
+
+
+def test_any_entrant_is_the_reference_and_joins_if_it_must():
+    rows = benchmark(["HK"], TWO, reference="H1", **QUICK).rows
+    assert [row["controller"] for row in rows[:3]] == ["AK", "HK", "H1"]
+    _, hk, h1 = rows[:3]
+    assert hk["over_reference"] == hk["backlog"] / h1["backlog"]
+    exact = theory.hk_backlog(10, hk["load"], 0.2) / theory.h1_backlog(10, hk["load"], 0.2)
+    assert hk["over_reference_low"] < exact < hk["over_reference_high"]
+    assert [h1[f"over_reference{end}"] for end in ("_low", "", "_high")] == [1, 1, 1]
+
+
+def test_results_can_be_read_against_another_reference(tmp_path):
+    benchmark(["H1", "HK"], TWO, tmp_path, **QUICK)
+    again = benchmark(["H1", "HK"], TWO, reference="H1", **QUICK)
+    assert load_benchmark(tmp_path).against("H1").rows == again.rows
+    assert "vs H1" in again.markdown()
+
+
+def test_best_is_a_real_classical_controller_chosen_on_other_seeds(
+    quick_tuning, tmp_path, monkeypatch
+):
+    heard = []
+
+    def spy(controller, **options):
+        heard.append((options["seed"], result := evaluate(controller, **options)))
+        return result
+
+    monkeypatch.setattr(cells, "evaluate", spy)
+    table = benchmark(["HK", "PPO"], {"rare": "periodic"}, tmp_path, reference="best", **QUICK)
+    assert table.controllers == ["AK", "HK", "PPO", *RIVALS]
+    auditions = [result.backlog for seed, result in heard if seed != 0]
+    assert {row["reference"] for row in table.rows} == {["AK", *RIVALS][np.argmin(auditions)]}
+    assert table.row("rare", "A1-tuned")["tuned"] in table.markdown()
+    assert table.row("rare", "Planner")["bound_is_loose"] is False
+    assert load_benchmark(tmp_path).rows == table.rows
+
+
+def test_with_no_controllers_named_the_strongest_rivals_take_part(quick_tuning):
+    table = benchmark(suite={"late": "delayed"}, **QUICK)
+    assert table.controllers == ["H1", "HK", "A1", "AK", *RIVALS]
+    assert table.rows[0]["reference"] == "Planner"
+    assert "(loose)" in table.markdown()
+
+
+@pytest.mark.parametrize(
+    ("controllers", "reference", "message"),
+    [
+        (["H1"], "H2", "unknown reference 'H2'"),
+        ({"seeds": ["H1", "HK"]}, "seeds", "choose from seeds/0, seeds/1"),
+        ({"best": "H1"}, "best", "label 'best'"),
+        ({"Planner": "H1"}, "best", "label 'Planner'"),
+    ],
+)
+def test_an_unclear_reference_is_refused(controllers, reference, message):
+    with pytest.raises(InputError, match=message):
+        benchmark(controllers, TWO, reference=reference, **QUICK)
+
+
+def test_a_standing_counts_the_scenarios_that_it_leaves_out():
+    suite = grid(utilization=[0.05, 0.1, 0.9])
+    table = benchmark({"bold": Constant(1, 2)}, suite, **QUICK)
+    ratios = [row["over_reference"] for row in table.rows if row["controller"] == "bold"]
+    standing = table.standing("bold")
+    assert (standing.counted, standing.unstable, ratios[2]) == (2, 1, math.inf)
+    assert standing.mean == pytest.approx(math.sqrt(ratios[0] * ratios[1]))
+    assert standing.interval[0] < standing.mean < standing.worst == pytest.approx(max(ratios[:2]))
+    assert "2 of 3" in table.markdown()
+
+
+@pytest.mark.parametrize("scenarios", [1, 6])
+def test_ratio_intervals_hold_when_skewed_runs_share_their_seeds(scenarios):
+    random, hits = np.random.default_rng(0), 0
+    for _ in range(1000):
+        luck = random.gamma(2, size=(2, 200))  # shared by the scenarios, as a seed's runs are
+        pairs = [
+            (3 * luck[0, :runs] * random.gamma(9, size=runs), 9 * luck.mean(axis=0)[:runs])
+            for runs in (40, 200, 100, 40, 50, 200)[:scenarios]
+        ]
+        _, (low, high) = ratio_interval(pairs)
+        hits += low < 3 < high
+    assert 920 < hits < 980
+
+
+def test_anywhere_is_48_fixed_systems_that_mix_the_keywords():
+    suite = SUITES["anywhere"]
+    assert len(suite) == 48
+    assert suite["draw 1"].describe() == {
+        "channels": 7,
+        "load": 0.2439879460092534,
+        "error_prob": 0.172,
+        "errors_as_collisions": True,
+    }
+    used = {name for scenario in suite.values() for name in scenario.describe()}
+    assert used >= {"feedback_delay", "feedback_interval", "feedback_loss", "errors_as_collisions"}
+    assert used >= {"utilization_range", "devices", "channel_range"}
+    for scenario in draw_systems(500, seed=1).values():
+        assert 4 <= scenario.channels <= scenario.max_channels <= 64
+        assert not scenario.overloaded
