@@ -7,9 +7,12 @@ import math
 import os
 import platform
 import uuid
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from mcra_gym.checks import InputError
 
@@ -22,12 +25,64 @@ def atomically(path: Path) -> Iterator[Path]:
     """Yield a path to write to, which takes the place of `path` only once it is whole."""
     partial = path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}{path.suffix}")
     try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
+        with naming(path, instead_of=partial):
+            yield partial
+            with partial.open("rb+") as file:
+                os.fsync(file.fileno())
+            partial.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def remove_partials(folder: Path, *names: str) -> None:
+    """Remove what a kill left of writing `names`, which are patterns such as `cells/*.json`.
+
+    Hold the folder with `exclusive`, or this may take the file of a writer that is alive.
+    """
+    for name in map(Path, names):
+        tag = "[0-9a-f]" * 8 if "*" in name.stem else "*"
+        for partial in folder.glob(name.with_name(f".{name.stem}.{tag}{name.suffix}").as_posix()):
+            partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def naming(path: Path, instead_of: Path | None = None) -> Iterator[None]:
+    """Put `path` into an `OSError` that names no file, as that of a full disk does not."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is not None and str(error.filename) != str(instead_of):
+            raise
+        if error.errno is None:
+            raise OSError(f"cannot write {path}: {error}") from error
+        raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+@contextlib.contextmanager
+def exclusive(folder: str | Path, lock_name: str = ".lock") -> Iterator[Path]:
+    """Make `folder` and keep other runs out of it, or refuse if one is there.
+
+    The operating system holds the lock, so it ends with its process however that ends. The empty
+    file that stays behind means nothing.
+    """
+    import filelock
+
+    folder = make_folder(folder)
+    lock = filelock.FileLock(folder / lock_name)
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise InputError(
+            f"{folder} is in use by another run: wait for it, stop it, or choose another folder"
+        ) from None
+    except (NotImplementedError, OSError) as error:  # as on some network file systems
+        message = f"cannot lock {folder}, so see that no other run uses it: {error}"
+        warnings.warn(message, stacklevel=3)
+    try:
+        yield folder
+    finally:
+        lock.release()
 
 
 def write_text(path: Path, text: str) -> None:
@@ -37,7 +92,20 @@ def write_text(path: Path, text: str) -> None:
 
 def to_json(value: Any, indent: int | None = None) -> str:
     """Strict JSON, in which an infinite number is null."""
-    return json.dumps(_finite(value), indent=indent, ensure_ascii=False, allow_nan=False)
+    return json.dumps(_finite(plain(value)), indent=indent, ensure_ascii=False, allow_nan=False)
+
+
+def plain(value: Any) -> Any:
+    """`value` with Python's numbers and lists in the place of NumPy's, at any depth."""
+    if isinstance(value, np.floating):
+        return float(value)
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, dict):
+        return {plain(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(plain, value))
+    return value
 
 
 def write_document(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
@@ -51,7 +119,7 @@ def read_document(path: Path, kind: str, version: int, keys: tuple[str, ...]) ->
         content = json.loads(path.read_bytes())
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is damaged: it is not JSON ({error})") from error
     if not isinstance(content, dict) or content.get("format") != f"mcra-gym {kind}":
         raise InputError(f"{path} is not an mcra-gym {kind} file")
