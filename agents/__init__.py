@@ -11,6 +11,7 @@ from .models import ModelPolicy as ModelPolicy
 from .network import Agent as Agent
 from .shipped import OutsideTrainingWarning as OutsideTrainingWarning
 from .shipped import ShippedAgent as ShippedAgent
+from .wrappers import WrapperWarning as WrapperWarning
 
 if TYPE_CHECKING:
     from .export import export_agent as export_agent

@@ -1,31 +1,32 @@
 """Writes a feed-forward SB3 policy as an agent file."""
 
+import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from gymnasium import spaces
-from stable_baselines3.common.torch_layers import FlattenExtractor
-from torch import nn
-
-from mcra_gym import storage
+from mcra_gym import checks, storage
 from mcra_gym.checks import MAX_CHANNELS, InputError
 from mcra_gym.envs.actions import DiscreteActions
 
-from .folders import MODEL, read_run
-from .models import ModelPolicy, load_model
-from .network import Layer, write_agent
-
-ACTIVATION_LAYERS = {"tanh": nn.Tanh, "relu": nn.ReLU}
+from .folders import MODEL, locate, read_run
+from .layers import layers_of
+from .models import ModelPolicy
+from .network import write_agent
 
 
 def export_agent(
-    model: Any, path: str | Path, *, overwrite: bool = False, channels: int | None = None
+    model: Any,
+    path: str | Path,
+    *,
+    overwrite: bool = False,
+    channels: int | None = None,
+    normalizer: Any = None,
 ) -> Path:
     """Write `model` to `path` (.json) and its weights beside it (.npz).
 
-    `model` is an SB3 model, its `.zip`, or a training folder. `channels` is needed only for
-    discrete actions learned outside a training folder, whose space does not tell M.
+    `model` is an SB3 model, its policy, its `.zip`, a `ModelPolicy` or a training folder.
+    `channels` is needed only for discrete actions learned outside a training folder, whose space
+    does not tell M. `normalizer` is that of `ModelPolicy`.
     """
     path = Path(path)
     if path.suffix != ".json":
@@ -34,70 +35,47 @@ def export_agent(
         if file.exists() and not overwrite:
             raise InputError(f"{file} exists: choose another name, or ask to overwrite it")
     origin: dict[str, Any] = {"versions": storage.versions()}
-    if isinstance(model, str | Path) and Path(model).is_dir():
-        run = read_run(Path(model))
+    if isinstance(model, str | os.PathLike) and (folder := locate(model)).is_dir():
+        run = read_run(folder)
         origin = {key: run[key] for key in ("recipe", "seed", "versions")}
-        model, channels = Path(model) / MODEL, run["max_channels"]
-    if isinstance(model, str | Path):
-        model = load_model(Path(model))
+        model, channels = folder / MODEL, run["max_channels"]
+    if isinstance(model, ModelPolicy) and normalizer is not None:
+        raise InputError("give the normalizer to ModelPolicy, which holds the model's wrappers")
+    policy = model if isinstance(model, ModelPolicy) else ModelPolicy(model, normalizer=normalizer)
 
-    policy = ModelPolicy(model)
-    layers, output = _network(model)
+    algorithm, steps = type(policy.model).__name__, getattr(policy.model, "num_timesteps", None)
+    try:
+        layers, output = layers_of(policy)
+    except InputError as error:
+        raise InputError(
+            f"cannot export this {algorithm}: {error}. Evaluate the model itself"
+        ) from error
     encoding = {
         "obs_mode": policy.obs_mode,
         "action_mode": policy.action_mode,
-        "max_channels": channels or _channels(policy),
+        "max_channels": _channels(policy, channels),
         "output": output,
     }
-    budget = {"algorithm": type(model).__name__, "steps": int(model.num_timesteps)}
     storage.make_folder(path.parent)
-    write_agent(path, layers, encoding | budget | origin)
+    write_agent(path, layers, encoding | {"algorithm": algorithm, "steps": steps} | origin)
     return path
 
 
-def _network(model: Any) -> tuple[list[Layer], str]:
-    """The layers that make the deterministic action, and how their output becomes one."""
-    policy = model.policy
-    if hasattr(policy, "lstm_actor") or policy.features_extractor_class is not FlattenExtractor:
-        raise InputError("only a feed-forward MlpPolicy can be exported")
-    if model.get_vec_normalize_env() is not None and model.get_vec_normalize_env().norm_obs:
-        raise InputError(
-            "a policy behind VecNormalize cannot be exported: evaluate the model itself"
-        )
-    if hasattr(policy, "q_net"):
-        modules = [policy.q_net.q_net]
-    elif hasattr(policy, "mlp_extractor"):
-        modules = [policy.mlp_extractor.policy_net, policy.action_net]
-        modules += [nn.Tanh()] * policy.squash_output
-    elif hasattr(policy.actor, "latent_pi"):
-        modules = [policy.actor.latent_pi, policy.actor.mu, nn.Tanh()]
-    else:
-        modules = [policy.actor.mu]
-
-    layers: list[Layer] = []
-    for module in nn.Sequential(*modules).modules():
-        if isinstance(module, nn.Linear):
-            weight, bias = (part.detach().cpu().numpy() for part in (module.weight, module.bias))
-            layers.append((np.ascontiguousarray(weight.T), bias, "identity"))
-        elif type(module) in ACTIVATION_LAYERS.values():
-            layers[-1] = (*layers[-1][:2], type(module).__name__.lower())
-        elif not isinstance(module, nn.Sequential):
-            raise InputError(f"cannot export a {type(module).__name__} layer, only Tanh and ReLU")
-    if isinstance(model.action_space, spaces.Discrete):
-        return layers, "argmax"
-    return layers, "rescale" if policy.squash_output else "clip"
-
-
-def _channels(policy: ModelPolicy) -> int:
+def _channels(policy: ModelPolicy, given: int | None) -> int:
     """M, as far as the policy depends on it."""
-    observations, actions = policy.model.observation_space, policy.model.action_space
+    observations, actions = policy.wrapping.spaces
+    given = None if given is None else checks.channel_count(given)
     if policy.obs_mode in ("counts", "oracle"):
-        return int(observations.high[0])
-    if policy.action_mode == "literal":
-        return int(actions.high[1])
-    if policy.action_mode == "normalized":
-        return MAX_CHANNELS
-    fitting = [m for m in range(1, MAX_CHANNELS + 1) if DiscreteActions(m).space == actions]
-    if len(fitting) != 1:
+        fitting = [int(observations.high[0])]
+    elif policy.action_mode == "literal":
+        fitting = [int(actions.high[1])]
+    elif policy.action_mode == "normalized":
+        return given or MAX_CHANNELS
+    else:
+        tried = [given] if given else range(1, MAX_CHANNELS + 1)
+        fitting = [m for m in tried if DiscreteActions(m).space == actions]
+    if not fitting or (given and given not in fitting):
+        raise InputError(f"the model's spaces do not fit channels={given or 'any number'}")
+    if len(fitting) > 1:
         raise InputError("this action space fits several numbers of channels: give channels")
     return fitting[0]

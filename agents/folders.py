@@ -1,5 +1,7 @@
 """The layout of a training folder, and loading whatever a training leaves behind."""
 
+import os
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +9,7 @@ from mcra_gym import storage
 from mcra_gym.checks import InputError
 from mcra_gym.control import Controller
 
-from .models import ModelPolicy, load_model
+from .models import ModelPolicy
 from .network import Agent
 
 FORMAT_VERSION = 1
@@ -16,13 +18,17 @@ RUN = "run.json"
 MODEL = "model.zip"  # the best on the validation seed
 CHECKPOINT = "checkpoint.zip"  # the latest
 AGENT = "agent.json"
+FILES = (RUN, MODEL, CHECKPOINT, AGENT, "agent.npz", "curve.csv", "curve.png")
+LEARNER_LOCK = ".learner.lock"  # a learner on a cluster can outlive the command that began it
 
 
 def read_run(folder: Path) -> dict[str, Any]:
     if not (folder / RUN).exists():
         if seeds := seed_folders(folder):
             raise InputError(f"{folder} holds several training seeds: pick one, such as {seeds[0]}")
-        raise InputError(f"{folder} is not a training folder: it has no {RUN}")
+        models = sorted(folder.glob("*.zip"))
+        hint = f". For a model in it, name the file, such as {models[0]}" if models else ""
+        raise InputError(f"{folder} is not a training folder: it has no {RUN}{hint}")
     keys = ("recipe", "seed", "all_seeds", "versions", "max_channels")
     return storage.read_document(folder / RUN, "training", FORMAT_VERSION, keys)
 
@@ -33,9 +39,21 @@ def seed_folders(folder: Path) -> list[Path]:
     return sorted(runs, key=lambda run: (len(run.name), run.name))
 
 
+def locate(source: str | os.PathLike[str]) -> Path:
+    """`source`, or its `.zip`: model.save adds that, and often to the name of a folder of logs."""
+    path, archive = Path(source), Path(f"{Path(source)}.zip")
+    is_whole = path.is_file() or (path / RUN).exists() or seed_folders(path)
+    return archive if not is_whole and archive.is_file() else path
+
+
 def _agent_file(path: Path) -> Path:
     """The file that holds the policy of `path`. Plain weights come before pickles."""
     if not path.is_dir():
+        if path.suffix.lower() in (".pkl", ".pt", ".pth"):
+            raise InputError(
+                f"{path} is not a whole model: pass the .zip that model.save writes, or load "
+                "this yourself and pass the policy, or mcra_gym.EnvPolicy(function)"
+            )
         return path.with_suffix(".json") if path.suffix.lower() == ".npz" else path
     read_run(path)
     for name in (AGENT, MODEL):
@@ -46,5 +64,7 @@ def _agent_file(path: Path) -> Path:
 
 def load_agent(path: str | Path) -> Controller:
     """Load a training folder, an agent's `.json`, or an SB3 `.zip` (which runs code)."""
-    file = _agent_file(Path(path))
-    return ModelPolicy(load_model(file)) if file.suffix.lower() == ".zip" else Agent(file)
+    file = _agent_file(locate(path))
+    # model.save adds no .zip to a name with a dot, such as ppo_0.5.
+    is_model = file.suffix.lower() == ".zip" or zipfile.is_zipfile(file)
+    return ModelPolicy(file) if is_model else Agent(file)

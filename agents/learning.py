@@ -15,8 +15,10 @@ from mcra_gym import checks, storage
 from mcra_gym.checks import InputError
 
 from .curriculum import TrainingVecEnv
-from .export import ACTIVATION_LAYERS, export_agent
-from .folders import AGENT, CHECKPOINT, FORMAT_VERSION, RUN
+from .export import export_agent
+from .folders import AGENT, CHECKPOINT, FORMAT_VERSION, LEARNER_LOCK, RUN
+from .generators import borrowed_generators
+from .layers import ACTIVATION_LAYERS
 from .recipes import ALGORITHMS, Recipe, make_recipe
 from .validation import Supervisor
 
@@ -32,17 +34,23 @@ class Job(NamedTuple):
 
     def rehearse(self) -> None:
         """Raise whatever the recipe would raise up to its first update."""
-        model = new_model(self.recipe, self.seed)
-        steps = getattr(model, "learning_starts", 0) + 4 * self.recipe.lanes
-        with _one_thread(), _blaming_hyperparameters(self.recipe):
-            model.learn(min(steps, self.recipe.steps))
+        with _undisturbed():
+            model = new_model(self.recipe, self.seed)
+            with _blaming_hyperparameters(self.recipe):
+                steps = getattr(model, "learning_starts", 0) + 4 * self.recipe.lanes
+                model.learn(min(steps, self.recipe.steps))
 
 
 def learn(
     job: Job, on_progress: Callable[[int], None] = lambda steps: None
 ) -> tuple[int, list[list[float]]]:
     """Train, or go on from the folder's checkpoint. Returns the seed and the learning curve."""
-    recipe, folder = job.recipe, storage.make_folder(job.folder)
+    with storage.exclusive(job.folder, LEARNER_LOCK):
+        return job.seed, _learn(job, on_progress)
+
+
+def _learn(job: Job, on_progress: Callable[[int], None]) -> list[list[float]]:
+    recipe, folder = job.recipe, job.folder
     if not (folder / RUN).exists():
         run = {
             "recipe": recipe.describe(),
@@ -53,20 +61,21 @@ def learn(
             "versions": storage.versions(),
         }
         storage.write_document(folder / RUN, "training", FORMAT_VERSION, run)
-    with _one_thread():
+    with _undisturbed():
         is_started = (folder / CHECKPOINT).exists()
         model = _resumed_model(job) if is_started else new_model(recipe, job.seed)
         if model.num_timesteps < recipe.steps:
-            _fit(model, job, on_progress)
+            with storage.naming(folder / "tensorboard"):  # the other writes name their files
+                _fit(model, job, on_progress)
     on_progress(recipe.steps)
     if recipe.algorithm != "recurrent-ppo":
         export_agent(folder, folder / AGENT, overwrite=True)
-    return job.seed, model.validation_curve
+    return list(model.validation_curve)
 
 
 def environment_share(steps: int = 200_000) -> float:
     """The share of the default recipe's training time that its environment takes."""
-    with _one_thread():
+    with _undisturbed():
         model = new_model(make_recipe(), seed=0).learn(1)
         env_step, spent = model.env.step, []
 
@@ -83,14 +92,15 @@ def environment_share(steps: int = 200_000) -> float:
 
 
 @contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
-    """The networks are small, so more threads only contend."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
+def _undisturbed() -> Iterator[None]:
+    """The threads of a process take turns, since a seed decides nothing in a shared generator."""
+    with borrowed_generators():
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)  # the networks are small, so more only contend
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
 
 
 def new_model(recipe: Recipe, seed: int) -> Any:
@@ -99,6 +109,8 @@ def new_model(recipe: Recipe, seed: int) -> Any:
         # It stops at zero when the last rollout overshoots, and unpickles without this package.
         rate = checks.real_number("learning_rate", hyperparameters["learning_rate"], 0)
         hyperparameters["learning_rate"] = functools.partial(np.interp, xp=(0, 1), fp=(0, rate))
+    if isinstance(hyperparameters.get("train_freq"), list):  # TOML and JSON have no tuples
+        hyperparameters["train_freq"] = tuple(hyperparameters["train_freq"])
     policy_kwargs = dict(hyperparameters.get("policy_kwargs", {}))
     if isinstance(activation := policy_kwargs.get("activation_fn"), str):
         layer = ACTIVATION_LAYERS[checks.one_of("activation_fn", activation, ACTIVATION_LAYERS)]

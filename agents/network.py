@@ -39,7 +39,7 @@ class Agent(EnvPolicy):
         try:
             self._layers = _read_layers(path.with_suffix(".npz"), description)
             self._space: Any = ACTION_MODES[self.action_mode](description["max_channels"]).space
-            self._actions_of(self._forward(np.zeros((1, len(self._layers[0][0])), np.float32)))
+            self._predict(np.zeros((1, len(self._layers[0][0])), np.float32))
         except (OSError, LookupError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"the agent {path} is damaged or incomplete: {error}") from error
 
@@ -60,24 +60,22 @@ class Agent(EnvPolicy):
         return str([self.description[key] for key in _KEYS]).encode()
 
     def _predict(self, observations: Array) -> Any:
-        return self._actions_of(self._forward(observations))
+        return run_network(self._layers, self.description["output"], self._space, observations)
 
-    def _forward(self, values: Array) -> Array:
-        for weight, bias, activation in self._layers:
-            values = values @ weight
-            values += bias
-            values = ACTIVATIONS[activation](values)
-        return values
 
-    def _actions_of(self, outputs: Array) -> Any:
-        space, output = self._space, self.description["output"]
-        if output == "argmax":
-            return outputs.argmax(axis=-1)
-        if output == "rescale":
-            return space.low + (outputs + 1) / 2 * (space.high - space.low)
-        if output == "clip":
-            return outputs.clip(space.low, space.high)
-        raise InputError(f"unknown output {output!r}")
+def run_network(layers: list[Layer], output: str, space: Any, values: Array) -> Any:
+    """The actions in `space` for a batch of observations."""
+    for weight, bias, activation in layers:
+        values = values @ weight
+        values += bias
+        values = ACTIVATIONS[activation](values)
+    if output == "argmax":
+        return values.argmax(axis=-1)
+    if output == "rescale":
+        return space.low + (values + 1) / 2 * (space.high - space.low)
+    if output == "clip":
+        return values.clip(space.low, space.high)
+    raise InputError(f"unknown output {output!r}")
 
 
 def write_agent(path: Path, layers: list[Layer], description: dict[str, Any]) -> None:

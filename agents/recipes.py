@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from mcra_gym import checks
+from mcra_gym import checks, storage
 from mcra_gym.checks import InputError, real_number, whole_number
 from mcra_gym.envs.actions import ACTION_MODES
 from mcra_gym.envs.engine import REWARD_MODES
@@ -29,6 +29,7 @@ ALGORITHMS = {
     ),
 }
 REWARDS = ("relative-regret", "regret", *REWARD_MODES)
+_DRIFT_DISCOUNT = 0.5  # unlike regret, drift shows an action's worth only over a few slots
 _RANGES = ("over_channels", "over_utilization", "over_load", "over_error_prob")
 
 
@@ -60,6 +61,9 @@ class Recipe:
     hyperparameters: dict[str, Any]
 
     def __post_init__(self) -> None:
+        for item in fields(self):
+            if item.name != "system":
+                object.__setattr__(self, item.name, storage.plain(getattr(self, item.name)))
         checks.one_of("obs_mode", self.obs_mode, OBS_MODES)
         checks.one_of("action_mode", self.action_mode, ACTION_MODES)
         checks.one_of(
@@ -72,9 +76,24 @@ class Recipe:
             object.__setattr__(self, name, real_number(name, getattr(self, name), lowest, 1e6))
         real_number("crowded_share", self.crowded_share, 0, 1)
         real_number("crowded_backlog", self.crowded_backlog, 1, 1e5)
+        if self.decay_learning_rate not in (True, False):
+            raise InputError(
+                f"decay_learning_rate must be true or false, got {self.decay_learning_rate!r}"
+            )
+        self._check_hyperparameters()
         self._check_ranges()
         if self.reward not in REWARD_MODES:
             self._check_regret()
+
+    def _check_hyperparameters(self) -> None:
+        for name, value in self.hyperparameters.items():
+            try:
+                storage.to_json(value)
+            except TypeError:
+                raise InputError(
+                    f"the hyperparameter {name} is kept in run.json, so it takes numbers, text, "
+                    f'lists and tables (as in activation_fn="relu"), got {value!r}'
+                ) from None
 
     def _check_ranges(self) -> None:
         for name in _RANGES:
@@ -102,8 +121,7 @@ class Recipe:
             )
 
     def _check_regret(self) -> None:
-        scenario = self.training_scenario()
-        if scenario.max_channels > regret.MAX_CHANNELS or scenario.energy_price > 0:
+        if not self.has_regret:
             raise InputError(
                 f"the regret rewards take up to {regret.MAX_CHANNELS} channels and no "
                 "energy_price: set reward to drift"
@@ -114,6 +132,12 @@ class Recipe:
     @property
     def has_ranges(self) -> bool:
         return any(getattr(self, name) for name in _RANGES)
+
+    @property
+    def has_regret(self) -> bool:
+        """Whether regret can be computed in the system that it trains in."""
+        scenario = self.training_scenario()
+        return scenario.max_channels <= regret.MAX_CHANNELS and scenario.energy_price == 0
 
     def scenario(self) -> Scenario:
         return make_scenario(**self.system)
@@ -173,6 +197,7 @@ def make_recipe(algorithm: str = "ppo", recipe: str | Path | None = None, **chan
             scenario if isinstance(scenario, str) and scenario in NAMED_SCENARIOS else "default"
         )
     name = checks.one_of("recipe", recipe, book["tasks"])
+    own = layers
     tuned = book["algorithms"][algorithm]
     layers = [
         book["tasks"]["default"],
@@ -194,7 +219,21 @@ def make_recipe(algorithm: str = "ppo", recipe: str | Path | None = None, **chan
         hyperparameters = values["hyperparameters"] | layer.get("hyperparameters", {})
         values |= {key: layer[key] for key in names if key in layer}
         values["hyperparameters"] = hyperparameters
-    return Recipe(system=system.keywords(), **values)
+    values["system"] = system.keywords()
+    if not any("reward" in layer for layer in own):
+        _fit_reward(values, any("gamma" in layer.get("hyperparameters", {}) for layer in own))
+    return Recipe(**values)
+
+
+def _fit_reward(values: dict[str, Any], has_own_discount: bool) -> None:
+    """Where the named recipe's reward cannot be computed, take the nearest that can."""
+    with_drift: dict[str, Any] = values | {"reward": "drift"}
+    if not Recipe(**with_drift).has_regret:
+        values["reward"], settings = "drift", values["hyperparameters"]
+        if not has_own_discount:
+            settings["gamma"] = max(settings["gamma"], _DRIFT_DISCOUNT)
+    elif values["obs_mode"] != "features":
+        values["reward"] = "regret"
 
 
 def stored_recipe(description: dict[str, Any]) -> Recipe:

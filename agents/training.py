@@ -1,8 +1,9 @@
 """`train`: from a recipe to scored agents."""
 
+import contextlib
 import json
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +15,12 @@ from mcra_gym.parallel import check_workers, run_jobs
 from mcra_gym.terminal import progress_bar
 
 from .figures import save_learning_curve
-from .folders import AGENT, CHECKPOINT, MODEL, RUN, read_run, seed_folders
+from .folders import FILES, LEARNER_LOCK, RUN, read_run, seed_folders
 from .learning import Job, learn
 from .recipes import Recipe, make_recipe, stored_recipe
 from .validation import validation_backlog, validation_bound
 
-_OUTPUTS = (
-    RUN,
-    MODEL,
-    CHECKPOINT,
-    AGENT,
-    "agent.npz",
-    "curve.csv",
-    "curve.png",
-    "tensorboard",
-    "scores",
-)
+_OUTPUTS = (*FILES, "tensorboard", "scores")
 
 
 def train(
@@ -37,7 +28,7 @@ def train(
     algorithm: str | None = None,
     recipe: str | Path | None = None,
     *,
-    seeds: int | Sequence[int] | None = None,
+    seeds: int | Iterable[int] | None = None,
     resume: bool = False,
     overwrite: bool = False,
     workers: int | None = None,
@@ -55,7 +46,7 @@ def train(
     out = Path(out)
     if resume and overwrite:
         raise InputError("give resume or overwrite, not both")
-    earlier = [read_run(folder) for folder in _run_folders(out)] if resume else []
+    earlier = _runs(out) if resume else []
     changes = {name: value for name, value in changes.items() if value is not None}
     if earlier and not (algorithm or recipe or changes):
         plan = stored_recipe(earlier[0]["recipe"])
@@ -63,7 +54,8 @@ def train(
         plan = make_recipe(algorithm or "ppo", recipe, **changes)
     if seeds is None:
         seeds = earlier[0]["all_seeds"] if earlier else 0
-    listed = seeds if isinstance(seeds, Sequence) else [seeds]
+    seeds = storage.plain(seeds)
+    listed = seeds if isinstance(seeds, Iterable) and not isinstance(seeds, str) else [seeds]
     seeds = list(dict.fromkeys(checks.whole_number("seed", seed, 0, 2**32 - 1) for seed in listed))
     checks.whole_number("the number of seeds", len(seeds), 1, 1000)
     jobs = [
@@ -72,9 +64,13 @@ def train(
     ]
     workers = check_workers(workers, cluster)
     jobs[0].rehearse()  # so that a bad recipe costs no earlier results
-    _claim(out, plan, seeds, earlier, overwrite)
+    with storage.exclusive(out):
+        _claim(out, plan, seeds, _runs(out) if resume else [], overwrite)
+        _save_curves(out, plan, _learn_all(jobs, workers, cluster, progress))
+        return _score(out, plan, progress)
 
-    curves = _learn_all(jobs, workers, cluster, progress)
+
+def _save_curves(out: Path, plan: Recipe, curves: dict[int, list[list[float]]]) -> None:
     lines = [
         f"{seed},{steps},{backlog}\n" for seed, curve in curves.items() for steps, backlog in curve
     ]
@@ -83,6 +79,8 @@ def train(
         out / "curve.png", curves, validation_backlog("AK", plan), validation_bound(plan)
     )
 
+
+def _score(out: Path, plan: Recipe, progress: bool) -> Comparison:
     controllers = {name: name for name in PAPER_CONTROLLERS} | {"agent": str(out)}
     suite = {scenario.label(): scenario for scenario in plan.validation_scenarios()}
     slots = 4 * plan.evaluation_slots
@@ -112,8 +110,8 @@ def _learn_all(
     return dict(sorted(curves.items()))
 
 
-def _run_folders(out: Path) -> list[Path]:
-    return [out] if (out / RUN).exists() else seed_folders(out)
+def _runs(out: Path) -> list[dict[str, Any]]:
+    return [read_run(run) for run in ([out] if (out / RUN).exists() else seed_folders(out))]
 
 
 def _claim(
@@ -136,6 +134,10 @@ def _claim(
         raise InputError(
             f"{taken[0]} exists: choose another folder, or pass --resume or --overwrite"
         )
-    for path in taken if overwrite else ():
-        shutil.rmtree(path) if path.is_dir() else path.unlink()
-    storage.make_folder(out)
+    with contextlib.ExitStack() as locks:
+        for folder in (out, *out.glob("seed-*/")):
+            if (folder / LEARNER_LOCK).exists():
+                locks.enter_context(storage.exclusive(folder, LEARNER_LOCK))
+            storage.remove_partials(folder, *FILES)
+        for path in taken if overwrite else ():
+            shutil.rmtree(path) if path.is_dir() else path.unlink()

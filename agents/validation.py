@@ -1,5 +1,6 @@
 """Scores a model while it trains, keeps the best one, and writes checkpoints."""
 
+import io
 import math
 import statistics
 import time
@@ -88,6 +89,8 @@ class Supervisor(BaseCallback):
         self._save(CHECKPOINT)
 
     def _save(self, name: str) -> None:
+        saved = io.BytesIO()  # torch would turn a full disk into a RuntimeError
+        self.model.save(saved)
         with storage.atomically(self.folder / name) as partial:
-            self.model.save(partial)
+            partial.write_bytes(saved.getbuffer())
         self._saved_at = time.monotonic()

@@ -10,6 +10,7 @@ from typing import Any, cast
 from mcra_gym import checks
 from mcra_gym.checks import InputError
 from mcra_gym.control import Controller
+from mcra_gym.policy import model_behind
 
 ENTRY_POINT_GROUP = "mcra_gym.controllers"
 
@@ -34,11 +35,11 @@ def load_controller(source: Any) -> Controller:
             ) from error
     if callable(getattr(source, "act", None)):
         return cast(Controller, source)
-    if hasattr(source, "predict") and hasattr(source, "observation_space"):
+    if model_behind(source) is not None:
         return cast(Controller, importlib.import_module("mcra_gym.agents").ModelPolicy(source))
     raise InputError(
         "a controller must be a name, a path, an SB3 model or an object with act(view), "
-        f"got {source!r}"
+        f"got {source!r}. A function from observations to actions goes in mcra_gym.EnvPolicy"
     )
 
 
@@ -47,6 +48,7 @@ def controller_label(source: Any) -> str:
         return str(source)
     if isinstance(source, type):
         return source.__name__
+    source = model_behind(source) or source
     kind = type(source).__name__
     return f"{kind} model" if hasattr(source, "policy_class") else kind
 
@@ -60,7 +62,9 @@ def saved_path(source: Any) -> Path | None:
     if isinstance(source, os.PathLike) or (
         isinstance(source, str) and source and source not in controller_names()
     ):
-        return Path(source) if os.path.exists(source) else None  # noqa: PTH110  (never raises)
+        for name in (source, f"{os.fspath(source)}.zip"):  # model.save adds the suffix
+            if os.path.exists(name):  # noqa: PTH110  (never raises)
+                return Path(name)
     return None
 
 

@@ -1,5 +1,6 @@
 """Turns a policy for the environment into a controller."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,8 @@ from mcra_gym.checks import InputError
 from mcra_gym.control import Controller, Setting, View
 from mcra_gym.envs.actions import ACTION_MODES
 from mcra_gym.envs.observations import OBS_MODES, new_observer, observation_space, observe_all
+
+_PASS_THE_MODEL = "pass the model itself as the controller, which also applies its wrappers"
 
 
 class EnvPolicy(Controller):
@@ -28,6 +31,13 @@ class EnvPolicy(Controller):
         action_mode: str = "normalized",
         trained_spaces: tuple[spaces.Space[Any], spaces.Space[Any]] | None = None,
     ) -> None:
+        if model_behind(predict) is not None:
+            raise InputError(f"EnvPolicy takes a function of your own: {_PASS_THE_MODEL}")
+        if not callable(predict):
+            raise InputError(
+                f"EnvPolicy takes a function from observations to actions, got {predict!r}. "
+                "A model's file is a controller as it is"
+            )
         self.predict = predict
         self.obs_mode = checks.one_of("obs_mode", obs_mode, OBS_MODES)
         self.action_mode = checks.one_of("action_mode", action_mode, ACTION_MODES)
@@ -40,7 +50,9 @@ class EnvPolicy(Controller):
         if self.trained_spaces and self.trained_spaces != (space, self._actions.space):
             raise InputError(
                 f"this policy was trained on the spaces {self.trained_spaces}, but this scenario "
-                f"has {(space, self._actions.space)}: pass the channels that it was trained with"
+                f"has {(space, self._actions.space)}: pass the channels and the channel_range "
+                "that it was trained with. If they are the same, a wrapper changed its spaces: "
+                "see mcra_gym.agents.ModelPolicy"
             )
         self._observer = new_observer(self.obs_mode, setting, lanes)
         self._shape = (lanes, *space.shape)
@@ -49,5 +61,22 @@ class EnvPolicy(Controller):
         observations = np.empty(self._shape, np.float32)
         active = view.active if self.oracle else np.zeros(len(view), np.int64)
         observe_all(self._observer, view.records, active, observations)
-        p, replicas = self._actions.controls(self.predict(observations), view.channels).T
+        actions = self.predict(observations)
+        if type(actions) is tuple and len(actions) == 2 and _is_memory(actions):
+            raise InputError(f"predict returned (actions, state): take [0], or {_PASS_THE_MODEL}")
+        p, replicas = self._actions.controls(actions, view.channels).T
         return p, replicas
+
+
+def model_behind(source: Any) -> Any:
+    """The SB3 model or policy that `source` is, or is the `predict` of. Otherwise None."""
+    if isinstance(source, functools.partial) and source.keywords == {"deterministic": True}:
+        source = source.func
+    if getattr(source, "__name__", None) == "predict":
+        source = getattr(source, "__self__", None)
+    return source if hasattr(source, "predict") and hasattr(source, "observation_space") else None
+
+
+def _is_memory(pair: tuple[Any, ...]) -> bool:
+    """Whether the second of `pair` is what SB3 returns beside the actions."""
+    return pair[1] is None or (type(pair[1]) is tuple and np.ndim(pair[1][0]) > 1)

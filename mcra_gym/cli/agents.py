@@ -45,6 +45,7 @@ def add_commands(commands: Any) -> None:
     add("model", help="a training folder or an SB3 .zip (loading it runs code)")
     add("--out", metavar="FILE", required=True, help="the .json to write; the .npz goes beside it")
     add("--channels", type=number, metavar="M", help="only for a .zip with discrete actions")
+    add("--normalizer", metavar="FILE", help="what VecNormalize saved, if it is not found unasked")
     add("--overwrite", help="replace these files", **SWITCH)
 
 

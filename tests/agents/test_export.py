@@ -1,5 +1,6 @@
 import pickle
 
+import gymnasium
 import numpy as np
 import pytest
 
@@ -12,9 +13,10 @@ sb3_contrib = pytest.importorskip("sb3_contrib")
 export_agent, make_vec_env = mcra_gym.agents.export_agent, mcra_gym.agents.make_vec_env
 
 
-def untrained(algorithm="PPO", **modes):
+def untrained(algorithm="PPO", env=None, **modes):
     """A model whose weights are large enough for its actions to vary."""
-    model = getattr(sb3, algorithm)("MlpPolicy", make_vec_env(**modes), seed=0)
+    kind = getattr(sb3, algorithm, None) or getattr(sb3_contrib, algorithm)
+    model = kind("MlpPolicy", env or make_vec_env(**modes), seed=0)
     for weights in model.policy.parameters():
         weights.data.normal_(0, 0.2)
     return model
@@ -29,6 +31,11 @@ def untrained(algorithm="PPO", **modes):
         ("SAC", "features", "literal"),
         ("TD3", "oracle", "normalized"),
         ("DQN", "features", "discrete"),
+        ("QRDQN", "features", "discrete"),
+        ("ARS", "features", "normalized"),
+        ("ARS", "history", "discrete"),
+        ("TQC", "history", "literal"),
+        ("TRPO", "features", "normalized"),
     ],
 )
 def test_an_exported_agent_gives_the_models_actions(tmp_path, algorithm, obs_mode, action_mode):
@@ -41,6 +48,38 @@ def test_an_exported_agent_gives_the_models_actions(tmp_path, algorithm, obs_mod
     assert len(np.unique(expected)) > 1
     np.testing.assert_allclose(agent.predict(observations), expected, atol=1e-4)
     assert (agent.description["algorithm"], agent.oracle) == (algorithm, obs_mode == "oracle")
+
+
+@pytest.mark.parametrize("algorithm", ["PPO", "SAC"])
+def test_an_exported_agent_holds_its_normalizer_and_its_rescaling(tmp_path, algorithm):
+    env = gymnasium.make("MCRA-v0", obs_mode="features")
+    env = gymnasium.wrappers.RescaleAction(env, np.float32(-2), np.float32(3))
+    env = sb3.common.vec_env.VecNormalize(sb3.common.vec_env.DummyVecEnv([lambda: env]), clip_obs=2)
+    env.reset()
+    seen = np.array([env.step(np.array([[3, -1]])) and env.old_obs[0] for _ in range(200)])
+    assert abs(env.normalize_obs(seen)).max() == 2
+    model = untrained(algorithm, env)
+    actions = model.predict(env.normalize_obs(seen), deterministic=True)[0]
+    agent = Agent(export_agent(model, tmp_path / "agent.json"))
+    expected = [0, 1] + (actions + 2) / 5 * [1, 9]
+    np.testing.assert_allclose(agent.predict(seen), expected, atol=1e-4)
+
+
+def test_what_an_agent_file_cannot_hold_is_named(tmp_path):
+    class Contrary(sb3.common.policies.ActorCriticPolicy):
+        def _predict(self, observation, deterministic=False):
+            return -super()._predict(observation, deterministic)
+
+    for model, message in (
+        (untrained("CrossQ"), "CrossQ: it has a BatchRenorm1d"),
+        (untrained(env=sb3.common.vec_env.VecFrameStack(make_vec_env(), 2)), "VecFrameStack"),
+        (sb3.PPO(Contrary, make_vec_env(), seed=0), "do not give its actions"),
+    ):
+        with pytest.raises(InputError, match=message):
+            export_agent(model, tmp_path / "agent.json")
+    with pytest.raises(InputError, match="do not fit channels=12"):
+        export_agent(untrained(action_mode="literal"), tmp_path / "agent.json", channels=12)
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_folder_its_model_and_its_agent_score_the_same(trained):

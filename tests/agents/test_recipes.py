@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 
 from mcra_gym import InputError, make_scenario
@@ -45,6 +46,39 @@ def test_a_file_lies_over_the_named_recipe_and_under_keywords(tmp_path, encoding
     assert recipe.hyperparameters == named.hyperparameters | {"gamma": 0.25}
 
 
+@pytest.mark.parametrize(
+    ("keywords", "reward", "discount"),
+    [
+        ({"channels": 64}, "relative-regret", 0),
+        ({"channels": 100}, "drift", 0.5),
+        ({"over_channels": (4, 100)}, "drift", 0.5),
+        ({"energy_price": 0.1, "hyperparameters": {"gamma": 0.25}}, "drift", 0.25),
+        ({"scenario": "delayed", "channels": 100}, "drift", 0.9),
+        ({"obs_mode": "history"}, "regret", 0),
+    ],
+)
+def test_the_default_reward_is_one_that_can_be_computed(keywords, reward, discount):
+    recipe = make_recipe(**keywords)
+    assert (recipe.reward, recipe.hyperparameters["gamma"]) == (reward, discount)
+
+
+def test_numpy_numbers_give_the_recipe_of_plain_ones():
+    def recipe(whole, real, several, flag):
+        return make_recipe(
+            steps=whole(5000),
+            error_prob=real(0.25),
+            over_channels=several([4, 8]),
+            over_utilization=(real(0.25), real(0.5)),
+            crowded_share=real(0.5),
+            practice={"initial_backlog": several([0, 3])},
+            decay_learning_rate=flag(False),
+            hyperparameters={"n_epochs": whole(2), "policy_kwargs": {"net_arch": several([8, 8])}},
+        )
+
+    expected = json.dumps(recipe(int, float, list, bool).describe())
+    assert json.dumps(recipe(np.int64, np.float32, np.array, np.bool_).describe()) == expected
+
+
 def test_an_empty_file_is_not_taken_for_the_default_recipe(tmp_path):
     (tmp_path / "OWN.TOML").touch()
     with pytest.raises(InputError, match="is empty"):
@@ -63,7 +97,9 @@ def test_an_empty_file_is_not_taken_for_the_default_recipe(tmp_path):
         ({"over_channels": (9, 4)}, "low <= high"),
         ({"over_error_prob": (0, 1)}, "error_prob must be"),
         ({"scenario": "blind", "over_load": (0, 0.1)}, "known load"),
-        ({"channels": 100}, "set reward to drift"),
+        ({"channels": 100, "reward": "regret"}, "set reward to drift"),
+        ({"decay_learning_rate": "false"}, "true or false"),
+        ({"hyperparameters": {"learning_rate": abs}}, "learning_rate is kept in run.json"),
         ({"hyperparameters": 3}, "must be a table"),
     ],
 )

@@ -2,19 +2,21 @@ import shutil
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from trainings import TINY, TINY_FLAGS
+from trainings import BRIEF, TINY, TINY_FLAGS
 
 import mcra_gym
-from mcra_gym import InputError, evaluate
+from mcra_gym import InputError, evaluate, storage
+from mcra_gym.agents.folders import LEARNER_LOCK
 from mcra_gym.agents.recipes import ALGORITHMS, make_recipe
 from mcra_gym.scenario import NAMED_SCENARIOS, capacity
 
 pytest.importorskip("stable_baselines3")
 from mcra_gym.agents.curriculum import TrainingVecEnv
-from mcra_gym.agents.learning import new_model
+from mcra_gym.agents.learning import Job, learn, new_model
 from mcra_gym.agents.models import load_model
 from mcra_gym.agents.validation import validation_backlog
 
@@ -99,16 +101,46 @@ def test_a_seed_gives_the_same_agent_alone_and_among_parallel_seeds(trained, tmp
         evaluate(tmp_path)
 
 
+def test_threads_of_one_process_learn_as_if_alone(trained, tmp_path):
+    jobs = [Job(make_recipe(**BRIEF), 0, [0], tmp_path / name, None) for name in "ab"]
+    with ThreadPoolExecutor(2) as threads:
+        list(threads.map(learn, jobs))
+    for job in jobs:
+        assert (job.folder / "agent.npz").read_bytes() == (trained / "agent.npz").read_bytes()
+
+
+def test_numpy_numbers_train_the_agent_of_plain_ones(trained, tmp_path):
+    numbers = {name: np.array([value])[0] for name, value in TINY.items()}
+    train(tmp_path, seeds=np.arange(1), hyperparameters={"n_epochs": np.int32(4)}, **numbers)
+    for name in ("agent.npz", "run.json"):
+        assert (tmp_path / name).read_bytes() == (trained / name).read_bytes()
+
+
+@pytest.mark.parametrize("lock", [(), (LEARNER_LOCK,)])
+@pytest.mark.parametrize("wish", ["resume", "overwrite"])
+def test_a_folder_in_use_is_refused(trained, tmp_path, lock, wish):
+    folder = shutil.copytree(trained, tmp_path / "copy")
+    (folder / ".checkpoint.0badc0de.zip").write_text("being written")
+    before = contents(folder)
+    with storage.exclusive(folder, *lock), pytest.raises(InputError, match="in use"):
+        train(folder, **TINY | {wish: True})
+    assert contents(folder) == before
+
+
 def test_a_killed_training_resumes_from_its_checkpoint(tmp_path):
     longer = ["--set", "steps=60000", "--set", "evaluations=10"]
     command = [sys.executable, "-m", "mcra_gym", "train", "--out", tmp_path, *TINY_FLAGS, *longer]
     with subprocess.Popen([*command, "--quiet"]) as process:
         while process.poll() is None and not (tmp_path / "checkpoint.zip").exists():
             time.sleep(0.005)
+        with pytest.raises(InputError, match="in use"), storage.exclusive(tmp_path):
+            pass
         process.kill()
+    (tmp_path / ".checkpoint.0badc0de.zip").write_text("half")
     before = load_model(tmp_path / "checkpoint.zip")
     assert before.num_timesteps < 60_000
     train(tmp_path, resume=True, progress=False)
+    assert not list(tmp_path.glob(".*.zip"))
     after = load_model(tmp_path / "checkpoint.zip")
     assert 60_000 <= after.num_timesteps < 62_000
     assert after.validation_curve[: len(before.validation_curve)] == before.validation_curve
