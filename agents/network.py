@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym import storage
+from mcra_gym import checks, storage
 from mcra_gym.checks import InputError
 from mcra_gym.control import Setting
 from mcra_gym.envs.actions import ACTION_MODES
@@ -38,7 +38,8 @@ class Agent(EnvPolicy):
         super().__init__(self._predict, description["obs_mode"], description["action_mode"])
         try:
             self._layers = _read_layers(path.with_suffix(".npz"), description)
-            self._space: Any = ACTION_MODES[self.action_mode](description["max_channels"]).space
+            channels = checks.channel_count(description["max_channels"])
+            self._space: Any = ACTION_MODES[self.action_mode](channels).space
             self._predict(np.zeros((1, len(self._layers[0][0])), np.float32))
         except (OSError, LookupError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"the agent {path} is damaged or incomplete: {error}") from error
@@ -97,6 +98,10 @@ def _read_layers(path: Path, description: dict[str, Any]) -> list[Layer]:
         if len(arrays) != 2 * len(description["activations"]):
             raise InputError("its layers and activations differ in number")
         return [
-            (arrays[f"weight_{index}"], arrays[f"bias_{index}"], activation)
+            (
+                arrays[f"weight_{index}"],
+                arrays[f"bias_{index}"],
+                checks.one_of("activation", activation, ACTIVATIONS),
+            )
             for index, activation in enumerate(description["activations"])
         ]

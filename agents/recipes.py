@@ -14,6 +14,7 @@ from mcra_gym.keywords import KEYWORDS
 from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, make_scenario
 
 from . import regret
+from .recipe_files import read_recipe_file
 
 # name: (module, class, policy, action modes that it can learn)
 ALGORITHMS = {
@@ -189,8 +190,8 @@ def make_recipe(algorithm: str = "ppo", recipe: str | Path | None = None, **chan
     book = tomllib.loads(Path(__file__).with_name("recipes.toml").read_text(encoding="utf-8"))
     checks.one_of("algorithm", algorithm, ALGORITHMS)
     changes = {name: value for name, value in changes.items() if value is not None}
-    own_file = recipe is not None and str(recipe).lower().endswith(".toml")
-    layers = [_read_recipe_file(Path(str(recipe))), changes] if own_file else [changes]
+    own_file = recipe is not None and str(recipe).lower().endswith((".toml", ".toml.txt"))
+    layers = [read_recipe_file(Path(str(recipe))), changes] if own_file else [changes]
     scenario = next((layer["scenario"] for layer in layers[::-1] if "scenario" in layer), None)
     if recipe is None or own_file:
         recipe = (
@@ -253,18 +254,6 @@ def _changed(system: Scenario, layer: dict[str, Any]) -> Scenario:
     if keywords and system.load and not {"load", "utilization_range", "traffic"} & set(keywords):
         keywords = {"utilization": round(system.utilization, 12)} | keywords
     return make_scenario(system, **keywords)
-
-
-def _read_recipe_file(path: Path) -> dict[str, Any]:
-    try:
-        data = path.read_bytes()
-        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        values = tomllib.loads(data.decode(encoding))
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read the recipe {path}: {error}") from error
-    if not values:
-        raise InputError(f"the recipe {path} is empty")
-    return values
 
 
 def _between(ends: tuple[float, float], share: float) -> float:

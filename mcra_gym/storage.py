@@ -119,11 +119,15 @@ def read_document(path: Path, kind: str, version: int, keys: tuple[str, ...]) ->
         content = json.loads(path.read_bytes())
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except UnicodeError as error:
+        raise InputError(f"{path} is damaged, or not saved as UTF-8: {error}") from error
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is damaged: it is not JSON ({error})") from error
     if not isinstance(content, dict) or content.get("format") != f"mcra-gym {kind}":
         raise InputError(f"{path} is not an mcra-gym {kind} file")
     found = content.get("format_version")
+    if type(found) is float and found.is_integer():  # as some JSON tools write it back
+        found = int(found)
     if type(found) is int and found > version:
         raise InputError(
             f"{path} has format version {found}, and this mcra-gym reads up to {version}: "

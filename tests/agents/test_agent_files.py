@@ -26,7 +26,8 @@ def edit(path, **changes):
         ({"format_version": "1"}, "damaged"),
         ({"format": "something else"}, "not an mcra-gym agent"),
         ({"activations": ["tanh"]}, "damaged"),
-        ({"activations": ["tanh", "gelu", "identity"]}, "damaged"),
+        ({"activations": ["tanh", "gelu", "identity"]}, "damaged.*activation 'gelu'"),
+        ({"max_channels": 10**9}, "damaged.*channels"),
         ({"output": "softmax"}, "damaged"),
         ({"obs_mode": "history"}, "another size"),
         ({"obs_mode": None}, "obs_mode"),
@@ -66,5 +67,6 @@ def test_a_pickle_among_the_weights_is_never_opened(path):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_description_saved_by_an_editor_still_opens(path, encoding):
     before = evaluate(path, slots=1000)
+    edit(path, format_version=1.0, max_channels=64.0)
     path.write_text(path.read_text("utf-8"), encoding, newline="\r\n")
     assert evaluate(path, slots=1000) == before
