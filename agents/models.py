@@ -4,8 +4,10 @@ import gc
 import hashlib
 import io
 import os
+import pickle
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -78,8 +80,8 @@ class ModelPolicy(EnvPolicy):
             weights = [value.cpu().numpy().tobytes() for value in network.state_dict().values()]
             parts = [*weights, f"{network} {getattr(network, 'squash_output', None)}".encode()]
         else:
-            parts = [cloudpickle.dumps(network)]
-        parts += [cloudpickle.dumps(stage.content()) for stage in self.wrapping.stages]
+            parts = [_as_bytes(lambda: network)]
+        parts += [_as_bytes(stage.content) for stage in self.wrapping.stages]
         return hashlib.sha256(b"".join([*parts, str(self.trained_spaces).encode()])).digest()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -110,6 +112,13 @@ class ModelPolicy(EnvPolicy):
         for stage in self.wrapping.actions:
             actions = stage(actions)
         return actions
+
+
+def _as_bytes(content: Callable[[], Any]) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps(content()))
+    except (pickle.PicklingError, TypeError):  # what cannot be compared is never taken as unchanged
+        return os.urandom(16)
 
 
 def _trainer(model: Any) -> Any:

@@ -1,9 +1,15 @@
 """What a wrapper does to observations or actions, done for a batch of lanes outside its env."""
 
+import contextlib
 import copy
+import inspect
+import io
+import pickle
+import types
 from dataclasses import dataclass
 from typing import Any, Self
 
+import cloudpickle
 import gymnasium
 import numpy as np
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
@@ -123,6 +129,20 @@ class Replay(Stage):
                 f"the wrapper {self.name} cannot run outside its environment ({error!r}): {BY_HAND}"
             ) from error
 
+    def content(self) -> Any:
+        code = ""  # an importable class is pickled by its name alone
+        with contextlib.suppress(OSError, TypeError):
+            code = inspect.getsource(inspect.getmodule(self.wrapper) or type(self.wrapper))
+        return self.__getstate__(), code
+
+    def __getstate__(self) -> Any:
+        saved = io.BytesIO()
+        _WrapperPickler(saved, type(self.wrapper)).dump(self.wrapper)
+        return saved.getvalue()
+
+    def __setstate__(self, state: bytes) -> None:
+        Replay.__init__(self, pickle.loads(state))
+
     def _lane_by_lane(self, batch: Any) -> Any:
         given, wanted = self.wrapper.env.observation_space, self.wrapper.observation_space
         if self.is_action:
@@ -163,7 +183,7 @@ class _Feed(gymnasium.Env[Any, Any]):
     observation: Any = None
     scenario: Setting
 
-    def __init__(self, env: gymnasium.Env[Any, Any]) -> None:
+    def __init__(self, env: Any) -> None:
         self.observation_space, self.action_space = env.observation_space, env.action_space
 
     def reset(self, **keywords: Any) -> tuple[Any, dict[str, Any]]:
@@ -171,3 +191,19 @@ class _Feed(gymnasium.Env[Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         return self.observation, 0.0, False, False, {}
+
+
+class _WrapperPickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Leaves behind the real environment and its open files, which a wrapper's lambda may hold."""
+
+    def __init__(self, file: io.BytesIO, kept: type) -> None:
+        super().__init__(file)
+        self.kept = kept
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, gymnasium.Env) and not isinstance(value, self.kept):
+            spaces = {name: getattr(value, name) for name in ("observation_space", "action_space")}
+            return _Feed, (types.SimpleNamespace(**spaces),)
+        if type(value) is gymnasium.spaces.Box:  # its caches would unsettle a fingerprint
+            return type(value), (value.low, value.high, value.shape, value.dtype.type)
+        return super().reducer_override(value)

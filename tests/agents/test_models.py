@@ -346,11 +346,20 @@ def test_a_recurrent_or_batch_normalized_zip_scores_as_its_model(tmp_path):
         assert score(tmp_path / "mine.zip") == score(model.policy) == score(model)
 
 
+def test_a_wrapped_model_travels_without_its_log_file(tmp_path):
+    logged = sb3.common.monitor.Monitor(single(), str(tmp_path / "log"))
+    model = trained_in(wrappers.FlattenObservation(wrappers.FrameStackObservation(logged, 2)))
+    assert score(pickle.loads(pickle.dumps(load_controller(model)))) == score(model)
+    logged.close()
+
+
 def test_the_fingerprint_follows_the_wrappers():
     model = trained_in(rescaled())
     envs = rescaled(), rescaled(), Smoothed(rescaled()), single(obs_mode="counts")
     first, *others = (ModelPolicy(model, env).fingerprint() for env in envs)
     assert [first == other for other in others] == [True, False, False]
+    score(policy := ModelPolicy(model, envs[2]))
+    assert policy.fingerprint() == others[1]
 
 
 def test_the_callers_generators_are_left_alone(normalized, tmp_path):
