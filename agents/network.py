@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym import storage
+from mcra_gym import checks, storage
 from mcra_gym.checks import InputError
 from mcra_gym.control import Setting
 from mcra_gym.envs.actions import ACTION_MODES
@@ -38,8 +38,9 @@ class Agent(EnvPolicy):
         super().__init__(self._predict, description["obs_mode"], description["action_mode"])
         try:
             self._layers = _read_layers(path.with_suffix(".npz"), description)
-            self._space: Any = ACTION_MODES[self.action_mode](description["max_channels"]).space
-            self._actions_of(self._forward(np.zeros((1, len(self._layers[0][0])), np.float32)))
+            channels = checks.channel_count(description["max_channels"])
+            self._space: Any = ACTION_MODES[self.action_mode](channels).space
+            self._predict(np.zeros((1, len(self._layers[0][0])), np.float32))
         except (OSError, LookupError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"the agent {path} is damaged or incomplete: {error}") from error
 
@@ -60,24 +61,22 @@ class Agent(EnvPolicy):
         return str([self.description[key] for key in _KEYS]).encode()
 
     def _predict(self, observations: Array) -> Any:
-        return self._actions_of(self._forward(observations))
+        return run_network(self._layers, self.description["output"], self._space, observations)
 
-    def _forward(self, values: Array) -> Array:
-        for weight, bias, activation in self._layers:
-            values = values @ weight
-            values += bias
-            values = ACTIVATIONS[activation](values)
-        return values
 
-    def _actions_of(self, outputs: Array) -> Any:
-        space, output = self._space, self.description["output"]
-        if output == "argmax":
-            return outputs.argmax(axis=-1)
-        if output == "rescale":
-            return space.low + (outputs + 1) / 2 * (space.high - space.low)
-        if output == "clip":
-            return outputs.clip(space.low, space.high)
-        raise InputError(f"unknown output {output!r}")
+def run_network(layers: list[Layer], output: str, space: Any, values: Array) -> Any:
+    """The actions in `space` for a batch of observations."""
+    for weight, bias, activation in layers:
+        values = values @ weight
+        values += bias
+        values = ACTIVATIONS[activation](values)
+    if output == "argmax":
+        return values.argmax(axis=-1)
+    if output == "rescale":
+        return space.low + (values + 1) / 2 * (space.high - space.low)
+    if output == "clip":
+        return values.clip(space.low, space.high)
+    raise InputError(f"unknown output {output!r}")
 
 
 def write_agent(path: Path, layers: list[Layer], description: dict[str, Any]) -> None:
@@ -99,6 +98,10 @@ def _read_layers(path: Path, description: dict[str, Any]) -> list[Layer]:
         if len(arrays) != 2 * len(description["activations"]):
             raise InputError("its layers and activations differ in number")
         return [
-            (arrays[f"weight_{index}"], arrays[f"bias_{index}"], activation)
+            (
+                arrays[f"weight_{index}"],
+                arrays[f"bias_{index}"],
+                checks.one_of("activation", activation, ACTIVATIONS),
+            )
             for index, activation in enumerate(description["activations"])
         ]
