@@ -9,7 +9,7 @@ from typing import Any
 
 from mcra_gym import checks, storage
 from mcra_gym.benchmarking import Comparison, benchmark
-from mcra_gym.benchmarking.runner import PAPER_CONTROLLERS
+from mcra_gym.benchmarking.entrants import BEST, PAPER_CONTROLLERS, RIVALS
 from mcra_gym.checks import InputError
 from mcra_gym.parallel import check_workers, run_jobs
 from mcra_gym.terminal import progress_bar
@@ -37,7 +37,7 @@ def train(
     command: str | None = None,
     **changes: Any,
 ) -> Comparison:
-    """Train in the folder `out`, and score the agent beside H1, HK, A1 and AK on fresh seeds.
+    """Train in the folder `out`, and score the agent beside the strongest rivals on fresh seeds.
 
     `algorithm` is ppo by default. `recipe` is a name or a TOML file, and `changes` are fields of
     `Recipe` or keywords of `Scenario`. Several `seeds` train in parallel, in `out`/seed-N.
@@ -81,13 +81,14 @@ def _save_curves(out: Path, plan: Recipe, curves: dict[int, list[list[float]]]) 
 
 
 def _score(out: Path, plan: Recipe, progress: bool) -> Comparison:
-    controllers = {name: name for name in PAPER_CONTROLLERS} | {"agent": str(out)}
+    controllers = {name: name for name in PAPER_CONTROLLERS + RIVALS} | {"agent": str(out)}
     suite = {scenario.label(): scenario for scenario in plan.validation_scenarios()}
     slots = 4 * plan.evaluation_slots
     return benchmark(
         controllers,
         suite,
         out / "scores",
+        reference=BEST,
         slots=slots,
         workers=1,
         overwrite=True,

@@ -4,6 +4,7 @@ import io
 import math
 import statistics
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from mcra_gym import storage
 from mcra_gym.evaluation import evaluate
-from mcra_gym.evaluation.steady import settling_time
+from mcra_gym.evaluation.result import UndecidedWarning
+from mcra_gym.evaluation.settling import settling_time
 from mcra_gym.scenario import Scenario
 from mcra_gym.theory.bound import scenario_bound
 
@@ -25,18 +27,19 @@ _CHECKPOINT_SECONDS = 30
 
 
 def validation_backlog(controller: Any, recipe: Recipe) -> float:
-    """The geometric mean backlog over the recipe's validation scenarios; infinite if unstable."""
+    """The geometric mean backlog over the recipe's validation scenarios; infinite unless stable."""
 
     def backlog(scenario: Scenario) -> float:
         warmup = None if scenario.schedule else min(settling_time(scenario), _LONGEST_WARMUP)
-        result = evaluate(
-            controller,
-            scenario=scenario,
-            slots=recipe.evaluation_slots,
-            seed=VALIDATION_SEED,
-            warmup=warmup,
-        )
-        return result.backlog or result.backlog_ci[1] or 1e-300
+        with warnings.catch_warnings(action="ignore", category=UndecidedWarning):
+            result = evaluate(
+                controller,
+                scenario=scenario,
+                slots=recipe.evaluation_slots,
+                seed=VALIDATION_SEED,
+                warmup=warmup,
+            )
+        return (result.backlog or result.backlog_ci[1] or 1e-300) if result.stable else math.inf
 
     return statistics.geometric_mean(map(backlog, recipe.validation_scenarios()))
 

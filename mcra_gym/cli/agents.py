@@ -50,7 +50,7 @@ def add_commands(commands: Any) -> None:
 
 
 def train(settings: tuple[str, ...] = (), **options: Any) -> None:
-    """Train an agent, and score it beside the paper's controllers."""
+    """Train an agent, and score it beside the paper's controllers and the strongest rivals."""
     for setting in settings:
         _apply(setting, options)
     for table in _agents().train(**scenario_keywords(options)).tables():
