@@ -5,11 +5,12 @@ import math
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, as_completed
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import joblib
 from joblib.externals.loky import process_executor
@@ -21,6 +22,7 @@ Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
 
 _THREAD_LIMITS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
+_IDLE_SECONDS = 300
 _RESUME_TRAINING = "to go on from the checkpoints, repeat it with --resume (resume=True in Python)"
 
 # Global seeds and warning filters belong to a process, so its threads take jobs in turn.
@@ -45,8 +47,7 @@ def run_jobs(
     cluster: str | None = None,
 ) -> Iterator[Outcome]:
     """Yield `function(job)` for each job as it finishes. By default every local core works."""
-    with Workers(workers, cluster, _RESUME_TRAINING) as team:
-        yield from team.run(function, jobs)
+    return Workers(workers, cluster, _RESUME_TRAINING).run(function, jobs)
 
 
 def run_here(function: Callable[[Job], Outcome], job: Job) -> Outcome:
@@ -55,23 +56,12 @@ def run_here(function: Callable[[Job], Outcome], job: Job) -> Outcome:
 
 
 class Workers:
-    """Local workers start with the first jobs that need them, and end with the `with` block.
-
-    So none remembers a module, folder or variable of an earlier call. `advice` says how to resume.
-    """
+    """Some local cores, or a cluster. `advice` says how to resume after the loss of a worker."""
 
     def __init__(self, count: int | None, cluster: str | None, advice: str) -> None:
         may_start_processes = not multiprocessing.current_process().daemon
         self._count = (count or joblib.cpu_count()) if may_start_processes else 1
         self._cluster, self._advice = cluster, advice
-        self._pool: Any = None
-        self._pool_size = 0
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, error: object, *details: object) -> None:
-        self._stop(at_once=error is not None)
 
     @property
     def are_several(self) -> bool:
@@ -89,14 +79,18 @@ class Workers:
     def _on_cores(
         self, function: Callable[[Job], Outcome], jobs: Sequence[Job], size: int
     ) -> Iterator[Outcome]:
-        if size > self._pool_size:
-            self._stop(at_once=False)
-            self._start(size)
+        pool = _Pool.of_size(size, self._count)
+        place = os.getcwd(), dict(os.environ), list(sys.path)  # noqa: PTH109
         try:
-            for future in as_completed([self._pool.submit(function, job) for job in jobs]):
+            futures = [pool.executor.submit(_run_in, *place, function, job) for job in jobs]
+            for future in as_completed(futures):
                 yield future.result()
-        except BrokenExecutor as error:
-            raise self._loss() from error
+        except BaseException as error:
+            pool.executor.shutdown(kill_workers=True)
+            if isinstance(error, BrokenExecutor):
+                raise self._loss() from error
+            raise
+        _IDLE_POOLS.append(pool)
 
     def _on_cluster(
         self, function: Callable[[Job], Outcome], jobs: Sequence[Job], address: str
@@ -114,29 +108,60 @@ class Workers:
             except distributed.KilledWorker as error:
                 raise self._loss() from error
 
-    def _start(self, size: int) -> None:
+    def _loss(self) -> WorkerLostError:
+        return WorkerLostError(
+            f"a worker was killed, perhaps for lack of memory, and the run stopped: {self._advice}"
+        )
+
+
+class _Pool:
+    """Local worker processes. They take seconds to start, so they wait a while for more jobs."""
+
+    def __init__(self, size: int) -> None:
         share = str(max(joblib.cpu_count() // size, 1))
         names = [f"{library}_NUM_THREADS" for library in _THREAD_LIMITS]
+        self.size = size
         self._lifeline = multiprocessing.Pipe(duplex=False)
-        self._pool_size = size
-        self._pool = process_executor.ProcessPoolExecutor(
+        self.executor = process_executor.ProcessPoolExecutor(
             size,
+            timeout=_IDLE_SECONDS,
             initializer=_prepare_worker,
             initargs=(self._lifeline[0],),
             env={name: os.environ.get(name, share) for name in names},
         )
 
-    def _stop(self, at_once: bool) -> None:
-        if self._pool is not None:
-            self._pool.shutdown(kill_workers=at_once)
-            for end in self._lifeline:
-                end.close()
-        self._pool, self._pool_size = None, 0
+    @classmethod
+    def of_size(cls, fewest: int, most: int) -> "_Pool":
+        while _IDLE_POOLS:
+            pool = _IDLE_POOLS.pop()
+            with contextlib.suppress(RuntimeError):  # a worker was killed while it waited
+                if fewest <= pool.size <= most:
+                    pool.executor.submit(int).result()
+                    return pool
+            pool.executor.shutdown(kill_workers=True)
+        return cls(fewest)
 
-    def _loss(self) -> WorkerLostError:
-        return WorkerLostError(
-            f"a worker was killed, perhaps for lack of memory, and the run stopped: {self._advice}"
-        )
+
+_IDLE_POOLS: list[_Pool] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_IDLE_POOLS.clear)
+
+
+def _run_in(
+    folder: str,
+    variables: dict[str, str],
+    import_paths: list[str],
+    function: Callable[[Job], Outcome],
+    job: Job,
+) -> Outcome:
+    """The caller may have moved on since this worker started."""
+    os.chdir(folder)
+    os.environ.update(variables)
+    sys.path[:] = import_paths
+    try:
+        return function(job)
+    finally:
+        print(end="", flush=True)
 
 
 def _prepare_worker(lifeline: Any) -> None:

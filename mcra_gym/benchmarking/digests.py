@@ -8,7 +8,9 @@ import dis
 import enum
 import functools
 import hashlib
+import importlib.util
 import random
+import re
 import sys
 from collections.abc import Iterator
 from types import CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
@@ -143,6 +145,7 @@ class Survey:
         used = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
         names = {step.argval for step in steps if step.opcode in dis.hasname}
         imports = [step.argval for step in steps if step.opname == "IMPORT_NAME"]
+        imports += [name for step in steps if (name := _module_named_by(step.argval))]
         if (
             used & _OPAQUE_BUILTINS
             or names & _OPAQUE_NAMES
@@ -235,6 +238,13 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _instructions(constant)
+
+
+def _module_named_by(constant: Any) -> str | None:
+    """The package in a controller's name of the form `module:Class`."""
+    found = isinstance(constant, str) and re.match(r"(\w+)[\w.]*:\w", constant)
+    is_real = found and (found[1] in sys.modules or importlib.util.find_spec(found[1]))
+    return found[1] if found and is_real else None
 
 
 def _is_homeless(kind: type, home: str) -> bool:

@@ -62,18 +62,18 @@ def benchmark(
     store.claim(settings, overwrite)
 
     plans = [Plan(name, Stage(scenario), slots, precision) for name, scenario in scenarios.items()]
-    with Workers(workers, cluster, _how_to_resume(out, overwrite)) as team:
-        _finish(plans, _open_jobs(plans, store), store, team, "Planning", progress)
-        cells = [
-            Cell(plan.name, plan.stage, entrant, _stored(store, plan.key)["slots"], seed, deadline)
-            for plan in plans
-            for entrant in entrants
-        ]
-        open_cells = _open_jobs(sorted(cells, key=lambda cell: -cell.slots), store)
-        reused = [(cell.name, cell.entrant.label) for cell in cells if cell.key not in open_cells]
-        if reused:
-            print(f"Reused {len(reused)} of {len(cells)} scores stored in {out}", file=sys.stderr)
-        _finish(cells, open_cells, store, team, "Scoring", progress)
+    team = Workers(workers, cluster, _how_to_resume(out, overwrite))
+    _finish(plans, _open_jobs(plans, store), store, team, "Planning", progress)
+    cells = [
+        Cell(plan.name, plan.stage, entrant, _stored(store, plan.key)["slots"], seed, deadline)
+        for plan in plans
+        for entrant in entrants
+    ]
+    open_cells = _open_jobs(sorted(cells, key=lambda cell: -cell.slots), store)
+    reused = [(cell.name, cell.entrant.label) for cell in cells if cell.key not in open_cells]
+    if reused:
+        print(f"Reused {len(reused)} of {len(cells)} scores stored in {out}", file=sys.stderr)
+    _finish(cells, open_cells, store, team, "Scoring", progress)
 
     settings["files"] = {plan.name: {"plan": plan.key, "cells": {}} for plan in plans}
     for cell in cells:

@@ -76,7 +76,7 @@ def test_the_threads_of_a_worker_keep_their_warnings_apart():
 
     controllers = {str(b): Warns(b=b) for b in (0.1, 0.2, 0.3)}
     settings = {"suite": grid(utilization=0.3), "slots": 2000, "progress": False}
-    shape = {"n_workers": 1, "threads_per_worker": 2, "processes": False, "protocol": "inproc"}
+    shape = {"n_workers": 1, "threads_per_worker": 2, "processes": False, "protocol": "tcp://"}
     with distributed.LocalCluster(**shape, host="127.0.0.1", dashboard_address="127.0.0.1:0") as c:
         rows = mcra_gym.benchmark(controllers, cluster=c.scheduler_address, **settings).rows
     assert [row["note"] for row in rows] == ["", "b is 0.1", "b is 0.2", "b is 0.3"]

@@ -29,7 +29,7 @@ HELPER = "K = 1\ndef k(): return K\n"
 MINE = """
 import dataclasses, enum, functools, math, os, pathlib, random, threading
 import numpy as np
-import helper
+import helper, mcra_gym
 
 K, TABLE, RNG, LOCK = 1, {"k": np.ones(1)}, np.random.default_rng(0), threading.Lock()
 def rule(): return 1
@@ -67,6 +67,9 @@ class Forgetful(Base):
 class Unpicklable(Forgetful):
     def __reduce_ex__(self, protocol): raise RuntimeError("never")
 
+class Loads(Base):
+    def reset(self, setting, lanes): self.k = mcra_gym.load_controller("mine:Forgetful").k
+
 class Counts(Base):
     resets = []
     def reset(self, setting, lanes):
@@ -100,6 +103,7 @@ CHANGES = {
 }
 HOMEBOUND = {
     "late import": ("controller(imports)", "helper.K = 2"),
+    "by name": ("Loads()", "Forgetful._k = 2"),
     "globals()": ("controller(lambda self: globals()['K'])", "K = 2"),
     "variable": ("controller(lambda self: int(os.environ['K']))", "os.environ['K'] = '2'"),
     "lock": ("controller(lambda self: LOCK and K)", "K = 2"),
@@ -172,6 +176,17 @@ def test_workers_score_what_one_process_does(mine, monkeypatch, capsys):
     assert warnings.filters == filters
     at_home = 2 * (len(HOMEBOUND) + 1) + len(controllers) + 1
     assert f"Scoring: {at_home} of {len(alone.rows)} jobs run in this" in capsys.readouterr().err
+
+
+def test_waiting_workers_follow_the_caller(mine, tmp_path, monkeypatch):
+    controllers = {kind: make(mine, CHANGES[kind][0]) for kind in ("module", "file")}
+    assert {replicas(run(controllers, workers=2), kind) for kind in controllers} == {1}
+    Path("helper.py").write_text(HELPER.replace("1", "2  # edited"))
+    importlib.reload(mine.helper)
+    (tmp_path / "elsewhere").mkdir()
+    monkeypatch.chdir("elsewhere")
+    Path("k").write_text("2")
+    assert {replicas(run(controllers, workers=2), kind) for kind in controllers} == {2}
 
 
 def test_a_reloaded_module_counts_and_an_edited_file_does_not(mine):
