@@ -3,6 +3,7 @@
 import importlib
 import importlib.metadata
 import os
+import warnings
 from collections.abc import Callable
 from inspect import ismodule
 from pathlib import Path
@@ -103,6 +104,11 @@ def _find(source: str | os.PathLike[str]) -> Any:
             raise InputError(f"cannot make {call}: {error}") from error
     if "/" in name or "\\" in name or name.endswith((".zip", ".json")):
         raise InputError(f"no such file or folder: {name}")
+    if name in controller_names() and (
+        Path(f"{name}.zip").is_file() or Path(name, "run.json").is_file()
+    ):
+        message = f"{name} is the shipped controller of that name; for your own, write ./{name}"
+        warnings.warn(message, stacklevel=4)
     return _named(name)
 
 

@@ -58,6 +58,13 @@ def test_arguments_are_never_run(tmp_path):
     assert not target.exists()
 
 
+def test_a_name_that_hides_a_saved_model_says_so(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "AK.zip").touch()
+    with pytest.warns(UserWarning, match="write ./AK"):
+        assert type(load_controller("AK")) is AK
+
+
 def test_more_replicas_than_channels_are_refused():
     with pytest.raises(InputError, match="replicas must be at most the 4 channels"):
         evaluate("Fixed(replicas=5)", channels=4)

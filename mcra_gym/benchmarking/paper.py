@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 
 from mcra_gym import plotting, storage, theory
-from mcra_gym.benchmarking.rows import Row
 from mcra_gym.benchmarking.entrants import PAPER_CONTROLLERS
+from mcra_gym.benchmarking.rows import Row
 from mcra_gym.benchmarking.runner import benchmark
 from mcra_gym.benchmarking.suites import Suite, grid
 

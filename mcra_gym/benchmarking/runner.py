@@ -8,8 +8,8 @@ from typing import Any
 from mcra_gym import checks, storage
 from mcra_gym.benchmarking.cells import Cell, Plan, Stage, run_job
 from mcra_gym.benchmarking.comparison import Comparison
-from mcra_gym.benchmarking.rows import Outcome
 from mcra_gym.benchmarking.entrants import BEST, PAPER_CONTROLLERS, REFERENCE, RIVALS, make_entrants
+from mcra_gym.benchmarking.rows import Outcome
 from mcra_gym.benchmarking.store import Store
 from mcra_gym.benchmarking.suites import make_suite
 from mcra_gym.checks import InputError
@@ -68,11 +68,10 @@ def benchmark(
         "controllers": [entrant.describe() for entrant in entrants],
         "versions": storage.versions(),
     }
-    store = Store(None if out is None else Path(out))
-    store.claim(settings, overwrite)
-
     plans = [Plan(name, Stage(scenario), slots, precision) for name, scenario in scenarios.items()]
-    with Workers(workers, cluster, _how_to_resume(out, overwrite)) as team:
+    team = Workers(workers, cluster, _how_to_resume(out, overwrite))
+    store = Store(None if out is None else Path(out))
+    with store.claimed(settings, overwrite):
         _finish(plans, _open_jobs(plans, store), store, team, "Planning", progress)
         cells = [
             Cell(
@@ -93,15 +92,15 @@ def benchmark(
             print(f"Reused {len(reused)} of {len(cells)} scores stored in {out}", file=sys.stderr)
         _finish(cells, open_cells, store, team, "Scoring", progress)
 
-    settings["files"] = {plan.name: {"plan": plan.key, "cells": {}} for plan in plans}
-    for cell in cells:
-        settings["files"][cell.name]["cells"][cell.entrant.label] = cell.key
-    settings["references"] = dict.fromkeys(scenarios, reference) | _best_rivals(cells, store)
-    store.write_settings(settings)
-    comparison = _comparison(store, settings)
-    comparison.reused = reused
-    if store.folder:
-        comparison.save(store.folder)
+        settings["files"] = {plan.name: {"plan": plan.key, "cells": {}} for plan in plans}
+        for cell in cells:
+            settings["files"][cell.name]["cells"][cell.entrant.label] = cell.key
+        settings["references"] = dict.fromkeys(scenarios, reference) | _best_rivals(cells, store)
+        store.write_settings(settings)
+        comparison = _comparison(store, settings)
+        comparison.reused = reused
+        if store.folder:
+            comparison.save(store.folder)
     return comparison
 
 

@@ -1,6 +1,8 @@
 """A benchmark's folder: its settings, and one file for each finished job."""
 
+import contextlib
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,21 +21,26 @@ class Store:
         self.folder = folder
         self._jobs: dict[str, dict[str, Any]] = {}
 
-    def claim(self, settings: dict[str, Any], overwrite: bool) -> None:
-        """Refuse a folder that holds other results, unless asked to overwrite them."""
+    @contextlib.contextmanager
+    def claimed(self, settings: dict[str, Any], overwrite: bool) -> Iterator[None]:
+        """Refuse a folder in use, or one with other results unless asked to overwrite them."""
         if self.folder is None:
+            yield
             return
-        storage.make_folder(self.folder / "cells")
-        if overwrite:
-            stale = [*self.folder.glob("cells/cell-*.json"), *self.folder.glob("cells/plan-*.json")]
-            for path in [*stale, *(self.folder / name for name in REPORTS)]:
-                path.unlink(missing_ok=True)
-        elif obstacle := self._obstacle(self.folder, json.loads(storage.to_json(settings))):
-            raise InputError(
-                f"{self.folder} {obstacle}: choose another folder, "
-                "or pass --overwrite (overwrite=True in Python)"
-            )
-        self.write_settings(settings)
+        with storage.exclusive(self.folder) as folder:
+            storage.make_folder(folder / "cells")
+            storage.remove_partials(folder, "cells/*.json", SETTINGS, *REPORTS)
+            if overwrite:
+                stale = [*folder.glob("cells/cell-*.json"), *folder.glob("cells/plan-*.json")]
+                for path in [*stale, *(folder / name for name in REPORTS)]:
+                    path.unlink(missing_ok=True)
+            elif obstacle := self._obstacle(folder, json.loads(storage.to_json(settings))):
+                raise InputError(
+                    f"{folder} {obstacle}: choose another folder, "
+                    "or pass --overwrite (overwrite=True in Python)"
+                )
+            self.write_settings(settings)
+            yield
 
     def _obstacle(self, folder: Path, settings: dict[str, Any]) -> str | None:
         if not (folder / SETTINGS).exists():

@@ -150,3 +150,12 @@ def test_a_mistake_is_named_before_anything_is_written(tmp_path, keywords, messa
     with pytest.raises(InputError, match=message):
         quick(out=tmp_path / "out", **keywords)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_folder_in_use_is_refused_and_what_a_kill_left_is_removed(tmp_path):
+    options = {"slots": 1000, "workers": 1, "progress": False}
+    (left := tmp_path / ".results.0123abcd.csv").touch()
+    with mcra_gym.storage.exclusive(tmp_path), pytest.raises(mcra_gym.InputError, match="in use"):
+        mcra_gym.benchmark(["H1"], {"calm": {}}, tmp_path, **options)
+    mcra_gym.benchmark(["H1"], {"calm": {}}, tmp_path, **options)
+    assert not left.exists()

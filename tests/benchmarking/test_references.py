@@ -31,9 +31,7 @@ def test_results_can_be_read_against_another_reference(tmp_path):
     assert "vs H1" in again.markdown()
 
 
-def test_best_is_a_real_classical_controller_chosen_on_other_seeds(
-    quick_tuning, tmp_path, monkeypatch
-):
+def test_best_is_a_real_classical_controller_chosen_on_other_seeds(tmp_path, monkeypatch):
     heard = []
 
     def spy(controller, **options):
@@ -50,7 +48,7 @@ def test_best_is_a_real_classical_controller_chosen_on_other_seeds(
     assert load_benchmark(tmp_path).rows == table.rows
 
 
-def test_with_no_controllers_named_the_strongest_rivals_take_part(quick_tuning):
+def test_with_no_controllers_named_the_strongest_rivals_take_part():
     table = benchmark(suite={"late": "delayed"}, **QUICK)
     assert table.controllers == ["H1", "HK", "A1", "AK", *RIVALS]
     assert table.rows[0]["reference"] == "Planner"

@@ -28,7 +28,7 @@ class Aim:
 
 @pytest.mark.slow
 def test_tuned_a1_is_as_good_as_the_known_best_in_periodic():
-    names = ["A1-tuned", "A1(a=-0.25, b=0.025)", "A1"]
+    names = ["A1-tuned(effort=1)", "A1(a=-0.25, b=0.025)", "A1"]
     tuned, known, plain = (evaluate(name, scenario="periodic", seed=3) for name in names)
     assert tuned.backlog < 1.03 * known.backlog < 0.7 * plain.backlog
     assert tuned.tuned.keys() == {"a", "b"}
