@@ -31,7 +31,7 @@ def contents(folder):
 def test_the_default_recipe_beats_ak_on_fresh_seeds(tmp_path):
     scores = train(tmp_path, steps=250_000, evaluations=1, evaluation_slots=100_000, progress=False)
     rows = {row["controller"]: row for row in scores.rows}
-    assert list(rows) == ["H1", "HK", "A1", "AK", "agent"]
+    assert list(rows) == ["H1", "HK", "A1", "AK", *RIVALS, "agent"]
     assert rows["agent"]["minus_ak_high"] < 0
     assert rows["agent"]["backlog_high"] > rows["agent"]["bound"]
 

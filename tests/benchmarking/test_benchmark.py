@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 from simulations import Constant
 
-from mcra_gym import InputError, benchmark, evaluate, theory
+from mcra_gym import InputError, benchmark, evaluate, storage, theory
 from mcra_gym.baselines import A1
 from mcra_gym.benchmarking import grid, load_benchmark
 
@@ -155,7 +155,7 @@ def test_a_mistake_is_named_before_anything_is_written(tmp_path, keywords, messa
 def test_a_folder_in_use_is_refused_and_what_a_kill_left_is_removed(tmp_path):
     options = {"slots": 1000, "workers": 1, "progress": False}
     (left := tmp_path / ".results.0123abcd.csv").touch()
-    with mcra_gym.storage.exclusive(tmp_path), pytest.raises(mcra_gym.InputError, match="in use"):
-        mcra_gym.benchmark(["H1"], {"calm": {}}, tmp_path, **options)
-    mcra_gym.benchmark(["H1"], {"calm": {}}, tmp_path, **options)
+    with storage.exclusive(tmp_path), pytest.raises(InputError, match="in use"):
+        benchmark(["H1"], {"calm": {}}, tmp_path, **options)
+    benchmark(["H1"], {"calm": {}}, tmp_path, **options)
     assert not left.exists()
