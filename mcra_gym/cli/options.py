@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from mcra_gym import checks
 from mcra_gym.checks import InputError
 from mcra_gym.scenario import NAMED_SCENARIOS, make_scenario
-from mcra_gym.traces import UNITS, read_trace
+from mcra_gym.traces import DATE_ORDERS, HOLDS, UNITS, read_trace
 
 CONTROLLER_HELP = (
     "a name (H1, HK, A1, AK, AK-plain, Rivest, Bayes, PPO), a training folder, an agent's .json, "
@@ -21,9 +21,14 @@ _TRACE_OPTIONS = (
     "slot_length",
     "column",
     "unit",
+    "holds",
     "delimiter",
     "decimal",
     "encoding",
+    "date_order",
+    "overnight",
+    "ragged",
+    "sheet",
     "fold_to",
     "compress_to",
 )
@@ -116,13 +121,18 @@ def add_scenario_flags(
     add("--energy-price", type=number, metavar="PRICE", help="per replica, in the reward (0)")
 
     add = parser.add_argument_group("recorded traffic").add_argument
-    add("--trace", metavar="FILE", help="a CSV log with a row per packet or a count per slot")
+    add("--trace", metavar="FILE", help="a log of packets or counts: text, JSON, gzip or .xlsx")
     add("--slot-length", type=float, metavar="SECONDS", help="needed for a row per packet")
     add("--column", metavar="NAME", help="the name or position of the times or counts")
     add("--unit", choices=UNITS, help="of that column")
-    add("--delimiter", metavar="CHARACTER", help="between cells")
+    add("--holds", choices=HOLDS, help="what that column holds")
+    add("--delimiter", metavar="CHARACTER", help="between cells, or tab or space")
     add("--decimal", metavar="CHARACTER", help="the decimal mark")
     add("--encoding", metavar="NAME", help="of the file, such as cp1252")
+    add("--date-order", choices=DATE_ORDERS, help="of day, month and year")
+    add("--overnight", action=argparse.BooleanOptionalAction, help="clock times pass midnight")
+    add("--ragged", help="take cells by position, however many a row has", **SWITCH)
+    add("--sheet", metavar="NAME", help="of a workbook")
     add("--fold-to", type=float, metavar="LOAD", help="wrap the log round until it has this load")
     add("--compress-to", type=float, metavar="LOAD", help="speed the log up until it has this load")
 

@@ -4,9 +4,21 @@ from pathlib import Path
 
 from mcra_gym.traces.columns import UNITS
 from mcra_gym.traces.files import MAX_FILE_BYTES
+from mcra_gym.traces.meaning import HOLDS
+from mcra_gym.traces.moments import DATE_ORDERS
 from mcra_gym.traces.reader import read_trace
-from mcra_gym.traces.trace import MAX_SLOTS, Trace
+from mcra_gym.traces.trace import MAX_SLOTS, Reading, Trace
 
 EXAMPLE_TRACE = Path(__file__).with_name("example.csv")
 
-__all__ = ["EXAMPLE_TRACE", "MAX_FILE_BYTES", "MAX_SLOTS", "UNITS", "Trace", "read_trace"]
+__all__ = [
+    "DATE_ORDERS",
+    "EXAMPLE_TRACE",
+    "HOLDS",
+    "MAX_FILE_BYTES",
+    "MAX_SLOTS",
+    "UNITS",
+    "Reading",
+    "Trace",
+    "read_trace",
+]

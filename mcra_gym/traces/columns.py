@@ -1,124 +1,157 @@
-"""Choose the column, its decimal mark and its unit, or say which option must settle them."""
+"""What the name and the first values of a column say about it."""
 
+import re
+import unicodedata
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 
-from mcra_gym.traces.cells import ISO_TIME, NUMBER, TWO_READINGS, Numbers
+import numpy as np
+from numpy.typing import NDArray
+
 from mcra_gym.traces.messages import line_error, option, shown
-from mcra_gym.traces.names import mentions, named_unit, role, same_name
-from mcra_gym.traces.table import Table
+from mcra_gym.traces.moments import DATE, MOMENT, Moments, is_moment
+from mcra_gym.traces.numerals import NANOSECONDS, NUMBER, SECOND, TWO_READINGS, Numbers
 
-UNITS = ("s", "ms", "iso", "count")
+UNITS = ("s", "ms", "iso", "count", "us", "ns", "min", "h", "days")
 
-_EPOCH_RANGES = {"s": (5 * 10**8, 5 * 10**9), "ms": (5 * 10**11, 5 * 10**12)}  # from 1985 on
-
-
-def column_number(column: str | int | None) -> int | None:
-    """The position that `column` gives, counted from 1, unless it is a name."""
-    return int(str(column)) if str(column).isdecimal() else None
-
-
-def choose_column(table: Table, column: str | int | None, unit: str | None) -> int:
-    names, position = table.names, column_number(column)
-    if column is None:
-        found = _likely_columns(table, unit)
-        problem = "cannot tell which column holds the times or counts"
-    else:
-        found = [at for at, name in enumerate(names) if name == column or at + 1 == position]
-        found = found or [at for at, name in enumerate(names) if same_name(name, str(column))]
-        problem = f"{'more than one' if found else 'no'} column is called {column!r}"
-    if len(found) == 1:
-        return found[0]
-    row = table.header or table.sample[0]
-    listed = ", ".join(f"{at} {shown(cell)}" for at, cell in enumerate(row.cells[:20], 1))
-    raise line_error(
-        row.line, f"{problem}. Give {option('column')} a name or number from: {listed}"
-    )
-
-
-def slot_column(table: Table, counts: int) -> int | None:
-    """The column that numbers the slots of a count log, if there is one."""
-    slots = (at for at, name in enumerate(table.names) if role(name) == "slot" and at != counts)
-    return next(slots, None)
+_UNIT_WORDS = {
+    "s": "s|secs?|seconds?",
+    "ms": "ms|msec|millis|milliseconds?",
+    "us": "[uμ]s|usec|micros|microseconds?",
+    "ns": "ns|nsec|nanos|nanoseconds?",
+    "min": "mins?|minutes",
+    "h": "h|hours",
+    "days": "days",
+    "other": "ticks|slots?",
+}
+_TIME = "times?|timestamps?|t|ts|datetime|date|epoch|arrival|unix|unixtime|utc"
+# A name has a role if it holds a word of the first set, and otherwise only words of the second.
+# That keeps out "time on air" and "retry count".
+_ROLES = {
+    "slot": ("slot|timeslot", "time|index|number|no|id"),
+    "count": ("counts?|arrivals|packets", "arrival|packet|n|num|number|of|new|per|slot"),
+    "time": (
+        "|".join([_TIME, _UNIT_WORDS["s"], _UNIT_WORDS["ms"]]),
+        "|".join(["stamp|in|of|iso|rx|packet|frame|event|relative|elapsed", *_UNIT_WORDS.values()]),
+    ),
+}
+GAPS = r"inter ?(arrival|packet|event|frame)s?|iats?|ipi|gaps?|since (last|prev\w*)|between"
+TIMELY = f"{_ROLES['time'][0]}|uptime|asctime|clock|stamp|at|when|received|logged|seen|sent"
 
 
-def choose_numbers(table: Table, column: int, unit: str | None, decimal: str | None) -> Numbers:
-    return Numbers(decimal or _decimal_mark(table, column, unit), stated=bool(decimal))
+def words(name: str) -> list[str]:
+    """The words of "Time (ms)", "time_ms" or "timeMs", in lower case."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
+    return re.findall(r"[^\W_]+", spaced.casefold())
 
 
-def choose_unit(table: Table, column: int, decimal: str | None) -> str:
-    name, values = table.names[column], table.values(column)
-    if _holds_iso(table, column):
-        return "iso"
-    if role(name) == "count":
-        return "count"
-    named = named_unit(name)
-    if named in UNITS:
-        return named
-    spelling, numbers = choose_numbers(table, column, None, decimal), []
-    for _, cell in values:
-        with suppress(ValueError):  # reading the rows reports it
-            numbers.append(spelling.parse(cell))
-    if not numbers:
-        return "s" if not values or NUMBER.fullmatch(values[0][1]) else "iso"
-    if named is None:
-        typical = sorted(numbers)[len(numbers) // 2]
-        for unit, (low, high) in _EPOCH_RANGES.items():
-            if low <= typical < high:
-                return unit
-        if typical < _EPOCH_RANGES["s"][0] and any(value != int(value) for value in numbers):
-            return "s"
-    line, cell = values[0]
-    raise line_error(
-        line,
-        f"cannot tell the unit of {shown(cell)} in column {shown(name) if name else column + 1}. "
-        f"Set {option('unit')} to s or ms for a row per packet, or to count for a row per slot. "
-        "Times in any other unit must be converted first",
-    )
+def mentions(name: str, choices: str) -> bool:
+    return bool(re.search(rf"\b(?:{choices})\b", " ".join(words(name))))
 
 
-def _likely_columns(table: Table, unit: str | None) -> list[int]:
-    names = table.names
-    columns = [at for at in range(len(names)) if names[at] or table.values(at)]
-    roles = ("time", "count") if unit is None else ("count",) if unit == "count" else ("time",)
-    named = [at for at in columns if role(names[at]) in roles]
-    stamped = [at for at in columns if unit != "count" and _holds_stamps(table, at)]
-    if any(role(names[at]) == "time" for at in named):
-        return named
-    if named or stamped:
-        return named + stamped
-    # Under several lines of text, the last may be a broken row and not the header.
-    unsure = table.header and table.titles and table.titles[-1].line == table.header.line - 1
-    return [] if unsure else columns
+def same_name(first: str, second: str) -> bool:
+    return ("".join(words(first)) or first) == ("".join(words(second)) or second)
 
 
-def _holds_stamps(table: Table, column: int) -> bool:
-    """Whether a column holds dates, or epoch times under a name such as "gateway_time"."""
-    whole_parts = (cell.replace(",", ".").partition(".")[0] for _, cell in table.values(column))
-    is_epoch = any(part.isdecimal() and len(part) in (10, 13) for part in whole_parts)
-    return _holds_iso(table, column) or (is_epoch and mentions(table.names[column], "time"))
+def role(name: str) -> str | None:
+    """Whether `name` calls its column a "time", a "count" or a "slot"."""
+    for kind, (needed, allowed) in _ROLES.items():
+        if mentions(name, needed) and all(mentions(w, f"{needed}|{allowed}") for w in words(name)):
+            return kind
+    return None
 
 
-def _holds_iso(table: Table, column: int) -> bool:
-    values = table.values(column)
-    return 2 * sum(bool(ISO_TIME.match(cell)) for _, cell in values) > len(values)
+def named_unit(name: str) -> str | None:
+    name = re.sub(r"(?i)^min(?=[\W_])", "", name)  # a minimum
+    return next((unit for unit, choices in _UNIT_WORDS.items() if mentions(name, choices)), None)
 
 
-def _decimal_mark(table: Table, column: int, unit: str | None) -> str:
-    marked = [
-        (line, cell)
-        for line, cell in table.values(column)
-        if NUMBER.fullmatch(cell) and ("," in cell or "." in cell)
-    ]
-    for _, cell in marked:
-        if not TWO_READINGS.fullmatch(cell):
-            last, other = ",." if cell.rfind(",") > cell.rfind(".") else ".,"
-            return last if cell.count(last) == 1 else other
-    usual = "," if table.delimiter == ";" else "."
-    for line, cell in marked:
-        if unit == "count" or usual not in cell:
-            raise line_error(
-                line,
-                f"cannot tell whether {shown(cell)} has a decimal mark or a thousands separator. "
-                f"Set {option('decimal')} to '.' or ','",
-            )
-    return usual
+@dataclass(eq=False)
+class Column:
+    at: int
+    name: str
+    cells: dict[int, str]  # the first filled ones, by line
+    decimal: str | None  # the mark that the user stated
+    usual_mark: str
+    dates: "Column | None" = None  # for a column of clock times
+
+    @property
+    def label(self) -> str:
+        name = f"{self.dates.name}+{self.name}" if self.dates else self.name
+        return name if self.name else str(self.at + 1)
+
+    def __str__(self) -> str:
+        return f"column {shown(self.label) if self.name else self.label}"
+
+    @cached_property
+    def form(self) -> str:
+        """What most cells are: a "stamp" of date and time, a "clock", a "date", or a "number"."""
+        forms = [_form(cell) for cell in self.cells.values()]
+        return max(dict.fromkeys(forms), key=forms.count, default="number")
+
+    @cached_property
+    def by_line(self) -> dict[int, float]:
+        """Rough values for telling columns apart. Dates and clock times are in seconds."""
+        mark = self._sure_mark or ("," if "," in "".join(self.cells.values()) else ".")
+        values, moments, numbers = {}, Moments("dmy"), Numbers(mark, stated=True)
+        for line, cell in self.cells.items():
+            with suppress(ValueError):  # reading the rows reports it
+                timed = self.form in ("stamp", "clock")
+                values[line] = moments.one(cell) / SECOND if timed else float(numbers.decimal(cell))
+        return values
+
+    @property
+    def values(self) -> NDArray[np.float64]:
+        return np.array([*self.by_line.values()])
+
+    @property
+    def advances(self) -> bool:
+        steps = np.diff(self.values)
+        return bool(np.all(steps >= 0) and steps.any())
+
+    @property
+    def is_even(self) -> bool:
+        steps = np.diff(self.values) % 86_400 if self.form != "number" else np.diff(self.values)
+        return not len(steps) or bool(steps.min() >= 0.7 * steps.max() >= 0)
+
+    @property
+    def epoch_unit(self) -> str | None:
+        """The unit in which the values are times from 1985 on, counted from 1970."""
+        size = np.median(self.values) / 5e17 if self.by_line and self.form == "number" else 0
+        return next((u for u in ("s", "ms", "us", "ns") if 1 <= size * NANOSECONDS[u] < 10), None)
+
+    @property
+    def is_stamped(self) -> bool:
+        """Whether it holds dates and times, or epoch times under a name like "gateway_time"."""
+        return self.form in ("stamp", "clock") or bool(
+            mentions(self.name, TIMELY) and self.epoch_unit
+        )
+
+    def numbers(self, unit: str) -> Numbers:
+        """The parser for these cells, once the decimal mark is certain."""
+        mark, usual = self._sure_mark, self.usual_mark
+        for line, cell in self.cells.items():
+            if not mark and TWO_READINGS.fullmatch(cell) and (unit == "count" or usual not in cell):
+                raise line_error(
+                    line,
+                    f"cannot tell whether {shown(cell)} has a decimal mark or a thousands "
+                    f"separator. Set {option('decimal')} to '.' or ','",
+                )
+        return Numbers(mark or usual, bool(self.decimal), unit)
+
+    @cached_property
+    def _sure_mark(self) -> str | None:
+        for cell in [] if self.decimal else filter(NUMBER.fullmatch, self.cells.values()):
+            if ("," in cell or "." in cell) and not TWO_READINGS.fullmatch(cell):
+                last, other = ",." if cell.rfind(",") > cell.rfind(".") else ".,"
+                return last if cell.count(last) == 1 else other
+        return self.decimal
+
+
+def _form(cell: str) -> str:
+    if DATE.fullmatch(cell) and not cell.isdecimal():
+        return "date"
+    if is_moment(cell):
+        return "clock" if (found := MOMENT.fullmatch(cell)) and not found["date"] else "stamp"
+    return "number" if NUMBER.fullmatch(cell) else "text"

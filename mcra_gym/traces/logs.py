@@ -1,96 +1,124 @@
 """Read each kind of log as a slot and a count for every row."""
 
+import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from pathlib import Path
-from typing import TextIO
 
 import numpy as np
 
 from mcra_gym.checks import InputError
-from mcra_gym.traces import cells, columns
-from mcra_gym.traces.files import lines_with_digits
+from mcra_gym.traces import meaning
+from mcra_gym.traces.columns import Column, role
 from mcra_gym.traces.messages import line_error, option
-from mcra_gym.traces.rows import read_batches
+from mcra_gym.traces.moments import Moments, across_midnight, date_order
+from mcra_gym.traces.numerals import DAY, SECOND
 from mcra_gym.traces.slotting import scaled
-from mcra_gym.traces.table import Table
-from mcra_gym.traces.trace import MAX_COUNT, MAX_SLOTS, Integers
+from mcra_gym.traces.table import Table, parsed
+from mcra_gym.traces.trace import MAX_COUNT, MAX_SLOTS, Integers, Reading
 
-_TWENTY_YEARS = 20 * 365 * 86_400 * 10**9  # in nanoseconds
+_TWENTY_YEARS = 20 * 365 * DAY
 
 
 @dataclass(frozen=True)
 class Log:
-    file: TextIO
     table: Table
-    column: int
-    decimal: str | None
-    reshaped: bool  # then MAX_SLOTS limits the result, not the log
+    column: Column
+    slot_length: float | None
+    holds: str | None
+    reshaped: bool = False  # then MAX_SLOTS limits the result, not the log
 
-    def packets(self, unit: str, slot_length: float | None) -> tuple[Integers, Integers]:
-        if unit == "iso":
-            parse = cells.iso_parser()
-        else:
-            numbers = columns.choose_numbers(self.table, self.column, unit, self.decimal)
-            parse = cells.time_parser(numbers, unit)
-        if slot_length is None:
-            raise InputError(
-                f"a log with a row per packet needs {option('slot_length')} in seconds"
-            )
+    def packets(
+        self, unit: str, order: str | None = None, overnight: bool | None = None
+    ) -> tuple[Integers, Integers, Reading]:
+        column, holds = self.column, self.holds or meaning.times_or_gaps(self.column)
+        parser = Moments(order or "") if unit == "iso" else column.numbers(unit)
+        if self.slot_length is None:
+            raise InputError(f"a row per packet needs {option('slot_length')} in seconds")
         # Through str, 0.005 means five thousandths and not the nearest binary fraction.
-        nanoseconds = Fraction(str(slot_length)) * 10**9
-        batches = read_batches(self.file, self.table, self.column, parse)
-        slots = self._slots(batches, nanoseconds, _TWENTY_YEARS)
-        return slots, np.broadcast_to(np.int64(1), len(slots))
+        per_slot = Fraction(str(self.slot_length)) * SECOND
+        is_clock = column.form == "clock" and not column.dates
+        days = (column.dates or column).cells.values()
+        if unit == "iso" and not is_clock and not all(day[:4].isdecimal() for day in days):
+            cells = (cell for _, cells in self.table.batches(column) for cell in cells)
+            parser = Moments(date_order(cells, order))
+        batches: list[tuple[Integers, Integers]] = []
+        for lines, cells in self.table.batches(column):
+            if holds == "gaps" and not batches and cells[0].lower() in ("", "nan", "na", "null"):
+                cells[0] = "0"  # no packet came before the first
+            batches.append((np.array(lines, np.int32), parsed(parser, lines, cells, str(column))))
+            if holds == "times" and not is_clock:
+                self._check_span(*_joined([batches[0], batches[-1]]), per_slot)
+        numbers, times = _joined(batches)
+        batches.clear()
+        if holds == "gaps":
+            if times.min() < 0 or times.sum(dtype=float) > _TWENTY_YEARS:
+                at = times.argmin() if times.min() < 0 else times.argmax()
+                raise line_error(numbers[at], "a gap cannot be negative, nor the sum decades long")
+            times = times.cumsum()
+        elif is_clock:
+            times = across_midnight(times, overnight)
+        self._check_span(numbers, times, per_slot)
+        times -= times.min()
+        reading = Reading(column.label, unit, holds, len(times), int(times.max()) / SECOND)
+        return scaled(times, 1 / per_slot), np.broadcast_to(np.int64(1), len(times)), reading
 
-    def counts(self) -> tuple[Integers, Integers]:
-        above = [*self.table.titles, *filter(None, [self.table.header])]
-        not_data = sum(any(map(str.isdigit, "".join(row.cells))) for row in above)
-        if lines_with_digits(Path(self.file.name)) - not_data > MAX_SLOTS:
-            raise InputError(f"a log of counts may have {MAX_SLOTS:,} rows at most. Split the file")
-        numbering = columns.slot_column(self.table, self.column)
-        slots = None if numbering is None else self._numbered_slots(numbering)
-        counts = np.concatenate([values for _, values in self._wholes(self.column, MAX_COUNT)])
-        return np.arange(len(counts)) if slots is None else slots, counts
-
-    def _wholes(self, column: int, most: int) -> Iterable[tuple[Integers, Integers]]:
-        numbers = columns.choose_numbers(self.table, column, "count", self.decimal)
-        return read_batches(self.file, self.table, column, cells.whole_parser(numbers, most))
-
-    def _numbered_slots(self, column: int) -> Integers:
-        slots = self._slots(self._wholes(column, 10**18), Fraction(1), 10**18)
-        order = slots.argsort(kind="stable")
-        repeats = np.flatnonzero(np.diff(slots[order]) == 0)
-        if len(repeats):
-            lines = np.concatenate([lines for lines, _ in self._wholes(column, 10**18)])
-            first, second = lines[order[repeats[0] : repeats[0] + 2]]
-            raise line_error(second, f"the slot has a count already, on line {first}")
-        return slots
-
-    def _slots(
-        self, batches: Iterable[tuple[Integers, Integers]], per_slot: Fraction, widest: int
-    ) -> Integers:
-        """Number slots from the least value, and stop as soon as two values are too far apart."""
-        kept = []
-        extremes: list[tuple[int, int]] = []
-        for lines, values in batches:
-            kept.append(values)
-            ends = [(int(values[at]), int(lines[at])) for at in (values.argmin(), values.argmax())]
-            extremes = [min(extremes + ends), max(extremes + ends)]
-            (low, low_line), (high, high_line) = extremes
-            if high - low > widest:
+    def counts(self, digit_lines: int, stated: bool) -> tuple[Integers, Integers, Reading]:
+        above = [
+            "".join(cells) for cells in (self.table.header or [], *dict(self.table.titles).values())
+        ]
+        if digit_lines - sum(any(map(str.isdigit, text)) for text in above) > MAX_SLOTS:
+            raise InputError(f"a log of counts may have {MAX_SLOTS:,} rows at most. Split it")
+        column = self.column
+        numbering = [c for c in self.table.columns if role(c.name) == "slot" and c is not column]
+        lines, counts = self._wholes(column, 10**18 if self.holds == "totals" else MAX_COUNT)
+        slots = np.arange(len(counts))
+        if numbering:
+            slots = self._wholes(numbering[0], 10**18)[1]
+            order = slots.argsort(kind="stable")
+            lines, slots, counts = lines[order], slots[order] - slots.min(), counts[order]
+            for at in np.flatnonzero(np.diff(slots) == 0)[:1]:
                 raise line_error(
-                    high_line,
-                    f"this row is decades after line {low_line}. "
-                    f"One of the two is wrong, or so is {option('unit')}",
+                    lines[at + 1], f"the slot has a count already, on line {lines[at]}"
                 )
-            if (span := (high - low) // per_slot + 1) > MAX_SLOTS and not self.reshaped:
-                raise InputError(
-                    f"lines {low_line} and {high_line} alone span {span:,} slots and the limit is "
-                    f"{MAX_SLOTS:,}. Shorten a sparse log with {option('fold_to')} or "
-                    f"{option('compress_to')} and a load such as 0.2, or use longer slots"
-                )
-        values = np.concatenate(kept)
-        values -= extremes[0][0]
-        return scaled(values, 1 / per_slot)
+        self._check_span(lines, slots, Fraction(1))
+        if self.holds != "counts" and not numbering:
+            meaning.check_steps(self.table, column, firm=not stated)
+        if self.holds is None:
+            meaning.check_rise(column, counts, firm=not stated)
+        if self.holds == "totals":
+            counts = np.diff(counts, prepend=0)
+            for at in np.flatnonzero((counts < 0) | (counts > MAX_COUNT))[:1]:
+                raise line_error(lines[at], f"a running total cannot change by {counts[at]:,}")
+            if counts[0] > 10 * counts[1:].max(initial=1):
+                warnings.warn(f"the first total puts {counts[0]:,} packets in slot 0", stacklevel=3)
+        span = self.slot_length and float(Fraction(str(self.slot_length)) * (int(slots[-1]) + 1))
+        reading = Reading(column.label, "count", self.holds or "counts", int(counts.sum()), span)
+        return slots, counts, reading
+
+    def _wholes(self, column: Column, most: int) -> tuple[Integers, Integers]:
+        parser = replace(column.numbers("count"), most=most)
+        return _joined(
+            (np.array(lines, np.int32), parsed(parser, lines, cells, str(column)))
+            for lines, cells in self.table.batches(column)
+        )
+
+    def _check_span(self, lines: Integers, values: Integers, per_slot: Fraction) -> None:
+        first, last = lines[values.argmin()], lines[values.argmax()]
+        if (span := int(values.max()) - int(values.min())) > _TWENTY_YEARS:
+            raise line_error(
+                last,
+                f"this row is decades after line {first}. "
+                f"One of the two is wrong, or so is {option('unit')}",
+            )
+        if (slots := span // per_slot + 1) > MAX_SLOTS and not self.reshaped:
+            raise InputError(
+                f"lines {first} and {last} alone span {slots:,} slots and the limit is "
+                f"{MAX_SLOTS:,}. Shorten a sparse log with {option('fold_to')} or "
+                f"{option('compress_to')} and a load such as 0.2, or use longer slots"
+            )
+
+
+def _joined(batches: Iterable[tuple[Integers, Integers]]) -> tuple[Integers, Integers]:
+    lines, values = zip(*batches, strict=True)
+    return np.concatenate(lines), np.concatenate(values)

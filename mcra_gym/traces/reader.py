@@ -1,16 +1,32 @@
-"""Read a CSV log of arrivals into a Trace."""
+"""Read a log of arrivals, or times in memory, into a Trace."""
 
 import os
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from datetime import timedelta
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
-from mcra_gym.checks import InputError, channel_count, one_of, real_number
-from mcra_gym.traces import columns
-from mcra_gym.traces.files import open_log
+import numpy as np
+
+from mcra_gym.checks import InputError, one_of, real_number
+from mcra_gym.traces import documents, files
+from mcra_gym.traces.columns import UNITS, named_unit
 from mcra_gym.traces.logs import Log
-from mcra_gym.traces.messages import option
+from mcra_gym.traces.meaning import HOLDS, choose_column, choose_unit
+from mcra_gym.traces.messages import line_error, option, shown
+from mcra_gym.traces.moments import DATE_ORDERS
 from mcra_gym.traces.slotting import Reshaping, build_trace
-from mcra_gym.traces.table import find_table
+from mcra_gym.traces.splitting import text_table
+from mcra_gym.traces.table import SAMPLE_ROWS, Rows, Table, looks_like
 from mcra_gym.traces.trace import Trace
+
+# A logging line may begin with a bracket too, but has text after the closing one.
+_JSON = re.compile(r'\s*(\{\s*["}]|\[\s*[\[{]|\[(?![^\]\n\r]*\] *[^\s]))')
 
 
 def read_trace(
@@ -19,61 +35,128 @@ def read_trace(
     *,
     column: str | int | None = None,
     unit: str | None = None,
+    holds: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    date_order: str | None = None,
+    overnight: bool | None = None,
+    ragged: bool = False,
+    sheet: str | None = None,
     fold_to: float | None = None,
     compress_to: float | None = None,
     channels: int = 10,
 ) -> Trace:
-    """Read a CSV log that has a row per packet or a count per slot.
+    """Read a log with a row per packet or a count per slot: text, JSON, gzip or `.xlsx`.
 
     A row per packet needs `slot_length`, in seconds; slot 0 starts at the earliest packet.
-    `column` (a name, or a position from 1), `unit` (one of `UNITS`), `delimiter`, `decimal` and
-    `encoding` are told from the file unless given. `fold_to` wraps time round a shorter period and
-    `compress_to` scales it, to reach that many arrivals per slot on each of `channels` channels.
-
-    Raises `InputError`, with the line and cause, if the file is broken or ambiguous.
+    `fold_to` wraps time round a shorter period and `compress_to` scales it, to reach that many
+    arrivals per slot on each of `channels` channels. The other options are told from the file.
+    If it is broken or ambiguous, an `InputError` names the cause and the option that settles it.
     """
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"a trace is read from the path of a CSV file, got {path!r}")
+        raise InputError(f"read_trace takes a path, got {path!r}. For times, use Trace.from_times")
     if slot_length is not None:
         slot_length = real_number(option("slot_length"), slot_length, 1e-9)
-    if unit is not None:
-        one_of("unit", unit, columns.UNITS)
-    if decimal not in (None, ".", ","):
-        raise InputError(f"{option('decimal')} must be '.' or ',', got {decimal!r}")
-    delimiter = _delimiter(delimiter)
-    reshaping = _reshaping(fold_to, compress_to, channel_count(channels))
-    name = None if column is None or columns.column_number(column) is not None else str(column)
+    for label, value, choices in [
+        ("unit", unit, UNITS),
+        (option("holds"), holds, HOLDS),
+        (option("decimal"), decimal, ".,"),
+        (option("date_order"), date_order, DATE_ORDERS),
+    ]:
+        if value is not None:
+            one_of(label, value, choices)
+    counted = unit == "count" if unit else holds in ("counts", "totals") if holds else None
+    if holds and counted != (holds in ("counts", "totals")):
+        raise InputError(f"{option('holds')} {holds} does not go with {option('unit')} {unit}")
+    delimiter, reshaping = _delimiter(delimiter), Reshaping.of(fold_to, compress_to, channels)
+    name = None if column is None or str(column).isdecimal() else str(column)
     try:
-        with open_log(Path(path).expanduser(), encoding) as file:
-            table = find_table(file, delimiter, decimal, name)
-            at = columns.choose_column(table, column, unit)
-            unit = unit or columns.choose_unit(table, at, decimal)
-            log = Log(file, table, at, decimal, reshaped=reshaping is not None)
-            slots, counts = log.counts() if unit == "count" else log.packets(unit, slot_length)
-        return build_trace(slots, counts, reshaping)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+        with ExitStack() as stack:
+            if files.signature(source := Path(path).expanduser()) == b"PK\x03\x04":
+                table, rows = documents.workbook_table(source, sheet, name), 0
+            elif sheet is not None:
+                raise InputError(f"{option('sheet')} applies only to a workbook")
+            else:
+                file, rows = files.open_text(source, encoding)
+                is_json = _JSON.match(stack.enter_context(file).read(4096)) and not delimiter
+                file.seek(0)
+                rows *= not is_json  # its lines are no rows
+                table = (
+                    documents.json_table(file, name)
+                    if is_json
+                    else text_table(file, delimiter, decimal, name)
+                )
+            _check_top(table)
+            table = replace(table, ragged=ragged, decimal=decimal)
+            chosen = choose_column(table, column, counted)
+            log = Log(table, chosen, slot_length, holds, reshaping is not None)
+            if (unit := unit or choose_unit(chosen, counted)) != "count":
+                return build_trace(*log.packets(unit, date_order, overnight), reshaping)
+            return build_trace(*log.counts(rows, stated=bool(counted)), reshaping)
+    except (OSError, EOFError, zlib.error, RecursionError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', '') or error}") from None
     except UnicodeError as error:
         raise InputError(f"{path}: {error}. Check {option('encoding')}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
+def read_times(
+    times: Any, slot_length: float, unit: str | None, reshaping: Reshaping | None
+) -> Trace:
+    """Read `times` as a column of a file, so that 0.015 means fifteen thousandths here too."""
+    slot_length = real_number("slot_length", slot_length, 1e-9)
+    name = str(getattr(times, "name", None) or "times")
+    try:
+        values = np.asanyarray([*times] if isinstance(times, Iterator | set) else times)
+    except ValueError:
+        values = np.empty(0)
+    if values.ndim != 1 or not len(values) or np.ma.is_masked(values):
+        raise InputError("times must be a flat sequence of at least one time, with none missing")
+    if values.dtype == object and all(isinstance(value, timedelta) for value in values):
+        # Those of pandas hold nanoseconds.
+        values = np.array([getattr(value, "asm8", value) for value in values], "timedelta64")
+    own = "ns" if values.dtype.kind == "m" else "iso" if values.dtype.kind == "M" else None
+    if own and unit not in (None, own):
+        raise InputError(f"these times carry their own unit, so unit={unit!r} does not apply")
+    if own == "ns":
+        exact = values.astype("m8[ns]")  # wraps round if too long, and NaT equals nothing
+        values = np.where(
+            exact.astype(values.dtype) == values,
+            exact.view(np.int64).astype(str),
+            values.astype(str),
+        )
+    elif own:
+        values = np.datetime_as_string(values, "ns")
+
+    def rows() -> Rows:
+        return ((line, [str(value)]) for line, value in enumerate(values, 1))
+
+    table = Table(rows, [name], [*islice(rows(), SAMPLE_ROWS)], decimal=".")
+    column = table.columns[0]
+    if not (unit := own or unit) and column.form == "number":
+        unit = named_unit(name) or column.epoch_unit or "s"
+    unit = one_of("unit", unit or choose_unit(column, False), set(UNITS) - {"count"})
+    log = Log(table, column, slot_length, "times", reshaping is not None)
+    return build_trace(*log.packets(unit), reshaping)
+
+
+def _check_top(table: Table) -> None:
+    if not table.sample:
+        raise InputError("found no rows with a time or a count")
+    for line, cells in table.titles:
+        if looks_like(cells, table.sample[0][1]):
+            raise line_error(
+                line,
+                f"{shown(' '.join(cells))} looks like data, but is above the header on line "
+                f"{table.header_line or table.sample[0][0]}. Remove one of the two",
+            )
+
+
 def _delimiter(given: str | None) -> str | None:
-    if given in ("tab", r"\t"):  # a real tab is hard to type in a shell
-        return "\t"
+    if given in ("tab", r"\t", "space"):  # these are hard to type in a shell
+        return "spaces" if given == "space" else "\t"
     if given is None or (isinstance(given, str) and len(given) == 1 and given not in '"\r\n'):
         return given
-    raise InputError(f"{option('delimiter')} must be one character or 'tab', got {given!r}")
-
-
-def _reshaping(fold_to: float | None, compress_to: float | None, channels: int) -> Reshaping | None:
-    if fold_to is not None and compress_to is not None:
-        raise InputError(f"give {option('fold_to')} or {option('compress_to')}, not both")
-    name, load = ("compress_to", compress_to) if fold_to is None else ("fold_to", fold_to)
-    if load is None:
-        return None
-    return Reshaping(name, real_number(option(name), load, 1e-9), channels)
+    raise InputError(f"{option('delimiter')} must be a character, tab or space, got {given!r}")

@@ -1,13 +1,14 @@
 """Put arrivals into slots, and fold or compress the slots to a load."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from typing import Self
 
 import numpy as np
 
-from mcra_gym.checks import InputError
+from mcra_gym.checks import InputError, channel_count, real_number
 from mcra_gym.traces.messages import option
-from mcra_gym.traces.trace import MAX_SLOTS, Integers, Trace
+from mcra_gym.traces.trace import MAX_SLOTS, Integers, Reading, Trace
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,14 @@ class Reshaping:
     load: float
     channels: int
 
+    @classmethod
+    def of(cls, fold_to: float | None, compress_to: float | None, channels: int) -> Self | None:
+        channels = channel_count(channels)
+        if fold_to is not None and compress_to is not None:
+            raise InputError(f"give {option('fold_to')} or {option('compress_to')}, not both")
+        name, load = ("compress_to", compress_to) if fold_to is None else ("fold_to", fold_to)
+        return None if load is None else cls(name, real_number(option(name), load, 1e-9), channels)
+
 
 def scaled(values: Integers, factor: Fraction) -> Integers:
     """The exact floor of `values * factor`, for values that are not negative."""
@@ -27,19 +36,21 @@ def scaled(values: Integers, factor: Fraction) -> Integers:
     return np.fromiter((int(value) * times // over for value in values), np.int64, len(values))
 
 
-def build_trace(slots: Integers, counts: Integers, reshaping: Reshaping | None) -> Trace:
+def build_trace(
+    slots: Integers, counts: Integers, reading: Reading, reshaping: Reshaping | None
+) -> Trace:
     """Sum `counts` by slot. The slots start at 0, come in any order and may repeat."""
     duration = int(slots.max()) + 1
     if reshaping is not None:
         period = _period(int(counts.sum()), duration, reshaping)
         fold = reshaping.option == "fold_to"
         slots = slots % period if fold else scaled(slots, Fraction(period, duration))
-        duration = period
+        duration, reading = period, replace(reading, reshaped="folded" if fold else "compressed")
     order = slots.argsort(kind="stable")  # linear for a log that is in order already
     slots = slots[order]
     starts = np.flatnonzero(np.concatenate([[True], slots[1:] != slots[:-1]]))
     totals = np.add.reduceat(counts[order], starts)
-    return Trace(slots[starts[totals > 0]], totals[totals > 0], duration)
+    return Trace(slots[starts[totals > 0]], totals[totals > 0], duration, reading)
 
 
 def _period(arrivals: int, duration: int, reshaping: Reshaping) -> int:

@@ -1,146 +1,166 @@
-"""Find the delimiter, the header and the first row of data in the head of a file."""
+"""Find the header and the first row of data, and stream the cells of a column."""
 
-import csv
-import io
 import re
 from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, TextIO
+from functools import cached_property
+from itertools import dropwhile, islice
 
-from mcra_gym.checks import InputError
-from mcra_gym.traces.cells import ISO_TIME, NUMBER
-from mcra_gym.traces.files import HEAD_SIZE
+import numpy as np
+
+from mcra_gym.traces.columns import GAPS, Column, mentions, role, same_name
 from mcra_gym.traces.messages import line_error, option, shown
-from mcra_gym.traces.names import role, same_name
+from mcra_gym.traces.moments import Moments, is_moment
+from mcra_gym.traces.numerals import NUMBER, Numbers
+from mcra_gym.traces.trace import Integers
 
-_DELIMITERS = "\t;|,"  # the comma loses ties, as it may be a decimal mark
-_SAMPLE_ROWS = 1000
+SAMPLE_ROWS, BATCH_ROWS = 1000, 2**14
+Row = tuple[int, list[str]]  # a line number, and the cells
+Rows = Iterator[Row]
+
 # Loose on purpose: a broken first value must be reported, not skipped as a header.
 _MEANT_AS_VALUE = re.compile(r"(?i)[-+−]?\.?\d|(nan|#?n/?a|null|none|-?inf)$")
 
 
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    def filled(self) -> int:
-        return sum(map(bool, self.cells))
-
-    def has_value(self) -> bool:
-        return any(_MEANT_AS_VALUE.match(cell) for cell in self.cells)
-
-    def pattern(self) -> list[tuple[bool, bool]]:
-        """For each cell, whether it is a number and whether it is a date and time."""
-        return [(bool(NUMBER.fullmatch(cell)), bool(ISO_TIME.match(cell))) for cell in self.cells]
-
-    def has_clean_value(self) -> bool:
-        return any(map(any, self.pattern()))
-
-
-@dataclass(frozen=True)
+@dataclass
 class Table:
-    delimiter: str
-    titles: list[Row]
-    header: Row | None
+    rows: Callable[[], Rows]  # all of them, from the top
+    header: list[str] | None
     sample: list[Row]  # the first rows of data
+    titles: tuple[Row, ...] = ()
+    header_line: int = 0
+    delimiter: str = ""
+    decimal: str | None = None
+    ragged: bool = False  # cells are taken by position, however many a row has
 
-    @property
-    def names(self) -> list[str]:
-        """One name for each column, empty if the file gives none."""
-        return self.header.cells if self.header else [""] * _usual_width(self.sample)
+    @cached_property
+    def width(self) -> int:
+        return len(self.header) if self.header else _usual_width(self.sample)
 
-    def values(self, column: int) -> list[tuple[int, str]]:
-        """The line and text of the sample's filled cells in `column`."""
-        return [
-            (line, cells[column])
-            for line, cells in self.sample
-            if column < len(cells) and cells[column]
-        ]
+    @cached_property
+    def columns(self) -> list[Column]:
+        names = self.header or [""] * self.width
+        mark = "," if self.delimiter == ";" else "."
+        columns = [Column(at, name, {}, self.decimal, mark) for at, name in enumerate(names)]
+        for line, cells in self.sample:
+            for column, cell in zip(columns, cells, strict=False):
+                if cell:
+                    column.cells[line] = cell
+        return columns
 
+    def batches(self, column: Column) -> Iterator[tuple[list[int], list[str]]]:
+        """The line numbers and cells of `column`, a batch of rows at a time."""
+        at, width, start = column.at, self.width, self.sample[0][0]
+        day = column.dates.at if column.dates else None
+        usual = {_shape(cells[at]) for _, cells in self.sample if len(cells) == width}
+        lines: list[int] = []
+        cells: list[str] = []
+        for line, row in dropwhile(lambda row: row[0] < start, self.rows()):
+            if len(row) != width:
+                self._check_ragged(line, row, at, usual)
+                row = row + [""] * (max(at, day or 0) + 1 - len(row))
+            if (cell := row[at].strip()) or "".join(row).strip():
+                if day is not None:
+                    cell = f"{row[day].strip().removesuffix(' 00:00:00') or '?'} {cell}"
+                lines.append(line)
+                cells.append(cell)
+                if len(cells) == BATCH_ROWS:
+                    yield lines, cells
+                    lines, cells = [], []
+        if cells:
+            yield lines, cells
 
-def find_table(file: TextIO, delimiter: str | None, decimal: str | None, name: str | None) -> Table:
-    """Describe the table in `file`. `name`, if given, is a column that its header has."""
-    head = file.read(HEAD_SIZE)
-    if head.count("\0") > len(head) / 4:
-        raise line_error(1, f"this is not text. If it should be, set {option('encoding')}")
-    if len(head) == HEAD_SIZE:
-        head = head[: max(head.rfind("\n"), head.rfind("\r")) + 1] or head
-    tables = [_table(head, candidate, name) for candidate in delimiter or _DELIMITERS]
-    table = max(tables, key=lambda table: _plausibility(table, decimal))
-    if not table.sample:
-        raise InputError("found no rows with a time or a count")
-    for title in table.titles:
-        if _looks_like(title, table.sample[0]):
+    def _check_ragged(self, line: int, row: list[str], at: int, usual: set[str]) -> None:
+        """Refuse a row in which an extra or missing cell may have moved or cut the value."""
+        extra = len(row) - self.width
+        if self.ragged or not self.delimiter or at >= len(row):
+            return
+        if extra > 0 and "".join(row[self.width :]).strip():
+            rivals = row[at + 1 : at + 1 + extra] if at else []
+            halves = ",".join(row[at : at + 2]) if self.delimiter == "," else ""
+            cut = bool(re.fullmatch(r"[-+]?(.*:)?\d+,\d[\d.]*", halves))
+        elif extra < 0 and self.delimiter.startswith("space"):
+            rivals, cut = row[max(0, at + extra) : at], _shape(row[at]) not in usual
+        else:
+            return
+        if cut or any(_shape(c) in usual if usual else is_value(c.strip()) for c in rivals):
             raise line_error(
-                title.line,
-                f"{shown(table.delimiter.join(title.cells))} looks like data, but is above the "
-                f"header on line {(table.header or table.sample[0]).line}. Remove one of the two",
+                line,
+                f"the row has {len(row)} cells and the table has {self.width}, so its value may be "
+                f"cut or moved. Quote the cells, or set {option('ragged')} to read by position",
             )
-    return table
 
 
-def _table(head: str, delimiter: str, name: str | None) -> Table:
-    rows = _rows(head, delimiter)
-    at = _known_header(rows, name)
-    if at is not None:
-        return Table(delimiter, rows[:at], rows[at], rows[at + 1 :])
-    start = next((at for at, row in enumerate(rows) if row.has_value()), len(rows))
-    above, sample = rows[:start], rows[start:]
-    if above and sample and len(above[-1].cells) >= _usual_width(sample):
-        return Table(delimiter, above[:-1], above[-1], sample)
-    return Table(delimiter, above, None, sample)
+def parsed(parser: Numbers | Moments, lines: list[int], cells: list[str], label: str) -> Integers:
+    """The values of a batch of cells. The first that cannot be read stops the reading."""
+    if (values := parser.many(cells)) is not None:
+        return values
+    each = []
+    for line, cell in zip(lines, cells, strict=True):
+        try:
+            each.append(parser.one(cell))
+        except ValueError as error:
+            cause = f"{shown(cell)} in {label} {error}" if cell else f"{label} is empty"
+            raise line_error(line, cause) from None
+    return np.array(each, dtype=np.int64)
 
 
-def _known_header(rows: list[Row], name: str | None) -> int | None:
+def make_table(rows: Callable[[], Rows], name: str | None, head: Rows | None = None) -> Table:
+    """Describe the table in `rows` from its `head`. `name`, if given, is in its header."""
+    trimmed = ((line, [cell.strip() for cell in cells]) for line, cells in head or rows())
+    filled = (row for row in trimmed if not re.fullmatch(r"([-=+|: ]{3,})?", "".join(row[1])))
+    top = [*islice(filled, SAMPLE_ROWS)]
+    at = _known_header([cells for _, cells in top], name)
+    if at is None:
+        start = next((at for at, (_, cells) in enumerate(top) if _has_value(cells)), len(top))
+        width = len(top[start - 1][1]) if start else 0
+        is_ragged = width > 1 and any(len(cells) == width for _, cells in top[start:])
+        if not start or (width < _usual_width(top[start:]) and not is_ragged):
+            return Table(rows, None, top[start:], tuple(top[:start]))
+        at = start - 1
+    return Table(rows, top[at][1], top[at + 1 :], tuple(top[:at]), top[at][0])
+
+
+def _known_header(rows: list[list[str]], name: str | None) -> int | None:
     """The index of the first row that names a column we look for."""
 
-    def is_header(row: Row) -> bool:
-        return not row.has_clean_value() and any(
-            role(cell) or (name and same_name(cell, name)) for cell in row.cells
-        )
+    def is_header(row: list[str]) -> bool:
+        named = (role(c) or mentions(c, GAPS) or (name and same_name(c, name)) for c in row)
+        return not any(map(is_value, row)) and any(named)
 
+    if len(rows) > 1 and rows[1][0] and rows[0] == ["", *map(str, range(len(rows[0]) - 1))]:
+        return 0  # pandas numbers the columns that have no name
     first = next((at for at, row in enumerate(rows) if is_header(row)), None)
     if first is None:
         return None
     # A title such as "Arrivals" passes for a header, until a better one follows it.
     for at, row in enumerate(rows[first + 1 :], first + 1):
-        if _looks_like(row, rows[-1]):
+        if looks_like(row, rows[-1]):
             break
-        is_wider = rows[first].filled() < row.filled() == len(rows[-1].cells)
-        if is_header(row) or (is_wider and not row.has_value()):
+        is_wider = sum(map(bool, rows[first])) < sum(map(bool, row)) == len(rows[-1])
+        if is_header(row) or (is_wider and not _has_value(row)):
             return at
     return first
 
 
-def _rows(head: str, delimiter: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(head, newline=""), delimiter=delimiter, skipinitialspace=True)
-    rows: list[Row] = []
-    line = 1
-    try:
-        for cells in reader:
-            if any(trimmed := [cell.strip() for cell in cells]):
-                rows.append(Row(line, trimmed))
-            if len(rows) == _SAMPLE_ROWS:
-                break
-            line = reader.line_num + 1
-    except csv.Error:
-        rows.append(Row(line, ["0"]))  # counts as data, so that reading it reports the fault
-    return rows
+def is_value(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell)) or is_moment(cell)
 
 
-def _looks_like(row: Row, data: Row) -> bool:
-    return row.has_clean_value() and row.pattern() == data.pattern()
+def looks_like(row: list[str], data: list[str]) -> bool:
+    kinds = [[(is_value(cell), is_moment(cell)) for cell in cells] for cells in (row, data)]
+    return any(map(is_value, row)) and kinds[0] == kinds[1]
+
+
+def _has_value(row: list[str]) -> bool:
+    return any(_MEANT_AS_VALUE.match(cell) or is_moment(cell) for cell in row)
+
+
+def _shape(cell: str) -> str:
+    return re.sub(r"\d+", "9", cell.strip())
 
 
 def _usual_width(rows: list[Row]) -> int:
-    widths = Counter(len(row.cells) for row in rows)
+    widths = Counter(len(cells) for _, cells in rows)
     return max(widths, key=widths.__getitem__, default=0)
-
-
-def _plausibility(table: Table, decimal: str | None) -> tuple[bool, bool, bool, int]:
-    """A sort key that favours a header which splits, then rows as wide as the header."""
-    width = len(table.names)
-    splits = width > 1 and (table.delimiter != decimal or table.header is not None)
-    fitting = sum(len(row.cells) == width and row.has_clean_value() for row in table.sample)
-    named = table.header is not None
-    return named and splits, named and fitting > 0, splits and fitting > 0, fitting

@@ -1,18 +1,35 @@
 """Recorded arrivals, slot by slot."""
 
 import hashlib
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mcra_gym.checks import InputError, whole_number
+from mcra_gym.checks import InputError, channel_count, whole_number
 
 MAX_SLOTS = 20_000_000
 MAX_COUNT = 10**9  # per slot; the total of a longest trace then fits an int64
 
 Integers = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What was read to make a trace."""
+
+    column: str
+    unit: str
+    holds: str  # "times", "gaps", "counts" or "totals"
+    arrivals: int
+    span: float | None  # seconds in the log; for counts, known only from a slot length
+    reshaped: str | None = None  # "folded" or "compressed"
+
+    def __str__(self) -> str:
+        span = "" if self.span is None else f" over {self.span:.9g} s"
+        after = f", {self.reshaped}" if self.reshaped else ""
+        return f"{self.holds} in column {self.column!r} (unit {self.unit}){span}{after}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,6 +39,7 @@ class Trace:
     slots: Integers
     counts: Integers
     duration: int
+    reading: Reading | None = None
 
     def __post_init__(self) -> None:
         duration = whole_number("the number of slots in a trace", self.duration, 1, MAX_SLOTS)
@@ -41,9 +59,35 @@ class Trace:
         slots = np.flatnonzero(per_slot)
         return cls(slots, per_slot[slots], len(per_slot))
 
+    @classmethod
+    def from_times(
+        cls,
+        times: Any,
+        slot_length: float,
+        *,
+        unit: str | None = None,
+        fold_to: float | None = None,
+        compress_to: float | None = None,
+        channels: int = 10,
+    ) -> "Trace":
+        """The trace with a packet at each of `times`: numbers, datetimes or timedeltas.
+
+        Numbers are seconds, unless `unit`, a Series' name or the size of an epoch time differs.
+        """
+        from mcra_gym.traces import reader, slotting  # they import this module
+
+        reshaping = slotting.Reshaping.of(fold_to, compress_to, channels)
+        return reader.read_times(times, slot_length, unit, reshaping)
+
     @property
     def arrivals(self) -> int:
         return int(self.counts.sum())
+
+    def summary(self, channels: int) -> dict[str, Any]:
+        """What was read, the slots, and the load per channel and slot, as JSON values."""
+        read = asdict(self.reading) if self.reading else {f.name: None for f in fields(Reading)}
+        load = self.arrivals / (self.duration * channel_count(channels))
+        return read | {"arrivals": self.arrivals, "duration": self.duration, "load": load}
 
     def digest(self) -> str:
         """A SHA-256 of the content, the same on every platform."""
@@ -58,12 +102,13 @@ class Trace:
     def __hash__(self) -> int:
         return int(self.digest()[:15], 16)
 
-    def __reduce__(self) -> tuple[type[Self], tuple[Integers, Integers, int]]:
+    def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:
         # Unpickled arrays are writable, so a copy goes through the constructor.
-        return type(self), (self.slots, self.counts, self.duration)
+        return type(self), (self.slots, self.counts, self.duration, self.reading)
 
     def __repr__(self) -> str:
-        return f"Trace(arrivals={self.arrivals}, duration={self.duration})"
+        read = f", {self.reading}" if self.reading else ""
+        return f"Trace(arrivals={self.arrivals}, duration={self.duration}{read})"
 
 
 def _whole_numbers(name: str, values: ArrayLike, low: int, high: int) -> Integers:

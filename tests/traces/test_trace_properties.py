@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from mcra_gym.checks import InputError
 from mcra_gym.traces import Trace
-from mcra_gym.traces.cells import Numbers, time_parser
+from mcra_gym.traces.numerals import Numbers
 
 Read = Callable[..., Trace]
 
@@ -48,13 +48,12 @@ def test_slots_are_exact(read: Read, header: str, times: list[int], slot_ms: int
 @given(
     cells=st.lists(st.text("0123459.", max_size=19), min_size=1, max_size=3),
     mark=st.sampled_from(".,"),
-    unit=st.sampled_from(["s", "ms"]),
+    unit=st.sampled_from(["s", "ms", "ns", "min", "count"]),
 )
 def test_the_fast_path_agrees_with_the_general_one(cells: list[str], mark: str, unit: str) -> None:
-    parser = time_parser(Numbers(mark, stated=False), unit)
+    parser = Numbers(mark, unit=unit)
     cells = [cell.replace(".", mark) for cell in cells]
-    assert parser.batch
-    if (values := parser.batch.convert(cells)) is not None:
+    if (values := parser.many(cells)) is not None:
         assert values.tolist() == [parser.one(cell) for cell in cells]
 
 

@@ -1,4 +1,4 @@
-import gzip
+import bz2
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -32,12 +32,11 @@ Read = Callable[..., Trace]
         ("time\n2024-05-31T12:00Z\n2024-05-31T12:00\n", "line 3: .* has no time zone"),
         ("time\n2024-02-30T12:00\n", "line 2: .* valid ISO 8601"),
         ("date\n2024-05-31\n", "line 2: .* not an ISO 8601 date and time"),
-        ("time\n01/02/2024 12:00\n", "line 2: .* not an ISO 8601 date and time"),
         ("time,count\n0.5,1\n", "line 1: .*--column.* 1 'time', 2 'count'"),
         ("3\n1\n", "line 1: .*--unit"),
         ("time\n3\n1\n", "line 2: .*--unit"),
-        ("time_min\n0.5\n", "line 2: .*--unit"),
-        ("time\n1717156800000000\n", "line 2: .*--unit"),
+        ("time_ticks\n0.5\n", "line 2: .*--unit"),
+        ("time\n20240531120000\n", "line 2: .*--unit"),
         ("time;id\n1.234;a\n", "line 2: .*--decimal"),
         ("time;id\n0,5;a\n1.234;b\n", "line 3: .*--decimal"),
         ("count\n2\n1.000\n", "line 3: .*--decimal"),
@@ -45,7 +44,7 @@ Read = Callable[..., Trace]
         ("count\n1\n0.5\n", "line 3: .* not a whole number"),
         ("slot,count\n0,1\n1,1\n0,2\n", "line 4: .* already, on line 2"),
         ("slot,count\n0,1\nTotal,1\n", "line 3: 'Total'"),
-        (gzip.compress(b"time\n0.5\n", mtime=0), "compressed"),
+        (bz2.compress(b"time\n0.5\n"), "compressed"),
         (bytes(100), "not text"),
     ],
 )
@@ -59,7 +58,11 @@ def test_a_bad_file_gets_the_line_and_cause(read: Read, content: str | bytes, me
     [
         ({"slot_length": None}, "needs --slot-length"),
         ({"slot_length": 0}, "--slot-length"),
-        ({"unit": "us"}, "unknown unit"),
+        ({"unit": "weeks"}, "unknown unit"),
+        ({"holds": "sums"}, "--holds"),
+        ({"holds": "gaps", "unit": "count"}, "does not go with"),
+        ({"date_order": "ydm"}, "--date-order"),
+        ({"sheet": "log"}, "only to a workbook"),
         ({"column": "when"}, "no column is called 'when'"),
         ({"column": 0}, "no column"),
         ({"delimiter": ";;"}, "--delimiter"),
