@@ -132,7 +132,7 @@ def add_scenario_flags(
     add("--date-order", choices=DATE_ORDERS, help="of day, month and year")
     add("--overnight", action=argparse.BooleanOptionalAction, help="clock times pass midnight")
     add("--ragged", help="take cells by position, however many a row has", **SWITCH)
-    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--sheet", metavar="NAME", help="of a workbook, or a list in JSON")
     add("--fold-to", type=float, metavar="LOAD", help="wrap the log round until it has this load")
     add("--compress-to", type=float, metavar="LOAD", help="speed the log up until it has this load")
 

@@ -74,6 +74,7 @@ class Column:
     cells: dict[int, str]  # the first filled ones, by line
     decimal: str | None  # the mark that the user stated
     usual_mark: str
+    suffix: str | None = None  # a unit that was written after the cells
     dates: "Column | None" = None  # for a column of clock times
 
     @property

@@ -14,12 +14,12 @@ from mcra_gym.traces.files import HEAD_SIZE, MAX_DOCUMENT_BYTES, check_size
 from mcra_gym.traces.messages import line_error, option
 from mcra_gym.traces.table import SAMPLE_ROWS, Rows, Table, make_table
 
-_MAX_COLUMNS, _MAX_SHEET_ROWS = 1000, 2**20
+_MAX_COLUMNS, _MAX_CELLS = 1000, 2 * 10**7
 # Numbers stay text, because a float would lose the last digits of an epoch time.
 _JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 
 
-def json_table(file: TextIO, name: str | None) -> Table:
+def json_table(file: TextIO, sheet: str | None, name: str | None) -> Table:
     """A table of JSON Lines, or of one JSON document, whose records then count as lines."""
 
     def lines() -> Iterator[tuple[int, Any]]:
@@ -33,7 +33,7 @@ def json_table(file: TextIO, name: str | None) -> Table:
     if not (first.rstrip().endswith(("}", "]")) and rest.lstrip().startswith(("{", "["))):
         text += file.read(MAX_DOCUMENT_BYTES)
         check_size(len(text), MAX_DOCUMENT_BYTES, "the JSON document")
-        document = _records(_decoded(text, 1))
+        document = _records(_decoded(text, 1), sheet)
 
     def records() -> Iterator[tuple[int, Any]]:
         return lines() if document is None else enumerate(document, 1)
@@ -58,21 +58,31 @@ def _decoded(text: str, line: int) -> Any:
         raise line_error(line + error.lineno - 1, f"not valid JSON ({error.msg})") from None
 
 
-def _records(document: Any) -> list[Any]:
+def _records(document: Any, sheet: str | None) -> list[Any]:
     """The records of a list, of an object that wraps one, or of an object of columns."""
-    if isinstance(document, list):
-        return document
-    if {"columns", "data"} <= document.keys():
+    if not isinstance(document, dict):
+        return document if isinstance(document, list) else [document]
+    if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):
         return [document["columns"], *document["data"]]
-    if all(map(str.isdecimal, document)) and "0" in document and "1" in document:
-        return [document.get(str(row)) for row in range(len(document))]  # a pandas index
-    parts = {key: _records(v) for key, v in document.items() if isinstance(v, list | dict)}
-    lists = {key: v for key, v in parts.items() if v != [document[key]]}
-    nested = [v for v in lists.values() if v and isinstance(v[0], list | dict)]
-    if len(nested) > 1 or (not nested and len(set(map(len, lists.values()))) > 1):
-        raise InputError(f"the JSON has several lists: {', '.join(lists)[:200]}. Keep one")
+    if _is_indexed(document):
+        return [*document.values()]
+    lists = {k: _records(v, None) for k, v in document.items() if _is_indexed(v)}
+    tables = {k: v for k, v in lists.items() if v and isinstance(v[0], list | dict)}
+    if not lists:
+        inner = {k: _records(v, None) for k, v in document.items() if isinstance(v, dict)}
+        tables = {k: v for k, v in inner.items() if len(v) > 1}
+    if sheet is not None:
+        return (lists | tables)[one_of("sheet", sheet, lists | tables)]
+    if len(tables) > 1 or (not tables and len(set(map(len, lists.values()))) > 1):
+        raise InputError(f"set {option('sheet')} to one of: {', '.join(tables or lists)[:200]}")
     columns = (dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True))
-    return nested[0] if nested else [*columns] or [document]
+    return next(iter(tables.values())) if tables else [*columns] or [document]
+
+
+def _is_indexed(part: Any) -> bool:
+    """Whether `part` is a list, or an object in which pandas has numbered the rows."""
+    is_numbered = isinstance(part, dict) and all(k.isdecimal() and len(k) < 9 for k in part)
+    return isinstance(part, list) or (is_numbered and "0" in part)
 
 
 def _fields(record: Any, name: str = "") -> dict[str, str]:
@@ -104,9 +114,12 @@ def workbook_table(path: Path, sheet: str | None, name: str | None) -> Table:
     return make_table(lambda: iter(rows), name)
 
 
-def _sheet_rows(sheet: Any, most: int = _MAX_SHEET_ROWS) -> Rows:
+def _sheet_rows(sheet: Any, most: int | None = None) -> Rows:
     sheet.reset_dimensions()  # some writers declare too few rows
+    size = 0
     for line, values in enumerate(islice(sheet.values, most), 1):
+        if (size := size + (len(values) or 1)) > _MAX_CELLS:
+            raise InputError(f"a sheet may span {_MAX_CELLS:,} cells at most. Save it as CSV")
         if any(cells := [_cell_text(value) for value in values[:_MAX_COLUMNS]]):
             yield line, cells
 

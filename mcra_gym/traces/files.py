@@ -59,7 +59,7 @@ def open_text(path: Path, encoding: str | None) -> tuple[TextIO, int]:
             kept = block.translate(as_zeros, others)
             unbroken = 0 if b"\n" in kept else unbroken + len(block)
             check_size(unbroken, MAX_DOCUMENT_BYTES if is_json else 4 * HEAD_SIZE, "a line")
-            lines += max(block.count(b"\n"), block.count(b"\r"))
+            lines += block.count(b"\n") or block.count(b"\r")
             if lines > MAX_LINES:
                 raise InputError(f"a file may have {MAX_LINES:,} lines at most. Split it")
             with_digits += (last + kept).count(b"0\n")

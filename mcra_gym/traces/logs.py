@@ -40,8 +40,8 @@ class Log:
         is_clock = column.form == "clock" and not column.dates
         days = (column.dates or column).cells.values()
         if unit == "iso" and not is_clock and not all(day[:4].isdecimal() for day in days):
-            cells = (cell for _, cells in self.table.batches(column) for cell in cells)
-            parser = Moments(date_order(cells, order))
+            every = (cell for _, cells in self.table.batches(column) for cell in cells)
+            parser = Moments(date_order(every, order))
         batches: list[tuple[Integers, Integers]] = []
         for lines, cells in self.table.batches(column):
             if holds == "gaps" and not batches and cells[0].lower() in ("", "nan", "na", "null"):

@@ -6,7 +6,16 @@ import warnings
 import numpy as np
 
 from mcra_gym.checks import InputError
-from mcra_gym.traces.columns import GAPS, TIMELY, UNITS, Column, mentions, named_unit, role, same_name
+from mcra_gym.traces.columns import (
+    GAPS,
+    TIMELY,
+    UNITS,
+    Column,
+    mentions,
+    named_unit,
+    role,
+    same_name,
+)
 from mcra_gym.traces.messages import line_error, option, shown
 from mcra_gym.traces.moments import DATE, ISO_TIME
 from mcra_gym.traces.numerals import NANOSECONDS, SECOND
@@ -62,7 +71,7 @@ def _is_date(column: Column) -> bool:
 
 
 def _is_index(column: Column) -> bool:
-    unnamed = column.at == 0 and column.name in ("", "Unnamed: 0")
+    unnamed = column.at == 0 and column.name in ("", "Unnamed: 0", "index")
     return unnamed and all(cell.isdecimal() and len(cell) < 9 for cell in column.cells.values())
 
 
@@ -100,12 +109,15 @@ def _rivals(other: Column, times: Column, counted: bool | None) -> bool:
         numbers_rows = np.all(np.diff(other.values) == 1)
         is_total = other.advances and mentions(other.name, _TOTALS)
         return not numbers_rows and (is_total or (times.advances and times.is_even))
-    if not (other.is_stamped or (mentions(other.name, TIMELY) and not times.is_stamped)):
+    # A few values may rise by chance, but "elapsed" and "frame time" are often durations.
+    rises = len(set(other.values)) > 4 or mentions(times.name, "elapsed|frame")
+    timely = mentions(other.name, TIMELY) and not mentions(other.name, f"{_TALLY}|bytes")
+    if not (other.is_stamped or (timely and rises and not times.is_stamped)):
         return False
     own, theirs = (
         np.array([c.by_line[line] for line in lines]) * _scale(c) for c in (times, other)
     )
-    rounding = times.advances and not np.any(theirs % 1)  # to whole seconds
+    rounding = (times.advances or np.ptp(theirs) > 1) and not np.any(theirs % 1)  # to whole seconds
     if np.ptp(own - theirs) <= np.ptp(theirs) / 10 + rounding or not np.ptp(theirs):
         return False  # the two tell the same story
     return other.is_stamped + other.advances > times.advances
@@ -118,7 +130,7 @@ def _scale(column: Column) -> float:
 
 def choose_unit(column: Column, counted: bool | None) -> str:
     name, values, cells = column.name, column.values, [*column.cells.values()]
-    unit, hint = named_unit(name), f"one of {', '.join(UNITS)}"
+    unit, hint = column.suffix or named_unit(name), f"one of {', '.join(UNITS)}"
     if column.form == "clock" and not column.dates and re.fullmatch(r"\d+:\d\d", cells[0]):
         unit, hint = None, "iso if these are hours and minutes"
     elif column.form in ("stamp", "clock", "date"):
@@ -135,10 +147,12 @@ def choose_unit(column: Column, counted: bool | None) -> str:
         # A spreadsheet's dates are days from 1900, and its clock times are fractions of a day.
         places = max(len(re.split("[.,]", cell)[-1]) for cell in cells)
         is_serial = 30_000 < values.min() <= values.max() < 60_000
-        is_clock = values.max() < 1 and np.all(abs((values * 86_400 + 0.5) % 1 - 0.5) < 1e-3)
-        if is_serial and mentions(name, "date|datetime"):
+        # Seconds with so many decimals do not make whole seconds when taken for days.
+        on_grid = 7 < places < 18 and np.all(abs((values * 86_400 + 0.5) % 1 - 0.5) < 1e-3)
+        on_grid &= np.any(abs((values * 10**6 + 0.5) % 1 - 0.5) > 1e-3)  # unlike 0.250000000
+        if is_serial and (mentions(name, "date|datetime") or on_grid):
             return "days"
-        if not ((is_serial and places > 3) or (is_clock and 7 < places < 18)):
+        if not ((is_serial and places > 3) or (on_grid and values.max() < 1)):
             return "s"
         hint = "days if a spreadsheet wrote these as dates, or to s"
     raise line_error(
@@ -181,7 +195,7 @@ def check_steps(table: Table, counts: Column, firm: bool) -> None:
 def check_rise(column: Column, counts: Integers, firm: bool) -> None:
     """Object to counts, in the order of their slots, that may be a running total."""
     steps = np.diff(counts)
-    rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)  # a counter may wrap
+    rises, falls = int(np.sum(steps > 0)), int(np.sum(steps < 0))  # a counter may wrap
     if rises >= max(2, 8 * falls) and not mentions(column.name, "new|per"):
         firm = (firm and len(counts) > 3) or mentions(column.name, _TOTALS)
         problem = f"{column} keeps rising, as a running total or a frame counter does"

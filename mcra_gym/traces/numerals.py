@@ -10,6 +10,7 @@ from mcra_gym.traces.messages import option
 from mcra_gym.traces.trace import Integers
 
 NUMBER = re.compile(r"[-+−]?[.,]?\d(?:[\d.,'’]|\s(?=\d{3}))*(?:[eE][-+]?\d+)?")
+SUFFIXED = re.compile(r"([-+]?\d[\d.,]*)\s?([mun]?s)")  # as in "12 ms"
 TWO_READINGS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is about one, or over a thousand
 SECOND, DAY = 10**9, 86_400 * 10**9
 NANOSECONDS = {"s": SECOND, "ms": 10**6, "us": 1000, "ns": 1}
@@ -31,7 +32,9 @@ class Numbers:
     most: int = MAX_TIME
 
     def decimal(self, cell: str) -> Decimal:
-        text = (cell.translate(_SWAP_MARKS) if self.mark == "," else cell).replace("−", "-")
+        text = cell.replace("．", ".")
+        text = (text.translate(_SWAP_MARKS) if self.mark == "," else text).replace("−", "-")
+        text = text.removesuffix(self.unit).rstrip()
         if (grouped := _GROUPED.fullmatch(text)) and (
             self.stated or not TWO_READINGS.fullmatch(text)
         ):

@@ -75,15 +75,15 @@ def read_trace(
         with ExitStack() as stack:
             if files.signature(source := Path(path).expanduser()) == b"PK\x03\x04":
                 table, rows = documents.workbook_table(source, sheet, name), 0
-            elif sheet is not None:
-                raise InputError(f"{option('sheet')} applies only to a workbook")
             else:
                 file, rows = files.open_text(source, encoding)
                 is_json = _JSON.match(stack.enter_context(file).read(4096)) and not delimiter
+                if sheet is not None and not is_json:
+                    raise InputError(f"{option('sheet')} applies only to a workbook or to JSON")
                 file.seek(0)
                 rows *= not is_json  # its lines are no rows
                 table = (
-                    documents.json_table(file, name)
+                    documents.json_table(file, sheet, name)
                     if is_json
                     else text_table(file, delimiter, decimal, name)
                 )
@@ -137,7 +137,8 @@ def read_times(
     column = table.columns[0]
     if not (unit := own or unit) and column.form == "number":
         unit = named_unit(name) or column.epoch_unit or "s"
-    unit = one_of("unit", unit or choose_unit(column, False), set(UNITS) - {"count"})
+        unit = unit if unit in UNITS else None
+    unit = one_of("unit", unit or choose_unit(column, False), [u for u in UNITS if u != "count"])
     log = Log(table, column, slot_length, "times", reshaping is not None)
     return build_trace(*log.packets(unit), reshaping)
 

@@ -26,7 +26,7 @@ _SPACED = {
     "spaces": lambda text: [a or b or c or d for a, _, b, c, d in _WORD.findall(text)],
     "spaces, aligned": lambda text: re.split(r"\s{2,}|\t", text.strip()),
 }
-_MILLISECONDS = re.compile(r"(\d:\d\d:\d\d),(\d{3}|\d{6})\b")
+_MILLISECONDS = re.compile(r"(?<![\d:])(\d\d?:\d\d:\d\d),(\d{3}|\d{6})\b")
 _LEVEL = re.compile(r"\b(DEBUG|INFO|WARN|WARNING|ERROR|CRITICAL)\b")
 
 

@@ -5,22 +5,24 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import dropwhile, islice
+from itertools import chain, islice, zip_longest
 
 import numpy as np
 
-from mcra_gym.traces.columns import GAPS, Column, mentions, role, same_name
+from mcra_gym.traces.columns import GAPS, Column, mentions, named_unit, role, same_name
 from mcra_gym.traces.messages import line_error, option, shown
 from mcra_gym.traces.moments import Moments, is_moment
-from mcra_gym.traces.numerals import NUMBER, Numbers
+from mcra_gym.traces.numerals import NUMBER, SUFFIXED, Numbers
 from mcra_gym.traces.trace import Integers
 
 SAMPLE_ROWS, BATCH_ROWS = 1000, 2**14
 Row = tuple[int, list[str]]  # a line number, and the cells
 Rows = Iterator[Row]
+Shape = tuple[str | bool, ...]
 
 # Loose on purpose: a broken first value must be reported, not skipped as a header.
 _MEANT_AS_VALUE = re.compile(r"(?i)[-+−]?\.?\d|(nan|#?n/?a|null|none|-?inf)$")
+_UNIT_CELL = re.compile(r"-?|[(\[]\D*[)\]]|[mµun]?s|sec|min|dBm?|[kM]?Hz|bytes")
 
 
 @dataclass
@@ -46,18 +48,23 @@ class Table:
         for line, cells in self.sample:
             for column, cell in zip(columns, cells, strict=False):
                 if cell:
-                    column.cells[line] = cell
+                    found = SUFFIXED.fullmatch(cell)
+                    column.cells[line] = found[1] if found else cell
+                    column.suffix = found[2] if found else column.suffix
         return columns
 
     def batches(self, column: Column) -> Iterator[tuple[list[int], list[str]]]:
         """The line numbers and cells of `column`, a batch of rows at a time."""
         at, width, start = column.at, self.width, self.sample[0][0]
         day = column.dates.at if column.dates else None
-        usual = {_shape(cells[at]) for _, cells in self.sample if len(cells) == width}
+        usual = {_shape(cells[at:]) for _, cells in self.sample if len(cells) == width}
         lines: list[int] = []
         cells: list[str] = []
-        for line, row in dropwhile(lambda row: row[0] < start, self.rows()):
+        rows = self.rows()
+        for line, row in chain(islice((row for row in rows if row[0] >= start), 1), rows):
             if len(row) != width:
+                if "".join(row).strip() == "```":  # the end of a block pasted from Markdown
+                    continue
                 self._check_ragged(line, row, at, usual)
                 row = row + [""] * (max(at, day or 0) + 1 - len(row))
             if (cell := row[at].strip()) or "".join(row).strip():
@@ -71,20 +78,24 @@ class Table:
         if cells:
             yield lines, cells
 
-    def _check_ragged(self, line: int, row: list[str], at: int, usual: set[str]) -> None:
+    def _check_ragged(self, line: int, row: list[str], at: int, usual: set[Shape]) -> None:
         """Refuse a row in which an extra or missing cell may have moved or cut the value."""
         extra = len(row) - self.width
         if self.ragged or not self.delimiter or at >= len(row):
             return
         if extra > 0 and "".join(row[self.width :]).strip():
-            rivals = row[at + 1 : at + 1 + extra] if at else []
+            shifts = range(1, min(extra, 20) + 1) if at else range(0)
             halves = ",".join(row[at : at + 2]) if self.delimiter == "," else ""
             cut = bool(re.fullmatch(r"[-+]?(.*:)?\d+,\d[\d.]*", halves))
+            if cut and usual:  # if so, the cells after it have all moved by one
+                cut = _shape(row[at + 1 : self.width + 1])[1:] in {shape[1:] for shape in usual}
         elif extra < 0 and self.delimiter.startswith("space"):
-            rivals, cut = row[max(0, at + extra) : at], _shape(row[at]) not in usual
+            shifts = range(max(extra, -at), 0)
+            cut = _shape(row[at:])[0] not in {shape[0] for shape in usual}
         else:
             return
-        if cut or any(_shape(c) in usual if usual else is_value(c.strip()) for c in rivals):
+        moved = (row[at + shift : self.width + shift] for shift in shifts)
+        if cut or any(_shape(c) in usual if usual else is_value(c[0].strip()) for c in moved):
             raise line_error(
                 line,
                 f"the row has {len(row)} cells and the table has {self.width}, so its value may be "
@@ -119,7 +130,12 @@ def make_table(rows: Callable[[], Rows], name: str | None, head: Rows | None = N
         if not start or (width < _usual_width(top[start:]) and not is_ragged):
             return Table(rows, None, top[start:], tuple(top[:start]))
         at = start - 1
-    return Table(rows, top[at][1], top[at + 1 :], tuple(top[:at]), top[at][0])
+    (line, header), sample = top[at], top[at + 1 :]
+    if sample[1:] and all(map(_UNIT_CELL.fullmatch, units := sample[0][1])) and header[1:]:
+        pairs = zip_longest(header, units[: len(header)], fillvalue="")
+        header = [f"{name} {unit}" if named_unit(unit) else name for name, unit in pairs]
+        sample = sample[1:]
+    return Table(rows, header, sample, tuple(top[:at]), line)
 
 
 def _known_header(rows: list[list[str]], name: str | None) -> int | None:
@@ -145,7 +161,7 @@ def _known_header(rows: list[list[str]], name: str | None) -> int | None:
 
 
 def is_value(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell)) or is_moment(cell)
+    return bool(NUMBER.fullmatch(cell) or SUFFIXED.fullmatch(cell)) or is_moment(cell)
 
 
 def looks_like(row: list[str], data: list[str]) -> bool:
@@ -157,8 +173,9 @@ def _has_value(row: list[str]) -> bool:
     return any(_MEANT_AS_VALUE.match(cell) or is_moment(cell) for cell in row)
 
 
-def _shape(cell: str) -> str:
-    return re.sub(r"\d+", "9", cell.strip())
+def _shape(cells: list[str]) -> Shape:
+    """How the first cell is spelled, and which of the others are values."""
+    return re.sub(r"\d+", "9", cells[0].strip()), *(is_value(cell.strip()) for cell in cells[1:])
 
 
 def _usual_width(rows: list[Row]) -> int:

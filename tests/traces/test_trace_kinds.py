@@ -102,6 +102,12 @@ LOGS = {
     "epoch us": "timestamp\n1742290867000317\n1742290868000316\n1742290870000317\n",
     "epoch ns": "timestamp\n1742290867000482113\n1742290868000482112\n1742290870000482113\n",
     "iso ns": lines("", "2025-03-18T09:41:{}Z", ["07.000000002", "08.000000001", "10.000000002"]),
+    "days without a name": "time\n45734.403553241\n45734.403553241\n45734.403587963\n",
+    "seconds with many decimals": "time\n0.250000000\n0.500000000\n3.250000000\n",
+    "a row of units": "time,rssi\nms,dBm\n12,-70\n30,-70\n3012,-70\n",
+    "units in the cells": "time,id\n12 ms,a\n30ms,b\n3012 ms,c\n",
+    "fenced": "```csv\n" + lines("time,id\n", "{},{}") + "```\n",
+    "wide digits": "time\n７．２５\n８．２\n１０．２５\n",
     "minutes": "time_min\n0\n0.01\n0.05\n",
     "spreadsheet days": "Date\n45734.403553241\n45734.403553241\n45734.403587963\n",
     "gaps": "interarrival_s,id\n5,a\n0.999,b\n2.001,c\n",
@@ -125,6 +131,7 @@ TWO_TIMES = "elapsed_ms,received_at\n" + "".join(
     f"{ms},{moment}\n" for ms, moment in zip([61, 185, 102], MOMENTS, strict=True)
 )
 AMBIGUOUS = [
+    (json.dumps({"a": [{"time": 0.5}], "b": [{"time": t} for t in TIMES]}), {"sheet": "b"}),
     ("delta_t\n0.7\n0.5\n2.5\n", {"holds": "gaps"}),
     ("delta_t\n0.1\n0.5\n3.1\n", {"holds": "times"}),
     ("time,total_packets\n0,2\n1,2\n2,2\n3,3\n", {"column": "total_packets", "holds": "totals"}),
@@ -133,7 +140,7 @@ AMBIGUOUS = [
     (",count\n0,2\n1,0\n5,0\n6,1\n", {"holds": "counts"}),
     (TWO_TIMES, {"column": "received_at"}),
     ("frame_time,uptime\n1.4,7.25\n0.1,7.5\n0.9,10.25\n", {"column": "uptime"}),
-    ("time\n45734.403553241\n45734.403553241\n45734.403587963\n", {"unit": "days"}),
+    ("time\n45734.403553\n45734.403553\n45734.403588\n", {"unit": "days"}),
     ("time\n0.403553241\n0.403553241\n0.403587963\n", {"unit": "days"}),
     (overnight("01/02/2025", "02/02/2025"), {"date_order": "dmy"}),
     (overnight("02/01/2025", "02/02/2025"), {"date_order": "mdy"}),
@@ -220,13 +227,12 @@ def test_a_date_far_down_the_file_settles_the_order(read):
         ("gap_s\n1\n2\n" + "1\n" * 1000 + "-1\n", "line 1004: a gap cannot be negative"),
         ('{"time": 0.5}\n{"id": 1}\n', "line 2: 'null'"),
         ('{"time": 0.5}\n{"time": 0.6}\n{"time"\n', "line 3: not valid JSON"),
-        ('{"a": [{"time": 0.5}], "b": [{"time": 0.6}]}', "several lists"),
         ("[" * 5000, "cannot read"),
         (gzip.compress(b"time\n0.5\n")[:-9], "cannot read"),
         (workbook(log=[[date(2025, 3, 18)], [time(1)]]), "line 2"),
         (workbook(log=[[1.5]])[:-40], "no readable .xlsx"),
     ],
-    ids=range(16),
+    ids=range(15),
 )
 def test_a_broken_log_is_refused_with_its_cause(read, content, message):
     with pytest.raises(InputError, match=message):
@@ -247,6 +253,9 @@ def test_the_limits_hold_for_the_unpacked_size(read, monkeypatch):
 def test_endless_lines_are_refused_before_parsing(read, monkeypatch):
     with pytest.raises(InputError, match="a line reaches"):
         read(gzip.compress(b"1" * 2**21))
+    monkeypatch.setattr(documents, "_MAX_CELLS", 10)
+    with pytest.raises(InputError, match="10 cells at most"):
+        read(workbook(log=[[None] * 10 + [0.5]]))
     monkeypatch.setattr(files, "MAX_LINES", 10)
     with pytest.raises(InputError, match="10 lines at most"):
         read("\n" * 11)

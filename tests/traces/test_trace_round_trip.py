@@ -47,7 +47,7 @@ def delimited(rows, rng):
     text, delimiter = io.StringIO(), rng.choice(",;\t|")
     if rng.random() < 0.3:
         rows = [[at - 1 if at else "", *row] for at, row in enumerate(rows)]
-    if rng.random() < 0.3:
+    if rng.random() < 0.3 and len(rows[0]) > 1:
         rows = rows[:2] + [row + ["gw"] * rng.randrange(3) for row in rows[2:]]
     quoting = rng.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
     csv.writer(text, delimiter=delimiter, quoting=quoting, lineterminator="\n").writerows(rows)
