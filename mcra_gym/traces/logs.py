@@ -4,8 +4,10 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcra_gym.checks import InputError
 from mcra_gym.traces import meaning
@@ -46,7 +48,7 @@ class Log:
         for lines, cells in self.table.batches(column):
             if holds == "gaps" and not batches and cells[0].lower() in ("", "nan", "na", "null"):
                 cells[0] = "0"  # no packet came before the first
-            batches.append((np.array(lines, np.int32), parsed(parser, lines, cells, str(column))))
+            batches.append((_packed(lines), parsed(parser, lines, cells, str(column))))
             if holds == "times" and not is_clock:
                 self._check_span(*_joined([batches[0], batches[-1]]), per_slot)
         numbers, times = _joined(batches)
@@ -99,7 +101,7 @@ class Log:
     def _wholes(self, column: Column, most: int) -> tuple[Integers, Integers]:
         parser = replace(column.numbers("count"), most=most)
         return _joined(
-            (np.array(lines, np.int32), parsed(parser, lines, cells, str(column)))
+            (_packed(lines), parsed(parser, lines, cells, str(column)))
             for lines, cells in self.table.batches(column)
         )
 
@@ -117,6 +119,11 @@ class Log:
                 f"{MAX_SLOTS:,}. Shorten a sparse log with {option('fold_to')} or "
                 f"{option('compress_to')} and a load such as 0.2, or use longer slots"
             )
+
+
+def _packed(lines: list[int]) -> NDArray[Any]:
+    whole = np.arange(lines[0], lines[0] + len(lines), dtype=np.int32)
+    return whole if whole[-1] == lines[-1] else np.array(lines, np.int32)  # converting is slow
 
 
 def _joined(batches: Iterable[tuple[Integers, Integers]]) -> tuple[Integers, Integers]:

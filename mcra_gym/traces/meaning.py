@@ -24,7 +24,7 @@ from mcra_gym.traces.trace import Integers
 
 HOLDS = ("times", "gaps", "counts", "totals")
 
-_PERHAPS_GAPS = r"(time)?(delta|diff)\w*|dt|δ ?t|intervals?|spacing|period|wait\w*|pause|sleep"
+_PERHAPS_GAPS = r"(time)?(delta|diff)\w*|dt|δ ?t|intervals?|spacing|period|wait\w*|pause|delay"
 _TOTALS = r"totals?|cum|cumul\w*|cumsum|running|so far"
 _TALLY = rf"{_TOTALS}|packets|pkts|arrivals|messages|msgs|events|requests|frames|n|cnt|0"
 _TALLIES = rf"^(?=.*\b({_TALLY})\b)(({_TALLY}|count|packet|num|number|of|rx|received)\b ?)+$"
@@ -55,6 +55,8 @@ def choose_column(table: Table, column: str | int | None, counted: bool | None) 
             pairs = " or ".join(f"{each.label}+{found[0].label}" for each in dates)
             raise InputError(f"several columns hold dates. Set {option('column')} to {pairs}")
         found[0].dates = dates[0]
+    if column is None and counted is None and role(found[0].name) != "count":
+        _check_grid(table, found[0])
     return found[0]
 
 
@@ -96,6 +98,10 @@ def _likely(table: Table, counted: bool | None) -> list[Column]:
             rivals.remove(other)
         return found + rivals
     hinted = [each for each in columns if mentions(each.name, _TALLIES if counted else GAPS)]
+    if not table.header and not counted:  # as in "1742290867.25 heard node 7"
+        numbers = [each for each in columns if each.form == "number"]
+        epochs = [each for each in numbers if each.epoch_unit and each.at == 0]
+        hinted = [each for each in (numbers if len(numbers) == 1 else epochs) if each.advances]
     # Under several lines of text, the last may be a broken row and not the header.
     unsure = table.titles and table.titles[-1][0] == table.header_line - 1
     return found or hinted or ([] if unsure else columns)
@@ -176,6 +182,17 @@ def times_or_gaps(column: Column) -> str:
         firm = named or bool(np.median(values) < 0.35 * values.max())
         _doubt(f"{column} may hold gaps. Set {option('holds')} to gaps or times", "times", firm)
     return "times"
+
+
+def _check_grid(table: Table, times: Column) -> None:
+    """Object to taking rows for packets if they are evenly timed and may carry a count."""
+    if len(times.values) > 3 and times.advances and times.is_even:
+        for other in table.columns:
+            is_whole = other.form == "number" and all(map(str.isdecimal, other.cells.values()))
+            is_label = other is times or mentions(other.name, "id|device|node|sensor|channel")
+            if is_whole and not is_label and np.any(np.diff(other.values) < 0):
+                problem = f"the times are evenly spaced, so {other} may hold counts"
+                _doubt(f"{problem}. Choose with {option('column')}", "a row per packet", False)
 
 
 def check_steps(table: Table, counts: Column, firm: bool) -> None:

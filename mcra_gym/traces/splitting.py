@@ -9,7 +9,7 @@ from functools import partial
 from itertools import islice, pairwise
 from typing import TextIO
 
-from mcra_gym.traces.columns import named_unit, role, words
+from mcra_gym.traces.columns import UNITS, named_unit, role, words
 from mcra_gym.traces.files import HEAD_SIZE
 from mcra_gym.traces.messages import line_error, option, shown
 from mcra_gym.traces.moments import MOMENT, is_moment
@@ -80,7 +80,7 @@ def _split(lines: Iterable[str], delimiter: str, join: bool, line: int = 1, widt
     except csv.Error as error:
         if width:
             raise line_error(line, f"not valid CSV ({error}). Look for a stray quote") from None
-        yield line, ["0"]  # counts as data, so that reading it reports the fault
+        yield line, ["0.5"]  # counts as data, so that reading it reports the fault
 
 
 def _aligned_header(table: Table) -> list[str] | None:
@@ -127,15 +127,18 @@ def _spaced_or(table: Table, spaced: Table) -> Table:
     if table.width > 1:  # commas may be decimal marks, or lie in the message of a logging line
         roles = [each for each in spaced.columns if role(each.name) and each.form == "number"]
         named = roles and _fitting(spaced) >= _fitting(table) and " " in "".join(cells)
-        stamped = any(each.form == "stamp" for each in spaced.columns) and not is_value(cells[0])
-        logging = stamped and not any(map(is_moment, cells))
+        stamped = any(
+            each.form == "stamp" or each.epoch_unit for each in spaced.columns
+        ) and not is_value(cells[0])
+        logging = stamped and not any(c.is_stamped or c.epoch_unit for c in table.columns)
         return spaced if logging or (named and spaced.width > 1) else table
     if not all(" " in cells[0] and not is_moment(cells[0]) for _, cells in table.sample):
         return table
     name = " ".join(table.header or [])  # "12 101" is two cells, or a number in thousands
-    if not role(name) and spaced.width > 1 and _fitting(spaced):
+    roles = {role(each.name) for each in spaced.columns}
+    if (not role(name) or {"slot", "count"} <= roles) and spaced.width > 1 and _fitting(spaced):
         return spaced
-    if role(name) and sum(named_unit(word) is None for word in words(name)) < 2:
+    if role(name) and sum(named_unit(word) not in UNITS for word in words(name)) < 2:
         return table
     raise line_error(
         line,

@@ -91,7 +91,7 @@ class Table:
                 cut = _shape(row[at + 1 : self.width + 1])[1:] in {shape[1:] for shape in usual}
         elif extra < 0 and self.delimiter.startswith("space"):
             shifts = range(max(extra, -at), 0)
-            cut = _shape(row[at:])[0] not in {shape[0] for shape in usual}
+            cut = _shape([row[at]])[0] not in {shape[0] for shape in usual}
         else:
             return
         moved = (row[at + shift : self.width + shift] for shift in shifts)

@@ -1,6 +1,7 @@
 """Each form that a log comes in, and each pair of readings that must be told apart."""
 
 import gzip
+import inspect
 import io
 import json
 import zipfile
@@ -10,7 +11,8 @@ import openpyxl
 import pytest
 
 from mcra_gym.checks import InputError
-from mcra_gym.traces import Trace, documents, files
+from mcra_gym.cli.options import Parser, add_scenario_flags, scenario_keywords
+from mcra_gym.traces import Trace, documents, files, read_trace
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -63,6 +65,8 @@ LOGS = {
     "logging fields": clocks("", "2025-03-18 {},INFO,{}", ","),
     "logging fields, named": clocks("asctime,node\n", "2025-03-18 {},n{}", ","),
     "three digits after a time": lines("time,size\n", "09:41:{},12{}", ["07", "07", "10"]),
+    "logging in epoch seconds": lines("", "17422908{:0>5} heard {}, 4", ["7.25", "7.50", "10.25"]),
+    "spaced counts": "slot arrivals\n0 2\n3 1\n",
     "syslog": clocks("", "Mar  8 {} gw radio[12]: heard {}"),
     "web server": clocks("", '10.0.0.{1} - - [18/Mar/2025:{0} +0100] "POST /up" 200'),
     "ctime": clocks("time\n", "Tue Mar 18 {} 2025"),
@@ -131,6 +135,7 @@ TWO_TIMES = "elapsed_ms,received_at\n" + "".join(
     f"{ms},{moment}\n" for ms, moment in zip([61, 185, 102], MOMENTS, strict=True)
 )
 AMBIGUOUS = [
+    ("slot time\n1 100.5\n2 100.6\n3 103.5\n", {"delimiter": "space"}),
     (json.dumps({"a": [{"time": 0.5}], "b": [{"time": t} for t in TIMES]}), {"sheet": "b"}),
     ("delta_t\n0.7\n0.5\n2.5\n", {"holds": "gaps"}),
     ("delta_t\n0.1\n0.5\n3.1\n", {"holds": "times"}),
@@ -171,6 +176,10 @@ def test_a_rising_count_must_be_declared(read, header):
     assert read(log, holds="counts") == Trace.from_counts([2, 5, 5, 6])
 
 
+def test_a_slot_and_a_count_are_not_one_number_in_thousands(read):
+    assert read("slot arrivals\n1 200\n2 100\n") == Trace.from_counts([200, 100])
+
+
 def test_a_counter_that_wraps_is_no_count_and_no_total(read):
     log = lines("count\n", "{}", [at % 256 for at in range(250, 262)])
     with pytest.raises(InputError, match="frame counter"):
@@ -189,6 +198,7 @@ def test_gaps_without_a_name_are_not_taken_for_times(read):
 @pytest.mark.parametrize(
     ("content", "options", "message", "counts"),
     [
+        ("time_s,Anzahl\n0,2\n1,0\n2,5\n3,1\n", {}, "may hold counts", [1, 1, 1, 1]),
         ("1\n2\n2\n4\n", {"unit": "count"}, "--holds", [1, 2, 2, 4]),
         ("count\n900\n901\n", {"holds": "totals"}, "900 packets in slot 0", [900, 1]),
         (lines("", "1.{}", [5, 1, 7, 2, 9, 4, 8, 3]), {}, "--holds", [8]),
@@ -259,3 +269,14 @@ def test_endless_lines_are_refused_before_parsing(read, monkeypatch):
     monkeypatch.setattr(files, "MAX_LINES", 10)
     with pytest.raises(InputError, match="10 lines at most"):
         read("\n" * 11)
+
+
+def test_every_option_of_the_reader_is_a_flag(tmp_path):
+    (path := tmp_path / "log.json").write_text('{"a": [0.7, 0.5, 2.5], "b": []}')
+    parser = Parser()
+    add_scenario_flags(parser)
+    flags = "--slot-length 1 --holds gaps --sheet a --date-order dmy --no-overnight --ragged"
+    parsed = vars(parser.parse_args(["--trace", str(path), *flags.split()]))
+    assert parsed.keys() >= inspect.signature(read_trace).parameters.keys() - {"path"}
+    given = {name: value for name, value in parsed.items() if value is not None}
+    assert scenario_keywords(given) == {"traffic": EXPECTED}

@@ -46,7 +46,7 @@ def test_slots_are_exact(read: Read, header: str, times: list[int], slot_ms: int
 
 @settings(seeded, max_examples=200)
 @given(
-    cells=st.lists(st.text("0123459.", max_size=19), min_size=1, max_size=3),
+    cells=st.lists(st.text("0123459.", max_size=29), min_size=1, max_size=3),
     mark=st.sampled_from(".,"),
     unit=st.sampled_from(["s", "ms", "ns", "min", "count"]),
 )
