@@ -125,8 +125,8 @@ def _spaced_or(table: Table, spaced: Table) -> Table:
         return spaced if _fitting(spaced) else table
     line, cells = table.sample[0]
     if table.width > 1:  # commas may be decimal marks, or lie in the message of a logging line
-        roles = [each for each in spaced.columns if role(each.name) and each.form == "number"]
-        named = roles and _fitting(spaced) >= _fitting(table) and " " in "".join(cells)
+        numbers = [each for each in spaced.columns if role(each.name) and each.form == "number"]
+        named = numbers and _fitting(spaced) >= _fitting(table) and " " in "".join(cells)
         stamped = any(
             each.form == "stamp" or each.epoch_unit for each in spaced.columns
         ) and not is_value(cells[0])
