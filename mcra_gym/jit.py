@@ -1,5 +1,6 @@
 """How this package compiles with Numba."""
 
+import contextlib
 import hashlib
 from collections.abc import Callable
 from functools import cache
@@ -8,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numba.extending
+from numba.core.caching import FunctionCache
 
 import mcra_gym
 
@@ -49,15 +51,35 @@ def _count_bits(context: Any, word: Any) -> Any:
 count_bits = cast(Callable[[int], int], numba.extending.intrinsic(_count_bits))
 
 
+class _OptionalCache(FunctionCache):  # type: ignore[misc]
+    """A full disk or a damaged file costs a compilation, and nothing more."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # a damaged pickle can raise anything
+            return self._forget()
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except Exception:
+            self._forget()
+
+    def _forget(self) -> None:
+        """Empty the index, so that it heals and never points to the wrong code."""
+        with contextlib.suppress(OSError):
+            self.flush()
+
+
 def _compile(function: Function, **options: bool) -> Function:
     # Numba's cache misses edits to a callee in another file, but is keyed by this name.
     function.__qualname__ += f"_{_source_digest()}"
     # Serial and without the GIL: parallel kernels upset torch's threads and forked workers.
-    settings = {"nogil": True, "error_model": "numpy", **options}
-    try:
-        return cast(Function, numba.njit(cache=True, **settings)(function))
-    except RuntimeError:  # no writable cache folder
-        return cast(Function, numba.njit(**settings)(function))
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    with contextlib.suppress(RuntimeError, OSError):  # no writable cache folder
+        compiled._cache = _OptionalCache(function)
+    return cast(Function, compiled)
 
 
 @cache
