@@ -1,5 +1,6 @@
 """The native Stable-Baselines3 `VecEnv`."""
 
+import time
 from typing import Any
 
 import gymnasium
@@ -11,6 +12,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from mcra_gym import checks
 from mcra_gym.checks import InputError
 from mcra_gym.envs.engine import COUNT_KEYS, Engine
+from mcra_gym.envs.lanes import LaneAttributes
 from mcra_gym.registration import ENVIRONMENTS
 from mcra_gym.rendering import FRAMES_PER_SECOND, RENDER_MODES, Viewer
 
@@ -33,7 +35,7 @@ def make_vec_env(
     return env
 
 
-class RandomAccessVecEnv(VecEnv):
+class RandomAccessVecEnv(LaneAttributes, VecEnv):
     def __init__(
         self,
         n_envs: int,
@@ -46,7 +48,6 @@ class RandomAccessVecEnv(VecEnv):
         )
         if engine.action_mode == "hybrid":
             raise InputError("Stable-Baselines3 takes no Tuple actions: choose another action_mode")
-        self.scenario = engine.scenario
         self.render_mode = render_mode
         self._viewer = None if render_mode is None else Viewer(render_mode, engine.simulator)
         super().__init__(engine.lanes, engine.observation_space, engine.actions.space)
@@ -55,22 +56,32 @@ class RandomAccessVecEnv(VecEnv):
             "render_fps": FRAMES_PER_SECOND,
         }
         self._returns = np.zeros(engine.lanes)
-        self._started = False
+        self._started, self._made_at = False, time.monotonic()
         self.seed()
 
     def seed(self, seed: int | None = None) -> list[int | None]:
         """Seed the next reset."""
+        self._seed_is_chance = seed is None
         if seed is None:
             seed = int(np.random.default_rng().integers(2**62))
         seed = checks.whole_number("seed", seed, 0)
         self._seeds = list(range(seed, seed + self.num_envs))
         return self._seeds
 
+    def set_options(self, options: list[dict[str, Any]] | dict[str, Any] | None = None) -> None:
+        """Change the scenario from each lane's next episode on. No options withdraw a change."""
+        upcoming, running = self.engine.upcoming, self.engine.simulator.scenarios
+        if options:
+            upcoming.change(options)
+        else:
+            upcoming.assign({lane: running[lane] for lane in upcoming.waiting})
+
     def reset(self) -> NDArray[np.float32]:
-        if self._seeds[0] is not None:
-            self.engine.simulator.seed([seed or 0 for seed in self._seeds])
+        if (seed := self._seeds[0]) is not None and self._seed_is_chance:
+            self._seed_unseeded(seed)
+        elif seed is not None:
+            self.engine.seed({lane: seed or 0 for lane, seed in enumerate(self._seeds)})
         self._reset_seeds()
-        self._reset_options()
         self._started = True
         observations = self.engine.new_observations()
         self._start(np.ones(self.num_envs, bool), observations)
@@ -88,11 +99,16 @@ class RandomAccessVecEnv(VecEnv):
         self._returns += rewards
         if dones.any():
             lengths = self.engine.state.seen["slot"]
+            seconds = round(time.monotonic() - self._made_at, 6)
             for lane in np.flatnonzero(dones):
                 infos[lane] = infos[lane] | {
                     "terminal_observation": observations[lane].copy(),
                     "TimeLimit.truncated": True,
-                    "episode": {"r": float(self._returns[lane]), "l": int(lengths[lane])},
+                    "episode": {
+                        "r": float(self._returns[lane]),
+                        "l": int(lengths[lane]),
+                        "t": seconds,
+                    },
                 }
             self._start(dones, observations)
         if self._viewer:
@@ -128,10 +144,12 @@ class RandomAccessVecEnv(VecEnv):
             self._viewer.close()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+        return [self._get(lane, attr_name) for lane in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise AttributeError(f"cannot set {attr_name!r}: the lanes share one frozen scenario")
+        """Set `scenario`, one of its keywords or `np_random`, from each lane's next episode on."""
+        lanes = self._get_indices(indices)
+        self._set(lanes, attr_name, [value] * len(lanes))
 
     def env_method(
         self,
@@ -140,9 +158,12 @@ class RandomAccessVecEnv(VecEnv):
         indices: VecEnvIndices = None,
         **method_kwargs: Any,
     ) -> list[Any]:
-        raise AttributeError(
-            f"cannot call {method_name!r}: the lanes are not separate environments"
-        )
+        lanes = self._get_indices(indices)
+        return [self._call(lane, method_name, *method_args, **method_kwargs) for lane in lanes]
+
+    def _get_indices(self, indices: VecEnvIndices) -> list[int]:
+        lanes = range(self.num_envs)
+        return [lanes[index] for index in super()._get_indices(checks.plain(indices))]
 
     def env_is_wrapped(
         self,

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from mcra_gym import theory as theory
     from mcra_gym.benchmarking import benchmark as benchmark
     from mcra_gym.checks import InputError as InputError
+    from mcra_gym.checks import InputWarning as InputWarning
     from mcra_gym.control import Controller as Controller
     from mcra_gym.control import Setting as Setting
     from mcra_gym.control import View as View
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from mcra_gym.evaluation import evaluate as evaluate
     from mcra_gym.loading import load_controller as load_controller
     from mcra_gym.policy import EnvPolicy as EnvPolicy
+    from mcra_gym.random_traffic import RandomTraffic as RandomTraffic
+    from mcra_gym.random_traffic import markov_traffic as markov_traffic
     from mcra_gym.scenario import Scenario as Scenario
     from mcra_gym.scenario import make_scenario as make_scenario
     from mcra_gym.traces import read_trace as read_trace
@@ -30,6 +33,8 @@ _HOMES = {
     "Controller": "control",
     "EnvPolicy": "policy",
     "InputError": "checks",
+    "InputWarning": "checks",
+    "RandomTraffic": "random_traffic",
     "Result": "evaluation",
     "Scenario": "scenario",
     "Setting": "control",
@@ -38,6 +43,7 @@ _HOMES = {
     "evaluate": "evaluation",
     "load_controller": "loading",
     "make_scenario": "scenario",
+    "markov_traffic": "random_traffic",
     "read_trace": "traces",
 }
 _SUBPACKAGES = ("agents", "baselines", "theory")

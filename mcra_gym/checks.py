@@ -2,15 +2,17 @@
 
 import difflib
 import importlib
+import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-
 MAX_CHANNELS = 1024  # C(1024, 512) is about the largest binomial that a float holds
+
+_LIBRARIES = ("mcra_gym", "gymnasium", "stable_baselines3")
 
 
 class InputError(ValueError):
@@ -25,8 +27,28 @@ class MissingExtraError(InputError, ImportError):
     """An optional dependency that is not installed."""
 
 
+class InputWarning(UserWarning):
+    """Input that is accepted, but does not do what it seems to."""
+
+
+def warn(message: str, category: type[Warning] = InputWarning) -> None:
+    """Warn at the user's own line, so that Python shows it once for each such line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def plain(value: Any) -> Any:
+    """A NumPy scalar or 0-d array as a Python value, and an array, tuple or range as a list."""
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") and not isinstance(value, type) else value
+
+
 def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:
     """Return `value` as an int from `low` to `high`, or raise."""
+    value = _scalar(value)
     if not (_is_number(value) and low <= value <= high and value == int(value)):
         span = f"of at least {low:,}" if high == math.inf else f"from {low:,} to {high:,}"
         raise InputError(f"{name} must be a whole number {span}, got {value!r}")
@@ -37,10 +59,17 @@ def real_number(
     name: str, value: Any, low: float, high: float = math.inf, *, below: bool = False
 ) -> float:
     """Return `value` as a finite float from `low` to `high` (excluded if `below`), or raise."""
+    value = _scalar(value)
     if not (_is_number(value) and low <= value <= high) or (below and value == high):
         bracket = ")" if below or high == math.inf else "]"
         raise InputError(f"{name} must be a number in [{low:g}, {high:g}{bracket}, got {value!r}")
     return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value := _scalar(value), bool):
+        raise InputError(f"{name} must be True or False, got {value!r}")
+    return value
 
 
 def channel_count(value: Any, most: int = MAX_CHANNELS) -> int:
@@ -53,7 +82,7 @@ def error_probability(value: Any, name: str = "error_prob") -> float:
 
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     """Return `value` if it is one of `choices`, or raise with the nearest match."""
-    choices = list(choices)
+    choices, value = list(choices), _scalar(value)
     if not isinstance(value, str) or value not in choices:
         hint = suggestion(str(value), choices)
         raise InputError(f"unknown {name} {value!r}.{hint} Choose from: {', '.join(choices)}")
@@ -92,7 +121,11 @@ def optional_module(module: str, extra: str) -> ModuleType:
         ) from error
 
 
+def _scalar(value: Any) -> Any:
+    return plain(value) if getattr(value, "ndim", None) == 0 else value
+
+
 def _is_number(value: Any) -> bool:
-    if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
         return False
     return isinstance(value, numbers.Integral) or math.isfinite(value)

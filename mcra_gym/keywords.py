@@ -4,12 +4,9 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import numpy as np
-
 from mcra_gym import checks
 from mcra_gym.checks import InputError, real_number, whole_number
-from mcra_gym.traces import Trace
-from mcra_gym.traffic import MAX_DEVICES
+from mcra_gym.traffic import MAX_DEVICES, as_traffic
 
 MAX_LOAD = 1000
 MAX_FEEDBACK_SLOTS = 1000
@@ -28,24 +25,14 @@ def _real(low: float, high: float, below: bool = False) -> Callable[[str, Any], 
 
 def _range(check: Callable[[str, Any], Number]) -> Callable[[str, Any], tuple[Number, Number]]:
     def check_range(name: str, value: Any) -> tuple[Number, Number]:
-        ends = value.tolist() if isinstance(value, np.ndarray) else value
-        if not isinstance(ends, tuple | list):
+        ends = checks.plain(value)
+        if not isinstance(ends, list):
             ends = (ends, ends)
         if len(ends) != 2 or check(name, ends[0]) > check(name, ends[1]):
             raise InputError(f"{name} must be a pair (low, high) with low <= high, got {value!r}")
         return check(name, ends[0]), check(name, ends[1])
 
     return check_range
-
-
-def _flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, got {value!r}")
-    return bool(value)
-
-
-def _traffic(name: str, value: Any) -> Any:
-    return value if isinstance(value, str | Trace) or callable(value) else Trace.from_counts(value)
 
 
 _below_one = _real(0, 1, below=True)
@@ -59,13 +46,13 @@ OPTIONS: dict[str, tuple[Any, Callable[[str, Any], Any]]] = {
     "feedback_delay": (0, _whole(0, MAX_FEEDBACK_SLOTS)),
     "feedback_interval": (1, _whole(1, MAX_FEEDBACK_SLOTS)),
     "feedback_loss": (0.0, _below_one),
-    "errors_as_collisions": (False, _flag),
+    "errors_as_collisions": (False, checks.flag),
     "channel_range": (None, _range(_whole(1, MAX_VARYING_CHANNELS))),
     "channel_change_prob": (0.1, _real(0, 1)),
     "utilization_range": (None, _range(_real(0, MAX_LOAD))),
     "error_prob_range": (None, _range(_below_one)),
     "redraw_slots": (500.0, _real(1, 1e9)),
-    "traffic": ("poisson", _traffic),
+    "traffic": ("poisson", lambda name, value: as_traffic(value)),
     "devices": (None, _whole(1, MAX_DEVICES)),
     "duration": (None, _whole(1, math.inf)),
     "energy_price": (0.0, _real(0, 1e6)),
@@ -74,4 +61,16 @@ KEYWORDS = (*OPTIONS, "utilization")
 PAPER_KEYWORDS = ("channels", "load", "error_prob")
 LOAD_KEYWORDS = ("load", "utilization", "utilization_range")
 TRAFFIC_KEYWORDS = {"poisson": LOAD_KEYWORDS, "uniform": ("devices",), "beta": ("devices",)}
+SEQUENCE_KEYWORDS = (*(name for name in OPTIONS if "_range" in name), "initial_backlog", "traffic")
+# keyword: the ranges that it moves, without one of which it does nothing
+NEEDS = {
+    "channel_change_prob": ("channel_range",),
+    "redraw_slots": ("utilization_range", "error_prob_range"),
+}
 RIVALS = (LOAD_KEYWORDS, ("error_prob", "error_prob_range"))
+
+
+def warn_of_reward_keywords(keywords: dict[str, Any]) -> None:
+    """For callers that compute no reward."""
+    if keywords.get("energy_price"):
+        checks.warn("energy_price has no effect here: it changes only an environment's reward")

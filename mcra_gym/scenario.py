@@ -1,8 +1,7 @@
 """The one description of a system that environments, evaluation and commands share."""
 
 import math
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,13 +11,15 @@ from mcra_gym.keywords import (
     KEYWORDS,
     LOAD_KEYWORDS,
     MAX_LOAD,
+    NEEDS,
     OPTIONS,
     PAPER_KEYWORDS,
     RIVALS,
     TRAFFIC_KEYWORDS,
 )
+from mcra_gym.random_traffic import RandomTraffic
 from mcra_gym.traces import Trace
-from mcra_gym.traffic import Schedule, make_schedule
+from mcra_gym.traffic import Schedule, make_schedule, traffic_fields
 
 NAMED_SCENARIOS: dict[str, dict[str, Any]] = {
     "burst": {"channels": 54, "traffic": "beta", "devices": 10_000},
@@ -60,7 +61,7 @@ class Scenario:
     utilization_range: tuple[float, float] | None
     error_prob_range: tuple[float, float] | None
     redraw_slots: float
-    traffic: str | Trace | Callable[[int], float]
+    traffic: str | Trace | RandomTraffic | Callable[[int], float]
     devices: int | None
     duration: int | None
     energy_price: float
@@ -80,6 +81,10 @@ class Scenario:
         if self.error_prob_range:
             self._set("error_prob", None)
         self._settle_load(given)
+        self._set("_given", {k: getattr(self, k) if k in OPTIONS else v for k, v in given.items()})
+        for name, ranges in NEEDS.items():
+            if getattr(self, name) != OPTIONS[name][0] and not given.keys() & ranges:
+                checks.warn(f"{name} has no effect without {' or '.join(ranges)}")
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -95,13 +100,24 @@ class Scenario:
 
     def _settle_load(self, given: dict[str, Any]) -> None:
         for name in LOAD_KEYWORDS:
-            if self.schedule and name in given:
+            if self.traffic != "poisson" and name in given:
                 raise InputError(f"{name} applies only to traffic='poisson'")
-        if self.schedule or self.utilization_range:
+        if self.traffic != "poisson" or self.utilization_range:
             self._set("load", None)
         elif "utilization" in given:
-            utilization = real_number("utilization", given["utilization"], 0, MAX_LOAD)
-            self._set("load", utilization * self.capacity_load)
+            given["utilization"] = real_number("utilization", given["utilization"], 0, MAX_LOAD)
+            self._set("load", given["utilization"] * self.capacity_load)
+
+    def changed(self, **keywords: Any) -> "Scenario":
+        """As if `keywords` had been given too, so that a given `utilization` stays.
+
+        `scenario` among them replaces this one.
+        """
+        if "scenario" not in keywords:
+            return make_scenario(vars(self)["_given"], **keywords)
+        if keywords["scenario"] is None:
+            raise InputError("scenario must be a name, a Scenario or a dict of keywords, got None")
+        return make_scenario(**keywords)
 
     @property
     def max_channels(self) -> int:
@@ -125,9 +141,23 @@ class Scenario:
         """Arrivals per channel and slot: in the long run, or while the traffic lasts."""
         if self.schedule:
             return self.schedule.devices / self.schedule.duration / self.channels
+        if isinstance(self.traffic, RandomTraffic):
+            return (self.traffic.rate or 0.0) / self.channels
         if self.utilization_range:
             return _middle(self.utilization_range) * self.capacity_load
         return self.load or 0.0
+
+    @property
+    def traffic_memory(self) -> float:
+        """The slots over which a user's random traffic stays correlated; 0 for any other."""
+        return self.traffic.memory if isinstance(self.traffic, RandomTraffic) else 0.0
+
+    @property
+    def traffic_excess_variance(self) -> float:
+        """What a user's endless traffic adds per slot to Poisson's variance; 0 for any other."""
+        if self.schedule or not isinstance(self.traffic, RandomTraffic):
+            return 0.0
+        return max(self.traffic.variance - (self.traffic.rate or 0.0), 0.0)
 
     @property
     def utilization(self) -> float:
@@ -145,7 +175,7 @@ class Scenario:
     @property
     def is_paper_model(self) -> bool:
         """Whether every extension of the paper's model is off."""
-        return set(self.describe()) <= {*PAPER_KEYWORDS, "initial_backlog", "energy_price"}
+        return set(self.keywords()) <= {*PAPER_KEYWORDS, "initial_backlog", "energy_price"}
 
     def keywords(self) -> dict[str, Any]:
         """The fewest keywords that rebuild this scenario, with the paper's three."""
@@ -159,7 +189,10 @@ class Scenario:
     def describe(self) -> dict[str, Any]:
         """`keywords()` as JSON values; a trace or function appears as a digest of its content."""
         values = self.keywords()
-        if self.schedule and not isinstance(self.traffic, str):
+        if isinstance(traffic := self.traffic, RandomTraffic):
+            fields = traffic_fields(traffic)
+            values["traffic"] = fields or f"random:{traffic.digest(self.duration)[:16]}"
+        elif self.schedule and not isinstance(traffic, str):
             values["traffic"] = f"{self.schedule.kind}:{self.schedule.digest()[:16]}"
         return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
 
@@ -173,20 +206,24 @@ class Scenario:
     def warn_if_overloaded(self) -> None:
         if self.overloaded:
             limit = self.capacity_load * (1 - self.feedback_loss)
-            warnings.warn(
+            checks.warn(
                 f"load {self.mean_load:.4g} is at or above the capacity {limit:.4g}: "
                 "the backlog grows without end under every controller",
                 OverloadWarning,
-                stacklevel=3,
             )
 
 
-def make_scenario(scenario: str | Scenario | None = None, **keywords: Any) -> Scenario:
-    """A named or given scenario, or the default one, with `keywords` changed."""
+def make_scenario(
+    scenario: str | Scenario | Mapping[str, Any] | None = None, **keywords: Any
+) -> Scenario:
+    """A scenario (a name, a `Scenario`, a dict of keywords, or the default), with changes."""
     if isinstance(scenario, Scenario):
         if not keywords:
             return scenario
         base = scenario.keywords()
+    elif isinstance(scenario, Mapping):
+        # `dataclasses.asdict`, by which Gymnasium saves a `Scenario`, adds the derived schedule.
+        base = {str(name): value for name, value in scenario.items() if name != "schedule"}
     elif scenario is None:
         base = {}
     else:

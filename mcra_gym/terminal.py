@@ -1,7 +1,11 @@
-"""Tables and progress bars. Users' text is never read as markup."""
+"""Tables and progress bars, in any encoding. Users' text is never read as markup."""
 
+import codecs
 import contextlib
+import io
+import json
 import re
+import sys
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -10,6 +14,34 @@ import rich.table
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.text import Text
+
+_SPELLINGS = {"γ": "gamma", "λ": "lambda", "μ": "u", "±": "+/-", "∞": "inf", "…": "...", "→": "->"}
+_SPELLINGS |= dict(zip("−×’·₀₁▁▂▃▄▅▆▇█", "-x'.01_.:-=+*#", strict=True))
+_SPELL_OUT = "mcra_gym.spell_out"
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    """Our own symbols in ASCII, and any other character as an escape that JSON reads too."""
+    assert isinstance(error, UnicodeEncodeError)
+    missing = error.object[error.start : error.end]
+    return "".join(_SPELLINGS.get(each) or json.dumps(each)[1:-1] for each in missing), error.end
+
+
+codecs.register_error(_SPELL_OUT, _spell_out)
+
+
+@contextlib.contextmanager
+def any_encoding() -> Iterator[None]:
+    """Meanwhile, printing spells out what the console's encoding lacks, instead of failing."""
+    streams = [each for each in (sys.stdout, sys.stderr) if isinstance(each, io.TextIOWrapper)]
+    before = [stream.errors for stream in streams]
+    for stream in streams:
+        stream.reconfigure(errors=_SPELL_OUT)
+    try:
+        yield
+    finally:
+        for stream, errors in zip(streams, before, strict=True):
+            stream.reconfigure(errors=errors)
 
 
 class Table(NamedTuple):
@@ -26,16 +58,21 @@ class Table(NamedTuple):
         return f"{_escaped(self.title)}\n\n{body}"
 
     def show(self) -> None:
+        console = Console()
+
+        def text(cell: str, style: str = "") -> Text:
+            # Spelled out before the layout, so that the columns stay aligned.
+            return Text(cell.encode(console.encoding, _SPELL_OUT).decode(console.encoding), style)
+
         table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         for column, name in enumerate(self.header):
             is_text = column < self.text_columns
-            table.add_column(Text(name), justify="left" if is_text else "right", overflow="fold")
+            table.add_column(text(name), justify="left" if is_text else "right", overflow="fold")
         for row in self.rows:
-            table.add_row(*(Text(_one_line(cell)) for cell in row))
-        console = Console()
+            table.add_row(*(text(_one_line(cell)) for cell in row))
         if not console.is_terminal:
             console.width = 200
-        console.print(Text(self.title, "bold"), table)
+        console.print(text(self.title, "bold"), table)
 
 
 @contextlib.contextmanager

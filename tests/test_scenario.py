@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from simulations import EVERY_OPTION
 
-from mcra_gym.checks import InputError
+from mcra_gym import evaluate
+from mcra_gym.checks import InputError, InputWarning
 from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, make_scenario
 from mcra_gym.traces import Trace
 
@@ -96,6 +97,26 @@ def test_utilization_refers_to_the_mean_number_of_channels() -> None:
 )
 def test_overload_is_judged_in_the_long_run(keywords: dict[str, Any], overloaded: bool) -> None:
     assert Scenario(**keywords).overloaded is overloaded
+
+
+@pytest.mark.parametrize("name", ["redraw_slots", "channel_change_prob", "energy_price"])
+def test_a_keyword_without_effect_warns_once(name: str) -> None:
+    with pytest.warns(InputWarning, match=f"{name} has no effect") as caught:
+        evaluate("H1", slots=100, **{name: 1})
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"traffic": "beta", "devices": 10**9},
+        {"traffic": [10**9]},
+        {"traffic": [1], "initial_backlog": 10**9},
+    ],
+)
+def test_traffic_that_would_take_too_long_to_drain_is_refused(keywords: dict[str, Any]) -> None:
+    with pytest.raises(InputError, match="slots to drain, and the limit is 5,000,000"):
+        evaluate("H1", **keywords)
 
 
 def test_own_traffic_is_described_by_its_content() -> None:

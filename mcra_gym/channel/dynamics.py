@@ -4,14 +4,14 @@ import math
 
 from mcra_gym.channel.sampling import below, binomial, poisson, uniform
 from mcra_gym.channel.slot import resolve_slot
-from mcra_gym.channel.state import COUNTS, MEANS, STEADY, State
+from mcra_gym.channel.state import COUNTS, MEANS, STEADY, State, of_lane
 from mcra_gym.jit import Record, inline, kernel
 
 
 @kernel
 def start_lane(state: State, lane: int) -> None:
     """Begin an episode. Only the random streams carry over from the one before."""
-    rules, hidden, seen = state.rules[0], state.hidden[lane], state.seen[lane]
+    rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
     traffic = state.traffic_streams[lane]
     hidden.backlog = hidden.smallest_start
     if hidden.largest_start > hidden.smallest_start:
@@ -34,7 +34,7 @@ def start_lane(state: State, lane: int) -> None:
     seen.replicas = seen.announced_replicas = 1
     for position in range(rules.delay):
         state.in_flight[lane, position, 0] = state.in_flight[lane, position, 1] = 1.0
-    _draw_arrivals(state, lane, True)
+    _draw_arrivals(state, rules, lane, True)
 
 
 @inline
@@ -43,9 +43,9 @@ def advance_lane(state: State, lane: int, p: float, replicas: int, extended: boo
 
     `extended` may be False in the paper's model. As a constant, it compiles the options away.
     """
-    rules, hidden, seen = state.rules[0], state.hidden[lane], state.seen[lane]
-    _announce(state, lane, p, replicas, extended)
-    _contend(state, lane, extended)
+    rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
+    _announce(state, rules, lane, p, replicas, extended)
+    _contend(state, rules, lane, extended)
 
     seen.slot += 1
     traffic = state.traffic_streams[lane]
@@ -54,7 +54,7 @@ def advance_lane(state: State, lane: int, p: float, replicas: int, extended: boo
     redraws = extended and (rules.rate_is_redrawn or rules.error_prob_is_redrawn)
     if redraws and uniform(traffic) < rules.redraw_prob:
         _redraw_regime(rules, hidden, seen.channels, traffic)
-    _draw_arrivals(state, lane, extended)
+    _draw_arrivals(state, rules, lane, extended)
 
 
 @inline
@@ -64,8 +64,10 @@ def active_devices(hidden: Record) -> int:
 
 
 @inline
-def _announce(state: State, lane: int, p: float, replicas: int, extended: bool) -> None:
-    rules, seen = state.rules[0], state.seen[lane]
+def _announce(
+    state: State, rules: Record, lane: int, p: float, replicas: int, extended: bool
+) -> None:
+    seen = state.seen[lane]
     if not extended or rules.interval == 1 or seen.slot % rules.interval == 0:
         seen.announced_p, seen.announced_replicas = p, replicas
     p, replicas = seen.announced_p, seen.announced_replicas
@@ -76,8 +78,8 @@ def _announce(state: State, lane: int, p: float, replicas: int, extended: bool) 
 
 
 @inline
-def _contend(state: State, lane: int, extended: bool) -> None:
-    rules, hidden, seen = state.rules[0], state.hidden[lane], state.seen[lane]
+def _contend(state: State, rules: Record, lane: int, extended: bool) -> None:
+    hidden, seen = state.hidden[lane], state.seen[lane]
     stream = state.channel_streams[lane]
     waiting = hidden.backlog + hidden.arrivals
     senders = binomial(stream, waiting, seen.p)
@@ -120,17 +122,20 @@ def _first_deliveries(stream: Record, heard: int, senders: int, transmitters: in
 
 
 @inline
-def _draw_arrivals(state: State, lane: int, extended: bool) -> None:
+def _draw_arrivals(state: State, rules: Record, lane: int, extended: bool) -> None:
     hidden, traffic = state.hidden[lane], state.traffic_streams[lane]
-    kind, position = state.rules[0].traffic, hidden.schedule_position
-    if not extended or kind == STEADY:
+    if not extended or rules.traffic == STEADY:
         hidden.arrivals = poisson(traffic, hidden.arrival_rate, hidden.no_arrival_prob)
-    elif (
-        position < len(state.schedule_slots)
-        and state.schedule_slots[position] == state.seen[lane].slot
-    ):
+        return
+    slot, block = state.seen[lane].slot, state.drawn.shape[1]
+    entry = rules.schedule_start + hidden.schedule_position
+    if rules.is_drawn and block > 0:
+        _draw_scheduled(rules.traffic, state.drawn[lane, slot % block], hidden, traffic)
+    elif rules.is_drawn:  # a copy that looks ahead is not fed, and goes on at the present rate
+        _draw_scheduled(MEANS, hidden.arrival_rate, hidden, traffic)
+    elif hidden.schedule_position < rules.schedule_length and state.schedule[entry].slot == slot:
         hidden.schedule_position += 1
-        _draw_scheduled(kind, state.schedule_values[position], hidden, traffic)
+        _draw_scheduled(rules.traffic, state.schedule[entry].value, hidden, traffic)
     else:
         hidden.arrivals, hidden.arrival_rate = 0, 0.0
 

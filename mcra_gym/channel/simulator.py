@@ -7,11 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mcra_gym.channel.dynamics import active_devices, advance_lane, start_lane
+from mcra_gym.channel.feed import BLOCK_SLOTS, MAX_FED_LANES, Feed
 from mcra_gym.channel.sampling import seed_streams
-from mcra_gym.channel.state import SEEN, State, new_state
+from mcra_gym.channel.state import (
+    SEEN,
+    State,
+    any_extended,
+    new_state,
+    widened,
+    with_scenario,
+    with_schedules,
+)
 from mcra_gym.checks import InputError, whole_number
 from mcra_gym.control import View
 from mcra_gym.jit import inline, kernel
+from mcra_gym.random_traffic import RandomTraffic
 from mcra_gym.scenario import Scenario
 
 MAX_LANES = 1_000_000
@@ -21,16 +31,34 @@ _ROUNDING = 1e-6  # what float32 arithmetic may add to a value on the edge of it
 
 
 class Simulator:
-    """`lanes` independent copies of a scenario."""
+    """`lanes` independent systems, which begin as copies of one scenario."""
 
     def __init__(self, scenario: Scenario, lanes: int, record_outcomes: bool = False) -> None:
-        self.scenario = scenario
         self.lanes = whole_number("the number of environments", lanes, 1, MAX_LANES)
-        if self.lanes * scenario.feedback_delay > MAX_IN_FLIGHT:
-            raise InputError(
-                f"the number of environments times feedback_delay must be at most {MAX_IN_FLIGHT:,}"
-            )
+        check_size(scenario, self.lanes)
+        self.scenarios = [scenario] * self.lanes
         self.state = new_state(scenario, self.lanes, record_outcomes)
+        self.feed: Feed | None = None
+        self._provide_feed(scenario)
+
+    @property
+    def scenario(self) -> Scenario:
+        """That of the first lane, and so of all until `change` parts them."""
+        return self.scenarios[0]
+
+    def change(self, changes: Sequence[tuple[Scenario, list[int]]]) -> None:
+        """Give each list of lanes its scenario. They must be started next, and `state` is new."""
+        for scenario, lanes in changes:
+            self.state = with_scenario(self.state, scenario, np.array(lanes))
+            self._provide_feed(scenario)
+            for lane in lanes:
+                self.scenarios[lane] = scenario
+        self.state = with_schedules(self.state, self.scenarios)
+
+    def _provide_feed(self, scenario: Scenario) -> None:
+        if isinstance(scenario.traffic, RandomTraffic) and not self.feed:
+            self.feed = Feed(self.lanes)
+            self.state = self.state._replace(drawn=widened(self.state.drawn, BLOCK_SLOTS))
 
     def seed(self, seeds: Sequence[int], lanes: Any = slice(None)) -> None:
         """Restart the random streams of `lanes`, one seed each."""
@@ -41,12 +69,16 @@ class Simulator:
             streams[lanes] = fresh
 
     def start(self) -> None:
+        if self.feed:
+            self.feed.begin(self.state, self.scenarios, list(range(self.lanes)))
         _start_all(self.state)
 
     def step(self, p: ArrayLike, replicas: ArrayLike) -> None:
         """Play one slot in every lane. A bad value is refused before any lane moves."""
         p, replicas = self._per_lane("p", p), self._per_lane("replicas", replicas)
-        most = self.scenario.max_channels
+        most = self.scenarios[0].max_channels
+        if self.feed:
+            self.feed.top_up(self.state)
         if (lane := _step_all(self.state, p, replicas, most)) >= 0:
             refuse_control(p[lane], replicas[lane], most)
 
@@ -71,6 +103,16 @@ class Simulator:
                 f"{name} must be one number or have shape ({self.lanes},), got shape {array.shape}"
             )
         return array
+
+
+def check_size(scenario: Scenario, lanes: int) -> None:
+    """Refuse a batch that would not fit in memory."""
+    if lanes * scenario.feedback_delay > MAX_IN_FLIGHT:
+        raise InputError(
+            f"the number of environments times feedback_delay must be at most {MAX_IN_FLIGHT:,}"
+        )
+    if isinstance(scenario.traffic, RandomTraffic):
+        whole_number("the number of environments with random traffic", lanes, 1, MAX_FED_LANES)
 
 
 @inline
@@ -107,7 +149,7 @@ def _step_all(
             return lane
     for lane in range(len(p)):
         lane_p, lane_replicas = rounded_control(p[lane], replicas[lane])
-        if state.rules[0].is_extended:
+        if any_extended(state):
             advance_lane(state, lane, lane_p, lane_replicas, True)
         else:
             advance_lane(state, lane, lane_p, lane_replicas, False)

@@ -3,14 +3,16 @@
 What a base station can see (`SEEN`) is stored apart from what it cannot (`HIDDEN`).
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-import mcra_gym.jit  # noqa: F401  (compiled code depends on the constants below)
 from mcra_gym.channel.sampling import STREAM
 from mcra_gym.channel.slot import new_scratch
+from mcra_gym.jit import Record, inline
+from mcra_gym.random_traffic import RandomTraffic
 from mcra_gym.scenario import Scenario
 
 STEADY, COUNTS, MEANS, HAZARDS = range(4)
@@ -22,7 +24,11 @@ def record_type(**fields: str) -> np.dtype[np.void]:
 
 RULES = record_type(
     traffic="i8",
+    schedule_start="i8",  # the lane's stretch of `State.schedule`
+    schedule_length="i8",
     devices="i8",
+    channels="i8",
+    energy_price="f8",
     delay="i8",
     interval="i8",
     feedback_loss="f8",
@@ -35,11 +41,14 @@ RULES = record_type(
     lowest_error_prob="f8",
     highest_error_prob="f8",
     is_extended="?",
+    is_drawn="?",
     errors_as_collisions="?",
     channels_vary="?",
     rate_is_redrawn="?",
     error_prob_is_redrawn="?",
 )
+
+SCHEDULE = record_type(slot="i8", value="f8")
 
 SEEN = record_type(
     slot="i8",  # the coming one
@@ -78,46 +87,105 @@ HIDDEN = record_type(
 
 
 class State(NamedTuple):
-    rules: NDArray[np.void]
+    rules: NDArray[np.void]  # read it with `of_lane`
     hidden: NDArray[np.void]
     seen: NDArray[np.void]
     traffic_streams: NDArray[np.void]  # never touched by a controller's choices
     channel_streams: NDArray[np.void]
     in_flight: NDArray[np.float64]  # (lane, slot modulo delay, (p, K))
-    schedule_slots: NDArray[np.int64]
-    schedule_values: NDArray[np.float64]
+    schedule: NDArray[np.void]  # those of all lanes, end to end
+    drawn: NDArray[np.float64]  # (lane, slot modulo a block), with no columns unless fed
     scratch: NDArray[np.int64]
     outcomes: NDArray[np.int8]  # (lane, channel), with no columns unless recorded
 
 
+@inline
+def of_lane(table: NDArray[np.void], lane: int) -> Record:
+    """A lane's row of a table, which has only one while all lanes agree."""
+    return table[np.uint64(min(lane, len(table) - 1))]  # unsigned, so it needs no wrapping
+
+
+@inline
+def any_extended(state: State) -> bool:
+    """Whether a lane may lie outside the paper's model."""
+    return len(state.rules) > 1 or bool(state.rules[0].is_extended)
+
+
+def with_row(
+    table: NDArray[np.void], row: NDArray[np.void], lanes: NDArray[np.int64], all_lanes: int
+) -> NDArray[np.void]:
+    """`table`, in which `of_lane` now finds `row` for `lanes`."""
+    if len(lanes) == all_lanes:
+        return row
+    table = table if len(table) == all_lanes else np.repeat(table, all_lanes)
+    table[lanes] = row
+    return table
+
+
 def new_state(scenario: Scenario, lanes: int, record_outcomes: bool = False) -> State:
     """The arrays for `lanes` copies of `scenario`, still to be seeded and started."""
-    hidden, seen = np.zeros(lanes, HIDDEN), np.zeros(lanes, SEEN)
-    seen["channels"] = scenario.channels
-    hidden["arrival_rate"] = (scenario.load or 0.0) * scenario.channels
-    hidden["error_prob"] = scenario.mean_error_prob
-    hidden["smallest_start"], hidden["largest_start"] = scenario.initial_backlog
-    schedule = scenario.schedule
-    return State(
-        _rules(scenario),
-        hidden,
-        seen,
+    blank = State(
+        np.zeros(1, RULES),
+        np.zeros(lanes, HIDDEN),
+        np.zeros(lanes, SEEN),
         np.zeros(lanes, STREAM),
         np.zeros(lanes, STREAM),
-        np.zeros((lanes, scenario.feedback_delay, 2)),
-        np.array(schedule.slots if schedule else [], np.int64),
-        np.array(schedule.values if schedule else [], np.float64),
+        np.zeros((lanes, 0, 2)),
+        np.zeros(0, SCHEDULE),
+        np.zeros((lanes, 0)),
         new_scratch(),
-        np.zeros((lanes, scenario.max_channels * record_outcomes), np.int8),
+        np.zeros((lanes, int(record_outcomes)), np.int8),
     )
+    return with_schedules(with_scenario(blank, scenario, np.arange(lanes)), [scenario])
+
+
+def with_scenario(state: State, scenario: Scenario, lanes: NDArray[np.int64]) -> State:
+    """`state`, with `lanes` set to start in `scenario`. `with_schedules` must follow."""
+    hidden, outcomes = state.hidden, state.outcomes
+    state.seen["channels"][lanes] = scenario.channels
+    hidden["arrival_rate"][lanes] = (scenario.load or 0.0) * scenario.channels
+    hidden["error_prob"][lanes] = scenario.mean_error_prob
+    hidden["smallest_start"][lanes], hidden["largest_start"][lanes] = scenario.initial_backlog
+    return state._replace(
+        rules=with_row(state.rules, _rules(scenario), lanes, len(hidden)),
+        in_flight=widened(state.in_flight, scenario.feedback_delay),
+        outcomes=widened(outcomes, scenario.max_channels) if outcomes.size else outcomes,
+    )
+
+
+def with_schedules(state: State, scenarios: Sequence[Scenario]) -> State:
+    """`state`, with the schedule of each lane's scenario. One that lanes share is stored once."""
+    schedules = [scenario.schedule for scenario in scenarios[: len(state.rules)]]
+    distinct = list(dict.fromkeys(filter(None, schedules)))
+    table, starts, start = np.zeros(sum(len(each.slots) for each in distinct), SCHEDULE), {}, 0
+    for schedule in distinct:
+        stretch = table[start : start + len(schedule.slots)]
+        stretch["slot"], stretch["value"] = schedule.slots, schedule.values
+        starts[schedule], start = start, start + len(stretch)
+    state.rules["schedule_start"] = [starts[each] if each else 0 for each in schedules]
+    state.rules["schedule_length"] = [len(each.slots) if each else 0 for each in schedules]
+    return state._replace(schedule=table)
+
+
+def widened(array: NDArray[Any], columns: int) -> NDArray[Any]:
+    """`array`, with zeros added until each lane has at least `columns`."""
+    lanes, old, *rest = array.shape
+    if old >= columns:
+        return array
+    wider = np.zeros((lanes, columns, *rest), array.dtype)
+    wider[:, :old] = array
+    return wider
 
 
 def _rules(scenario: Scenario) -> NDArray[np.void]:
     array = np.zeros(1, RULES)
     rules = array[0]
-    if scenario.schedule:
+    if isinstance(scenario.traffic, RandomTraffic):
+        rules["is_drawn"], rules["traffic"] = True, MEANS if scenario.traffic.poisson else COUNTS
+    elif scenario.schedule:
         kinds = {"counts": COUNTS, "means": MEANS, "hazards": HAZARDS}
         rules["traffic"] = kinds[scenario.schedule.kind]
+    rules["channels"], rules["energy_price"] = scenario.channels, scenario.energy_price
     rules["is_extended"] = not scenario.is_paper_model
     rules["devices"] = scenario.devices or 0
     rules["delay"] = scenario.feedback_delay

@@ -12,19 +12,20 @@ import mcra_gym
 from mcra_gym.checks import InputError
 from mcra_gym.cli import agents, scoring
 from mcra_gym.cli.options import Parser
+from mcra_gym.terminal import any_encoding
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
-    options = vars(build_parser().parse_args(arguments))
-    command = options.pop("run")
-    if "command" in options:
-        options["command"] = shlex.join(["mcra", *arguments])
     if "" not in sys.path:
         sys.path.append("")  # finds module:Class in the current folder, but shadows nothing
     try:
-        with warnings.catch_warnings():
+        with any_encoding(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            options = vars(build_parser().parse_args(arguments))
+            command = options.pop("run")
+            if "command" in options:
+                options["command"] = shlex.join(["mcra", *arguments])
             command(**{name: value for name, value in options.items() if value is not None})
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

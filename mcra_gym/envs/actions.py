@@ -8,10 +8,11 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from mcra_gym.channel.simulator import is_control, refuse_control, rounded_control
-from mcra_gym.checks import InputError
+from mcra_gym.checks import InputError, warn
 from mcra_gym.jit import inline, kernel
 
 P_DECADES = 4  # normalized and discrete actions reach down to p = 10^-4
+_SEQUENCES, _NUMBERS = (list, tuple), (float, int)
 
 
 class LiteralActions:
@@ -31,9 +32,9 @@ class LiteralActions:
     def pair(self, action: Any) -> tuple[float, float]:
         """One action as two numbers."""
         values = action.tolist() if type(action) is np.ndarray else action
-        if type(values) in (list, tuple) and len(values) == 2:
+        if type(values) in _SEQUENCES and len(values) == 2:
             first, second = values
-            if type(first) in (float, int) and type(second) in (float, int):
+            if type(first) in _NUMBERS and type(second) in _NUMBERS:
                 return first, second
         first, second = _numbers(action, (2,)).tolist()
         return first, second
@@ -45,11 +46,16 @@ class LiteralActions:
     def refuse(self, first: float, second: float) -> NoReturn:
         refuse_control(first, second, self.max_channels)
 
+    def note_clipped(self, first: float, second: float) -> None:
+        """Hear of a normalized action whose second number lies above 1."""
+
     def controls(self, actions: Any, channels: NDArray[np.int32]) -> NDArray[np.float64]:
         """The (p, K) of each lane's action, given its number of channels."""
         pairs = np.array(self.pairs(actions, len(channels)))
         if (lane := first_bad_pair(pairs, self.is_normalized, self.max_channels)) >= 0:
             self.refuse(*pairs[lane])
+        if self.is_normalized and (lane := first_clipped_pair(pairs)) >= 0:
+            self.note_clipped(*pairs[lane].tolist())
         _decode_in_place(pairs, self.is_normalized, np.array(channels, np.int64))
         return pairs
 
@@ -61,6 +67,26 @@ class NormalizedActions(LiteralActions):
     """
 
     is_normalized = True
+    _evidence = 0.0  # that the caller sends (p, K); at 1 it is warned
+    _has_seen_noise = False
+
+    def note_clipped(self, first: float, second: float) -> None:
+        """Tell (p, K) from a trainer's noise, which is seldom whole and soon leaves [0, 1]."""
+        if self._evidence >= 1:
+            return
+        is_whole = second % 1 == 0
+        if not 0 <= first <= 1 or (self._has_seen_noise and not is_whole):
+            self._evidence, self._has_seen_noise = 0.0, True
+        elif is_whole:
+            self._evidence += 1 / 8 if self._has_seen_noise else 1
+        elif second >= 1.5:
+            self._evidence += 1 / 32
+        if self._evidence >= 1:
+            warn(
+                f"the action ({first:g}, {second:g}) looks like (p, K), but action_mode is "
+                "'normalized', which clips it to [-1, 1] and reads it as p = 1 on all channels: "
+                "pass action_mode='literal'"
+            )
 
     def _space(self) -> spaces.Space[Any]:
         return spaces.Box(-1, 1, (2,), np.float32)
@@ -127,6 +153,14 @@ def is_pair(first: float, second: float, is_normalized: bool, max_channels: int)
 def first_bad_pair(pairs: NDArray[np.float64], is_normalized: bool, max_channels: int) -> int:
     for lane in range(len(pairs)):
         if not is_pair(pairs[lane, 0], pairs[lane, 1], is_normalized, max_channels):
+            return lane
+    return -1
+
+
+@kernel
+def first_clipped_pair(pairs: NDArray[np.float64]) -> int:
+    for lane in range(len(pairs)):
+        if pairs[lane, 1] > 1:
             return lane
     return -1
 

@@ -1,7 +1,7 @@
 """The step that the single, vector and SB3 environments share: transition, reward, observation."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
@@ -11,14 +11,23 @@ from numpy.typing import NDArray
 from mcra_gym import checks
 from mcra_gym.channel.dynamics import active_devices, advance_lane, start_lane
 from mcra_gym.channel.simulator import Simulator
-from mcra_gym.channel.state import State, record_type
+from mcra_gym.channel.state import State, any_extended, of_lane, record_type
 from mcra_gym.control import Setting
-from mcra_gym.envs.actions import ACTION_MODES, decode, first_bad_pair, is_pair
-from mcra_gym.envs.observations import OBS_MODES, Observer, new_observer, observation_space, observe
+from mcra_gym.envs.actions import ACTION_MODES, decode, first_bad_pair, first_clipped_pair, is_pair
+from mcra_gym.envs.observations import (
+    OBS_MODES,
+    Observer,
+    new_observer,
+    observation_space,
+    observe,
+    with_setting,
+)
+from mcra_gym.envs.upcoming import Upcoming
 from mcra_gym.jit import entry_point, inline, kernel
 from mcra_gym.keywords import KEYWORDS
 from mcra_gym.scenario import Scenario, make_scenario
 
+MODE_NAMES = ("obs_mode", "action_mode", "reward_mode")
 REWARD_MODES = ("backlog", "drift", "throughput")
 _BACKLOG, _DRIFT, _THROUGHPUT = range(3)
 
@@ -30,10 +39,8 @@ NO_LIMIT = 2**62
 
 _TASK = record_type(
     reward_mode="i8",
-    channels="i8",
     max_channels="i8",
     time_limit="i8",
-    energy_price="f8",
     is_normalized="?",
 )
 
@@ -60,12 +67,12 @@ class Engine:
         **keywords: Any,
     ) -> None:
         checks.known_keywords(keywords, [*KEYWORDS, *inspect.getfullargspec(Engine).kwonlyargs])
-        self.scenario = scenario = make_scenario(scenario, **keywords)
+        scenario = make_scenario(scenario, **keywords)
         self.obs_mode = checks.one_of("obs_mode", obs_mode, OBS_MODES)
         self.action_mode = checks.one_of("action_mode", action_mode, ACTION_MODES)
         self.reward_mode = checks.one_of("reward_mode", reward_mode, REWARD_MODES)
         self.time_limit = NO_LIMIT
-        if max_episode_steps not in (None, -1):
+        if checks.plain(max_episode_steps) not in (None, -1):
             self.time_limit = checks.whole_number(
                 "max_episode_steps", max_episode_steps, 1, NO_LIMIT
             )
@@ -74,36 +81,86 @@ class Engine:
         scenario.warn_if_overloaded()
 
         setting = Setting.of(scenario)
-        self.actions = ACTION_MODES[action_mode](scenario.max_channels)
-        self.observation_space = observation_space(obs_mode, setting)
+        self.actions = ACTION_MODES[self.action_mode](scenario.max_channels)
+        self.observation_space = observation_space(self.obs_mode, setting)
+        self._batch_shape = (self.lanes, *self.observation_space.shape)
         task = (
-            REWARD_MODES.index(reward_mode),
-            scenario.channels,
+            REWARD_MODES.index(self.reward_mode),
             scenario.max_channels,
             self.time_limit,
-            scenario.energy_price,
             self.actions.is_normalized,
         )
         self.state = self.simulator.state
-        observer = new_observer(obs_mode, setting, self.lanes)
+        observer = new_observer(self.obs_mode, setting, self.lanes)
         self.arrays: Arrays = (self.state, observer, np.array([task], _TASK))
+        modes = {name: getattr(self, name) for name in MODE_NAMES}
+        self.upcoming = Upcoming(scenario, self.lanes, modes)
+        self.seeds: list[int | None] = [None] * self.lanes
+
+    @property
+    def scenario(self) -> Scenario:
+        """That of the coming episodes. `simulator.scenarios` has those of the running ones."""
+        if self.upcoming.shared is None:
+            raise AttributeError("the lanes have different scenarios: use get_attr('scenario')")
+        return self.upcoming.shared
+
+    def seed(self, seeds: Mapping[int, int]) -> None:
+        """Restart the random streams of some lanes, which ends the rule of their `np_random`."""
+        self.simulator.seed(list(seeds.values()), list(seeds))
+        for lane, seed in seeds.items():
+            self.seeds[lane] = seed
+            self.upcoming.generators.pop(lane, None)
 
     def new_observations(self) -> NDArray[np.float32]:
-        return np.empty((self.lanes, *self.observation_space.shape), np.float32)
+        return np.empty(self._batch_shape, np.float32)
 
     def start(self, mask: NDArray[np.bool_], observations: NDArray[np.float32]) -> None:
         """Begin an episode in the lanes of `mask`, and write their rows of `observations`."""
+        self._prepare(mask)
         _start_lanes(self.arrays, np.array(mask), observations)
 
     def step(self, actions: Any) -> Step:
         """Step every lane; one that is past its time limit starts afresh instead, with reward 0."""
         lanes, pairs = self.lanes, self.actions.pairs(actions, self.lanes)
+        if self.simulator.feed or self.upcoming.waiting or self.upcoming.generators:
+            self._prepare_step(pairs)
         observations, rewards = self.new_observations(), np.empty(lanes)
         truncated, infos = np.empty(lanes, bool), self._new_infos()
-        finished = _batch_step_kernel()(self.arrays, pairs, observations, rewards, truncated, infos)
+        finished, odd_lane = _batch_step_kernel()(
+            self.arrays, pairs, observations, rewards, truncated, infos
+        )
         if finished < 0:
-            self.actions.refuse(*pairs[-1 - finished])
+            self.actions.refuse(*pairs[odd_lane])
+        if odd_lane >= 0:
+            self.actions.note_clipped(pairs.item(odd_lane, 0), pairs.item(odd_lane, 1))
         return observations, rewards, truncated, finished, infos
+
+    def _prepare_step(self, pairs: NDArray[np.float64]) -> None:
+        if self.simulator.feed:
+            self.simulator.feed.top_up(self.state)
+        starting = self.state.seen["slot"] >= self.time_limit
+        limits = self.actions.is_normalized, self.actions.max_channels
+        if starting.any() and first_bad_pair(pairs, *limits) < 0:
+            self._prepare(starting)
+
+    def _prepare(self, mask: NDArray[np.bool_]) -> None:
+        """Do what kernels cannot for the lanes of `mask`, which are about to start."""
+        simulator, upcoming = self.simulator, self.upcoming
+        if not (simulator.feed or upcoming.waiting or upcoming.generators):
+            return
+        lanes = np.flatnonzero(mask).tolist()
+        if governed := [lane for lane in lanes if lane in upcoming.generators]:
+            seeds = [int(upcoming.generators[lane].integers(2**63)) for lane in governed]
+            simulator.seed(seeds, governed)
+        if changes := upcoming.take_changes(lanes):
+            simulator.change(changes)
+            _, observer, task = self.arrays
+            for scenario, group in changes:
+                observer = with_setting(observer, Setting.of(scenario), np.array(group), self.lanes)
+            self.state = simulator.state
+            self.arrays = (self.state, observer, task)
+        if simulator.feed:
+            simulator.feed.begin(self.state, simulator.scenarios, lanes)
 
     def infos(self) -> Infos:
         infos = self._new_infos()
@@ -120,7 +177,7 @@ class Engine:
 
 
 @cache
-def _batch_step_kernel() -> Callable[..., int]:
+def _batch_step_kernel() -> Callable[..., tuple[int, int]]:
     sample = Engine(2)
     outputs = sample.new_observations(), np.empty(2), np.empty(2, bool), sample._new_infos()
     return entry_point(_step_lanes, sample.arrays, np.empty((2, 2)), *outputs)
@@ -135,15 +192,15 @@ def single_step_kernel() -> Callable[..., tuple[bool, float, float, Counts]]:
 @inline
 def _step(arrays: Arrays, lane: int, first: float, second: float, extended: bool) -> float:
     state, task = arrays[0], arrays[2][0]
-    hidden = state.hidden[lane]
+    rules, hidden = of_lane(state.rules, lane), state.hidden[lane]
     backlog_before = hidden.backlog
     p, replicas = decode(first, second, task.is_normalized, state.seen[lane].channels)
     advance_lane(state, lane, p, replicas, extended)
-    energy: float = task.energy_price * hidden.replicas_sent
+    energy: float = rules.energy_price * hidden.replicas_sent
     if task.reward_mode == _DRIFT:
         return float(backlog_before - hidden.backlog - energy)
     gain = -hidden.backlog if task.reward_mode == _BACKLOG else hidden.delivered
-    return float((gain - energy) / task.channels)
+    return float((gain - energy) / rules.channels)
 
 
 @inline
@@ -182,13 +239,16 @@ def _step_lanes(
     rewards: NDArray[np.float64],
     truncated: NDArray[np.bool_],
     infos: Infos,
-) -> int:
-    """Returns how many lanes reached the limit, or −1 − the first lane with a bad action."""
+) -> tuple[int, int]:
+    """Returns how many lanes reached the limit, and the first lane with a clipped action or −1.
+
+    A bad action gives −1 and its lane.
+    """
     state, task = arrays[0], arrays[2][0]
     bad = first_bad_pair(pairs, task.is_normalized, task.max_channels)
     if bad >= 0:
-        return -1 - bad
-    if state.rules[0].is_extended:
+        return -1, bad
+    if any_extended(state):
         _advance_lanes(arrays, pairs, rewards, True)
     else:
         _advance_lanes(arrays, pairs, rewards, False)
@@ -198,7 +258,7 @@ def _step_lanes(
         _write_info(state, lane, infos)
         truncated[lane] = state.seen[lane].slot >= task.time_limit
         finished += truncated[lane]
-    return finished
+    return finished, first_clipped_pair(pairs) if task.is_normalized else -1
 
 
 @inline

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from mcra_gym.channel.state import record_type
+from mcra_gym.channel.state import of_lane, record_type, with_row
 from mcra_gym.checks import InputError
 from mcra_gym.control import Setting
 from mcra_gym.envs.actions import P_DECADES
@@ -29,7 +29,7 @@ _LAYOUT = record_type(mode="i8", size="i8", max_channels="i8", interval="i8", ch
 class Observer(NamedTuple):
     """A mode, with what it remembers of each lane."""
 
-    layout: NDArray[np.void]
+    layout: NDArray[np.void]  # read it with `of_lane`
     history: NDArray[np.float32]
     trackers: NDArray[np.void]
 
@@ -66,12 +66,22 @@ def new_observer(obs_mode: str, setting: Setting, lanes: int) -> Observer:
     )
 
 
+def with_setting(
+    observer: Observer, setting: Setting, lanes: NDArray[np.int64], all_lanes: int
+) -> Observer:
+    """`observer`, with `lanes` set to start in `setting`."""
+    fresh = new_observer(OBS_MODES[observer.layout["mode"][0]], setting, 1)
+    if len(fresh.trackers):
+        observer.trackers[lanes] = fresh.trackers
+    return observer._replace(layout=with_row(observer.layout, fresh.layout, lanes, all_lanes))
+
+
 @inline
 def observe(
     observer: Observer, lane: int, seen: Record, active: int, out: NDArray[np.float32]
 ) -> None:
     """Take in one slot and write the lane's observation. Only `oracle` reads `active`."""
-    layout = observer.layout[0]
+    layout = of_lane(observer.layout, lane)
     if layout.mode == _COUNTS or layout.mode == _ORACLE:
         out[0], out[1], out[2], out[3] = seen.idle, seen.single, seen.collided, seen.delivered
         if layout.channels_vary:

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym import checks
+from mcra_gym.envs.attributes import Attributes
 from mcra_gym.envs.engine import Engine, single_step_kernel
 from mcra_gym.rendering import FRAMES_PER_SECOND, RENDER_MODES, Viewer
 
 
-class RandomAccessEnv(gymnasium.Env[NDArray[np.float32], Any]):
+class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
     """Multi-channel random access with replicas, from the base station's side.
 
     ## Description
@@ -29,7 +30,8 @@ class RandomAccessEnv(gymnasium.Env[NDArray[np.float32], Any]):
     Minus the backlog per channel. `reward_mode` is `backlog`, `drift` or `throughput`.
 
     ## Start
-    `initial_backlog` devices wait, and the counts are (M, 0, 0, 0).
+    `initial_backlog` devices wait, and the counts are (M, 0, 0, 0). The `options` of `reset` are
+    `scenario` and its keywords, and hold from that episode on.
 
     ## End
     Episodes never terminate. The registered time limit truncates them.
@@ -43,7 +45,6 @@ class RandomAccessEnv(gymnasium.Env[NDArray[np.float32], Any]):
 
     def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
         self.engine = Engine(1, None, render_mode is not None, **keywords)
-        self.scenario = self.engine.scenario
         self.observation_space: gymnasium.Space[Any] = self.engine.observation_space
         self.action_space = self.engine.actions.space
         self.render_mode = render_mode
@@ -56,14 +57,15 @@ class RandomAccessEnv(gymnasium.Env[NDArray[np.float32], Any]):
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
         if seed is not None:
             seed = checks.whole_number("seed", seed, 0)
+        self.engine.upcoming.change(options)
         super().reset(seed=seed)
-        if seed is None and not self._started:
-            seed = int(self.np_random.integers(2**63))
         if seed is not None:
-            self.engine.simulator.seed([seed])
-        self._started = True
+            self.engine.seed({0: seed})
+        elif not self._started:
+            self._seed_unseeded(self.np_random_seed)
         observations = self.engine.new_observations()
         self.engine.start(np.ones(1, bool), observations)
+        self._started = True
         if self._viewer:
             self._viewer.record()
         return observations[0], self.engine.lane_info(0)
@@ -73,12 +75,16 @@ class RandomAccessEnv(gymnasium.Env[NDArray[np.float32], Any]):
             raise gymnasium.error.ResetNeeded("call reset() before step()")
         engine = self.engine
         first, second = engine.actions.pair(action)
+        if engine.simulator.feed:
+            engine.simulator.feed.top_up(engine.state)
         observation = np.empty(self._shape, np.float32)
         in_range, reward, p, counts = single_step_kernel()(
             engine.arrays, first, second, observation
         )
         if not in_range:
             engine.actions.refuse(first, second)
+        if second > 1 and engine.actions.is_normalized:
+            engine.actions.note_clipped(first, second)
         if self._viewer:
             self._viewer.record()
         backlog, active, arrivals, delivered, channels, replicas, replicas_sent = counts
@@ -95,7 +101,7 @@ class RandomAccessEnv(gymnasium.Env[NDArray[np.float32], Any]):
         return observation, reward, False, False, info
 
     def render(self) -> Any:
-        return self._viewer.render(0) if self._viewer else None
+        return self._frame(0)
 
     def close(self) -> None:
         if self._viewer:

@@ -1,6 +1,6 @@
 """The native vector environment."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium
@@ -12,16 +12,17 @@ from numpy.typing import NDArray
 from mcra_gym import checks
 from mcra_gym.checks import InputError
 from mcra_gym.envs.engine import COUNT_KEYS, Engine, Infos
+from mcra_gym.envs.lanes import LaneAttributes
 from mcra_gym.envs.single import RandomAccessEnv
+from mcra_gym.keywords import SEQUENCE_KEYWORDS
 from mcra_gym.rendering import Viewer
 
-_MASK_KEYS = tuple(f"_{key}" for key in (*COUNT_KEYS, "p"))
 
-
-class RandomAccessVectorEnv(VectorEnv[NDArray[np.float32], Any, NDArray[Any]]):
+class RandomAccessVectorEnv(LaneAttributes, VectorEnv[NDArray[np.float32], Any, NDArray[Any]]):
     """`num_envs` lanes of `RandomAccessEnv`, stepped by one kernel call.
 
-    After `reset(seed=n)`, lane i equals the single environment seeded with n + i.
+    After `reset(seed=n)`, lane i equals the single environment seeded with n + i. Its `options`
+    hold for the lanes that it resets, and may give each lane a value of its own.
     """
 
     metadata = RandomAccessEnv.metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -39,7 +40,6 @@ class RandomAccessVectorEnv(VectorEnv[NDArray[np.float32], Any, NDArray[Any]]):
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
         self.engine = Engine(num_envs, max_episode_steps, render_mode is not None, **keywords)
-        self.scenario = self.engine.scenario
         self.num_envs = self.engine.lanes
         self.single_observation_space = self.engine.observation_space
         self.single_action_space = self.engine.actions.space
@@ -49,23 +49,30 @@ class RandomAccessVectorEnv(VectorEnv[NDArray[np.float32], Any, NDArray[Any]]):
         self._viewer = None if render_mode is None else Viewer(render_mode, self.engine.simulator)
         self._observations: NDArray[np.float32] | None = None  # for lanes that a reset leaves alone
         self._everyone = np.ones(self.num_envs, bool)
+        self._all_masks = np.ones((len(COUNT_KEYS) + 1, self.num_envs), bool)
 
     def reset(
         self,
         *,
         seed: int | Sequence[int | None] | None = None,
-        options: dict[str, Any] | None = None,
+        options: dict[str, Any] | Sequence[dict[str, Any] | None] | None = None,
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
-        mask = self._reset_mask(options)
+        mask = self._everyone
+        if isinstance(options, Mapping) and "reset_mask" in options:
+            mask = self._reset_mask(options["reset_mask"])
+            options = {name: value for name, value in options.items() if name != "reset_mask"}
         seeds = self._lane_seeds(seed)
+        self.engine.upcoming.change(options, np.flatnonzero(mask).tolist())
         if seeds[0] is not None:
             super().reset(seed=seeds[0])
         if self._observations is None:
-            spares = self.np_random.integers(2**63, size=self.num_envs).tolist()
-            seeds = [spare if s is None else s for s, spare in zip(seeds, spares, strict=True)]
+            if seed is None:
+                self._seed_unseeded(self.np_random_seed)
+            else:
+                spares = self.np_random.integers(2**63, size=self.num_envs).tolist()
+                seeds = [spare if s is None else s for s, spare in zip(seeds, spares, strict=True)]
             self._observations = self.engine.new_observations()
-        chosen = {lane: s for lane, s in enumerate(seeds) if s is not None and mask[lane]}
-        self.engine.simulator.seed(list(chosen.values()), list(chosen))
+        self.engine.seed({lane: s for lane, s in enumerate(seeds) if s is not None and mask[lane]})
         self.engine.start(mask, self._observations)
         if self._viewer:
             self._viewer.record(mask)
@@ -89,7 +96,7 @@ class RandomAccessVectorEnv(VectorEnv[NDArray[np.float32], Any, NDArray[Any]]):
                 "call reset(options={'reset_mask': truncated})"
             )
         observations, rewards, truncated, finished, infos = engine.step(actions)
-        final: dict[str, Any] = {}
+        final = None
         if finished and mode is AutoresetMode.SAME_STEP:
             final = self._final_infos(observations, infos, truncated)
             engine.start(truncated, observations)
@@ -97,29 +104,64 @@ class RandomAccessVectorEnv(VectorEnv[NDArray[np.float32], Any, NDArray[Any]]):
         if self._viewer:
             self._viewer.record()
         self._observations[:] = observations
-        info = self._info_dict(infos)
-        info.update(final)
+        info = self._info_dict(infos) | final if final else self._info_dict(infos)
         return observations, rewards, np.zeros(self.num_envs, bool), truncated, info
 
     def render(self) -> tuple[Any, ...] | None:
-        viewer = self._viewer
-        return tuple(viewer.render(lane) for lane in range(self.num_envs)) if viewer else None
+        if not self._viewer:
+            self._frame(0)  # warns
+            return None
+        return self.call("render")
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Each lane's attribute `name`, called if it is a method."""
+        return tuple(self._call(lane, name, *args, **kwargs) for lane in range(self.num_envs))
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Set `scenario`, one of its keywords or `np_random`, from each lane's next episode on.
+
+        A list or tuple holds a value for each lane.
+        """
+        is_column = isinstance(values, np.ndarray) and name not in SEQUENCE_KEYWORDS
+        if not (isinstance(values, list | tuple) or (is_column and values.ndim)):
+            values = [values] * self.num_envs
+        if len(values) != self.num_envs:
+            raise InputError(
+                f"a list or tuple must hold a value for each of the {self.num_envs} lanes, "
+                f"got {len(values)}"
+            )
+        self._set(range(self.num_envs), name, list(values))
 
     def close_extras(self, **kwargs: Any) -> None:
-        if getattr(self, "_viewer", None) and self._viewer:
+        if self._viewer:
             self._viewer.close()
 
     def _info_dict(self, arrays: Infos, mask: NDArray[np.bool_] | None = None) -> dict[str, Any]:
-        counts, p = arrays
+        (counts, p), masks = arrays, self._all_masks.copy()
         if mask is not None:
-            counts, p = counts * mask, p * mask
-        infos: dict[str, Any] = dict.fromkeys(
-            _MASK_KEYS, (self._everyone if mask is None else mask).copy()
-        )
-        for row, key in enumerate(COUNT_KEYS):
-            infos[key] = counts[row]
-        infos["p"] = p
-        return infos
+            counts, p, masks = counts * mask, p * mask, masks & mask
+        # Spelled out, since a loop would add a tenth to the step of a small batch.
+        return {
+            "backlog": counts[0],
+            "_backlog": masks[0],
+            "active": counts[1],
+            "_active": masks[1],
+            "arrivals": counts[2],
+            "_arrivals": masks[2],
+            "delivered": counts[3],
+            "_delivered": masks[3],
+            "channels": counts[4],
+            "_channels": masks[4],
+            "replicas": counts[5],
+            "_replicas": masks[5],
+            "replicas_sent": counts[6],
+            "_replicas_sent": masks[6],
+            "p": p,
+            "_p": masks[7],
+        }
 
     def _final_infos(
         self, observations: NDArray[np.float32], infos: Infos, truncated: NDArray[np.bool_]
@@ -134,8 +176,8 @@ class RandomAccessVectorEnv(VectorEnv[NDArray[np.float32], Any, NDArray[Any]]):
             "_final_info": truncated.copy(),
         }
 
-    def _reset_mask(self, options: dict[str, Any] | None) -> NDArray[np.bool_]:
-        mask = np.asarray((options or {}).get("reset_mask", self._everyone))
+    def _reset_mask(self, given: Any) -> NDArray[np.bool_]:
+        mask = np.asarray(given)
         if mask.dtype != bool or mask.shape != (self.num_envs,):
             raise InputError(f"reset_mask must be {self.num_envs} booleans, got {mask!r}")
         if self._observations is None and not mask.all():
@@ -145,9 +187,9 @@ class RandomAccessVectorEnv(VectorEnv[NDArray[np.float32], Any, NDArray[Any]]):
     def _lane_seeds(self, seed: int | Sequence[int | None] | None) -> list[int | None]:
         if seed is None:
             return [None] * self.num_envs
-        if not isinstance(seed, Sequence | np.ndarray):
+        if not isinstance(seeds := checks.plain(seed), list):
             first = checks.whole_number("seed", seed, 0)
             return list(range(first, first + self.num_envs))
-        if len(seed) != self.num_envs:
-            raise InputError(f"seed must be one number or {self.num_envs}, got {len(seed)}")
-        return [None if s is None else checks.whole_number("seed", s, 0) for s in seed]
+        if len(seeds) != self.num_envs:
+            raise InputError(f"seed must be one number or {self.num_envs}, got {len(seeds)}")
+        return [None if s is None else checks.whole_number("seed", s, 0) for s in seeds]

@@ -7,7 +7,7 @@ from mcra_gym.evaluation.finite import measure_passes
 from mcra_gym.evaluation.result import Result
 from mcra_gym.evaluation.run import Request
 from mcra_gym.evaluation.steady import measure_steady_state
-from mcra_gym.keywords import KEYWORDS
+from mcra_gym.keywords import KEYWORDS, warn_of_reward_keywords
 from mcra_gym.loading import controller_label, is_oracle, load_controller
 from mcra_gym.scenario import Scenario, make_scenario
 
@@ -45,6 +45,7 @@ def evaluate(
         None if deadline is None else checks.whole_number("deadline", deadline, 1),
     )
     loaded = load_controller(controller)
+    warn_of_reward_keywords(keywords)
     request.scenario.warn_if_overloaded()
     measure = measure_passes if request.scenario.schedule else measure_steady_state
     return Result(

@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel.simulator import Simulator
-from mcra_gym.checks import InputError
+from mcra_gym.checks import InputError, warn
 from mcra_gym.control import Controller, Setting
 from mcra_gym.evaluation.delays import DeviceDelays
 from mcra_gym.evaluation.intervals import mean_interval, positive_interval
 from mcra_gym.loading import is_oracle
+from mcra_gym.random_traffic import RandomTraffic
 from mcra_gym.scenario import Scenario
 
 
@@ -63,9 +64,25 @@ class Run:
         totals: NDArray[Any] = self.hidden[f"total_{name}"] - self._before[f"total_{name}"]
         return totals.astype(float)
 
+    def _confirmed_load(self, load: float, length: int) -> float:
+        """`load`, or the measured one if it belies the rate that endless traffic declares."""
+        scenario = self.request.scenario
+        if scenario.schedule or not isinstance(scenario.traffic, RandomTraffic):
+            return load
+        measured, (_, high) = mean_interval(self.total("arrivals") / (length * scenario.channels))
+        if abs(measured - load) <= 2.5 * (high - measured) + 0.01 * load:
+            return load
+        warn(
+            f"the traffic declares rate={load * scenario.channels:.4g}, but brought "
+            f"{measured * scenario.channels:.4g} arrivals per slot: correct its rate or memory, "
+            "or run more slots. The delay is computed from what arrived"
+        )
+        return measured
+
     def summary(self, stable: bool, length: int, load: float) -> dict[str, Any]:
         """The fields of a `Result`. Backlog is spread over `length` slots with `load` arriving."""
         lanes, channels = self.simulator.lanes, self.request.scenario.channels
+        load = self._confirmed_load(load, length)
         delivered = self.total("delivered")
         throughput, (low, high) = mean_interval(delivered / (length * channels))
         replicas = self.total("replicas").sum()

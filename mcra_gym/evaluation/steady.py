@@ -49,6 +49,7 @@ def settling_time(scenario: Scenario) -> int:
         return _SHORTEST_WARMUP
     capacity = scenario.capacity_load * scenario.channels
     drift, variance = capacity * scenario.headroom, 2 * capacity
+    variance += scenario.traffic_excess_variance
     if scenario.channel_range and scenario.channel_change_prob > 0:
         width = scenario.channel_range[1] - scenario.channel_range[0]
         slow = 0.2 * width**2 / scenario.channel_change_prob
@@ -56,6 +57,7 @@ def settling_time(scenario: Scenario) -> int:
         slow = 0
     if scenario.utilization_range or scenario.error_prob_range:
         slow += scenario.redraw_slots
+    slow += scenario.traffic_memory
     feedback = scenario.feedback_delay + scenario.feedback_interval - 1
     queue = 20 * 2 * variance / drift**2 + 2 * scenario.initial_backlog[1] / drift
     return math.ceil(_SHORTEST_WARMUP + queue + 5 * slow + 100 * feedback)
@@ -64,6 +66,6 @@ def settling_time(scenario: Scenario) -> int:
 def _settled(scenario: Scenario, growth: np.ndarray, slots: int) -> bool:
     """False if the runs move together, or if one runs away by more than chance allows."""
     trend = abs(growth.mean()) > 5 * growth.std(ddof=1) / math.sqrt(len(growth))
-    arrivals = scenario.mean_load * scenario.channels * slots
+    arrivals = (scenario.mean_load * scenario.channels + scenario.traffic_excess_variance) * slots
     runaway = growth.max() > 6 * math.sqrt(arrivals) + 5 * scenario.channels + 20
     return not (trend or runaway)

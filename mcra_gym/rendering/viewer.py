@@ -12,6 +12,7 @@ from mcra_gym.channel.simulator import Simulator
 RENDER_MODES = ("human", "rgb_array", "ansi")
 FRAMES_PER_SECOND = 10
 RECENT_SLOTS = 48
+MAX_RENDERED_LANES = 10_000  # each is recorded by Python code in every step
 
 
 class Slot(NamedTuple):
@@ -25,6 +26,9 @@ class Slot(NamedTuple):
 class Viewer:
     def __init__(self, render_mode: str, simulator: Simulator) -> None:
         self.render_mode = checks.one_of("render_mode", render_mode, RENDER_MODES)
+        checks.whole_number(
+            "the number of environments with a render_mode", simulator.lanes, 1, MAX_RENDERED_LANES
+        )
         self.simulator = simulator
         self.recent: list[deque[Slot]] = [
             deque(maxlen=RECENT_SLOTS) for _ in range(simulator.lanes)
@@ -53,7 +57,7 @@ class Viewer:
         if self.render_mode == "ansi":
             from mcra_gym.rendering.text import draw_text
 
-            return draw_text(self.recent[lane], self.simulator.scenario.max_channels)
+            return draw_text(self.recent[lane], self.simulator.scenarios[lane].max_channels)
         return self._picture(lane) if self.render_mode == "rgb_array" else None
 
     def close(self) -> None:
@@ -67,7 +71,7 @@ class Viewer:
     def _picture(self, lane: int) -> NDArray[np.uint8]:
         from mcra_gym.rendering.picture import draw_picture
 
-        return draw_picture(self.recent[lane], self.simulator.scenario.max_channels)
+        return draw_picture(self.recent[lane], self.simulator.scenarios[lane].max_channels)
 
     def _show(self) -> None:
         from mcra_gym.rendering.window import Window

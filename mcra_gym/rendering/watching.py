@@ -16,13 +16,14 @@ from rich.text import Text
 from mcra_gym import checks, storage
 from mcra_gym.checks import InputError
 from mcra_gym.evaluation.run import Request, Run
-from mcra_gym.keywords import KEYWORDS
+from mcra_gym.keywords import KEYWORDS, warn_of_reward_keywords
 from mcra_gym.loading import controller_label, is_oracle, load_controller
 from mcra_gym.rendering import picture, text
 from mcra_gym.rendering.gif import save_gif
 from mcra_gym.rendering.layout import LOOKS, Scale, fitting_scale
 from mcra_gym.rendering.viewer import FRAMES_PER_SECOND, RECENT_SLOTS, Viewer
 from mcra_gym.scenario import Scenario, make_scenario
+from mcra_gym.terminal import any_encoding
 
 MAX_CONTROLLERS = 6
 MAX_SLOTS = 100_000
@@ -58,6 +59,7 @@ def watch(
     )
     path = None if gif is None else _gif_path(gif)
     race = Race(sources, request)
+    warn_of_reward_keywords(scenario_keywords)
     request.scenario.warn_if_overloaded()
     if path:
         storage.make_folder(path.parent)
@@ -120,6 +122,7 @@ def _picture(race: Race) -> Image.Image:
     return picture.draw_sheet(panels)
 
 
+@any_encoding()
 def _show_in_terminal(race: Race) -> None:
     console = Console()
     if not console.is_terminal:

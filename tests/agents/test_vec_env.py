@@ -1,4 +1,5 @@
 import warnings
+from functools import partial
 
 import gymnasium
 import numpy as np
@@ -62,6 +63,46 @@ def test_attributes_behave_as_sb3_expects():
     env = make_vec_env(n_envs=2)
     assert env.get_attr("render_mode") == [None, None]
     assert not env.has_attr("no_such_thing")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"load": 0.25}, [{"channels": 4}, {}, {"traffic": mcra_gym.markov_traffic([2], [[1]])}]],
+)
+def test_set_options_acts_as_under_dummy_vec_env(options):
+    native = make_vec_env(n_envs=3, seed=5, max_episode_steps=7)
+    make = partial(gymnasium.make, "MCRA-Train-v0", max_episode_steps=7)
+    dummy = sb3.common.vec_env.DummyVecEnv([make] * 3)
+    dummy.seed(5)
+    for envs in (native, dummy):
+        envs.set_options(options)
+    assert np.array_equal(native.reset(), dummy.reset())
+    assert native.get_attr("scenario") == dummy.get_attr("scenario")
+    for actions in np.reshape(random_actions(native, 60), (20, 3, 2)):
+        assert all(map(np.array_equal, native.step(actions)[:3], dummy.step(actions)[:3]))
+
+
+def test_a_change_reaches_a_lane_at_its_automatic_reset():
+    env = make_vec_env(n_envs=3, seed=0, max_episode_steps=2, load=0)
+    env.reset()
+    env.set_options({"initial_backlog": 99})
+    env.set_options(None)
+    env.set_options([{"initial_backlog": 50}, {}, {}])
+    env.set_attr("initial_backlog", 70, indices=np.int64(-1))
+    steps = [env.step(np.zeros((3, 2)))[3] for _ in range(2)]
+    assert [info["backlog"] for infos in steps for info in infos] == [0] * 6
+    assert [info["backlog"] for info in env.reset_infos] == [50, 0, 70]
+    assert env.env_method("get_wrapper_attr", "initial_backlog", indices=0) == [(50, 50)]
+    assert set(steps[-1][0]["episode"]) == {"r", "l", "t"}
+
+
+def test_an_assigned_generator_governs_unseeded_lanes():
+    def start():
+        env = make_vec_env("MCRA-v0", 2, obs_mode="oracle", initial_backlog=(0, 10**6))
+        env.set_attr("np_random", np.random.default_rng(5))
+        return env.reset()
+
+    assert np.array_equal(start(), start())
 
 
 @pytest.mark.parametrize(

@@ -122,6 +122,7 @@ def test_a_bad_keyword_is_named(make: Any, keywords: dict[str, Any], message: st
         ({"num_envs": 10**9}, "number of environments .* from 1 to 1,000,000"),
         ({"max_episode_steps": 0}, "max_episode_steps must be a whole number from 1"),
         ({"autoreset_mode": "same_step"}, "Did you mean 'SameStep'"),
+        ({"num_envs": 10**6, "render_mode": "ansi"}, "with a render_mode .* to 10,000"),
         ({"render_mode": "rgb"}, "unknown render_mode"),
     ],
 )

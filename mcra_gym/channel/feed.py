@@ -1,0 +1,46 @@
+"""Carries random traffic, which is Python code, into the arrays that kernels read."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym.channel.sampling import below
+from mcra_gym.channel.state import State
+from mcra_gym.jit import kernel
+from mcra_gym.random_traffic import Draw, RandomTraffic
+from mcra_gym.scenario import Scenario
+
+BLOCK_SLOTS = 128
+MAX_FED_LANES = 100_000
+
+
+class Feed:
+    """Keeps each lane's row of `state.drawn` filled with the block of its coming slots."""
+
+    def __init__(self, lanes: int) -> None:
+        self._draws: dict[int, Draw] = {}
+        self._last_slots = np.full(lanes, -1)  # of each block; −1 where traffic is not random
+
+    def begin(self, state: State, scenarios: Sequence[Scenario], lanes: list[int]) -> None:
+        """Draw new traffic for `lanes`, which are about to start."""
+        self._last_slots[lanes] = -1
+        for lane in lanes:
+            traffic, duration = scenarios[lane].traffic, scenarios[lane].duration
+            if isinstance(traffic, RandomTraffic):
+                self._draws[lane] = Draw(traffic, _next_seed(state.traffic_streams, lane), duration)
+                self._fill(state, lane)
+
+    def top_up(self, state: State) -> None:
+        """Call before each step, which draws the arrivals of the slot after its own."""
+        for lane in np.flatnonzero(state.seen["slot"] == self._last_slots).tolist():
+            self._fill(state, lane)
+
+    def _fill(self, state: State, lane: int) -> None:
+        state.drawn[lane] = self._draws[lane].take(BLOCK_SLOTS)
+        self._last_slots[lane] += BLOCK_SLOTS
+
+
+@kernel
+def _next_seed(streams: NDArray[np.void], lane: int) -> int:
+    return below(streams[lane], 2**53)

@@ -1,0 +1,96 @@
+"""The attributes that the single, vector and SB3 environments share."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.utils import seeding
+
+from mcra_gym.envs.engine import MODE_NAMES, Engine
+from mcra_gym.envs.specs import json_value
+from mcra_gym.keywords import KEYWORDS
+from mcra_gym.rendering import Viewer
+from mcra_gym.scenario import Scenario
+
+
+class Attributes:
+    """An assigned `scenario` or `np_random` holds from each lane's next episode on."""
+
+    engine: Engine
+    _viewer: Viewer | None = None
+    _spec: EnvSpec | None = None
+    _np_random: np.random.Generator | None = None
+    _np_random_seed: int | None = None
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.engine.scenario
+
+    @scenario.setter
+    def scenario(self, scenario: Any) -> None:
+        self.engine.upcoming.change({"scenario": scenario})
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        if self._np_random is None:
+            self._np_random, self._np_random_seed = seeding.np_random()
+        return self._np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self._np_random, self._np_random_seed = generator, -1
+        if hasattr(self, "engine"):
+            self.engine.upcoming.govern(generator, range(self.engine.lanes))
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        if isinstance(spec, EnvSpec):
+            spec = dataclasses.replace(spec, kwargs=json_value(spec.kwargs))
+        self._spec = spec
+
+    def _seed_unseeded(self, first_seed: int | None) -> None:
+        """Seed a first reset that was given no seed, so that `np_random_seed` replays it."""
+        engine = self.engine
+        free = [lane for lane in range(engine.lanes) if lane not in engine.upcoming.generators]
+        if first_seed is None or first_seed < 0:
+            first_seed = int(np.random.default_rng(self.np_random).integers(2**62)) if free else 0
+        engine.seed({lane: first_seed + lane for lane in free})
+
+    def _frame(self, lane: int) -> Any:
+        if self._viewer:
+            return self._viewer.render(lane)
+        self.engine.upcoming.warn_once(
+            "there is nothing to render: pass render_mode when you make the environment"
+        )
+        return None
+
+
+class _Keyword:
+    """Reads a keyword. An assignment is only stored, since a subclass may use the name itself."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, env: Attributes | None, owner: type) -> Any:
+        if env is None:
+            return self
+        if self.name in vars(env):
+            return vars(env)[self.name]
+        return getattr(env.engine if self.name in MODE_NAMES else env.scenario, self.name)
+
+    def __set__(self, env: Attributes, value: Any) -> None:
+        vars(env)[self.name] = value
+        if hasattr(env, "engine"):
+            advice = f"use reset(options={{{self.name!r}: ...}}), or assign scenario"
+            if self.name in MODE_NAMES:
+                advice = "make a new environment"
+            env.engine.upcoming.warn_once(f"assigning {self.name} has no effect: {advice}")
+
+
+for _name in (*KEYWORDS, *MODE_NAMES):
+    setattr(Attributes, _name, _Keyword(_name))

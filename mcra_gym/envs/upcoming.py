@@ -1,0 +1,125 @@
+"""What users have set for the coming episodes of each lane."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mcra_gym import checks
+from mcra_gym.channel.simulator import check_size
+from mcra_gym.checks import InputError
+from mcra_gym.control import Setting
+from mcra_gym.envs.observations import observation_space
+from mcra_gym.keywords import KEYWORDS, SEQUENCE_KEYWORDS
+from mcra_gym.scenario import Scenario
+
+OPTION_NAMES = ("scenario", *KEYWORDS)
+
+
+class Upcoming:
+    """Each lane's next scenario and source of chance. A refused change alters nothing."""
+
+    def __init__(self, scenario: Scenario, lanes: int, modes: dict[str, str]) -> None:
+        self.scenarios = [scenario] * lanes
+        self.shared: Scenario | None = scenario  # None while the lanes differ
+        self.waiting: set[int] = set()  # lanes whose running episode has an older scenario
+        self.generators: dict[int, np.random.Generator] = {}  # assigned as `np_random`
+        self._modes = modes
+        self._spaces = self._spaces_of(scenario)
+        self._warned = {"overload"} if scenario.overloaded else set()
+
+    def change(self, options: Any, lanes: Iterable[int] | None = None) -> None:
+        """Apply reset options to `lanes`: one dict, or a list with a dict for every lane."""
+        if options is None or (isinstance(options, Mapping) and not options):
+            return
+        by_lane = self._by_lane(options)
+        made: dict[tuple[int, int], Scenario] = {}  # lanes that are alike share the work
+        changes = {}
+        for lane in range(len(by_lane)) if lanes is None else lanes:
+            if keywords := by_lane[lane]:
+                old = self.scenarios[lane]
+                if (key := (id(old), id(keywords))) not in made:
+                    made[key] = self._checked(old.changed(**keywords))
+                changes[lane] = made[key]
+        for scenario in made.values():
+            if scenario.overloaded and "overload" not in self._warned:
+                self._warned.add("overload")
+                scenario.warn_if_overloaded()
+        self.assign(changes)
+
+    def assign(self, changes: Mapping[int, Scenario]) -> None:
+        """Set scenarios that are known to fit."""
+        for lane, scenario in changes.items():
+            self.scenarios[lane] = scenario
+        self.waiting.update(changes)
+        first = self.scenarios[0]
+        self.shared = first if all(s is first or s == first for s in self.scenarios) else None
+
+    def take_changes(self, lanes: list[int]) -> list[tuple[Scenario, list[int]]]:
+        """The scenarios that wait for `lanes`, each with its own lanes. They then wait no more."""
+        groups: dict[int, tuple[Scenario, list[int]]] = {}
+        for lane in self.waiting.intersection(lanes):
+            scenario = self.scenarios[lane]
+            groups.setdefault(id(scenario), (scenario, []))[1].append(lane)
+        self.waiting.difference_update(lanes)
+        return list(groups.values())
+
+    def govern(self, generator: Any, lanes: Iterable[int]) -> None:
+        """Seed each coming episode of `lanes` from `generator`."""
+        if isinstance(generator, np.random.Generator):
+            self.generators.update(dict.fromkeys(lanes, generator))
+        else:
+            self.warn_once("np_random has no effect unless it is a numpy.random.Generator")
+
+    def warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            checks.warn(message)
+
+    def _by_lane(self, options: Any) -> list[dict[str, Any]]:
+        lanes = len(self.scenarios)
+        if not isinstance(options, Mapping):
+            is_list = isinstance(options, Sequence) and len(options) == lanes
+            if not (is_list and all(isinstance(each, Mapping | None) for each in options)):
+                raise InputError(f"options must be a dict or a list of {lanes}, got {options!r}")
+            known = {id(each): self._known(each or {}) for each in options}
+            return [known[id(each)] for each in options]
+        keywords = self._known(options)
+        columns = {
+            name: values
+            for name, value in keywords.items()
+            if name not in SEQUENCE_KEYWORDS and isinstance(values := checks.plain(value), list)
+        }
+        for name, values in columns.items():
+            if len(values) != lanes:
+                raise InputError(f"{name} must be one value or {lanes}, got {len(values)}")
+        if not columns:
+            return [keywords] * lanes
+        return [keywords | {name: v[lane] for name, v in columns.items()} for lane in range(lanes)]
+
+    def _known(self, options: Mapping[Any, Any]) -> dict[str, Any]:
+        for name, value in options.items():
+            if name in OPTION_NAMES or (name in self._modes and self._modes[name] == value):
+                continue
+            if name in ("obs_mode", "action_mode"):
+                raise InputError(f"{name} would alter the spaces: make a new environment")
+            hint = checks.suggestion(str(name), OPTION_NAMES) if name not in self._modes else ""
+            self.warn_once(
+                f"the option {name!r} has no effect: only scenario and its keywords can change."
+                + (" The paper's γ is error_prob." if name == "gamma" else hint)
+            )
+        return {name: value for name, value in options.items() if name in OPTION_NAMES}
+
+    def _checked(self, scenario: Scenario) -> Scenario:
+        if self._spaces_of(scenario) != self._spaces:
+            raise InputError(
+                "this change of channels or channel_range would alter the spaces: make a new "
+                "environment, or use obs_mode='features' with action_mode='normalized'"
+            )
+        check_size(scenario, len(self.scenarios))
+        return scenario
+
+    def _spaces_of(self, scenario: Scenario) -> tuple[list[float], int | None]:
+        """All that a scenario decides about the observations' bounds and the actions' meaning."""
+        bounds = observation_space(self._modes["obs_mode"], Setting.of(scenario)).high.tolist()
+        return bounds, None if self._modes["action_mode"] == "normalized" else scenario.max_channels
