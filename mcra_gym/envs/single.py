@@ -11,6 +11,8 @@ from mcra_gym.envs.attributes import Attributes
 from mcra_gym.envs.engine import Engine, single_step_kernel
 from mcra_gym.rendering import FRAMES_PER_SECOND, RENDER_MODES, Viewer
 
+_FLOAT32 = np.dtype(np.float32)  # looked up once, which shows in a step of two microseconds
+
 
 class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
     """Multi-channel random access with replicas, from the base station's side.
@@ -77,13 +79,13 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
         first, second = engine.actions.pair(action)
         if engine.simulator.feed:
             engine.simulator.feed.top_up(engine.state)
-        observation = np.empty(self._shape, np.float32)
+        observation = np.empty(self._shape, _FLOAT32)
         in_range, reward, p, counts = single_step_kernel()(
             engine.arrays, first, second, observation
         )
         if not in_range:
             engine.actions.refuse(first, second)
-        if second > 1 and engine.actions.is_normalized:
+        if second > 1.0 and engine.actions.is_normalized:
             engine.actions.note_clipped(first, second)
         if self._viewer:
             self._viewer.record()
