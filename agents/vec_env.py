@@ -97,7 +97,7 @@ class RandomAccessVecEnv(LaneAttributes, VecEnv):
             raise gymnasium.error.ResetNeeded("call reset() before step()")
         observations, rewards, dones, infos = self._advance(self._actions)
         self._returns += rewards
-        if dones.any():
+        if np.count_nonzero(dones):  # faster than `any`
             lengths = self.engine.state.seen["slot"]
             seconds = round(time.monotonic() - self._made_at, 6)
             for lane in np.flatnonzero(dones):

@@ -45,6 +45,7 @@ SCENARIOS = st.tuples(
 ).map(lambda parts: {name: value for part in parts for name, value in part.items()})
 
 
+@pytest.mark.filterwarnings("ignore:redraw_slots has no effect")
 @settings(max_examples=200, derandomize=True, deadline=None, database=None)
 @given(SCENARIOS, st.integers(0, 2**32))
 def test_devices_are_conserved(scenario: dict[str, Any], seed: int) -> None:
