@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mcra_gym.benchmarking import benchmark as benchmark
     from mcra_gym.benchmarking import tune as tune
     from mcra_gym.checks import InputError as InputError
+    from mcra_gym.checks import InputWarning as InputWarning
     from mcra_gym.control import Controller as Controller
     from mcra_gym.control import Range as Range
     from mcra_gym.control import Setting as Setting
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from mcra_gym.evaluation import evaluate as evaluate
     from mcra_gym.loading import load_controller as load_controller
     from mcra_gym.policy import EnvPolicy as EnvPolicy
+    from mcra_gym.random_traffic import RandomTraffic as RandomTraffic
+    from mcra_gym.random_traffic import markov_traffic as markov_traffic
     from mcra_gym.scenario import Scenario as Scenario
     from mcra_gym.scenario import make_scenario as make_scenario
     from mcra_gym.traces import read_trace as read_trace
@@ -33,6 +36,8 @@ _HOMES = {
     "EnvPolicy": "policy",
     "InputError": "checks",
     "Range": "control",
+    "InputWarning": "checks",
+    "RandomTraffic": "random_traffic",
     "Result": "evaluation",
     "Scenario": "scenario",
     "Setting": "control",
@@ -41,6 +46,7 @@ _HOMES = {
     "evaluate": "evaluation",
     "load_controller": "loading",
     "make_scenario": "scenario",
+    "markov_traffic": "random_traffic",
     "read_trace": "traces",
     "tune": "benchmarking",
 }

@@ -11,6 +11,7 @@ from mcra_gym.benchmarking.entrants import REFERENCE, Entrant
 from mcra_gym.benchmarking.parcels import Parcel, UndeliverableError
 from mcra_gym.benchmarking.surroundings import are_unchanged, recording_files, seeded_globals
 from mcra_gym.evaluation import evaluate
+from mcra_gym.random_traffic import RandomTraffic
 from mcra_gym.scenario import OverloadWarning, Scenario
 from mcra_gym.theory.bound import is_bound_loose, scenario_bound
 from mcra_gym.traces import Trace
@@ -37,7 +38,9 @@ class Stage:
         self._content = parcel or scenario
         self.travels = parcel is None or parcel.is_sealed
         # The description covers a schedule, but not traffic whose code runs during a cell.
-        self.digest = parcel.digest if parcel and not scenario.schedule else None
+        self.digest = (
+            parcel.digest if parcel and isinstance(scenario.traffic, RandomTraffic) else None
+        )
         self.is_certain = self.digest is None or self.travels
 
     def open(self) -> Scenario:

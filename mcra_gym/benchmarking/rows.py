@@ -17,7 +17,7 @@ _COLUMNS = """scenario controller group oracle status channels load error_prob
     device_delay_mean delay_p50 delay_p99 delay_p999 deadline deadline_miss
     drain_time drain_time_low drain_time_high arrivals slots runs warmup seed note
     reference over_reference over_reference_low over_reference_high over_ak_low over_ak_high
-    bound_is_loose tuned warmup_to_try""".split()  # noqa: SIM905
+    bound_is_loose tuned warmup_to_try trace""".split()  # noqa: SIM905
 
 
 class Outcome(NamedTuple):
@@ -48,7 +48,7 @@ def make_row(
     values["bound_is_loose"] = None if outcome.bound is None else outcome.bound_is_loose
     if result := outcome.result:
         values = result.to_dict() | values | {"status": result.status}
-        values["tuned"] = result.tuned and ", ".join(f"{k}={v!r}" for k, v in result.tuned.items())
+        values["tuned"], values["trace"] = _in_words(result.tuned), _in_words(result.trace)
         if outcome.bound:
             values["over_bound"] = result.backlog / outcome.bound
         values["minus_ak"], values["minus_ak_ci"] = _difference(result, _stable(ak))
@@ -68,6 +68,10 @@ def standing(outcomes: list[Outcome], references: dict[str, Outcome | None]) -> 
     return Standing(mean, interval, worst, len(runs), unstable)
 
 
+def _in_words(values: dict[str, Any] | None) -> str | None:
+    return ", ".join(f"{k}={v!r}" for k, v in (values or {}).items() if v is not None) or None
+
+
 def _stable(outcome: Outcome | None) -> Result | None:
     return outcome.result if outcome and outcome.result and outcome.result.stable else None
 
@@ -75,7 +79,7 @@ def _stable(outcome: Outcome | None) -> Result | None:
 def _difference(result: Result, other: Result | None) -> tuple[float | None, Interval | None]:
     """Run r of both met the same arrivals, so their difference is less noisy than either."""
     if other is None or not result.stable:
-        return other and result.backlog, None
+        return result.backlog if other else None, None
     return mean_interval(np.subtract(result.run_backlogs, other.run_backlogs))
 
 

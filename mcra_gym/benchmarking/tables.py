@@ -21,7 +21,7 @@ def csv_text(rows: list[Row]) -> str:
 
 
 def result_tables(rows: list[Row], reference: str, means: Means) -> list[Table]:
-    tables = [_scores(rows, reference), _seeds(rows), _tuned(rows)]
+    tables = [_scores(rows, reference), _seeds(rows), _traces(rows), _tuned(rows)]
     tables += [_summary(rows, reference, means), _notes(rows)]
     return [_without_empty_columns(table) for table in tables if table.rows]
 
@@ -83,6 +83,11 @@ def _seeds(rows: list[Row]) -> Table:
         lines.append([scenario, group, stable, *(_number(value, "#.4g") for value in spread)])
     header = ["scenario", "agent", "stable seeds", "mean", "std. dev.", "best", "worst"]
     return Table("Backlog over training seeds", header, lines, text_columns=2)
+
+
+def _traces(rows: list[Row]) -> Table:
+    traces = {row["scenario"]: row["trace"] for row in rows if row["trace"]}
+    return Table("What was read", ["scenario", "trace"], list(map(list, traces.items())), 2)
 
 
 def _tuned(rows: list[Row]) -> Table:

@@ -138,8 +138,10 @@ class SelfTuning(Controller):
         self.effort = checks.real_number("effort", effort, 0.001, 1000)
 
     def for_scenario(self, scenario: Scenario) -> Controller:
+        # The description of a user's random traffic is a sample, which its code can outgrow.
+        is_users_code = str(scenario.describe().get("traffic")).startswith("random:")
         key = storage.to_json([self.base, self.seed, self.effort, scenario.describe()])
-        if key not in _FOUND:
+        if key not in _FOUND or is_users_code:
             options: dict[str, Any] = {"seed": self.seed, "effort": self.effort, "progress": False}
             _FOUND[key] = vars(tune(self.base, scenario=scenario, **options))["tuned"]
         return _with_values(_factory(self.base)[1], dict(_FOUND[key]))

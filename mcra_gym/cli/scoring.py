@@ -118,6 +118,8 @@ def evaluate(controller: str, json: bool = False, **options: Any) -> None:
         return
     scenario = _text(fields.pop("scenario"))
     title = f"{fields.pop('controller')}{' (oracle)' * fields.pop('oracle')} with {scenario}"
+    if trace := fields.pop("trace"):
+        title += f"\nThe trace has {_text(trace)}"
     rows, status = [], fields.pop("status")
     for name, value in fields.items():
         if status != "ok" and name in ("backlog", "delay"):
@@ -189,5 +191,7 @@ def speed(rounds: int, training: bool) -> None:
 
 def _text(value: Any) -> str:
     if isinstance(value, dict):
-        return ", ".join(f"{name} {_text(item)}" for name, item in value.items())
+        return ", ".join(
+            f"{name} {_text(item)}" for name, item in value.items() if item is not None
+        )
     return f"{value:.5g}" if isinstance(value, float) else str(value)

@@ -12,7 +12,8 @@ from mcra_gym.evaluation.intervals import mean_interval
 from mcra_gym.evaluation.result import UndecidedWarning
 from mcra_gym.evaluation.run import Request, Run
 
-MAX_DRAIN = 200_000  # slots for which a pass that drains very slowly is played on
+MAX_DRAIN_SLOTS = 5_000_000  # at full capacity
+MAX_OVERTIME = 200_000  # slots for which a pass that drains very slowly is played on
 
 _FEWEST_PASSES, _MOST_PASSES = 16, 10_000
 _CHECK_EVERY = 16
@@ -25,10 +26,14 @@ def measure_passes(controller: Controller, request: Request) -> dict[str, Any]:
         raise InputError(
             "warmup applies only to steady traffic; bursts and traces are scored whole"
         )
+    capacity = scenario.capacity_load * scenario.channels * (1 - scenario.feedback_loss)
+    devices = schedule.devices + scenario.initial_backlog[1]
+    _check_drain(devices - capacity * schedule.duration, capacity)
     passes = min(max(math.ceil(request.slots / schedule.duration), _FEWEST_PASSES), _MOST_PASSES)
     run = Run(controller, request, passes)
     run.play(schedule.duration)
-    drained = _drain(run)
+    _check_drain(run.hidden["backlog"].max(), capacity)
+    drained = _drain(run, capacity)
 
     load = run.total("delivered").mean() / (schedule.duration * scenario.channels)
     arrivals = float(run.total("arrivals").mean())
@@ -39,14 +44,21 @@ def measure_passes(controller: Controller, request: Request) -> dict[str, Any]:
     return fields
 
 
-def _drain(run: Run) -> bool | None:
+def _check_drain(backlog: float, capacity: float) -> None:
+    if backlog > MAX_DRAIN_SLOTS * capacity:
+        raise InputError(
+            f"this traffic needs about {backlog / capacity:,.0f} slots to drain, and the limit is "
+            f"{MAX_DRAIN_SLOTS:,}: use fewer devices or more channels"
+        )
+
+
+def _drain(run: Run, capacity: float) -> bool | None:
     """True once all passes are empty, False if they are stuck, and None if they are too slow."""
     scenario, backlog = run.request.scenario, run.hidden["backlog"]
     p = run.simulator.state.seen["p"]
-    capacity = scenario.capacity_load * scenario.channels * (1 - scenario.feedback_loss)
     feedback = scenario.feedback_delay + scenario.feedback_interval
     patience = 2000 + 100 * feedback + 10 * backlog.max() / capacity  # at a tenth of capacity
-    give_up = run.slot + patience + MAX_DRAIN
+    give_up = run.slot + patience + MAX_OVERTIME
     while True:
         before, p_before, stop = backlog.copy(), p.copy(), run.slot + patience
         while backlog.any() and run.slot < stop:

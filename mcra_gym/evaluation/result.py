@@ -52,6 +52,7 @@ class Result:
     deadline_miss: float | None = None
     warmup_to_try: int | None = None  # if undecided
     tuned: dict[str, Any] | None = None  # the arguments that tuning found
+    trace: dict[str, Any] | None = None  # what was read from a recorded log
     run_backlogs: tuple[float, ...] = field(default=(), repr=False)  # for paired comparisons
 
     @property

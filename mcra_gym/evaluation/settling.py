@@ -13,7 +13,7 @@ def settling_time(scenario: Scenario) -> int:
         return SHORTEST_WARMUP
     service = scenario.capacity_load * scenario.channels
     drift = service * scenario.headroom
-    slow = _channel_memory(scenario) + _regime_memory(scenario)
+    slow = _channel_memory(scenario) + _regime_memory(scenario) + scenario.traffic_memory
     if _is_overloaded_at_times(scenario):  # then a crowd outlasts the spell that gathered it
         slow = max(slow, 2 * _slow_variance(scenario) / drift**2)
     feedback = scenario.feedback_delay + scenario.feedback_interval - 1
@@ -38,7 +38,7 @@ def _regime_memory(scenario: Scenario) -> float:
 
 
 def _slow_variance(scenario: Scenario) -> float:
-    """What the changes of M, load and γ add, per slot, to the variance of a crowd."""
+    """What bursts and the changes of M, load and γ add, per slot, to the variance of a crowd."""
 
     def variance(pair: tuple[float, float] | None, extra: float = 0) -> float:
         return (pair[1] - pair[0] + extra) ** 2 / 12 if pair else 0.0
@@ -47,7 +47,8 @@ def _slow_variance(scenario: Scenario) -> float:
     channels = variance(scenario.channel_range, 1) * capacity(scenario.mean_error_prob) ** 2
     regime = variance(scenario.utilization_range) * service**2
     regime += variance(scenario.error_prob_range) * (scenario.mean_channels / math.e) ** 2
-    return 2 * (channels * _channel_memory(scenario) + regime * _regime_memory(scenario))
+    changes = channels * _channel_memory(scenario) + regime * _regime_memory(scenario)
+    return 2 * changes + scenario.traffic_excess_variance
 
 
 def _is_overloaded_at_times(scenario: Scenario) -> bool:
@@ -56,4 +57,4 @@ def _is_overloaded_at_times(scenario: Scenario) -> bool:
         peak *= (1 - scenario.mean_error_prob) / (1 - scenario.error_prob_range[1])
     if scenario.channel_range:
         peak *= scenario.mean_channels / scenario.channel_range[0]
-    return peak > 1 - scenario.feedback_loss
+    return peak > 1 - scenario.feedback_loss or scenario.traffic_excess_variance > 0

@@ -71,4 +71,6 @@ def _one_slot(chain: BacklogChain, deliveries: Array) -> Array:
     band[band < 1e-100] = 0
     backlog = np.arange(states)[:, None]
     cells = backlog * states + (backlog + np.arange(-fall, rise + 1)).clip(0, states - 1)
-    return np.bincount(cells.ravel(), band.ravel(), states**2).reshape(states, states)
+    return np.asarray(np.bincount(cells.ravel(), band.ravel(), states**2), float).reshape(
+        -1, states
+    )

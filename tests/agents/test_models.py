@@ -198,7 +198,6 @@ def test_a_zip_that_may_have_been_rescaled_says_so(tmp_path):
 
 def test_a_zip_whose_space_remembers_another_action_mode_is_refused(tmp_path):
     env = rescaled(obs_mode="features")
-    env.observation_space.action_mode = "literal"
     trained_in(env).save(path := tmp_path / "mine.zip")
     with pytest.raises(InputError, match="RescaleAction"):
         score(path)

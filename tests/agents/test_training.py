@@ -12,6 +12,7 @@ import mcra_gym
 from mcra_gym import InputError, evaluate, storage
 from mcra_gym.agents.folders import LEARNER_LOCK
 from mcra_gym.agents.recipes import ALGORITHMS, make_recipe
+from mcra_gym.benchmarking.entrants import RIVALS
 from mcra_gym.scenario import NAMED_SCENARIOS, capacity
 
 pytest.importorskip("stable_baselines3")

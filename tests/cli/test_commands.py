@@ -123,3 +123,15 @@ def test_a_mistake_ends_in_one_line(mcra, command, message):
 def test_set_changes_only_the_recipe(mcra, name):
     status, _, errors = mcra(f"train --out run --set {name}=1 --set steps=0")
     assert (status, f"--{name}" in errors) == (2, True)
+
+
+def test_results_say_what_was_read_from_a_log(tmp_path, capsys):
+    (log := tmp_path / "log.csv").write_text("time_ms\n0\n10\n20\n1990\n")
+    flags = ["AK", "--trace", str(log), "--slot-length", "0.01", "--slots", "1000"]
+    assert main(["evaluate", *flags, "--json"]) == 0
+    read = json.loads(capsys.readouterr().out)["trace"]
+    assert (read["column"], read["unit"], read["arrivals"]) == ("time_ms", "ms", 4)
+    assert (read["span"], read["load"]) == pytest.approx((1.99, 4 / 200 / 10))
+    for command in (["evaluate"], ["benchmark", "--workers", "1"]):
+        assert main([*command, *flags]) == 0
+        assert "time_ms" in capsys.readouterr().out

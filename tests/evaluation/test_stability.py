@@ -141,6 +141,6 @@ def test_a_burst_that_drains_slowly_is_played_to_its_end() -> None:
 
 
 def test_a_burst_that_outlasts_the_limit_is_undecided(monkeypatch) -> None:
-    monkeypatch.setattr("mcra_gym.evaluation.finite.MAX_DRAIN", 1000)
+    monkeypatch.setattr("mcra_gym.evaluation.finite.MAX_OVERTIME", 1000)
     with pytest.warns(UndecidedWarning, match="still draining"):
         assert evaluate(Constant(1e-4, 1), traffic=[200], slots=100).status == "undecided"
