@@ -4,8 +4,10 @@ Run `python docs/measure.py NAME ...` from the top folder. Each NAME is a functi
 table replaces whatever stands between `<!-- NAME -->` and `<!-- end -->`.
 """
 
-import statistics
+import csv
+import itertools
 import sys
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -18,15 +20,17 @@ from mcra_gym.agents import Agent
 from mcra_gym.agents.figures import save_policy_figure
 from mcra_gym.agents.recipes import ALGORITHMS, make_recipe
 from mcra_gym.agents.shipped import WEIGHTS
+from mcra_gym.baselines import A1
 from mcra_gym.benchmarking import Comparison, grid
+from mcra_gym.benchmarking.entrants import RIVALS
 from mcra_gym.benchmarking.speed import speed_tables
-from mcra_gym.benchmarking.tables import against_ak, estimate
+from mcra_gym.benchmarking.tables import against, change, estimate
+from mcra_gym.evaluation.intervals import ratio_interval
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.terminal import Table
 
 DOCS, RUNS = Path(__file__).parent, Path("runs")
 SEED = 1  # used neither for training nor for choosing a model
-CLASSICAL = ["A1", "Rivest", "AK"]
 
 SECTIONS: dict[str, Callable[[], Iterator[Table]]] = {}
 
@@ -46,64 +50,144 @@ def started(controller: str, lanes: int, **keywords: Any) -> Run:
 
 
 def paper_scores() -> Comparison:
-    controllers = ["H1", "HK", "A1", "Rivest", "AK-plain", "AK", "Bayes", "PPO"]
-    return score("paper", controllers, "paper")
+    controllers = ["H1", "HK", "A1", "Rivest", "AK-plain", "AK", *RIVALS, "PPO"]
+    return score("paper", controllers, "paper", reference="best")
+
+
+def mean_change(scores: Comparison, controller: str) -> str:
+    standing = scores.standing(controller)
+    return change(standing.mean, standing.interval)
+
+
+def planner_and_best_other(scores: Comparison) -> dict[str, tuple[str, list[Any]]]:
+    """For each scenario, Planner's runs beside those of the lowest-scoring other real controller.
+
+    Picking that one by its own score is unfair to Planner, and so safe.
+    """
+    pairs = {}
+    for scenario in scores.settings["scenarios"]:
+        results = {name: scores.result(scenario, name) for name in scores.controllers}
+        planner = results.pop("Planner")
+        real = {name: r for name, r in results.items() if r and r.stable and not r.oracle}
+        other = min(real, key=lambda name: real[name].backlog)
+        pairs[scenario] = other, [planner.run_backlogs, real[other].run_backlogs]
+    return pairs
+
+
+def planner_standing(scores: Comparison) -> str:
+    pairs = planner_and_best_other(scores)
+    ratios = {scenario: ratio_interval([runs]) for scenario, (_, runs) in pairs.items()}
+    worst = max(ratios, key=lambda scenario: ratios[scenario][0])
+    mean = change(*ratio_interval([runs for _, runs in pairs.values()]))
+    return (
+        f"Against the lowest score of any other real controller, PPO included, Planner is at {mean} "
+        f"as a geometric mean, and at worst at {change(*ratios[worst])} ({worst})."
+    )
 
 
 @section
 def paper() -> Iterator[Table]:
     scores = paper_scores()
-    names = [entry["label"] for entry in scores.settings["controllers"]]
+    names = [name for name in scores.controllers if name != "Fixed-tuned"]
     rows = []
     for point in scores.settings["scenarios"]:
         ratios = [f"{scores.row(point, name)['over_bound']:.3f}" for name in names]
         ppo = scores.row(point, "PPO")
-        rows.append([point.removeprefix("M=10 "), f"{ppo['bound']:#.4g}", *ratios, against_ak(ppo)])
-    rows.append(["geometric mean", "", *(f"{scores.geometric_mean(n):.3f}" for n in names), ""])
-    title = "Backlog over the feasible bound at M = 10. H1 and HK are oracles."
-    yield Table(title, ["point", "bound", *names, "PPO vs AK"], rows)
+        rows.append([point.removeprefix("M=10 "), f"{ppo['bound']:#.4g}", *ratios, against(ppo)])
+    means = (f"{scores.geometric_mean(name):.3f}" for name in names)
+    rows.append(["geometric mean", "", *means, mean_change(scores, "PPO")])
+    title = (
+        "Backlog over the feasible bound at M = 10. H1 and HK are oracles. "
+        f"Against Bayes, Planner is at {mean_change(scores.against('Bayes'), 'Planner')}."
+    )
+    yield Table(title, ["point", "bound", *names, "PPO vs best"], rows)
 
 
 @section
-def wide() -> Iterator[Table]:
-    scores = score("wide", ["PPO"], "wide")
-    points = [row for row in scores.rows if row["controller"] == "PPO"]
-    mean = scores.geometric_mean("PPO", "over_ak")
-    title = (
-        f"Over {len(points)} points, PPO's backlog is {mean:.3f} of AK's as a geometric mean. "
-        "These are all the points where it is higher."
-    )
+def realistic() -> Iterator[Table]:
+    names = ["A1", "AK", *RIVALS, "PPO"]
+    scores = score("realistic", names, "realistic", reference="best", slots=4_000_000)
     rows = []
-    for row in points:
-        if row["over_ak"] > 1:
-            backlogs = (estimate(r, "backlog") for r in (scores.row(row["scenario"], "AK"), row))
-            rows.append([row["scenario"], *backlogs, against_ak(row)])
-    yield Table(title, ["point", "AK", "PPO", "PPO vs AK"], rows)
+    for scenario in scores.settings["scenarios"]:
+        cells = [scores.row(scenario, name) for name in names]
+        backlogs = [f"{r['backlog']:#.4g}" if r["status"] == "ok" else r["status"] for r in cells]
+        ppo = cells[-1]
+        bound = f"{ppo['bound']:#.4g}{' (loose)' * ppo['bound_is_loose']}" if ppo["bound"] else ""
+        rows.append([scenario, bound, *backlogs, ppo["reference"], against(ppo)])
+    rows.append(["geometric mean", *[""] * (len(names) + 2), mean_change(scores, "PPO")])
+    title = f"Backlog per channel. {planner_standing(scores)}"
+    yield Table(title, ["scenario", "bound", *names, "best", "PPO vs best"], rows)
+
+
+@section
+def anywhere() -> Iterator[Table]:
+    names = ["A1", "AK", *RIVALS, "PPO"]
+    scores = score("anywhere", names, "anywhere", reference="best", slots=1_000_000)
+    rows = []
+    for name in names:
+        standing = scores.standing(name)
+        chosen = sum(row["controller"] == row["reference"] == name for row in scores.rows)
+        counts = chosen, standing.unstable, 48 - standing.counted - standing.unstable
+        ratios = mean_change(scores, name), change(standing.worst, None)
+        rows.append([name, *ratios, *map(str, counts)])
+    title = (
+        "Backlog against the best classical controller of each draw, where both are stable. "
+        f"{planner_standing(scores)}"
+    )
+    header = ["controller", "geometric mean", "at worst", "best in", "unstable in", "undecided in"]
+    yield Table(title, header, rows)
+
+
+@section
+def planning() -> Iterator[Table]:
+    rows = []
+    reference = DOCS.parent / "tests" / "theory" / "reference" / "planning.csv"
+    for row in csv.DictReader(reference.read_text("utf-8").splitlines()):
+        system = {name: float(row[name]) for name in list(row)[:5]}
+        name = "planning-" + "-".join(list(row.values())[:5])
+        ours = score(name, ["Planner"], {name: system}, slots=4_000_000).row(name, "Planner")
+        bound = f"{ours['bound']:#.4g}{' (loose)' * ours['bound_is_loose']}"
+        simpler = change(ours["backlog"] / float(row["planner"]), None)
+        rows.append([*list(row.values())[1:5], bound, estimate(ours, "backlog"), simpler])
+    header = ["γ", "u", "delay", "interval", "bound", "Planner", "vs the independent planner"]
+    yield Table("Backlog per channel at M = 10", header, rows, 0)
+
+
+@section
+def tuning() -> Iterator[Table]:
+    systems = {
+        "periodic": {"scenario": "periodic"},
+        "delayed": {"scenario": "delayed"},
+        "burst-overload": {"scenario": "burst-overload"},
+        "M=4 u=0.9": {"channels": 4, "utilization": 0.9},
+        "lossy at M=40, delay 10": {"scenario": "lossy", "channels": 40, "feedback_delay": 10},
+    }
+    rows = []
+    for name, system in systems.items():
+
+        def runs(controller: Any, slots: int, seed: int, system: Any = system) -> Any:
+            result = mcra_gym.evaluate(controller, slots=slots, seed=seed, **system)
+            return result.run_backlogs or [np.inf]
+
+        start = time.process_time()
+        tuned = mcra_gym.tune("A1", progress=False, **system)
+        seconds = time.process_time() - start
+        steps = itertools.product(np.geomspace(-3, -0.03, 14), (-0.8, -0.5, -0.1, 0.5, 1, 2, 4))
+        ranked = sorted((A1(a, a * b) for a, b in steps), key=lambda c: np.mean(runs(c, 10**5, 2)))
+        best = min(ranked[:8], key=lambda c: np.mean(runs(c, 2 * 10**6, 3)))
+        ratio = ratio_interval([[runs(c, 10**7, SEED) for c in (tuned, best)]])
+        found = (f"{c.a:.3g}, {c.b:.3g}" for c in (tuned, best))
+        rows.append([name, *found, change(*ratio), f"{seconds:.0f}"])
+    header = ["scenario", "tuned a, b", "the grid's a, b", "tuned vs grid", "seconds to tune"]
+    yield Table("A1-tuned against the best of a grid of 98 settings", header, rows)
 
 
 @section
 def weakest() -> Iterator[Table]:
     suite = grid(channels=4, error_prob=0.1, utilization=[0.03, 0.06, 0.1])
-    scores = score("weakest", ["PPO"], suite, slots=50_000_000)
-    rows = [[point, against_ak(scores.row(point, "PPO"))] for point in suite]
-    yield Table("The generalist's weakest known corner", ["point", "PPO vs AK"], rows)
-
-
-@section
-def realistic() -> Iterator[Table]:
-    names = ["HK", *CLASSICAL, "Bayes", "PPO"]
-    scores = score("realistic", names, "realistic", slots=10_000_000)
-    rows, ratios = [], []
-    for scenario in scores.settings["scenarios"]:
-        backlog = {name: scores.row(scenario, name)["backlog"] for name in names}
-        best = min(backlog[name] for name in CLASSICAL)
-        ratios.append([backlog["PPO"] / best, backlog["PPO"] / backlog["Bayes"]])
-        cells = [estimate(scores.row(scenario, name), "backlog") for name in names]
-        rows.append([scenario, *cells, *(f"{ratio - 1:+.1%}" for ratio in ratios[-1])])
-    means = [f"{statistics.geometric_mean(column) - 1:+.1%}" for column in np.transpose(ratios)]
-    rows.append(["geometric mean", *[""] * len(names), *means])
-    title = "Backlog per channel. HK is an oracle, and the best rival is A1, Rivest or AK."
-    yield Table(title, ["scenario", *names, "PPO vs best rival", "PPO vs Bayes"], rows)
+    scores = score("weakest", ["PPO"], suite, reference="Planner", slots=30_000_000)
+    rows = [[point, against(scores.row(point, "PPO"))] for point in suite]
+    yield Table("The generalist's weakest known corner", ["point", "PPO vs Planner"], rows)
 
 
 @section
@@ -185,17 +269,21 @@ def stability() -> Iterator[Table]:
 
 @section
 def coverage() -> Iterator[Table]:
-    rows = []
-    for name, exact in (("H1", theory.h1_backlog), ("HK", theory.hk_backlog)):
-        rows.append([name])
-        for utilization in (0.1, 0.5, 0.9):
-            load = utilization * theory.capacity(0.2)
-            truth = exact(10, load, 0.2)
-            results = (mcra_gym.evaluate(name, load=load, seed=seed) for seed in range(300))
-            hits = [r.backlog_ci[0] <= truth <= r.backlog_ci[1] for r in results]
-            rows[-1].append(f"{np.mean(hits):.1%}")
-    title = "The share of 300 seeds whose interval holds the exact backlog, at M = 10 and γ = 0.2"
-    yield Table(title, ["controller", "u = 0.1", "u = 0.5", "u = 0.9"], rows)
+    rows = [["H1"], ["HK"], ["H1 / HK"]]
+    for utilization in (0.1, 0.5, 0.9):
+        load = utilization * theory.capacity(0.2)
+        h1, hk = theory.h1_backlog(10, load, 0.2), theory.hk_backlog(10, load, 0.2)
+        intervals = []
+        for seed in range(300):
+            pair = [mcra_gym.evaluate(name, load=load, seed=seed) for name in ("H1", "HK")]
+            _, of_ratio = ratio_interval([[result.run_backlogs for result in pair]])
+            intervals.append([pair[0].backlog_ci, pair[1].backlog_ci, of_ratio])
+        low, high = np.transpose(intervals, (2, 0, 1))
+        truths = np.array([h1, hk, h1 / hk])
+        for row, share in zip(rows, ((low <= truths) & (truths <= high)).mean(0), strict=True):
+            row.append(f"{share:.1%}")
+    title = "The share of 300 seeds whose interval holds the exact value, at M = 10 and γ = 0.2"
+    yield Table(title, ["backlog of", "u = 0.1", "u = 0.5", "u = 0.9"], rows)
 
 
 @section

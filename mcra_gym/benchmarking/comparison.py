@@ -8,6 +8,7 @@ from mcra_gym import checks, storage
 from mcra_gym.benchmarking import tables
 from mcra_gym.benchmarking.entrants import REFERENCE
 from mcra_gym.benchmarking.rows import Outcome, Row, Standing, make_row, standing
+from mcra_gym.evaluation import Result
 from mcra_gym.terminal import Table
 
 
@@ -36,6 +37,10 @@ class Comparison:
         return {(row["scenario"], row["controller"]): row for row in self.rows}[
             scenario, controller
         ]
+
+    def result(self, scenario: str, controller: str) -> Result | None:
+        """What `evaluate` returned, or None if the controller raised."""
+        return {outcome[:2]: outcome.result for outcome in self._outcomes}[scenario, controller]
 
     def geometric_mean(self, controller: str, column: str = "over_bound") -> float | None:
         """Over all scenarios. It is None unless every one of them has a value above zero."""
