@@ -16,6 +16,10 @@ lint: .venv/dev
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy --strict mcra_gym baselines agents
+	@# The layers are checked as they install, with baselines/ and agents/ inside the package.
+	rm -rf build/layers && mkdir -p build/layers/mcra_gym
+	cp -R mcra_gym/. baselines agents build/layers/mcra_gym
+	cd build/layers && ../../.venv/bin/lint-imports --no-cache --config ../../pyproject.toml
 
 # The core alone, without torch.
 test-core: test-oldest test-newest

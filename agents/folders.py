@@ -3,13 +3,12 @@
 import os
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from mcra_gym import storage
-from mcra_gym.checks import InputError
 from mcra_gym.control import Controller
+from mcra_gym.support import lazy, storage
+from mcra_gym.support.checks import InputError
 
-from .models import ModelPolicy
 from .network import Agent
 
 FORMAT_VERSION = 1
@@ -67,4 +66,4 @@ def load_agent(path: str | Path) -> Controller:
     file = _agent_file(locate(path))
     # model.save adds no .zip to a name with a dot, such as ppo_0.5.
     is_model = file.suffix.lower() == ".zip" or zipfile.is_zipfile(file)
-    return ModelPolicy(file) if is_model else Agent(file)
+    return cast(Controller, lazy.loader("model")(file)) if is_model else Agent(file)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym import checks, storage
-from mcra_gym.checks import InputError
 from mcra_gym.control import Setting
 from mcra_gym.envs.actions import ACTION_MODES
 from mcra_gym.envs.observations import observation_space
-from mcra_gym.policy import EnvPolicy
+from mcra_gym.envs.policy import EnvPolicy
+from mcra_gym.support import checks, storage
+from mcra_gym.support.checks import InputError
 
 FORMAT_VERSION = 1
 

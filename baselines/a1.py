@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcra_gym.checks import InputError, real_number
 from mcra_gym.control import Controller, Range, Setting, View
+from mcra_gym.support.checks import InputError, real_number
 
 # With b a multiple of a above −1, collisions raise Z at any size of step.
 WALK_RANGES = {"a": Range(-4.0, -0.004, log=True), "b": Range(-0.99, 5.0, times="a")}

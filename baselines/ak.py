@@ -1,37 +1,33 @@
 """The paper's practical multi-replica controllers."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mcra_gym import checks
-from mcra_gym.channel.state import record_type
 from mcra_gym.control import Controller, Range, Setting, View
-from mcra_gym.jit import Record, inline, kernel
-from mcra_gym.theory.estimator import likeliest_replicas, next_estimate
+from mcra_gym.support import checks
+from mcra_gym.support.jit import Record, inline, kernel, record_type
 from mcra_gym.theory.success import FORMULAS
-from mcra_gym.tracking import new_trackers, track
 
 from .a1 import WALK_RANGES, walk_steps
+from .ak_estimate import Estimator, estimate, new_estimator
 from .tables import best_replicas, tabulate
 
-_RULE = record_type(
-    a="f8",
-    b="f8",
-    floor="i8",
-    interval="i8",
-    feedback_loss="f8",
-    errors_as_collisions="?",
-    falls_back="?",
-)
+_RULE = record_type(a="f8", b="f8", floor="i8", interval="i8", falls_back="?")
+
+
+class Memory(NamedTuple):
+    z: NDArray[np.float64]  # A1's walk, for each lane
+    chose_a1: NDArray[np.bool_]  # [lane, slot modulo (delay + 1)]: what was announced then
+    estimator: Estimator
 
 
 class AK(Controller):
     """Proposition 4a: (1, f(Ñ)) while the estimate Ñ is below M, and A1's action otherwise.
 
-    Where λ or γ is hidden, it uses the running estimates of `mcra_gym.tracking`.
+    Where λ or γ is hidden, it uses the running estimates of `mcra_gym.control.tracking`.
     """
 
     falls_back = True
@@ -50,20 +46,14 @@ class AK(Controller):
         return {"formula": FORMULAS, "floor": floor, **WALK_RANGES}
 
     def reset(self, setting: Setting, lanes: int) -> None:
-        feedback = setting.feedback_interval, setting.feedback_loss, setting.errors_as_collisions
-        self._rule = np.array([(self.a, self.b, self.floor, *feedback, self.falls_back)], _RULE)
-        self._table = tabulate(setting, self.formula)
-        fewest, most = setting.channel_range
-        self._roots = np.zeros((most - fewest + 1, most + 1, most + 1))
-        self._z = np.ones(lanes)
-        self._chose_a1 = np.zeros((lanes, setting.feedback_delay + 1), bool)
-        is_blind = setting.load is None or setting.error_prob is None
-        self._trackers = new_trackers(setting, lanes if is_blind else 0)
+        rule = self.a, self.b, self.floor, setting.feedback_interval, self.falls_back
+        self._rule, self._table = np.array([rule], _RULE), tabulate(setting, self.formula)
+        chose_a1 = np.zeros((lanes, setting.feedback_delay + 1), bool)
+        self._memory = Memory(np.ones(lanes), chose_a1, new_estimator(setting, lanes))
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
-        p, replicas = np.empty(len(view)), np.empty(len(view))
-        memory = self._z, self._chose_a1, self._trackers, self._roots
-        _act(self._rule, self._table, *memory, view.records, p, replicas)
+        p, replicas = controls = np.empty((2, len(view)))
+        _act(self._rule, self._table, self._memory, view.records, controls)
         return p, replicas
 
 
@@ -80,46 +70,31 @@ class AKPlain(AK):
 def _act(
     rules: NDArray[np.void],
     table: NDArray[np.int16],
-    z: NDArray[np.float64],
-    chose_a1: NDArray[np.bool_],
-    trackers: NDArray[np.void],
-    roots: NDArray[np.float64],
+    memory: Memory,
     views: NDArray[np.void],
-    p: NDArray[np.float64],
-    replicas: NDArray[np.float64],
+    controls: NDArray[np.float64],
 ) -> None:
-    rule, in_flight = rules[0], chose_a1.shape[1]
+    rule = rules[0]
     for lane in range(len(views)):
         seen = views[lane]
-        arrival_rate, error_prob = seen.arrival_rate, seen.error_prob
-        if len(trackers) > 0:
-            track(trackers[lane], seen)
-            arrival_rate, error_prob = trackers[lane].arrival_rate, trackers[lane].error_prob
-        disguised = error_prob if rule.errors_as_collisions else 0.0
-        estimate = _estimate(rule, roots, seen, arrival_rate, disguised)
-
-        # Z moves only after slots played with A1's action: replica collisions would inflate it.
-        now = seen.slot % in_flight if in_flight > 1 else 0
-        if chose_a1[lane, now]:
-            c = -(rule.a + rule.b * (1 - disguised)) / (math.e - 2 + disguised)
-            step = rule.a * seen.idle + rule.b * seen.single + c * seen.collided
-            z[lane] = max(z[lane] + step, 1.0)
-
-        as_a1 = rule.falls_back and estimate >= seen.channels
-        p[lane] = min(seen.channels / (z[lane] if as_a1 else estimate), 1.0)
-        replicas[lane] = 1 if as_a1 else best_replicas(table, estimate, seen.channels, error_prob)
-        is_heard = rule.interval == 1 or seen.slot % rule.interval == 0
-        chose_a1[lane, now] = as_a1 if is_heard else chose_a1[lane, now - 1]
+        active, error_prob, disguised = estimate(memory.estimator, lane, seen, rule.floor)
+        as_a1 = rule.falls_back and active >= seen.channels
+        z = _walk(rule, memory, lane, seen, disguised, as_a1)
+        controls[0, lane] = min(seen.channels / (z if as_a1 else active), 1.0)
+        controls[1, lane] = 1 if as_a1 else best_replicas(table, active, seen.channels, error_prob)
 
 
 @inline
-def _estimate(
-    rule: Record, roots: NDArray[np.float64], seen: Record, arrival_rate: float, disguised: float
-) -> int:
-    """Ñ. `roots` remembers μ*M for each (the most channels − M, s, c)."""
-    channels = seen.idle + seen.single + seen.collided
-    place = roots.shape[1] - 1 - channels, seen.single, seen.collided
-    if roots[place] == 0:
-        roots[place] = likeliest_replicas(seen.single, seen.collided, channels, disguised)
-    departed = seen.delivered * (1 - rule.feedback_loss)
-    return next_estimate(roots[place], seen.p, seen.replicas, arrival_rate, departed, rule.floor)
+def _walk(
+    rule: Record, memory: Memory, lane: int, seen: Record, disguised: float, as_a1: bool
+) -> float:
+    """Z. It moves only after slots played with A1's action: replica collisions would inflate it."""
+    chose_a1 = memory.chose_a1[lane]
+    now = seen.slot % len(chose_a1) if len(chose_a1) > 1 else 0
+    if chose_a1[now]:
+        c = -(rule.a + rule.b * (1 - disguised)) / (math.e - 2 + disguised)
+        step = rule.a * seen.idle + rule.b * seen.single + c * seen.collided
+        memory.z[lane] = max(memory.z[lane] + step, 1.0)
+    is_heard = rule.interval == 1 or seen.slot % rule.interval == 0
+    chose_a1[now] = as_a1 if is_heard else chose_a1[now - 1]
+    return float(memory.z[lane])

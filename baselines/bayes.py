@@ -1,15 +1,15 @@
 """The controller that keeps the posterior of N."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mcra_gym import checks
-from mcra_gym.channel.state import record_type
 from mcra_gym.control import Controller, Setting, View
-from mcra_gym.jit import Record, kernel
-from mcra_gym.tracking import PRIOR_ERROR_PROB, new_trackers, track
+from mcra_gym.control.tracking import PRIOR_ERROR_PROB, new_trackers, track
+from mcra_gym.support import checks
+from mcra_gym.support.jit import kernel
 
 from .belief import arrive, assume_normal, condition, depart
 from .occupancy import Tables, tabulate
@@ -17,16 +17,22 @@ from .tables import error_index, error_probs
 
 MAX_CHANNELS = 64
 
-_LANE = record_type(size="i8", is_lost="?")
 _HANDOVER = 0.6  # the share of the grid above which the running estimate takes over
+
+
+class Memory(NamedTuple):
+    beliefs: NDArray[np.float64]  # [lane, N]
+    sizes: NDArray[np.int64]  # of each belief; 0 while the running estimate stands in for it
+    trackers: NDArray[np.void]
+    work: NDArray[np.float64]
 
 
 class Bayes(Controller):
     """Keeps the posterior of N, and picks the (p, K) with the most expected deliveries.
 
     The posterior lives on a grid of 8M + 60 counts. Beyond it, or when it cannot explain a slot,
-    the normal approximation of `mcra_gym.tracking` takes over and later seeds it again. The same
-    module estimates λ and γ where they are hidden.
+    the normal approximation of the running estimates takes over and later seeds it again. They
+    also give λ and γ where they are hidden.
     """
 
     def reset(self, setting: Setting, lanes: int) -> None:
@@ -38,82 +44,54 @@ class Bayes(Controller):
             channels: tabulate(channels, error_probs(setting), disguised)
             for channels in range(fewest, most + 1)
         }
-        self._beliefs = np.zeros((lanes, 8 * most + 60))
-        self._work = np.zeros(8 * most + 60)
-        self._lanes = np.zeros(lanes, _LANE)
-        self._trackers = new_trackers(setting, lanes)
+        beliefs, sizes = np.zeros((lanes, 8 * most + 60)), np.zeros(lanes, np.int64)
+        self._memory = Memory(beliefs, sizes, new_trackers(setting, lanes), beliefs[0].copy())
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
-        p, replicas = np.empty(len(view)), np.empty(len(view))
-        memory = self._beliefs, self._lanes, self._trackers
-        for channels, tables in self._tables.items():
-            _update_lanes(channels, tables, *memory, view.records, self._work)
-        for channels, tables in self._tables.items():
-            _choose_lanes(channels, tables, *memory, view.records, p, replicas)
+        p, replicas = controls = np.empty((2, len(view)))
+        for tables in self._tables.values():
+            _remember(self._memory, tables, view.records)
+        for tables in self._tables.values():
+            _choose(self._memory, tables, view.records, controls)
         return p, replicas
 
 
 @kernel
-def _update_lanes(
-    channels: int,
-    tables: Tables,
-    beliefs: NDArray[np.float64],
-    lanes: NDArray[np.void],
-    trackers: NDArray[np.void],
-    views: NDArray[np.void],
-    work: NDArray[np.float64],
-) -> None:
-    """Update the lanes whose last slot had `channels` channels."""
-    for index in range(len(views)):
-        seen = views[index]
-        if seen.idle + seen.single + seen.collided == channels:
-            track(trackers[index], seen)
-            _update(beliefs[index], lanes[index], trackers[index], tables, seen, work)
+def _remember(memory: Memory, tables: Tables, views: NDArray[np.void]) -> None:
+    """Take in the last slot, in the lanes where it had the channels of `tables`."""
+    for lane in range(len(views)):
+        seen, tracker, belief = views[lane], memory.trackers[lane], memory.beliefs[lane]
+        if seen.idle + seen.single + seen.collided != len(tables.starts) - 2:
+            continue
+        track(tracker, seen)
+        size, memory.sizes[lane] = memory.sizes[lane], 0
+        if tracker.active > _HANDOVER * len(belief):
+            continue
+        if seen.slot == 0:
+            belief[0], size = 1.0, 1
+        elif size > 0 and condition(belief, size, tables, seen, memory.work):
+            size = depart(belief, size, seen.delivered, tracker.feedback_loss)
+        else:
+            size = assume_normal(belief, tracker.backlog, tracker.active_variance + 1)
+        memory.sizes[lane] = arrive(belief, size, tracker.arrival_rate, memory.work)
 
 
 @kernel
-def _update(
-    belief: NDArray[np.float64],
-    lane: Record,
-    tracker: Record,
-    tables: Tables,
-    seen: Record,
-    work: NDArray[np.float64],
+def _choose(
+    memory: Memory, tables: Tables, views: NDArray[np.void], controls: NDArray[np.float64]
 ) -> None:
-    if tracker.active > _HANDOVER * len(belief):
-        lane.is_lost = True
-        return
-    if seen.slot == 0:
-        belief[0], lane.size = 1.0, 1
-    elif not lane.is_lost and condition(belief, lane.size, tables, seen, work):
-        lane.size = depart(belief, lane.size, seen.delivered, tracker.feedback_loss)
-    else:
-        lane.size = assume_normal(belief, tracker.backlog, tracker.active_variance + 1)
-    lane.size, lane.is_lost = arrive(belief, lane.size, tracker.arrival_rate, work), False
-
-
-@kernel
-def _choose_lanes(
-    channels: int,
-    tables: Tables,
-    beliefs: NDArray[np.float64],
-    lanes: NDArray[np.void],
-    trackers: NDArray[np.void],
-    views: NDArray[np.void],
-    p: NDArray[np.float64],
-    replicas: NDArray[np.float64],
-) -> None:
-    """Choose for the lanes whose coming slot has `channels` channels."""
-    for index in range(len(views)):
-        if views[index].channels != channels:
+    """Choose in the lanes whose coming slot has the channels of `tables`."""
+    channels = len(tables.starts) - 2
+    for lane in range(len(views)):
+        if views[lane].channels != channels:
             continue
-        tracker, belief = trackers[index], beliefs[index, : lanes[index].size]
-        if lanes[index].is_lost:
-            p[index], replicas[index] = channels / tracker.active, 1
-            continue
-        failures = tables.failures[error_index(tracker.error_prob, len(tables.failures))]
-        replicas[index] = _best_replicas(belief, tables.starts, failures)
-        p[index] = _best_p(belief, channels) if replicas[index] == 1 else 1.0
+        tracker, belief = memory.trackers[lane], memory.beliefs[lane, : memory.sizes[lane]]
+        p, replicas = channels / tracker.active, 1
+        if len(belief) > 0:
+            failures = tables.failures[error_index(tracker.error_prob, len(tables.failures))]
+            replicas = _best_replicas(belief, tables.starts, failures)
+            p = _best_p(belief, channels) if replicas == 1 else 1.0
+        controls[0, lane], controls[1, lane] = p, replicas
 
 
 @kernel

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.jit import Record, kernel
+from mcra_gym.support.jit import Record, kernel
 
 from .occupancy import Tables, outcome_index
 

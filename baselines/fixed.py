@@ -2,9 +2,9 @@
 
 from numpy.typing import ArrayLike
 
-from mcra_gym import checks
-from mcra_gym.checks import InputError
 from mcra_gym.control import Controller, Range, Setting, View
+from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
 
 
 class Fixed(Controller):

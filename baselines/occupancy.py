@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import binom
 
-from mcra_gym.jit import allocating, inline
+from mcra_gym.support.jit import allocating, inline
 from mcra_gym.theory.success import loss_probabilities, pascal
 
 

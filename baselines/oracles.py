@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mcra_gym import checks
 from mcra_gym.control import Controller, Setting, View
-from mcra_gym.jit import kernel
+from mcra_gym.support import checks
+from mcra_gym.support.jit import kernel
 from mcra_gym.theory.success import FORMULAS
 
 from .tables import best_replicas, tabulate

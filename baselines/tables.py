@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
-from mcra_gym.jit import inline
+from mcra_gym.support.jit import inline
 from mcra_gym.theory.success import replica_tables
 
 _ERROR_STEPS = 50  # a γ that is not known in advance is looked up in steps of 0.02

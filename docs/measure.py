@@ -17,17 +17,18 @@ import numpy as np
 import mcra_gym
 from mcra_gym import theory
 from mcra_gym.agents import Agent
-from mcra_gym.agents.figures import save_policy_figure
-from mcra_gym.agents.recipes import ALGORITHMS, make_recipe
 from mcra_gym.agents.shipped import WEIGHTS
+from mcra_gym.agents.training.figures import save_policy_figure
+from mcra_gym.agents.training.recipes import ALGORITHMS, make_recipe
 from mcra_gym.baselines import A1
 from mcra_gym.benchmarking import Comparison, grid
 from mcra_gym.benchmarking.entrants import RIVALS
-from mcra_gym.benchmarking.speed import speed_tables
 from mcra_gym.benchmarking.tables import against, change, estimate
 from mcra_gym.evaluation.intervals import ratio_interval
 from mcra_gym.evaluation.run import Request, Run
-from mcra_gym.terminal import Table
+from mcra_gym.reports.speed import speed_tables
+from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.support.terminal import Table
 
 DOCS, RUNS = Path(__file__).parent, Path("runs")
 SEED = 1  # used neither for training nor for choosing a model
@@ -80,8 +81,8 @@ def planner_standing(scores: Comparison) -> str:
     worst = max(ratios, key=lambda scenario: ratios[scenario][0])
     mean = change(*ratio_interval([runs for _, runs in pairs.values()]))
     return (
-        f"Against the lowest score of any other real controller, PPO included, Planner is at {mean} "
-        f"as a geometric mean, and at worst at {change(*ratios[worst])} ({worst})."
+        f"Against the lowest score of any other real controller, PPO included, Planner is at "
+        f"{mean} as a geometric mean, and at worst at {change(*ratios[worst])} ({worst})."
     )
 
 
@@ -305,8 +306,21 @@ def claims() -> Iterator[Table]:
 
 
 @section
+def options() -> Iterator[Table]:
+    rows = [[name, str(o.default), o.kind.limits, o.help] for name, o in KEYWORDS.items()]
+    yield Table(
+        "Each is also a flag, as in --feedback-delay 4.",
+        ["keyword", "default", "range", "meaning"],
+        rows,
+        4,
+    )
+
+
+@section
 def speed() -> Iterator[Table]:
-    yield from speed_tables(training=True)
+    yield from speed_tables()
+    share = [["environment", f"{mcra_gym.agents.environment_share():.1%}"]]
+    yield Table("Training with the default recipe", ["part", "share of time"], share)
 
 
 if __name__ == "__main__":

@@ -3,70 +3,59 @@
 Importing the package registers the environment ids. Everything else loads on first use.
 """
 
-import importlib
+import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from mcra_gym.moved import OldPaths
 from mcra_gym.registration import register_environments
+from mcra_gym.support import lazy
 
 if TYPE_CHECKING:
     from mcra_gym import theory as theory
     from mcra_gym.benchmarking import benchmark as benchmark
     from mcra_gym.benchmarking import tune as tune
-    from mcra_gym.checks import InputError as InputError
-    from mcra_gym.checks import InputWarning as InputWarning
     from mcra_gym.control import Controller as Controller
     from mcra_gym.control import Range as Range
     from mcra_gym.control import Setting as Setting
     from mcra_gym.control import View as View
+    from mcra_gym.control.loading import load_controller as load_controller
+    from mcra_gym.envs import EnvPolicy as EnvPolicy
     from mcra_gym.evaluation import Result as Result
     from mcra_gym.evaluation import evaluate as evaluate
-    from mcra_gym.loading import load_controller as load_controller
-    from mcra_gym.policy import EnvPolicy as EnvPolicy
-    from mcra_gym.random_traffic import RandomTraffic as RandomTraffic
-    from mcra_gym.random_traffic import markov_traffic as markov_traffic
+    from mcra_gym.scenario import RandomTraffic as RandomTraffic
     from mcra_gym.scenario import Scenario as Scenario
     from mcra_gym.scenario import make_scenario as make_scenario
+    from mcra_gym.scenario import markov_traffic as markov_traffic
+    from mcra_gym.support.checks import InputError as InputError
+    from mcra_gym.support.checks import InputWarning as InputWarning
+    from mcra_gym.traces import Trace as Trace
     from mcra_gym.traces import read_trace as read_trace
 
 __version__ = "1.0.0"
 
-_HOMES = {
-    "Controller": "control",
-    "EnvPolicy": "policy",
-    "InputError": "checks",
-    "Range": "control",
-    "InputWarning": "checks",
-    "RandomTraffic": "random_traffic",
-    "Result": "evaluation",
-    "Scenario": "scenario",
-    "Setting": "control",
-    "View": "control",
-    "benchmark": "benchmarking",
-    "evaluate": "evaluation",
-    "load_controller": "loading",
-    "make_scenario": "scenario",
-    "markov_traffic": "random_traffic",
-    "read_trace": "traces",
-    "tune": "benchmarking",
+_NAMES = {
+    ".benchmarking": "benchmark tune",
+    ".control": "Controller Range Setting View",
+    ".control.loading": "load_controller",
+    ".envs": "EnvPolicy",
+    ".evaluation": "Result evaluate",
+    ".scenario": "RandomTraffic Scenario make_scenario markov_traffic",
+    ".support.checks": "InputError InputWarning",
+    ".traces": "Trace read_trace",
 }
-_SUBPACKAGES = ("agents", "baselines", "theory")
+_HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
+__getattr__ = lazy.exports(__name__, _HOMES)
+__all__ = [*_HOMES, "theory"]
 
 # In a checkout, baselines/ and agents/ lie beside this package instead of inside it.
 _parent = Path(__file__).parent.parent
 if (_parent / "pyproject.toml").exists() and not (Path(__file__).parent / "baselines").exists():
     __path__.append(str(_parent))
 
+sys.meta_path.append(OldPaths())
 register_environments()
 
 
-def __getattr__(name: str) -> Any:
-    if name in _SUBPACKAGES:
-        return importlib.import_module(f"mcra_gym.{name}")
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"mcra_gym.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'mcra_gym' has no attribute {name!r}")
-
-
 def __dir__() -> list[str]:
-    return sorted([*_HOMES, *_SUBPACKAGES, "__version__"])
+    return sorted([*__all__, "agents", "baselines", "__version__"])

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mcra_gym.jit import Record, allocating, inline, kernel
+from mcra_gym.support.jit import Record, allocating, inline, kernel
 
 from .laws import Array, add_scaled, fill, first_moment, mass, poisson_law
 from .model import Model, nearest_action, play_slot, prepare_departures

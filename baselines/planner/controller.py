@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mcra_gym import checks
-from mcra_gym.channel.state import record_type
 from mcra_gym.control import Controller, Setting, View
-from mcra_gym.jit import Record, allocating
+from mcra_gym.control.tracking import ERROR_GRID, PRIOR_ERROR_PROB, new_trackers, track
 from mcra_gym.scenario import capacity
-from mcra_gym.tracking import ERROR_GRID, PRIOR_ERROR_PROB, new_trackers, track
+from mcra_gym.support import checks
+from mcra_gym.support.jit import Record, allocating, record_type
 
 from .choice import crowd_p, fluid_slot, mean_backlog, planned_action
 from .laws import Array, fill

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.jit import inline, kernel
+from mcra_gym.support.jit import inline, kernel
 
 Array = NDArray[np.float64]
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.jit import allocating, inline, kernel
+from mcra_gym.support.jit import allocating, inline, kernel
 from mcra_gym.theory.success import loss_probabilities, pascal
 
 from ..occupancy import occupancy_laws, outcome_index

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcra_gym.jit import Record, inline, kernel
-from mcra_gym.tracking import ERROR_GRID, update_error_belief
+from mcra_gym.control.tracking import ERROR_GRID, update_error_belief
+from mcra_gym.support.jit import Record, inline, kernel
 
 from .laws import (
     Array,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mcra_gym.jit import Record, allocating, inline
+from mcra_gym.support.jit import Record, allocating, inline
 
 from .laws import assign, poisson_law
 from .model import Model, expect_slot

@@ -6,13 +6,13 @@ import time
 import warnings
 from typing import Any, NamedTuple
 
-from mcra_gym import storage
-from mcra_gym.benchmarking.entrants import REFERENCE, Entrant
+from mcra_gym.benchmarking.entrants import BEST, REFERENCE, Entrant
 from mcra_gym.benchmarking.parcels import Parcel, UndeliverableError
 from mcra_gym.benchmarking.surroundings import are_unchanged, recording_files, seeded_globals
 from mcra_gym.evaluation import evaluate
-from mcra_gym.random_traffic import RandomTraffic
 from mcra_gym.scenario import OverloadWarning, Scenario
+from mcra_gym.scenario.random_traffic import RandomTraffic
+from mcra_gym.support import storage
 from mcra_gym.theory.bound import is_bound_loose, scenario_bound
 from mcra_gym.traces import Trace
 
@@ -76,7 +76,12 @@ class Cell(NamedTuple):
     slots: int
     seed: int
     deadline: int | None
-    auditions: bool = False  # whether it also runs on other seeds, to be chosen as the best
+    reference: str
+
+    @property
+    def auditions(self) -> bool:
+        """Whether it also runs on other seeds, to be chosen as the best."""
+        return self.reference == BEST and self.entrant.is_classical
 
     @property
     def key(self) -> str:

@@ -4,12 +4,12 @@ import statistics
 from pathlib import Path
 from typing import Any
 
-from mcra_gym import checks, storage
 from mcra_gym.benchmarking import tables
 from mcra_gym.benchmarking.entrants import REFERENCE
 from mcra_gym.benchmarking.rows import Outcome, Row, Standing, make_row, standing
 from mcra_gym.evaluation import Result
-from mcra_gym.terminal import Table
+from mcra_gym.support import checks, storage
+from mcra_gym.support.terminal import Table
 
 
 class Comparison:
@@ -34,9 +34,7 @@ class Comparison:
         return list(dict.fromkeys(outcome.controller for outcome in self._outcomes))
 
     def row(self, scenario: str, controller: str) -> Row:
-        return {(row["scenario"], row["controller"]): row for row in self.rows}[
-            scenario, controller
-        ]
+        return {(r["scenario"], r["controller"]): r for r in self.rows}[scenario, controller]
 
     def result(self, scenario: str, controller: str) -> Result | None:
         """What `evaluate` returned, or None if the controller raised."""

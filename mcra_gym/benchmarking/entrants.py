@@ -1,7 +1,6 @@
 """The controllers of a benchmark, each with a label and a fingerprint of what it is."""
 
 import hashlib
-import importlib
 import inspect
 import pickle
 from collections.abc import Mapping
@@ -11,18 +10,18 @@ from typing import Any, NamedTuple
 import cloudpickle
 import joblib
 
-from mcra_gym import checks
 from mcra_gym.benchmarking.parcels import Parcel
 from mcra_gym.benchmarking.tuning import SelfTuning
-from mcra_gym.calls import parse_call
-from mcra_gym.checks import InputError
-from mcra_gym.loading import (
+from mcra_gym.control.calls import parse_call
+from mcra_gym.control.loading import (
     controller_label,
     controller_names,
     is_oracle,
     load_controller,
     saved_path,
 )
+from mcra_gym.support import checks, lazy
+from mcra_gym.support.checks import InputError
 
 REFERENCE = "AK"
 BEST = "best"
@@ -87,7 +86,7 @@ def _members(label: str, source: Any) -> list[tuple[str, Any]]:
     if isinstance(source, list | tuple):
         return [(f"{label}/{index}", member) for index, member in enumerate(source)]
     path = saved_path(source)
-    seeds = importlib.import_module("mcra_gym.agents").seed_folders(path) if path else []
+    seeds = lazy.loader("seeds")(path) if path else []
     return [(f"{label.rstrip('/')}/{seed.name}", seed) for seed in seeds] or [(label, source)]
 
 

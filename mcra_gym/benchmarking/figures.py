@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from mcra_gym import plotting
 from mcra_gym.benchmarking.rows import Row
+from mcra_gym.support import plotting
 
 _MOST_SCENARIOS = 100  # more do not fit a page; results.csv has them all
 _BOUND = {"color": "0.3", "label": "feasible bound"}

@@ -8,17 +8,12 @@ import sys
 import sysconfig
 from pathlib import Path
 
-import mcra_gym
+from mcra_gym.support.storage import source_files, source_folders
 
-_PACKAGE = Path(mcra_gym.__file__).parent
-_PACKAGE_FOLDERS = [
-    _PACKAGE,
-    *(Path(root, name) for root in mcra_gym.__path__[1:] for name in ("baselines", "agents")),
-]
 _INSTALLED = tuple(
     os.path.realpath(folder) + os.sep
     for folder in (
-        *map(str, _PACKAGE_FOLDERS),
+        *map(str, source_folders()),
         sysconfig.get_path("stdlib"),
         *site.getsitepackages(),
         site.getusersitepackages(),
@@ -26,9 +21,7 @@ _INSTALLED = tuple(
 )
 
 # An edited clone keeps its version number.
-PACKAGE_DIGEST = hashlib.sha256(
-    b"".join(path.read_bytes() for top in _PACKAGE_FOLDERS for path in sorted(top.rglob("*.py")))
-).hexdigest()
+PACKAGE_DIGEST = hashlib.sha256(b"".join(source_files())).hexdigest()
 
 
 def top_package(module_name: str | None) -> str:

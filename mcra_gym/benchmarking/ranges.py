@@ -5,10 +5,10 @@ import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from mcra_gym import checks
-from mcra_gym.calls import Call
-from mcra_gym.checks import InputError
 from mcra_gym.control import Range, Setting
+from mcra_gym.control.calls import Call
+from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
 
 MAX_ARGUMENTS = 8
 

@@ -5,26 +5,26 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mcra_gym import checks, storage
 from mcra_gym.benchmarking.cells import Cell, Plan, Stage, run_job
 from mcra_gym.benchmarking.comparison import Comparison
-from mcra_gym.benchmarking.entrants import BEST, PAPER_CONTROLLERS, REFERENCE, RIVALS, make_entrants
+from mcra_gym.benchmarking.entrants import PAPER_CONTROLLERS, REFERENCE, make_entrants
 from mcra_gym.benchmarking.rows import Outcome
 from mcra_gym.benchmarking.store import Store
 from mcra_gym.benchmarking.suites import make_suite
-from mcra_gym.checks import InputError
+from mcra_gym.control.loading import controller_label
 from mcra_gym.evaluation import MAX_SLOTS, MIN_SLOTS, Result
-from mcra_gym.loading import controller_label
-from mcra_gym.parallel import Workers, check_workers, run_here
-from mcra_gym.terminal import progress_bar
+from mcra_gym.support import checks, storage
+from mcra_gym.support.checks import InputError
+from mcra_gym.support.parallel import Workers, check_workers, run_here
+from mcra_gym.support.terminal import progress_bar
 
 
 def benchmark(
-    controllers: Any = None,
+    controllers: Any = PAPER_CONTROLLERS,
     suite: str | Mapping[str, Any] = "paper",
     out: str | Path | None = None,
     *,
-    reference: Any = None,
+    reference: Any = REFERENCE,
     precision: float = 0.015,
     slots: int | None = None,
     seed: int = 0,
@@ -37,10 +37,9 @@ def benchmark(
     """Score every controller in every scenario of `suite`, all on the same arrivals.
 
     `controllers` is a list of whatever `load_controller` takes, or a mapping from labels to those
-    or to lists of training seeds; by default the paper's four and the strongest rivals. AK always
-    takes part. Ratios are to `reference`: a label, a controller's name, or `best` for the best real
-    classical controller of each scenario. It is `best` by default if no controllers are named, and
-    AK if some are.
+    or to lists of training seeds. AK always takes part. Ratios are to `reference`: a label, a
+    controller's name, or `best`, which brings in the strongest rivals and takes the best real
+    classical controller of each scenario.
 
     A scenario gets `slots` slots, or as many as make AK's interval about ±`precision` of its
     backlog. With `out`, finished cells are kept there, and a second call goes on from those that
@@ -51,10 +50,7 @@ def benchmark(
     seed = checks.whole_number("seed", seed, 0)
     deadline = None if deadline is None else checks.whole_number("deadline", deadline, 1)
     workers = check_workers(workers, cluster)
-    if reference is None:
-        reference = BEST if controllers is None else REFERENCE
     reference = controller_label(reference)
-    controllers = PAPER_CONTROLLERS + RIVALS if controllers is None else controllers
     scenarios, entrants = make_suite(suite), make_entrants(controllers, reference)
     for scenario in scenarios.values():
         scenario.warn_if_overloaded()
@@ -73,16 +69,9 @@ def benchmark(
     store = Store(None if out is None else Path(out))
     with store.claimed(settings, overwrite):
         _finish(plans, _open_jobs(plans, store), store, team, "Planning", progress)
+        lengths = {plan.name: _stored(store, plan.key)["slots"] for plan in plans}
         cells = [
-            Cell(
-                plan.name,
-                plan.stage,
-                entrant,
-                _stored(store, plan.key)["slots"],
-                seed,
-                deadline,
-                auditions=reference == BEST and entrant.is_classical,
-            )
+            Cell(plan.name, plan.stage, entrant, lengths[plan.name], seed, deadline, reference)
             for plan in plans
             for entrant in entrants
         ]

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mcra_gym import storage
-from mcra_gym.checks import InputError
+from mcra_gym.support import storage
+from mcra_gym.support.checks import InputError
 
 FORMAT_VERSION = 2
 SETTINGS = "benchmark.json"

@@ -5,10 +5,10 @@ import random
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from mcra_gym import checks
-from mcra_gym.checks import InputError
 from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, capacity, make_scenario
-from mcra_gym.traffic import BURST_MODELS
+from mcra_gym.scenario.traffic import BURST_MODELS
+from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
 
 Suite = dict[str, Scenario]
 

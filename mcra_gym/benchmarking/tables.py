@@ -7,7 +7,7 @@ from collections import defaultdict
 from typing import Any
 
 from mcra_gym.benchmarking.rows import Row, Standing
-from mcra_gym.terminal import Table
+from mcra_gym.support.terminal import Table
 
 Means = dict[str, tuple[Standing, float | None]]  # by controller: over the reference, and the bound
 

@@ -7,16 +7,16 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcra_gym import checks, storage
 from mcra_gym.benchmarking.ranges import Space
 from mcra_gym.benchmarking.trials import Trial, make_trial
-from mcra_gym.calls import Call, parse_call
-from mcra_gym.checks import InputError
 from mcra_gym.control import Controller, Setting, View
-from mcra_gym.keywords import KEYWORDS
-from mcra_gym.loading import find_factory, load_controller
+from mcra_gym.control.calls import Call, parse_call
+from mcra_gym.control.loading import find_factory, load_controller
 from mcra_gym.scenario import Scenario, make_scenario
-from mcra_gym.terminal import progress_bar
+from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.support import checks, storage
+from mcra_gym.support.checks import InputError
+from mcra_gym.support.terminal import progress_bar
 
 _TUNING_SEEDS = 2**42  # scores, validation and pilots stay below
 _SURVEY, _POLISH = 30, 12  # trials for each argument

@@ -5,7 +5,7 @@ import math
 from mcra_gym.channel.sampling import below, binomial, poisson, uniform
 from mcra_gym.channel.slot import resolve_slot
 from mcra_gym.channel.state import COUNTS, MEANS, STEADY, State, of_lane
-from mcra_gym.jit import Record, inline, kernel
+from mcra_gym.support.jit import Record, inline, kernel
 
 
 @kernel
@@ -22,17 +22,17 @@ def start_lane(state: State, lane: int) -> None:
     hidden.devices_to_come = rules.devices
     _redraw_regime(rules, hidden, seen.channels, traffic)
 
-    if rules.channels_vary:
-        choices = rules.most_channels - rules.fewest_channels + 1
-        seen.channels = rules.fewest_channels + below(traffic, choices)
-    rate_is_public = rules.traffic == STEADY and not rules.rate_is_redrawn
+    if rules.has_channel_range:
+        choices = rules.channel_range_high - rules.channel_range_low + 1
+        seen.channels = rules.channel_range_low + below(traffic, choices)
+    rate_is_public = rules.traffic == STEADY and not rules.has_utilization_range
     seen.arrival_rate = hidden.arrival_rate if rate_is_public else math.nan
-    seen.error_prob = math.nan if rules.error_prob_is_redrawn else hidden.error_prob
+    seen.error_prob = math.nan if rules.has_error_prob_range else hidden.error_prob
     seen.slot = seen.single = seen.collided = seen.delivered = 0
     seen.idle = seen.channels
     seen.p = seen.announced_p = 1.0
     seen.replicas = seen.announced_replicas = 1
-    for position in range(rules.delay):
+    for position in range(rules.feedback_delay):
         state.in_flight[lane, position, 0] = state.in_flight[lane, position, 1] = 1.0
     _draw_arrivals(state, rules, lane, True)
 
@@ -49,10 +49,10 @@ def advance_lane(state: State, lane: int, p: float, replicas: int, extended: boo
 
     seen.slot += 1
     traffic = state.traffic_streams[lane]
-    if extended and rules.channels_vary:
+    if extended and rules.has_channel_range:
         _move_channels(rules, seen, traffic)
-    redraws = extended and (rules.rate_is_redrawn or rules.error_prob_is_redrawn)
-    if redraws and uniform(traffic) < rules.redraw_prob:
+    redraws = extended and (rules.has_utilization_range or rules.has_error_prob_range)
+    if redraws and uniform(traffic) < 1 / rules.redraw_slots:
         _redraw_regime(rules, hidden, seen.channels, traffic)
     _draw_arrivals(state, rules, lane, extended)
 
@@ -68,11 +68,11 @@ def _announce(
     state: State, rules: Record, lane: int, p: float, replicas: int, extended: bool
 ) -> None:
     seen = state.seen[lane]
-    if not extended or rules.interval == 1 or seen.slot % rules.interval == 0:
+    if not extended or rules.feedback_interval == 1 or seen.slot % rules.feedback_interval == 0:
         seen.announced_p, seen.announced_replicas = p, replicas
     p, replicas = seen.announced_p, seen.announced_replicas
-    if extended and rules.delay > 0:
-        oldest = state.in_flight[lane, seen.slot % rules.delay]
+    if extended and rules.feedback_delay > 0:
+        oldest = state.in_flight[lane, seen.slot % rules.feedback_delay]
         p, replicas, oldest[0], oldest[1] = oldest[0], int(oldest[1]), p, replicas
     seen.p, seen.replicas = p, min(replicas, seen.channels)
 
@@ -158,17 +158,21 @@ def _move_channels(rules: Record, seen: Record, traffic: Record) -> None:
     draw = uniform(traffic)
     if draw < rules.channel_change_prob:
         step = 1 if draw < rules.channel_change_prob / 2 else -1
-        seen.channels = min(max(seen.channels + step, rules.fewest_channels), rules.most_channels)
+        seen.channels = min(
+            max(seen.channels + step, rules.channel_range_low), rules.channel_range_high
+        )
 
 
 @kernel
 def _redraw_regime(rules: Record, hidden: Record, channels: float, traffic: Record) -> None:
-    if rules.error_prob_is_redrawn:
-        hidden.error_prob = _between(traffic, rules.lowest_error_prob, rules.highest_error_prob)
-    if rules.rate_is_redrawn:
-        utilization = _between(traffic, rules.lowest_utilization, rules.highest_utilization)
-        if rules.channels_vary:
-            channels = (rules.fewest_channels + rules.most_channels) / 2
+    if rules.has_error_prob_range:
+        hidden.error_prob = _between(
+            traffic, rules.error_prob_range_low, rules.error_prob_range_high
+        )
+    if rules.has_utilization_range:
+        utilization = _between(traffic, rules.utilization_range_low, rules.utilization_range_high)
+        if rules.has_channel_range:
+            channels = (rules.channel_range_low + rules.channel_range_high) / 2
         hidden.arrival_rate = utilization * channels * (1 - hidden.error_prob) / math.e
     hidden.no_arrival_prob = math.exp(-hidden.arrival_rate)
 

@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from mcra_gym.channel.sampling import below
 from mcra_gym.channel.state import State
-from mcra_gym.jit import kernel
-from mcra_gym.random_traffic import Draw, RandomTraffic
 from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.random_traffic import Draw, RandomTraffic
+from mcra_gym.support.jit import kernel
 
 BLOCK_SLOTS = 128
 MAX_FED_LANES = 100_000

@@ -18,11 +18,11 @@ from mcra_gym.channel.state import (
     with_scenario,
     with_schedules,
 )
-from mcra_gym.checks import InputError, whole_number
 from mcra_gym.control import View
-from mcra_gym.jit import inline, kernel
-from mcra_gym.random_traffic import RandomTraffic
 from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.random_traffic import RandomTraffic
+from mcra_gym.support.checks import InputError, whole_number
+from mcra_gym.support.jit import inline, kernel
 
 MAX_LANES = 1_000_000
 MAX_IN_FLIGHT = 50_000_000  # lanes × feedback_delay, at 16 bytes each

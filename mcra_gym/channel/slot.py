@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel.sampling import pick_and_flag
-from mcra_gym.jit import Record, count_bits, inline, kernel
+from mcra_gym.support.jit import Record, count_bits, inline, kernel
 
 IDLE, DELIVERED, CORRUPTED, COLLIDED = 0, 1, 2, 3
 

@@ -11,41 +11,31 @@ from numpy.typing import NDArray
 
 from mcra_gym.channel.sampling import STREAM
 from mcra_gym.channel.slot import new_scratch
-from mcra_gym.jit import Record, inline
-from mcra_gym.random_traffic import RandomTraffic
 from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.options import OPTIONS
+from mcra_gym.scenario.random_traffic import RandomTraffic
+from mcra_gym.support.jit import Record, inline, record_type
 
 STEADY, COUNTS, MEANS, HAZARDS = range(4)
 
 
-def record_type(**fields: str) -> np.dtype[np.void]:
-    return np.dtype(list(fields.items()), align=True)
+def _option_fields() -> dict[str, str]:
+    """A pair has `name_low` and `name_high`. What may be None has `has_name`, and is then zero."""
+    fields: dict[str, str] = {}
+    for name, (default, kind, *_) in OPTIONS.items():
+        if code := {int: "i8", float: "f8", bool: "?"}.get(kind.type):
+            fields |= {name + end: code for end in (("_low", "_high") if kind.is_pair else ("",))}
+            fields |= {f"has_{name}": "?"} if default is None else {}
+    return fields
 
 
 RULES = record_type(
     traffic="i8",
     schedule_start="i8",  # the lane's stretch of `State.schedule`
     schedule_length="i8",
-    devices="i8",
-    channels="i8",
-    energy_price="f8",
-    delay="i8",
-    interval="i8",
-    feedback_loss="f8",
-    channel_change_prob="f8",
-    fewest_channels="i8",
-    most_channels="i8",
-    redraw_prob="f8",
-    lowest_utilization="f8",
-    highest_utilization="f8",
-    lowest_error_prob="f8",
-    highest_error_prob="f8",
     is_extended="?",
     is_drawn="?",
-    errors_as_collisions="?",
-    channels_vary="?",
-    rate_is_redrawn="?",
-    error_prob_is_redrawn="?",
+    **_option_fields(),
 )
 
 SCHEDULE = record_type(slot="i8", value="f8")
@@ -185,22 +175,14 @@ def _rules(scenario: Scenario) -> NDArray[np.void]:
     elif scenario.schedule:
         kinds = {"counts": COUNTS, "means": MEANS, "hazards": HAZARDS}
         rules["traffic"] = kinds[scenario.schedule.kind]
-    rules["channels"], rules["energy_price"] = scenario.channels, scenario.energy_price
     rules["is_extended"] = not scenario.is_paper_model
-    rules["devices"] = scenario.devices or 0
-    rules["delay"] = scenario.feedback_delay
-    rules["interval"] = scenario.feedback_interval
-    rules["feedback_loss"] = scenario.feedback_loss
-    rules["errors_as_collisions"] = scenario.errors_as_collisions
-    rules["channel_change_prob"] = scenario.channel_change_prob
-    rules["redraw_prob"] = 1 / scenario.redraw_slots
-    if scenario.channel_range:
-        rules["channels_vary"] = True
-        rules["fewest_channels"], rules["most_channels"] = scenario.channel_range
-    if scenario.utilization_range:
-        rules["rate_is_redrawn"] = True
-        rules["lowest_utilization"], rules["highest_utilization"] = scenario.utilization_range
-    if scenario.error_prob_range:
-        rules["error_prob_is_redrawn"] = True
-        rules["lowest_error_prob"], rules["highest_error_prob"] = scenario.error_prob_range
+    for name, (default, kind, *_) in OPTIONS.items():
+        if (value := getattr(scenario, name)) is None or name == "traffic":
+            continue
+        if kind.is_pair:
+            rules[f"{name}_low"], rules[f"{name}_high"] = value
+        else:
+            rules[name] = value
+        if default is None:
+            rules[f"has_{name}"] = True
     return array

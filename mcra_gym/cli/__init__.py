@@ -9,10 +9,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import mcra_gym
-from mcra_gym.checks import InputError
 from mcra_gym.cli import agents, scoring
 from mcra_gym.cli.options import Parser
-from mcra_gym.terminal import any_encoding
+from mcra_gym.support.checks import InputError
+from mcra_gym.support.terminal import any_encoding
+
+__all__ = ["build_parser", "main"]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

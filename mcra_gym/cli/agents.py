@@ -1,10 +1,9 @@
 """The commands that need Stable-Baselines3."""
 
-import importlib
 import tomllib
 from typing import Any
 
-from mcra_gym.checks import InputError
+import mcra_gym
 from mcra_gym.cli.options import (
     SWITCH,
     add_command,
@@ -13,12 +12,13 @@ from mcra_gym.cli.options import (
     number,
     scenario_keywords,
 )
+from mcra_gym.support.checks import InputError
 
 _FLAGS_ONLY = ("out", "seeds", "resume", "overwrite", "workers", "cluster", "trace")
 
 
 def add_commands(commands: Any) -> None:
-    parser = add_command(commands, train, "train")
+    parser = add_command(commands, train)
     parser.set_defaults(command="")
     add = parser.add_argument
     add("--out", metavar="DIR", required=True, help="for the model, its settings, logs and scores")
@@ -40,7 +40,7 @@ def add_commands(commands: Any) -> None:
         add(f"--over-{name}", type=number, nargs=2, metavar=("LOW", "HIGH"))
     add_scenario_flags(parser, load="utilization 0.7")
 
-    parser = add_command(commands, export, "export")
+    parser = add_command(commands, export)
     add = parser.add_argument
     add("model", help="a training folder or an SB3 .zip (loading it runs code)")
     add("--out", metavar="FILE", required=True, help="the .json to write; the .npz goes beside it")
@@ -53,14 +53,14 @@ def train(settings: tuple[str, ...] = (), **options: Any) -> None:
     """Train an agent, and score it beside the paper's controllers and the strongest rivals."""
     for setting in settings:
         _apply(setting, options)
-    for table in _agents().train(**scenario_keywords(options)).tables():
+    for table in mcra_gym.agents.train(**scenario_keywords(options)).tables():
         table.show()
     print(f"Wrote the model, curve.png and scores to {options['out']}")
 
 
 def export(model: str, out: str, **options: Any) -> None:
     """Write a feed-forward policy as plain weights that run without torch."""
-    print(f"Wrote {_agents().export_agent(model, out, **options)} and its .npz")
+    print(f"Wrote {mcra_gym.agents.export_agent(model, out, **options)} and its .npz")
 
 
 def _apply(setting: str, options: dict[str, Any]) -> None:
@@ -75,7 +75,3 @@ def _apply(setting: str, options: dict[str, Any]) -> None:
     except tomllib.TOMLDecodeError:
         value = text  # a bare word
     (options.setdefault(tables[0], {}) if tables else options)[name] = value
-
-
-def _agents() -> Any:
-    return importlib.import_module("mcra_gym.agents")

@@ -1,14 +1,16 @@
 """Flags that several commands share. A flag left out leaves the Python default in force."""
 
 import argparse
+import inspect
 import re
 import sys
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from mcra_gym import checks
-from mcra_gym.checks import InputError
 from mcra_gym.scenario import NAMED_SCENARIOS, make_scenario
+from mcra_gym.scenario.options import KEYWORDS, PAPER_KEYWORDS
+from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
 from mcra_gym.traces import DATE_ORDERS, HOLDS, UNITS, read_trace
 
 CONTROLLER_HELP = (
@@ -18,21 +20,7 @@ CONTROLLER_HELP = (
 )
 SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 
-_TRACE_OPTIONS = (
-    "slot_length",
-    "column",
-    "unit",
-    "holds",
-    "delimiter",
-    "decimal",
-    "encoding",
-    "date_order",
-    "overnight",
-    "ragged",
-    "sheet",
-    "fold_to",
-    "compress_to",
-)
+_TRACE_OPTIONS = sorted(inspect.signature(read_trace).parameters.keys() - {"path", "channels"})
 
 
 class Parser(argparse.ArgumentParser):
@@ -63,9 +51,9 @@ def number(text: str) -> float:
         return float(text)
 
 
-def add_command(commands: Any, run: Callable[..., None], name: str) -> argparse.ArgumentParser:
+def add_command(commands: Any, run: Callable[..., None]) -> argparse.ArgumentParser:
     parser: argparse.ArgumentParser = commands.add_parser(
-        name, help=run.__doc__, description=run.__doc__
+        run.__name__, help=run.__doc__, description=run.__doc__
     )
     parser.set_defaults(run=run)
     return parser
@@ -81,45 +69,24 @@ def add_worker_flags(parser: argparse.ArgumentParser) -> None:
 def add_scenario_flags(
     parser: argparse.ArgumentParser, several: bool = False, load: str = "0.1"
 ) -> None:
-    """With `several`, the first five flags take lists, which span a grid."""
-    axis: dict[str, Any] = {"nargs": "+"} if several else {}
-    pair: dict[str, Any] = {"type": number, "nargs": 2, "metavar": ("LOW", "HIGH")}
+    """With `several`, --scenario and the paper's flags take lists, which span a grid."""
     add = parser.add_argument_group("scenario").add_argument
-    add(
-        "--scenario",
-        metavar="NAME",
-        help=f"start from one of: {', '.join(NAMED_SCENARIOS)}",
-        **axis,
-    )
-    add("--channels", type=number, metavar="M", help="from 1 to 1,024 (10)", **axis)
-    add("--load", type=number, metavar="λ", help=f"arrivals per channel and slot ({load})", **axis)
-    add("--utilization", type=number, metavar="U", help="the load as a share of capacity", **axis)
-    add(
-        "--error-prob",
-        type=number,
-        metavar="γ",
-        help="chance that a replica is corrupted (0.2)",
-        **axis,
-    )
-    add("--initial-backlog", type=number, nargs="+", metavar="N", help="a count, or a range (0)")
-    add("--feedback-delay", type=number, metavar="SLOTS", help="until an announcement applies (0)")
-    add("--feedback-interval", type=number, metavar="SLOTS", help="between announcements (1)")
-    add("--feedback-loss", type=number, metavar="P", help="chance of a missed acknowledgement (0)")
-    add("--errors-as-collisions", help="count corrupted single replicas as collisions", **SWITCH)
-    add("--channel-range", help="M wanders in this range", **pair)
-    add(
-        "--channel-change-prob",
-        type=number,
-        metavar="P",
-        help="chance that M moves in a slot (0.1)",
-    )
-    add("--utilization-range", help="hide the utilization, and redraw it from this range", **pair)
-    add("--error-prob-range", help="hide γ, and redraw it from this range", **pair)
-    add("--redraw-slots", type=number, metavar="SLOTS", help="mean time between redraws (500)")
-    add("--traffic", metavar="MODEL", help="poisson, or 3GPP's uniform or beta")
-    add("--devices", type=number, metavar="N", help="in a 3GPP burst")
-    add("--duration", type=number, metavar="SLOTS", help="of a 3GPP burst (12,000 or 2,000)")
-    add("--energy-price", type=number, metavar="PRICE", help="per replica, in the reward (0)")
+    axis: dict[str, Any] = {"nargs": "+"} if several else {}
+    add("--scenario", metavar="NAME", help=f"start from: {', '.join(NAMED_SCENARIOS)}", **axis)
+    for name, (default, kind, symbol, text) in KEYWORDS.items():
+        form: dict[str, Any] = {"type": str if kind.type is str else number, "metavar": symbol}
+        if kind.type is bool:
+            form = SWITCH
+        elif kind.is_pair:
+            form |= {"nargs": "+"} if default else {"nargs": 2, "metavar": ("LOW", "HIGH")}
+        elif name in (*PAPER_KEYWORDS, "utilization"):
+            form |= axis
+        shown = (
+            ""
+            if default is None or kind.type is bool
+            else f" ({load if name == 'load' else default})"
+        )
+        add(f"--{name.replace('_', '-')}", help=text + shown, **form)
 
     add = parser.add_argument_group("recorded traffic").add_argument
     add("--trace", metavar="FILE", help="a log of packets or counts: text, JSON, gzip or .xlsx")

@@ -1,12 +1,10 @@
 """The commands that run controllers. Each imports its machinery when it runs, so help is quick."""
 
-from collections.abc import Sequence
+import argparse
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import mcra_gym
-from mcra_gym import storage
-from mcra_gym.calls import Call
-from mcra_gym.checks import InputError, whole_number
 from mcra_gym.cli.options import (
     CONTROLLER_HELP,
     SWITCH,
@@ -16,101 +14,69 @@ from mcra_gym.cli.options import (
     number,
     scenario_keywords,
 )
-from mcra_gym.keywords import KEYWORDS
+from mcra_gym.control.calls import Call
+from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.support import storage
+from mcra_gym.support.checks import InputError, whole_number
+
+SHARED: dict[str, dict[str, Any]] = {
+    "--seed": {"type": number, "help": "of all random numbers (0)"},
+    "--deadline": {"type": number, "metavar": "SLOTS", "help": "report the share delivered later"},
+    "--json": {"help": "print one JSON object", **SWITCH},
+    "--precision": {"type": number, "help": "relative half-width of AK's interval"},
+}
 
 
 def add_commands(commands: Any) -> None:
-    seed: dict[str, Any] = {"type": number, "help": "of the arrivals and the channel (0)"}
-    deadline: dict[str, Any] = {
-        "type": number,
-        "metavar": "SLOTS",
-        "help": "report the share delivered later",
-    }
+    def command(run: Callable[..., None], shared: str = "") -> argparse.ArgumentParser:
+        parser = add_command(commands, run)
+        for flag in shared.split():
+            parser.add_argument(flag, **SHARED[flag])
+        return parser
 
-    parser = add_command(commands, evaluate, "evaluate")
-    parser.add_argument("controller", help=CONTROLLER_HELP)
-    parser.add_argument("--slots", type=number, help="measured, over all runs (1,000,000)")
-    parser.add_argument("--seed", **seed)
-    parser.add_argument(
-        "--warmup", type=number, metavar="SLOTS", help="of each run (from the load)"
-    )
-    parser.add_argument("--device-delays", help="report delay percentiles", **SWITCH)
-    parser.add_argument("--deadline", **deadline)
-    parser.add_argument("--json", help="print one JSON object", **SWITCH)
+    add = (parser := command(evaluate, "--seed --deadline --json")).add_argument
+    add("controller", help=CONTROLLER_HELP)
+    add("--slots", type=number, help="measured, over all runs (1,000,000)")
+    add("--warmup", type=number, metavar="SLOTS", help="of each run (from the load)")
+    add("--device-delays", help="report delay percentiles", **SWITCH)
     add_scenario_flags(parser)
 
-    parser = add_command(commands, benchmark, "benchmark")
-    parser.add_argument(
-        "controllers",
-        nargs="*",
-        help=f"each {CONTROLLER_HELP}; by default the paper's four and the strongest rivals",
-    )
-    parser.add_argument(
-        "--reference",
-        metavar="NAME",
-        help="ratios are to this controller (AK), or to the best classical one with `best`, "
-        "which is the default if no controller is named",
-    )
-    parser.add_argument(
-        "--suite",
-        help="paper (the default), realistic, wide or anywhere; scenario flags span your own",
-    )
-    parser.add_argument("--out", metavar="DIR", help="for results; run the command again to resume")
-    parser.add_argument(
-        "--precision", type=number, help="relative half-width of AK's interval (0.015)"
-    )
-    parser.add_argument("--slots", type=number, help="for each cell, instead of a precision")
-    parser.add_argument("--seed", **seed)
-    parser.add_argument("--deadline", **deadline)
+    add = (parser := command(benchmark, "--seed --deadline --precision")).add_argument
+    add("controllers", nargs="*", help=f"each {CONTROLLER_HELP} (the paper's and the strongest)")
+    add("--reference", metavar="NAME", help="of the ratios, or best (AK if controllers are named)")
+    add("--suite", help="paper (the default), realistic, wide or anywhere; or give scenario flags")
+    add("--out", metavar="DIR", help="for results; run the command again to resume")
+    add("--slots", type=number, help="for each cell, instead of a precision of 0.015")
     add_worker_flags(parser)
     add_scenario_flags(parser, several=True)
 
-    parser = add_command(commands, tune, "tune")
-    parser.add_argument("controller", help="a name, such as A1, AK or Fixed, or module:Class")
-    parser.add_argument(
-        "--range",
-        dest="ranges",
-        nargs=3,
-        action="append",
-        metavar=("NAME", "LOW", "HIGH"),
-        help="search this argument here, instead of where its class says",
-    )
-    parser.add_argument("--effort", type=number, help="multiplies the slots simulated (1)")
-    parser.add_argument("--seed", type=number, help="of the search (0)")
-    parser.add_argument("--json", help="print one JSON object", **SWITCH)
-    parser.add_argument("--quiet", dest="progress", action="store_false", help="no progress bar")
+    add = (parser := command(tune, "--seed --json")).add_argument
+    add("controller", help="a name, such as A1, AK or Fixed, or module:Class")
+    ends: dict[str, Any] = {"nargs": 3, "metavar": ("NAME", "LOW", "HIGH"), "action": "append"}
+    add("--range", dest="ranges", help="search an argument here, not where its class says", **ends)
+    add("--effort", type=number, help="multiplies the slots simulated (1)")
+    add("--quiet", dest="progress", action="store_false", help="no progress bar")
     add_scenario_flags(parser)
 
-    parser = add_command(commands, reproduce, "reproduce")
-    parser.add_argument(
-        "--out", metavar="DIR", required=True, help="for the figures and their data"
-    )
-    parser.add_argument(
-        "--precision", type=number, help="relative half-width of AK's interval (0.03)"
-    )
-    parser.add_argument("--slots", type=number, help="for each point, instead of a precision")
-    parser.add_argument("--seed", **seed)
+    add = (parser := command(reproduce, "--seed --precision")).add_argument
+    add("--out", metavar="DIR", required=True, help="for the figures and their data")
+    add("--slots", type=number, help="for each point, instead of a precision of 0.03")
     add_worker_flags(parser)
 
-    parser = add_command(commands, watch, "watch")
-    parser.add_argument("controllers", nargs="+", help=f"each {CONTROLLER_HELP}")
-    parser.add_argument("--slots", type=number, help="to show (200)")
-    parser.add_argument("--seed", **seed)
-    parser.add_argument(
-        "--gif", metavar="FILE", help="save a GIF instead of showing the terminal view"
-    )
+    add = (parser := command(watch, "--seed")).add_argument
+    add("controllers", nargs="+", help=f"each {CONTROLLER_HELP}")
+    add("--slots", type=number, help="to show (200)")
+    add("--gif", metavar="FILE", help="save a GIF instead of showing the terminal view")
     add_scenario_flags(parser)
 
-    parser = add_command(commands, speed, "speed")
-    parser.add_argument("--rounds", type=number, default=15, help="of each measurement (15)")
-    parser.add_argument(
-        "--training", action="store_true", help="also the environment's share of a training"
-    )
+    add = command(speed).add_argument
+    add("--rounds", type=number, default=15, help="of each measurement (15)")
+    add("--training", action="store_true", help="also the environment's share of a training")
 
 
 def evaluate(controller: str, json: bool = False, **options: Any) -> None:
     """Score one controller in one scenario."""
-    from mcra_gym.terminal import Table
+    from mcra_gym.support.terminal import Table
 
     fields = mcra_gym.evaluate(controller, **scenario_keywords(options)).to_dict()
     if json:
@@ -133,15 +99,16 @@ def evaluate(controller: str, json: bool = False, **options: Any) -> None:
 def benchmark(controllers: list[str], **options: Any) -> None:
     """Compare controllers over a suite or a grid, on the same arrivals."""
     from mcra_gym.benchmarking import grid
+    from mcra_gym.benchmarking.entrants import BEST, PAPER_CONTROLLERS, RIVALS
 
     options = scenario_keywords(options)
     if keywords := {name: options.pop(name) for name in ("scenario", *KEYWORDS) if name in options}:
         if "suite" in options:
             raise InputError("give --suite or scenario flags, not both")
         options["suite"] = grid(**keywords)
-    if controllers:
-        options["controllers"] = controllers
-    for table in mcra_gym.benchmark(**options).tables():
+    if not controllers:
+        controllers, options = [*PAPER_CONTROLLERS, *RIVALS], {"reference": BEST} | options
+    for table in mcra_gym.benchmark(controllers, **options).tables():
         table.show()
     if "out" in options:
         print(f"Wrote results.csv, results.md and figures to {options['out']}")
@@ -166,7 +133,7 @@ def tune(
 
 def reproduce(**options: Any) -> None:
     """Redraw the paper's figures."""
-    from mcra_gym.benchmarking import paper
+    from mcra_gym.reports import paper
 
     for path in paper.reproduce(**options):
         print(f"Wrote {path}")
@@ -174,7 +141,7 @@ def reproduce(**options: Any) -> None:
 
 def watch(controllers: list[str], **options: Any) -> None:
     """Show controllers side by side on the same traffic."""
-    from mcra_gym.rendering import watching
+    from mcra_gym.reports import watching
 
     watching.watch(controllers, **scenario_keywords(options))
     if "gif" in options:
@@ -183,10 +150,13 @@ def watch(controllers: list[str], **options: Any) -> None:
 
 def speed(rounds: int, training: bool) -> None:
     """Measure speed and memory against Gymnasium's CartPole."""
-    from mcra_gym.benchmarking.speed import speed_tables
+    from mcra_gym.reports.speed import speed_tables
 
-    for table in speed_tables(whole_number("rounds", rounds, 1, 1000), training):
+    for table in speed_tables(whole_number("rounds", rounds, 1, 1000)):
         table.show()
+    if training:
+        share = mcra_gym.agents.environment_share()
+        print(f"The environment takes {share:.1%} of the time of the default training.")
 
 
 def _text(value: Any) -> str:

@@ -8,8 +8,8 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from mcra_gym.channel.simulator import is_control, refuse_control, rounded_control
-from mcra_gym.checks import InputError, warn
-from mcra_gym.jit import inline, kernel
+from mcra_gym.support.checks import InputError, warn
+from mcra_gym.support.jit import inline, kernel
 
 P_DECADES = 4  # normalized and discrete actions reach down to p = 10^-4
 _SEQUENCES, _NUMBERS = (list, tuple), (float, int)

@@ -9,9 +9,9 @@ from gymnasium.utils import seeding
 
 from mcra_gym.envs.engine import MODE_NAMES, Engine
 from mcra_gym.envs.specs import json_value
-from mcra_gym.keywords import KEYWORDS
 from mcra_gym.rendering import Viewer
 from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.options import KEYWORDS
 
 
 class Attributes:

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym import checks
 from mcra_gym.channel.dynamics import active_devices, advance_lane, start_lane
 from mcra_gym.channel.simulator import Simulator
-from mcra_gym.channel.state import State, any_extended, of_lane, record_type
+from mcra_gym.channel.state import State, any_extended, of_lane
 from mcra_gym.control import Setting
 from mcra_gym.envs.actions import ACTION_MODES, decode, first_bad_pair, first_clipped_pair, is_pair
 from mcra_gym.envs.observations import (
@@ -23,9 +22,10 @@ from mcra_gym.envs.observations import (
     with_setting,
 )
 from mcra_gym.envs.upcoming import Upcoming
-from mcra_gym.jit import entry_point, inline, kernel
-from mcra_gym.keywords import KEYWORDS
 from mcra_gym.scenario import Scenario, make_scenario
+from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.support import checks
+from mcra_gym.support.jit import entry_point, inline, kernel, record_type
 
 MODE_NAMES = ("obs_mode", "action_mode", "reward_mode")
 REWARD_MODES = ("backlog", "drift", "throughput")

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
-from mcra_gym.checks import InputError
 from mcra_gym.envs.attributes import Attributes
 from mcra_gym.envs.upcoming import OPTION_NAMES
-from mcra_gym.keywords import KEYWORDS
+from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.support.checks import InputError
 
 
 class LaneAttributes(Attributes):

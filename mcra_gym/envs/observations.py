@@ -7,23 +7,49 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from mcra_gym.channel.state import of_lane, record_type, with_row
-from mcra_gym.checks import InputError
+from mcra_gym.channel.state import of_lane, with_row
 from mcra_gym.control import Setting
+from mcra_gym.control.tracking import new_trackers, track
 from mcra_gym.envs.actions import P_DECADES
-from mcra_gym.jit import Record, inline, kernel
-from mcra_gym.tracking import new_trackers, track
+from mcra_gym.support.checks import InputError
+from mcra_gym.support.jit import Record, inline, kernel, record_type
 
 OBS_MODES = ("counts", "history", "features", "oracle")
 _COUNTS, _HISTORY, _FEATURES, _ORACLE = range(4)
 
 HISTORY_SLOTS = 4
-_PER_SLOT = 6
+_SLOT_ENTRIES = ("idle", "single", "collided", "delivered", "log_p", "log_replicas")
+_PER_SLOT = len(_SLOT_ENTRIES)
 _HISTORY_SIZE = HISTORY_SLOTS * _PER_SLOT
-_ESTIMATES = 14
 _LOG_P_RANGE = P_DECADES * math.log(10)
 
 _LAYOUT = record_type(mode="i8", size="i8", max_channels="i8", interval="i8", channels_vary="?")
+
+
+class Estimates(NamedTuple):
+    """The entries of `features` that follow the history, before they are clipped to [−1, 1]."""
+
+    crowding_wide: float  # the estimate of N over M, on four scales
+    crowding_narrow: float
+    crowding_in_channels: float
+    crowding_linear: float
+    uncertainty: float
+    backlog: float
+    sure_backlog: float
+    surprise: float
+    utilization: float
+    log_arrival_rate: float
+    error_prob: float
+    log_channels: float
+    inverse_channels: float
+    interval_phase: float
+
+
+_ESTIMATES = len(Estimates._fields)
+FEATURE_NAMES = (
+    *(f"{name}_{age}" for age in range(1, HISTORY_SLOTS + 1) for name in _SLOT_ENTRIES),
+    *Estimates._fields,
+)
 
 
 class Observer(NamedTuple):
@@ -133,19 +159,21 @@ def _write_estimates(
     channels, active, rate = seen.channels, tracker.active, tracker.arrival_rate
     log_channels = math.log(channels)
     log_crowding = math.log(active + 1) - log_channels
-    out[0] = log_crowding / _LOG_P_RANGE
-    out[1] = log_crowding / 2
-    out[2] = log_crowding / max(log_channels, 0.5)
-    out[3] = (active - channels) / channels
-    out[4] = (tracker.active_variance - active) / (tracker.active_variance + active + 1e-9)
-    out[5] = 2 * tracker.backlog / (tracker.backlog + 2) - 1
-    out[6] = tracker.sure_backlog / 2 - 1
-    out[7] = tracker.surprise / 2
-    out[8] = 2 * rate * math.e / (channels * (1 - tracker.error_prob)) - 1
-    out[9] = math.log(rate + 1e-9) / 4
-    out[10] = 3 * tracker.error_prob / (tracker.error_prob + 0.5) - 1
-    out[11] = log_channels / math.log(32) - 1
-    out[12] = 8 / channels - 1
-    out[13] = seen.slot % interval / interval if interval > 1 else 0.0
+    estimates = Estimates(
+        crowding_wide=log_crowding / _LOG_P_RANGE,
+        crowding_narrow=log_crowding / 2,
+        crowding_in_channels=log_crowding / max(log_channels, 0.5),
+        crowding_linear=(active - channels) / channels,
+        uncertainty=(tracker.active_variance - active) / (tracker.active_variance + active + 1e-9),
+        backlog=2 * tracker.backlog / (tracker.backlog + 2) - 1,
+        sure_backlog=tracker.sure_backlog / 2 - 1,
+        surprise=tracker.surprise / 2,
+        utilization=2 * rate * math.e / (channels * (1 - tracker.error_prob)) - 1,
+        log_arrival_rate=math.log(rate + 1e-9) / 4,
+        error_prob=3 * tracker.error_prob / (tracker.error_prob + 0.5) - 1,
+        log_channels=log_channels / math.log(32) - 1,
+        inverse_channels=8 / channels - 1,
+        interval_phase=seen.slot % interval / interval if interval > 1 else 0.0,
+    )
     for position in range(_ESTIMATES):
-        out[position] = min(max(out[position], -1.0), 1.0)
+        out[position] = min(max(estimates[position], -1.0), 1.0)

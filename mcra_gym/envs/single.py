@@ -6,10 +6,10 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym import checks
 from mcra_gym.envs.attributes import Attributes
 from mcra_gym.envs.engine import Engine, single_step_kernel
 from mcra_gym.rendering import FRAMES_PER_SECOND, RENDER_MODES, Viewer
+from mcra_gym.support import checks
 
 _FLOAT32 = np.dtype(np.float32)  # looked up once, which shows in a step of two microseconds
 

@@ -4,9 +4,9 @@ import enum
 from collections.abc import Mapping
 from typing import Any, Self
 
-from mcra_gym import checks
 from mcra_gym.scenario import Scenario
-from mcra_gym.traffic import traffic_fields
+from mcra_gym.scenario.traffic import traffic_fields
+from mcra_gym.support import checks
 
 
 class _Numbers(list[Any]):

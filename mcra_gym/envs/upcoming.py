@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from mcra_gym import checks
 from mcra_gym.channel.simulator import check_size
-from mcra_gym.checks import InputError
 from mcra_gym.control import Setting
 from mcra_gym.envs.observations import observation_space
-from mcra_gym.keywords import KEYWORDS, SEQUENCE_KEYWORDS
 from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.options import KEYWORDS, SEQUENCE_KEYWORDS
+from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
 
 OPTION_NAMES = ("scenario", *KEYWORDS)
 

@@ -9,13 +9,15 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from mcra_gym import checks
-from mcra_gym.checks import InputError
 from mcra_gym.envs.engine import COUNT_KEYS, Engine, Infos
 from mcra_gym.envs.lanes import LaneAttributes
 from mcra_gym.envs.single import RandomAccessEnv
-from mcra_gym.keywords import SEQUENCE_KEYWORDS
 from mcra_gym.rendering import Viewer
+from mcra_gym.scenario.options import SEQUENCE_KEYWORDS
+from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
+
+Array = NDArray[Any]
 
 
 class RandomAccessVectorEnv(LaneAttributes, VectorEnv[NDArray[np.float32], Any, NDArray[Any]]):
@@ -78,15 +80,7 @@ class RandomAccessVectorEnv(LaneAttributes, VectorEnv[NDArray[np.float32], Any, 
             self._viewer.record(mask)
         return self._observations.copy(), self._info_dict(self.engine.infos(), mask)
 
-    def step(
-        self, actions: Any
-    ) -> tuple[
-        NDArray[np.float32],
-        NDArray[np.float64],
-        NDArray[np.bool_],
-        NDArray[np.bool_],
-        dict[str, Any],
-    ]:
+    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         if self._observations is None:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
         engine, mode = self.engine, self.autoreset_mode

@@ -2,14 +2,20 @@
 
 from typing import Any
 
-from mcra_gym import checks
+from mcra_gym.control.loading import (
+    controller_label,
+    fitted_to,
+    is_oracle,
+    load_controller,
+    tuned_values,
+)
 from mcra_gym.evaluation.finite import measure_passes
 from mcra_gym.evaluation.result import Result
 from mcra_gym.evaluation.run import Request
 from mcra_gym.evaluation.steady import measure_steady_state
-from mcra_gym.keywords import KEYWORDS, warn_of_reward_keywords
-from mcra_gym.loading import controller_label, fitted_to, is_oracle, load_controller, tuned_values
 from mcra_gym.scenario import Scenario, make_scenario
+from mcra_gym.scenario.options import KEYWORDS, warn_of_reward_keywords
+from mcra_gym.support import checks
 
 __all__ = ["Result", "evaluate"]
 

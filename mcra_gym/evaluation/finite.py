@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mcra_gym.checks import InputError
 from mcra_gym.control import Controller
 from mcra_gym.evaluation.intervals import mean_interval
 from mcra_gym.evaluation.result import UndecidedWarning
 from mcra_gym.evaluation.run import Request, Run
+from mcra_gym.support.checks import InputError
 
 MAX_DRAIN_SLOTS = 5_000_000  # at full capacity
 MAX_OVERTIME = 200_000  # slots for which a pass that drains very slowly is played on

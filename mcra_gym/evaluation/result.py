@@ -7,12 +7,8 @@ from typing import Any, Self
 from mcra_gym.evaluation.intervals import Interval
 
 UNBOUNDED = (math.inf, math.inf)
-UNKNOWN: dict[str, Any] = {
-    "backlog": math.nan,
-    "backlog_ci": (math.nan, math.nan),
-    "delay": math.nan,
-    "delay_ci": (math.nan, math.nan),
-}
+UNKNOWN: dict[str, Any] = dict.fromkeys(["backlog", "delay"], math.nan)
+UNKNOWN |= dict.fromkeys(["backlog_ci", "delay_ci"], (math.nan, math.nan))
 
 
 class UndecidedWarning(UserWarning):

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel.simulator import Simulator
-from mcra_gym.checks import InputError, warn
 from mcra_gym.control import Controller, Setting
+from mcra_gym.control.loading import fitted_to, is_oracle
 from mcra_gym.evaluation.delays import DeviceDelays
 from mcra_gym.evaluation.intervals import mean_interval, positive_interval
 from mcra_gym.evaluation.result import UNKNOWN
-from mcra_gym.loading import fitted_to, is_oracle
-from mcra_gym.random_traffic import RandomTraffic
 from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.random_traffic import RandomTraffic
+from mcra_gym.support.checks import InputError, warn
 
 
 class Request(NamedTuple):
@@ -101,11 +101,8 @@ class Run:
             backlogs = self.total("backlog") / (length * channels)
             backlog, interval = positive_interval(backlogs, 1 / (lanes * length * channels))
             delay, *delay_ci = (1 + b / load if load else 1.0 for b in (backlog, *interval))
-            fields |= {
-                "backlog": backlog,
-                "backlog_ci": interval,
-                "run_backlogs": tuple(backlogs.tolist()),
-            }
+            fields |= {"backlog": backlog, "backlog_ci": interval}
+            fields["run_backlogs"] = tuple(backlogs.tolist())
             fields |= {"delay": delay, "delay_ci": tuple(delay_ci)}
             fields |= self.delays.summary(self.request.deadline) if self.delays else {}
         return fields | UNKNOWN if stable is None else fields

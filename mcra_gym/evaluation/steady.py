@@ -7,11 +7,11 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.checks import InputError
 from mcra_gym.control import Controller
 from mcra_gym.evaluation.result import UndecidedWarning
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.evaluation.settling import settling_time, wander
+from mcra_gym.support.checks import InputError
 
 MAX_WARMUP = 5_000_000
 _RUN_COUNTS = (1000, 500, 250, 200, 100, 50, 40)

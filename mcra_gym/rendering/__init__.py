@@ -1,5 +1,6 @@
-"""Pictures of the channel. Nothing here touches a random stream, and drawing loads on first use."""
+"""One frame, as a picture or text. It draws no random number, and loads on first use."""
 
-from mcra_gym.rendering.viewer import FRAMES_PER_SECOND, RENDER_MODES, Viewer
+from mcra_gym.rendering.slots import FRAMES_PER_SECOND
+from mcra_gym.rendering.viewer import RENDER_MODES, Viewer
 
 __all__ = ["FRAMES_PER_SECOND", "RENDER_MODES", "Viewer"]

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageColor
 
-from mcra_gym import storage
-from mcra_gym.checks import InputError
 from mcra_gym.rendering import picture
 from mcra_gym.rendering.layout import LOOKS
-from mcra_gym.rendering.viewer import FRAMES_PER_SECOND
+from mcra_gym.rendering.slots import FRAMES_PER_SECOND
+from mcra_gym.support import storage
+from mcra_gym.support.checks import InputError
 
 _LAST_FRAME_MS = 2500  # time to read the result before the loop starts again
 _TEXT_SHADES = 8

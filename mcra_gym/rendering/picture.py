@@ -17,7 +17,7 @@ from mcra_gym.rendering.layout import (
     outcome_grid,
     played,
 )
-from mcra_gym.rendering.viewer import RECENT_SLOTS, Slot
+from mcra_gym.rendering.slots import RECENT_SLOTS, Slot
 
 PAPER, INK, FAINT_INK, RULE = "#FFFFFF", "#1F2933", "#66727F", "#D5DAE0"
 BACKLOG_COLOUR, CONTROL_COLOUR = "#3E4C59", "#9AA5B1"

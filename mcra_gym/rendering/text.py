@@ -13,7 +13,7 @@ from mcra_gym.rendering.layout import (
     outcome_grid,
     played,
 )
-from mcra_gym.rendering.viewer import RECENT_SLOTS, Slot
+from mcra_gym.rendering.slots import RECENT_SLOTS, Slot
 
 MAX_ROWS = 16  # so that a frame fits a terminal of 24 lines
 LEGEND = "  ".join(f"{look.symbol} {look.name}" for look in LOOKS.values())

@@ -1,26 +1,17 @@
 """Keeps the recent slots of each lane, and shows them in a render mode."""
 
 from collections import deque
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym import checks
 from mcra_gym.channel.simulator import Simulator
+from mcra_gym.rendering.slots import FRAMES_PER_SECOND, RECENT_SLOTS, Slot
+from mcra_gym.support import checks
 
 RENDER_MODES = ("human", "rgb_array", "ansi")
-FRAMES_PER_SECOND = 10
-RECENT_SLOTS = 48
 MAX_RENDERED_LANES = 10_000  # each is recorded by Python code in every step
-
-
-class Slot(NamedTuple):
-    number: int
-    outcomes: NDArray[np.int8]  # one for each channel that the slot had
-    backlog: int
-    p: float  # as announced
-    replicas: int
 
 
 class Viewer:
@@ -44,10 +35,8 @@ class Viewer:
             if seen["slot"] == 0:
                 self.recent[lane].clear()
                 channels = 0
-            outcomes, backlog = (
-                state.outcomes[lane, :channels].copy(),
-                state.hidden["backlog"][lane],
-            )
+            outcomes = state.outcomes[lane, :channels].copy()
+            backlog = state.hidden["backlog"][lane]
             announced = float(seen["announced_p"]), int(seen["announced_replicas"])
             self.recent[lane].append(Slot(int(seen["slot"]), outcomes, int(backlog), *announced))
         if self.render_mode == "human":

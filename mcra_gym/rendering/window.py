@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym import checks
+from mcra_gym.support import checks
 
 
 class Window:

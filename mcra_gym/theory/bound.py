@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcra_gym import checks
-from mcra_gym.checks import InputError
 from mcra_gym.scenario import Scenario
+from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
 from mcra_gym.theory.chains import MAX_UTILIZATION, Array, BacklogChain
 from mcra_gym.theory.delivered import MAX_EXACT_CHANNELS
 from mcra_gym.theory.holding import least_held_backlog

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_banded
 from scipy.special import gammaln, xlog1py, xlogy
 
-from mcra_gym import checks
-from mcra_gym.checks import InputError
+from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
 from mcra_gym.theory.delivered import MAX_EXACT_CHANNELS, delivered_laws
 from mcra_gym.theory.limits import stable_point
 from mcra_gym.theory.success import replica_table

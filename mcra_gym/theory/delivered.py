@@ -7,7 +7,7 @@ from math import comb, factorial
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym import checks
+from mcra_gym.support import checks
 
 MAX_EXACT_CHANNELS = 64
 MAX_TRANSMITTERS = 2000

@@ -2,9 +2,9 @@
 
 import math
 
-from mcra_gym import checks
-from mcra_gym.checks import InputError, real_number, whole_number
-from mcra_gym.jit import inline, kernel
+from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError, real_number, whole_number
+from mcra_gym.support.jit import inline, kernel
 
 
 def estimate_devices(

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import lambertw
 
-from mcra_gym import checks
-from mcra_gym.checks import InputError
 from mcra_gym.scenario import capacity
+from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
 
 
 def h1_limit(load: float, error_prob: float) -> float:

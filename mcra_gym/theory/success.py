@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import bdtr
 
-from mcra_gym import checks
-from mcra_gym.jit import allocating, kernel
+from mcra_gym.support import checks
+from mcra_gym.support.jit import allocating, kernel
 
 FORMULAS = ("exact", "appendix")
 

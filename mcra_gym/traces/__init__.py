@@ -7,7 +7,8 @@ from mcra_gym.traces.files import MAX_FILE_BYTES
 from mcra_gym.traces.meaning import HOLDS
 from mcra_gym.traces.moments import DATE_ORDERS
 from mcra_gym.traces.reader import read_trace
-from mcra_gym.traces.trace import MAX_SLOTS, Reading, Trace
+from mcra_gym.traces.reading import MAX_SLOTS, Reading
+from mcra_gym.traces.trace import Trace
 
 EXAMPLE_TRACE = Path(__file__).with_name("example.csv")
 

@@ -9,7 +9,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TextIO
 
-from mcra_gym.checks import InputError, one_of
+from mcra_gym.support.checks import InputError, one_of
 from mcra_gym.traces.files import HEAD_SIZE, MAX_DOCUMENT_BYTES, check_size
 from mcra_gym.traces.messages import line_error, option
 from mcra_gym.traces.table import SAMPLE_ROWS, Rows, Table, make_table

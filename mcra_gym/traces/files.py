@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 from typing import TextIO
 
-from mcra_gym.checks import InputError
+from mcra_gym.support.checks import InputError
 from mcra_gym.traces.messages import line_error, option
 
 MAX_FILE_BYTES = 10**9

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.checks import InputError
+from mcra_gym.support.checks import InputError
 from mcra_gym.traces import meaning
 from mcra_gym.traces.columns import Column, role
 from mcra_gym.traces.messages import line_error, option
 from mcra_gym.traces.moments import Moments, across_midnight, date_order
 from mcra_gym.traces.numerals import DAY, SECOND
+from mcra_gym.traces.reading import MAX_COUNT, MAX_SLOTS, Integers, Reading
 from mcra_gym.traces.slotting import scaled
 from mcra_gym.traces.table import Table, parsed
-from mcra_gym.traces.trace import MAX_COUNT, MAX_SLOTS, Integers, Reading
 
 _TWENTY_YEARS = 20 * 365 * DAY
 

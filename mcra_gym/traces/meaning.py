@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from mcra_gym.checks import InputError
+from mcra_gym.support.checks import InputError
 from mcra_gym.traces.columns import (
     GAPS,
     TIMELY,
@@ -19,8 +19,8 @@ from mcra_gym.traces.columns import (
 from mcra_gym.traces.messages import line_error, option, shown
 from mcra_gym.traces.moments import DATE, ISO_TIME
 from mcra_gym.traces.numerals import NANOSECONDS, SECOND
+from mcra_gym.traces.reading import Integers
 from mcra_gym.traces.table import Table
-from mcra_gym.traces.trace import Integers
 
 HOLDS = ("times", "gaps", "counts", "totals")
 

@@ -1,6 +1,6 @@
 """Wording that the reader's errors share."""
 
-from mcra_gym.checks import InputError
+from mcra_gym.support.checks import InputError
 
 
 def option(name: str) -> str:

@@ -9,10 +9,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from mcra_gym.checks import InputError
+from mcra_gym.support.checks import InputError
 from mcra_gym.traces.messages import option, shown
 from mcra_gym.traces.numerals import DAY, MAX_TIME, SECOND
-from mcra_gym.traces.trace import Integers
+from mcra_gym.traces.reading import Integers
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"

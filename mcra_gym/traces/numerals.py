@@ -7,7 +7,7 @@ from decimal import Context, Decimal
 import numpy as np
 
 from mcra_gym.traces.messages import option
-from mcra_gym.traces.trace import Integers
+from mcra_gym.traces.reading import Integers
 
 NUMBER = re.compile(r"[-+−]?[.,]?\d(?:[\d.,'’]|\s(?=\d{3}))*(?:[eE][-+]?\d+)?")
 SUFFIXED = re.compile(r"([-+]?\d[\d.,]*)\s?([mun]?s)")  # as in "12 ms"

@@ -1,28 +1,22 @@
-"""Read a log of arrivals, or times in memory, into a Trace."""
+"""Read a log of arrivals into a Trace."""
 
 import os
 import re
 import zlib
-from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from datetime import timedelta
-from itertools import islice
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from mcra_gym.checks import InputError, one_of, real_number
+from mcra_gym.support.checks import InputError, one_of, real_number
 from mcra_gym.traces import documents, files
-from mcra_gym.traces.columns import UNITS, named_unit
+from mcra_gym.traces.columns import UNITS
 from mcra_gym.traces.logs import Log
 from mcra_gym.traces.meaning import HOLDS, choose_column, choose_unit
 from mcra_gym.traces.messages import line_error, option, shown
 from mcra_gym.traces.moments import DATE_ORDERS
-from mcra_gym.traces.slotting import Reshaping, build_trace
+from mcra_gym.traces.slotting import Reshaping, slotted
 from mcra_gym.traces.splitting import text_table
-from mcra_gym.traces.table import SAMPLE_ROWS, Rows, Table, looks_like
+from mcra_gym.traces.table import Table, looks_like
 from mcra_gym.traces.trace import Trace
 
 # A logging line may begin with a bracket too, but has text after the closing one.
@@ -92,55 +86,14 @@ def read_trace(
             chosen = choose_column(table, column, counted)
             log = Log(table, chosen, slot_length, holds, reshaping is not None)
             if (unit := unit or choose_unit(chosen, counted)) != "count":
-                return build_trace(*log.packets(unit, date_order, overnight), reshaping)
-            return build_trace(*log.counts(rows, stated=bool(counted)), reshaping)
+                return Trace(*slotted(*log.packets(unit, date_order, overnight), reshaping))
+            return Trace(*slotted(*log.counts(rows, stated=bool(counted)), reshaping))
     except (OSError, EOFError, zlib.error, RecursionError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', '') or error}") from None
     except UnicodeError as error:
         raise InputError(f"{path}: {error}. Check {option('encoding')}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def read_times(
-    times: Any, slot_length: float, unit: str | None, reshaping: Reshaping | None
-) -> Trace:
-    """Read `times` as a column of a file, so that 0.015 means fifteen thousandths here too."""
-    slot_length = real_number("slot_length", slot_length, 1e-9)
-    name = str(getattr(times, "name", None) or "times")
-    try:
-        values = np.asanyarray([*times] if isinstance(times, Iterator | set) else times)
-    except ValueError:
-        values = np.empty(0)
-    if values.ndim != 1 or not len(values) or np.ma.is_masked(values):
-        raise InputError("times must be a flat sequence of at least one time, with none missing")
-    if values.dtype == object and all(isinstance(value, timedelta) for value in values):
-        # Those of pandas hold nanoseconds.
-        values = np.array([getattr(value, "asm8", value) for value in values], "timedelta64")
-    own = "ns" if values.dtype.kind == "m" else "iso" if values.dtype.kind == "M" else None
-    if own and unit not in (None, own):
-        raise InputError(f"these times carry their own unit, so unit={unit!r} does not apply")
-    if own == "ns":
-        exact = values.astype("m8[ns]")  # wraps round if too long, and NaT equals nothing
-        values = np.where(
-            exact.astype(values.dtype) == values,
-            exact.view(np.int64).astype(str),
-            values.astype(str),
-        )
-    elif own:
-        values = np.datetime_as_string(values, "ns")
-
-    def rows() -> Rows:
-        return ((line, [str(value)]) for line, value in enumerate(values, 1))
-
-    table = Table(rows, [name], [*islice(rows(), SAMPLE_ROWS)], decimal=".")
-    column = table.columns[0]
-    if not (unit := own or unit) and column.form == "number":
-        unit = named_unit(name) or column.epoch_unit or "s"
-        unit = unit if unit in UNITS else None
-    unit = one_of("unit", unit or choose_unit(column, False), [u for u in UNITS if u != "count"])
-    log = Log(table, column, slot_length, "times", reshaping is not None)
-    return build_trace(*log.packets(unit), reshaping)
 
 
 def _check_top(table: Table) -> None:

@@ -6,9 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from mcra_gym.checks import InputError, channel_count, real_number
+from mcra_gym.support.checks import InputError, channel_count, real_number
 from mcra_gym.traces.messages import option
-from mcra_gym.traces.trace import MAX_SLOTS, Integers, Reading, Trace
+from mcra_gym.traces.reading import MAX_SLOTS, Integers, Reading
+
+Slotted = tuple[Integers, Integers, int, Reading]  # the fields of a `Trace`
 
 
 @dataclass(frozen=True)
@@ -36,9 +38,9 @@ def scaled(values: Integers, factor: Fraction) -> Integers:
     return np.fromiter((int(value) * times // over for value in values), np.int64, len(values))
 
 
-def build_trace(
+def slotted(
     slots: Integers, counts: Integers, reading: Reading, reshaping: Reshaping | None
-) -> Trace:
+) -> Slotted:
     """Sum `counts` by slot. The slots start at 0, come in any order and may repeat."""
     duration = int(slots.max()) + 1
     if reshaping is not None:
@@ -50,7 +52,7 @@ def build_trace(
     slots = slots[order]
     starts = np.flatnonzero(np.concatenate([[True], slots[1:] != slots[:-1]]))
     totals = np.add.reduceat(counts[order], starts)
-    return Trace(slots[starts[totals > 0]], totals[totals > 0], duration, reading)
+    return slots[starts[totals > 0]], totals[totals > 0], duration, reading
 
 
 def _period(arrivals: int, duration: int, reshaping: Reshaping) -> int:

@@ -13,7 +13,7 @@ from mcra_gym.traces.columns import GAPS, Column, mentions, named_unit, role, sa
 from mcra_gym.traces.messages import line_error, option, shown
 from mcra_gym.traces.moments import Moments, is_moment
 from mcra_gym.traces.numerals import NUMBER, SUFFIXED, Numbers
-from mcra_gym.traces.trace import Integers
+from mcra_gym.traces.reading import Integers
 
 SAMPLE_ROWS, BATCH_ROWS = 1000, 2**14
 Row = tuple[int, list[str]]  # a line number, and the cells

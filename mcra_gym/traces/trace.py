@@ -5,31 +5,12 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from mcra_gym.checks import InputError, channel_count, whole_number
-
-MAX_SLOTS = 20_000_000
-MAX_COUNT = 10**9  # per slot; the total of a longest trace then fits an int64
-
-Integers = NDArray[np.int64]
-
-
-@dataclass(frozen=True)
-class Reading:
-    """What was read to make a trace."""
-
-    column: str
-    unit: str
-    holds: str  # "times", "gaps", "counts" or "totals"
-    arrivals: int
-    span: float | None  # seconds in the log; for counts, known only from a slot length
-    reshaped: str | None = None  # "folded" or "compressed"
-
-    def __str__(self) -> str:
-        span = "" if self.span is None else f" over {self.span:.9g} s"
-        after = f", {self.reshaped}" if self.reshaped else ""
-        return f"{self.holds} in column {self.column!r} (unit {self.unit}){span}{after}"
+from mcra_gym.support.checks import InputError, channel_count, whole_number
+from mcra_gym.traces.reading import MAX_COUNT, MAX_SLOTS, Integers, Reading
+from mcra_gym.traces.slotting import Reshaping
+from mcra_gym.traces.times import read_times
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,10 +55,8 @@ class Trace:
 
         Numbers are seconds, unless `unit`, a Series' name or the size of an epoch time differs.
         """
-        from mcra_gym.traces import reader, slotting  # they import this module
-
-        reshaping = slotting.Reshaping.of(fold_to, compress_to, channels)
-        return reader.read_times(times, slot_length, unit, reshaping)
+        reshaping = Reshaping.of(fold_to, compress_to, channels)
+        return cls(*read_times(times, slot_length, unit, reshaping))
 
     @property
     def arrivals(self) -> int:

@@ -4,9 +4,9 @@ from agreement import assert_positive_mean
 
 from mcra_gym import Setting, evaluate, make_scenario
 from mcra_gym.agents import Agent, OutsideTrainingWarning, ShippedAgent
-from mcra_gym.agents.figures import save_policy_figure
-from mcra_gym.agents.recipes import make_recipe, stored_recipe
 from mcra_gym.agents.shipped import WEIGHTS
+from mcra_gym.agents.training.figures import save_policy_figure
+from mcra_gym.agents.training.recipes import make_recipe, stored_recipe
 from mcra_gym.benchmarking.suites import SUITES
 
 pytestmark = pytest.mark.filterwarnings("error::mcra_gym.agents.OutsideTrainingWarning")

@@ -10,9 +10,9 @@ from simulations import started
 
 from mcra_gym import theory
 from mcra_gym.baselines import A1, AK, H1, HK, AKPlain, Bayes, Rivest
-from mcra_gym.checks import InputError
 from mcra_gym.control import Controller, Setting, View
 from mcra_gym.evaluation import evaluate
+from mcra_gym.support.checks import InputError
 
 
 def decisions(controller: Controller, **keywords: Any) -> Iterator[tuple[View, float, int]]:

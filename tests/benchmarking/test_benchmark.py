@@ -6,9 +6,10 @@ import pytest
 from scipy import stats
 from simulations import Constant
 
-from mcra_gym import InputError, benchmark, evaluate, storage, theory
+from mcra_gym import InputError, benchmark, evaluate, theory
 from mcra_gym.baselines import A1
 from mcra_gym.benchmarking import grid, load_benchmark
+from mcra_gym.support import storage
 
 SUITE = grid(utilization=[0.3, 0.5])
 

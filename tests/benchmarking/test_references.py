@@ -8,6 +8,7 @@ from mcra_gym import InputError, benchmark, evaluate, theory
 from mcra_gym.benchmarking import SUITES, cells, grid, load_benchmark
 from mcra_gym.benchmarking.entrants import RIVALS
 from mcra_gym.benchmarking.suites import draw_systems
+from mcra_gym.cli import main
 from mcra_gym.evaluation.intervals import ratio_interval
 
 QUICK = {"slots": 20_000, "workers": 1, "progress": False}
@@ -48,8 +49,10 @@ def test_best_is_a_real_classical_controller_chosen_on_other_seeds(tmp_path, mon
     assert load_benchmark(tmp_path).rows == table.rows
 
 
-def test_with_no_controllers_named_the_strongest_rivals_take_part():
-    table = benchmark(suite={"late": "delayed"}, **QUICK)
+def test_with_no_controllers_named_the_command_brings_the_strongest_rivals(tmp_path):
+    flags = ["--scenario", "delayed", "--slots", "20000", "--workers", "1", "--out", str(tmp_path)]
+    assert main(["benchmark", *flags]) == 0
+    table = load_benchmark(tmp_path)
     assert table.controllers == ["H1", "HK", "A1", "AK", *RIVALS]
     assert table.rows[0]["reference"] == "Planner"
     assert "(loose)" in table.markdown()

@@ -6,8 +6,8 @@ import pytest
 from simulations import EVERY_OPTION, started
 
 from mcra_gym.channel.simulator import Simulator
-from mcra_gym.checks import InputError
 from mcra_gym.scenario import Scenario
+from mcra_gym.support.checks import InputError
 
 
 def snapshot(simulator: Simulator) -> list[bytes]:

@@ -8,7 +8,7 @@ from trainings import TINY_FLAGS
 import mcra_gym
 from mcra_gym.benchmarking import load_benchmark
 from mcra_gym.cli import main
-from mcra_gym.keywords import KEYWORDS
+from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.traces import EXAMPLE_TRACE
 
 

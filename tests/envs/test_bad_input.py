@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from rollouts import play, random_actions, same
 
-from mcra_gym.checks import InputError
 from mcra_gym.envs import RandomAccessEnv, RandomAccessVectorEnv
 from mcra_gym.scenario import OverloadWarning
+from mcra_gym.support.checks import InputError
 
 both_makers = pytest.mark.parametrize("make", [gymnasium.make, gymnasium.make_vec])
 

@@ -15,7 +15,7 @@ from rollouts import play, random_actions, same
 from mcra_gym import InputError, InputWarning, Scenario, markov_traffic
 from mcra_gym.scenario import NAMED_SCENARIOS, OverloadWarning
 
-pytestmark = pytest.mark.filterwarnings("error::mcra_gym.checks.InputWarning")
+pytestmark = pytest.mark.filterwarnings("error::mcra_gym.support.checks.InputWarning")
 both_makers = pytest.mark.parametrize("make", [gymnasium.make, gymnasium.make_vec])
 
 SYSTEMS = [

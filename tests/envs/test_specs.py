@@ -56,7 +56,7 @@ def test_the_keywords_of_a_vector_survive():
     assert remade.autoreset_mode is AutoresetMode.SAME_STEP
 
 
-@pytest.mark.filterwarnings("error::mcra_gym.checks.InputWarning")
+@pytest.mark.filterwarnings("error::mcra_gym.support.checks.InputWarning")
 @pytest.mark.parametrize("name", [None, "blind", "varying"])
 def test_a_scenario_that_gymnasium_saved_field_by_field_is_read(name):
     spec = dataclasses.replace(gymnasium.spec("MCRA-v0"), kwargs={"scenario": make_scenario(name)})

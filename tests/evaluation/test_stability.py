@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from simulations import Constant
 
-from mcra_gym import Result, View, evaluate, storage
+from mcra_gym import Result, View, evaluate
 from mcra_gym.baselines import H1
 from mcra_gym.evaluation.result import UndecidedWarning
 from mcra_gym.scenario import NAMED_SCENARIOS, OverloadWarning, make_scenario
+from mcra_gym.support import storage
 
 
 class SilencesOneRun(H1):

@@ -1,6 +1,7 @@
 """The manual's examples and the notebooks run as they stand."""
 
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -62,8 +63,13 @@ def test_commands_run_on_a_small_budget(page):
         assert main([*arguments, *SMALL_BUDGETS.get(arguments[0], [])]) == 0, arguments
 
 
+def test_the_table_of_keywords_is_the_declared_one():
+    (table,) = runpy.run_path(str(ROOT / "docs" / "measure.py"))["options"]()
+    assert table.markdown() in (ROOT / "docs" / "scenarios.md").read_text("utf-8")
+
+
 def test_the_example_recipe_is_valid():
-    from mcra_gym.agents.recipes import make_recipe
+    from mcra_gym.agents.training.recipes import make_recipe
 
     (text,) = blocks(ROOT / "docs" / "training.md", "toml")
     Path("mine.toml").write_text(text)

@@ -7,10 +7,10 @@ import pytest
 from PIL import ImageColor
 
 from mcra_gym.channel.slot import COLLIDED, CORRUPTED, DELIVERED, IDLE
-from mcra_gym.checks import MissingExtraError
 from mcra_gym.rendering import picture, text
 from mcra_gym.rendering.layout import ABSENT, LOOKS
 from mcra_gym.rendering.viewer import RECENT_SLOTS
+from mcra_gym.support.checks import MissingExtraError
 
 ID = "mcra_gym:MCRA-v0"
 BY_COLOUR = {ImageColor.getrgb(look.colour): outcome for outcome, look in LOOKS.items()}

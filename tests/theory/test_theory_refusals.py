@@ -4,7 +4,7 @@ from typing import Any
 import pytest
 
 from mcra_gym import theory
-from mcra_gym.checks import InputError
+from mcra_gym.support.checks import InputError
 
 STEADY_STATES = [theory.h1_backlog, theory.hk_backlog, theory.feasible_bound]
 LIMITS = [theory.h1_limit, theory.hk_limit, theory.hk_limit_replicas]

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta, timezone
 import numpy as np
 import pytest
 
-from mcra_gym.checks import InputError
+from mcra_gym.support.checks import InputError
 from mcra_gym.traces import Reading, Trace
 
 MS = np.array([0, 15, 4])  # 15 ms lies on the edge of a 5 ms slot

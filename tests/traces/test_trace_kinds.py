@@ -10,8 +10,8 @@ from datetime import date, datetime, time, timedelta
 import openpyxl
 import pytest
 
-from mcra_gym.checks import InputError
 from mcra_gym.cli.options import Parser, add_scenario_flags, scenario_keywords
+from mcra_gym.support.checks import InputError
 from mcra_gym.traces import Trace, documents, files, read_trace
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

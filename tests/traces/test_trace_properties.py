@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mcra_gym.checks import InputError
+from mcra_gym.support.checks import InputError
 from mcra_gym.traces import Trace
 from mcra_gym.traces.numerals import Numbers
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import pytest
 
-from mcra_gym.checks import InputError
+from mcra_gym.support.checks import InputError
 from mcra_gym.traces import MAX_SLOTS, Trace, files, logs, read_trace
 
 Read = Callable[..., Trace]

@@ -12,7 +12,7 @@ from datetime import datetime, timedelta
 import openpyxl
 import pytest
 
-from mcra_gym.checks import InputError
+from mcra_gym.support.checks import InputError
 from mcra_gym.traces import Trace
 
 EPOCH = 1_743_465_590_000  # in milliseconds, ten seconds before April 2025

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pytest
 
-from mcra_gym.checks import InputError
+from mcra_gym.support.checks import InputError
 from mcra_gym.traces import MAX_SLOTS, Trace
 
 

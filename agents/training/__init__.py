@@ -1,0 +1,13 @@
+"""All that needs torch: recipes, rewards, learning, SB3 models as controllers, and export."""
+
+from mcra_gym.support import lazy
+
+_NEED_SB3 = {
+    "environment_share": ".learning",
+    "export_agent": ".export",
+    "make_vec_env": ".vec_env",
+    "train": ".runs",
+}
+_HOMES = _NEED_SB3 | {"ModelPolicy": ".models", "WrapperWarning": ".models"}
+__getattr__ = lazy.exports(__name__, _HOMES, need_sb3=_NEED_SB3)
+__all__ = list(_HOMES)

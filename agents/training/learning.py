@@ -1,0 +1,160 @@
+"""One training run: one recipe, one seed, one folder."""
+
+import contextlib
+import copy
+import functools
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from mcra_gym.support import checks, storage
+from mcra_gym.support.checks import InputError
+
+from ..folders import AGENT, CHECKPOINT, FORMAT_VERSION, LEARNER_LOCK, RUN
+from .curriculum import TrainingVecEnv
+from .export import export_agent
+from .layers import ACTIVATION_LAYERS
+from .models.generators import borrowed_generators
+from .recipes import ALGORITHMS, Recipe, make_recipe
+from .validation import Supervisor
+
+_LOG_LINES = 200
+
+
+class Job(NamedTuple):
+    recipe: Recipe
+    seed: int
+    all_seeds: list[int]  # of the training that this run is part of
+    folder: Path
+    command: str | None
+
+    def rehearse(self) -> None:
+        """Raise whatever the recipe would raise up to its first update."""
+        with _undisturbed():
+            model = new_model(self.recipe, self.seed)
+            with _blaming_hyperparameters(self.recipe):
+                steps = getattr(model, "learning_starts", 0) + 4 * self.recipe.lanes
+                model.learn(min(steps, self.recipe.steps))
+
+
+def learn(
+    job: Job, on_progress: Callable[[int], None] = lambda steps: None
+) -> tuple[int, list[list[float]]]:
+    """Train, or go on from the folder's checkpoint. Returns the seed and the learning curve."""
+    with storage.exclusive(job.folder, LEARNER_LOCK):
+        return job.seed, _learn(job, on_progress)
+
+
+def _learn(job: Job, on_progress: Callable[[int], None]) -> list[list[float]]:
+    recipe, folder = job.recipe, job.folder
+    if not (folder / RUN).exists():
+        run = {
+            "recipe": recipe.describe(),
+            "seed": job.seed,
+            "all_seeds": job.all_seeds,
+            "max_channels": recipe.training_scenario().max_channels,
+            "command": job.command,
+            "versions": storage.versions(),
+        }
+        storage.write_document(folder / RUN, "training", FORMAT_VERSION, run)
+    with _undisturbed():
+        is_started = (folder / CHECKPOINT).exists()
+        model = _resumed_model(job) if is_started else new_model(recipe, job.seed)
+        if model.num_timesteps < recipe.steps:
+            with storage.naming(folder / "tensorboard"):  # the other writes name their files
+                _fit(model, job, on_progress)
+    on_progress(recipe.steps)
+    if recipe.algorithm != "recurrent-ppo":
+        export_agent(folder, folder / AGENT, overwrite=True)
+    return list(model.validation_curve)
+
+
+def environment_share(steps: int = 200_000) -> float:
+    """The share of the default recipe's training time that its environment takes."""
+    with _undisturbed():
+        model = new_model(make_recipe(), seed=0).learn(1)
+        env_step, spent = model.env.step, []
+
+        def timed_step(actions: Any) -> Any:
+            started = time.perf_counter()
+            outcome = env_step(actions)
+            spent.append(time.perf_counter() - started)
+            return outcome
+
+        model.env.step = timed_step
+        started = time.perf_counter()
+        model.learn(steps)
+        return sum(spent) / (time.perf_counter() - started)
+
+
+@contextlib.contextmanager
+def _undisturbed() -> Iterator[None]:
+    """The threads of a process take turns, since a seed decides nothing in a shared generator."""
+    with borrowed_generators():
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)  # the networks are small, so more only contend
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
+
+
+def new_model(recipe: Recipe, seed: int) -> Any:
+    hyperparameters = copy.deepcopy(recipe.hyperparameters)  # SB3 edits them
+    if recipe.decay_learning_rate and "learning_rate" in hyperparameters:
+        # It stops at zero when the last rollout overshoots, and unpickles without this package.
+        rate = checks.real_number("learning_rate", hyperparameters["learning_rate"], 0)
+        hyperparameters["learning_rate"] = functools.partial(np.interp, xp=(0, 1), fp=(0, rate))
+    if isinstance(hyperparameters.get("train_freq"), list):  # TOML and JSON have no tuples
+        hyperparameters["train_freq"] = tuple(hyperparameters["train_freq"])
+    policy_kwargs = dict(hyperparameters.get("policy_kwargs", {}))
+    if isinstance(activation := policy_kwargs.get("activation_fn"), str):
+        layer = ACTIVATION_LAYERS[checks.one_of("activation_fn", activation, ACTIVATION_LAYERS)]
+        hyperparameters["policy_kwargs"] = policy_kwargs | {"activation_fn": layer}
+    env, policy = TrainingVecEnv(recipe, seed), ALGORITHMS[recipe.algorithm][2]
+    algorithm = _algorithm(recipe)
+    with _blaming_hyperparameters(recipe):
+        return algorithm(policy, env, seed=seed, device="cpu", **hyperparameters)
+
+
+@contextlib.contextmanager
+def _blaming_hyperparameters(recipe: Recipe) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise InputError(f"{recipe.algorithm} refuses these hyperparameters: {error}") from error
+
+
+def _resumed_model(job: Job) -> Any:
+    env = TrainingVecEnv(job.recipe, job.seed)
+    try:
+        model = _algorithm(job.recipe).load(job.folder / CHECKPOINT, env, device="cpu")
+    except Exception as error:
+        raise InputError(f"cannot resume from {job.folder / CHECKPOINT}: {error!r}") from error
+    # Loading reseeds with the first seed, which would replay the episodes already learned from.
+    fresh = np.random.SeedSequence([job.seed, model.num_timesteps]).generate_state(1)
+    model.set_random_seed(int(fresh[0]))
+    return model
+
+
+def _fit(model: Any, job: Job, on_progress: Callable[[int], None]) -> None:
+    model.tensorboard_log = str(job.folder / "tensorboard")
+    rollout = getattr(model, "n_steps", None) and model.n_steps * job.recipe.lanes
+    per_line = rollout or job.recipe.episode_steps  # off-policy algorithms count episodes
+    model.learn(
+        job.recipe.steps - model.num_timesteps,
+        callback=Supervisor(job.recipe, job.folder, on_progress),
+        log_interval=max(job.recipe.steps // (per_line * _LOG_LINES), 1),
+        reset_num_timesteps=False,
+    )
+    for writer in model.logger.output_formats:
+        writer.close()
+
+
+def _algorithm(recipe: Recipe) -> Any:
+    module, name, *_ = ALGORITHMS[recipe.algorithm]
+    return getattr(checks.optional_module(module, "train"), name)

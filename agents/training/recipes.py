@@ -1,0 +1,249 @@
+"""Everything that decides a training run. The values are data, in recipes.toml."""
+
+import tomllib
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from mcra_gym.envs.actions import ACTION_MODES
+from mcra_gym.envs.engine import REWARD_MODES
+from mcra_gym.envs.observations import OBS_MODES
+from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, make_scenario
+from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.support import checks, storage
+from mcra_gym.support.checks import InputError, real_number, whole_number
+
+from . import regret
+from .recipe_files import read_recipe_file
+
+_ANY_ACTIONS = ("normalized", "literal", "discrete")
+# name: (module, class, policy, action modes that it can learn)
+ALGORITHMS = {
+    "ppo": ("stable_baselines3", "PPO", "MlpPolicy", _ANY_ACTIONS),
+    "a2c": ("stable_baselines3", "A2C", "MlpPolicy", _ANY_ACTIONS),
+    "sac": ("stable_baselines3", "SAC", "MlpPolicy", ("normalized", "literal")),
+    "dqn": ("stable_baselines3", "DQN", "MlpPolicy", ("discrete",)),
+    "recurrent-ppo": ("sb3_contrib", "RecurrentPPO", "MlpLstmPolicy", _ANY_ACTIONS),
+}
+REWARDS = ("relative-regret", "regret", *REWARD_MODES)
+_DRIFT_DISCOUNT = 0.5  # unlike regret, drift shows an action's worth only over a few slots
+_RANGES = ("over_channels", "over_utilization", "over_load", "over_error_prob")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """The page docs/training.md explains each field."""
+
+    algorithm: str
+    system: dict[str, Any]  # keywords of `make_scenario`: where the agent is scored
+    practice: dict[str, Any] = field(default_factory=dict)  # what differs while it trains
+    over_channels: tuple[int, int] | None = None
+    over_utilization: tuple[float, float] | None = None
+    over_load: tuple[float, float] | None = None
+    over_error_prob: tuple[float, float] | None = None
+    obs_mode: str
+    action_mode: str
+    reward: str
+    backlog_weight: float
+    lone_discount: float = 0.0
+    regret_scale: float
+    steps: int
+    lanes: int
+    episode_steps: int
+    crowded_share: float
+    crowded_backlog: float
+    evaluations: int
+    evaluation_slots: int
+    decay_learning_rate: bool
+    hyperparameters: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            if item.name != "system":
+                object.__setattr__(self, item.name, storage.plain(getattr(self, item.name)))
+        checks.one_of("obs_mode", self.obs_mode, OBS_MODES)
+        checks.one_of("action_mode", self.action_mode, ACTION_MODES)
+        checks.one_of(
+            f"action_mode for {self.algorithm}", self.action_mode, ALGORITHMS[self.algorithm][3]
+        )
+        checks.one_of("reward", self.reward, REWARDS)
+        for name in ("steps", "lanes", "episode_steps", "evaluations", "evaluation_slots"):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), 1))
+        for name, lowest in (("backlog_weight", 0), ("lone_discount", 0), ("regret_scale", 1e-6)):
+            object.__setattr__(self, name, real_number(name, getattr(self, name), lowest, 1e6))
+        real_number("crowded_share", self.crowded_share, 0, 1)
+        real_number("crowded_backlog", self.crowded_backlog, 1, 1e5)
+        if self.decay_learning_rate not in (True, False):
+            raise InputError(
+                f"decay_learning_rate must be true or false, got {self.decay_learning_rate!r}"
+            )
+        self._check_hyperparameters()
+        self._check_ranges()
+        if self.reward not in REWARD_MODES:
+            self._check_regret()
+
+    def _check_hyperparameters(self) -> None:
+        for name, value in self.hyperparameters.items():
+            try:
+                storage.to_json(value)
+            except TypeError:
+                raise InputError(
+                    f"the hyperparameter {name} is kept in run.json, so it takes numbers, text, "
+                    f'lists and tables (as in activation_fn="relu"), got {value!r}'
+                ) from None
+
+    def _check_ranges(self) -> None:
+        for name in _RANGES:
+            if (ends := getattr(self, name)) in ([], ()):  # TOML has no None
+                object.__setattr__(self, name, None)
+            elif ends is not None:
+                if not isinstance(ends, tuple | list) or len(ends) != 2:
+                    raise InputError(f"{name} must be a pair (low, high), got {ends!r}")
+                for end in ends:
+                    Scenario(**{name.removeprefix("over_"): end})
+                if ends[0] > ends[1]:
+                    raise InputError(f"{name} must have low <= high, got {ends!r}")
+                object.__setattr__(self, name, tuple(ends))
+        scenario = self.training_scenario()
+        if self.over_load and self.over_utilization:
+            raise InputError("give over_load or over_utilization, not both")
+        if (self.over_load or self.over_utilization) and scenario.load is None:
+            raise InputError("over_load and over_utilization need steady traffic of a known load")
+        if self.over_error_prob and scenario.error_prob is None:
+            raise InputError("over_error_prob cannot be combined with error_prob_range")
+        portable = self.action_mode == "normalized" and self.obs_mode in ("features", "history")
+        if self.over_channels and (scenario.channel_range or not portable):
+            raise InputError(
+                "over_channels needs normalized actions, features or history, and no channel_range"
+            )
+
+    def _check_regret(self) -> None:
+        if not self.has_regret:
+            raise InputError(
+                f"the regret rewards take up to {regret.MAX_CHANNELS} channels and no "
+                "energy_price: set reward to drift"
+            )
+        if self.reward == "relative-regret" and self.obs_mode != "features":
+            raise InputError("relative-regret needs obs_mode features: set reward to regret")
+
+    @property
+    def has_ranges(self) -> bool:
+        return any(getattr(self, name) for name in _RANGES)
+
+    @property
+    def has_regret(self) -> bool:
+        """Whether regret can be computed in the system that it trains in."""
+        scenario = self.training_scenario()
+        return scenario.max_channels <= regret.MAX_CHANNELS and scenario.energy_price == 0
+
+    def scenario(self) -> Scenario:
+        return make_scenario(**self.system)
+
+    def training_scenario(self) -> Scenario:
+        """With `over_channels`, the largest system; each episode then picks its own."""
+        scenario = make_scenario(self.scenario(), **self.practice)
+        return (
+            make_scenario(scenario, channels=self.over_channels[1])
+            if self.over_channels
+            else scenario
+        )
+
+    def validation_scenarios(self) -> list[Scenario]:
+        """The scored scenario, or with ranges nine points that cover them as a Latin square."""
+        scenario = self.scenario()
+        if not self.has_ranges or scenario.schedule:
+            return [scenario]
+        points = []
+        for row in range(3):
+            for column in range(3):
+                keywords: dict[str, Any] = {}
+                if scenario.load is not None:
+                    keywords["utilization"] = scenario.utilization
+                if self.over_channels:
+                    low, high = self.over_channels
+                    keywords["channels"] = round(low * (high / low) ** (row / 2))
+                if self.over_error_prob:
+                    keywords["error_prob"] = _between(self.over_error_prob, (row + column) % 3 / 2)
+                if ends := self.over_load or self.over_utilization:
+                    del keywords["utilization"]
+                    name = "load" if self.over_load else "utilization"
+                    keywords[name] = _between(ends, 0.3 + 0.3 * column)
+                points.append(make_scenario(scenario, **keywords))
+        return list(dict.fromkeys(points))
+
+    def describe(self) -> dict[str, Any]:
+        """The recipe as JSON values."""
+        values = {name: list(v) if isinstance(v, tuple) else v for name, v in asdict(self).items()}
+        return values | {"system": self.scenario().describe()}
+
+
+def make_recipe(algorithm: str = "ppo", recipe: str | Path | None = None, **changes: Any) -> Recipe:
+    """Layer the shared defaults, a named recipe or a TOML file, the algorithm's, and `changes`.
+
+    `changes` are fields of `Recipe`, `scenario`, and keywords of `Scenario`. A named scenario
+    brings the recipe of its name.
+    """
+    book = tomllib.loads(Path(__file__).with_name("recipes.toml").read_text(encoding="utf-8"))
+    checks.one_of("algorithm", algorithm, ALGORITHMS)
+    changes = {name: value for name, value in changes.items() if value is not None}
+    own_file = recipe is not None and str(recipe).lower().endswith((".toml", ".toml.txt"))
+    layers = [read_recipe_file(Path(str(recipe))), changes] if own_file else [changes]
+    scenario = next((layer["scenario"] for layer in layers[::-1] if "scenario" in layer), None)
+    if recipe is None or own_file:
+        recipe = (
+            scenario if isinstance(scenario, str) and scenario in NAMED_SCENARIOS else "default"
+        )
+    name = checks.one_of("recipe", recipe, book["tasks"])
+    own, tasks, tuned = layers, book["tasks"], book["algorithms"][algorithm]
+    layers = [tasks["default"], tasks[name], tuned["default"], tuned.get(name, {}), *own]
+
+    names = [item.name for item in fields(Recipe) if item.name not in ("algorithm", "system")]
+    values: dict[str, Any] = {"algorithm": algorithm, "hyperparameters": {}}
+    system = make_scenario()
+    for layer in layers:
+        checks.known_keywords(layer, [*names, *KEYWORDS, "scenario"])
+        system = _changed(system, layer)
+        for table in ("hyperparameters", "practice"):
+            if not isinstance(layer.get(table, {}), dict):
+                raise InputError(f"{table} must be a table of names and values")
+        hyperparameters = values["hyperparameters"] | layer.get("hyperparameters", {})
+        values |= {key: layer[key] for key in names if key in layer}
+        values["hyperparameters"] = hyperparameters
+    values["system"] = system.keywords()
+    if not any("reward" in layer for layer in own):
+        _fit_reward(values, any("gamma" in layer.get("hyperparameters", {}) for layer in own))
+    return Recipe(**values)
+
+
+def _fit_reward(values: dict[str, Any], has_own_discount: bool) -> None:
+    """Where the named recipe's reward cannot be computed, take the nearest that can."""
+    with_drift: dict[str, Any] = values | {"reward": "drift"}
+    if not Recipe(**with_drift).has_regret:
+        values["reward"], settings = "drift", values["hyperparameters"]
+        if not has_own_discount:
+            settings["gamma"] = max(settings["gamma"], _DRIFT_DISCOUNT)
+    elif values["obs_mode"] != "features":
+        values["reward"] = "regret"
+
+
+def stored_recipe(description: dict[str, Any]) -> Recipe:
+    """Undo `Recipe.describe`."""
+    if ":" in description["system"].get("traffic", ""):
+        raise InputError(
+            "a training folder keeps no copy of a trace: resume with the first options"
+        )
+    return Recipe(**description)
+
+
+def _changed(system: Scenario, layer: dict[str, Any]) -> Scenario:
+    """`system` with a layer's keywords. Its utilization stays unless the layer sets the traffic."""
+    keywords = {name: value for name, value in layer.items() if name in KEYWORDS}
+    if "scenario" in layer:
+        return make_scenario(layer["scenario"], **keywords)
+    if keywords and system.load and not {"load", "utilization_range", "traffic"} & set(keywords):
+        keywords = {"utilization": round(system.utilization, 12)} | keywords
+    return make_scenario(system, **keywords)
+
+
+def _between(ends: tuple[float, float], share: float) -> float:
+    return ends[0] + share * (ends[1] - ends[0])

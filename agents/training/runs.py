@@ -1,0 +1,136 @@
+"""`train`: from a recipe to scored agents."""
+
+import contextlib
+import json
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from mcra_gym.benchmarking import Comparison, benchmark
+from mcra_gym.benchmarking.entrants import BEST, PAPER_CONTROLLERS, RIVALS
+from mcra_gym.support import checks, storage
+from mcra_gym.support.checks import InputError
+from mcra_gym.support.parallel import check_workers, run_jobs
+from mcra_gym.support.terminal import progress_bar
+
+from ..folders import FILES, LEARNER_LOCK, RUN, read_run, seed_folders
+from .figures import save_learning_curve
+from .learning import Job, learn
+from .recipes import Recipe, make_recipe, stored_recipe
+from .validation import validation_backlog, validation_bound
+
+_OUTPUTS = (*FILES, "tensorboard", "scores")
+
+
+def train(
+    out: str | Path,
+    algorithm: str | None = None,
+    recipe: str | Path | None = None,
+    *,
+    seeds: int | Iterable[int] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: bool = True,
+    command: str | None = None,
+    **changes: Any,
+) -> Comparison:
+    """Train in the folder `out`, and score the agent beside the strongest rivals on fresh seeds.
+
+    `algorithm` is ppo by default. `recipe` is a name or a TOML file, and `changes` are fields of
+    `Recipe` or keywords of `Scenario`. Several `seeds` train in parallel, in `out`/seed-N.
+    `resume` goes on from the checkpoints in `out`; alone, it also takes the settings from there.
+    """
+    out = Path(out)
+    if resume and overwrite:
+        raise InputError("give resume or overwrite, not both")
+    earlier = _runs(out) if resume else []
+    changes = {name: value for name, value in changes.items() if value is not None}
+    if earlier and not (algorithm or recipe or changes):
+        plan = stored_recipe(earlier[0]["recipe"])
+    else:
+        plan = make_recipe(algorithm or "ppo", recipe, **changes)
+    if seeds is None:
+        seeds = earlier[0]["all_seeds"] if earlier else 0
+    seeds = storage.plain(seeds)
+    listed = seeds if isinstance(seeds, Iterable) and not isinstance(seeds, str) else [seeds]
+    seeds = list(dict.fromkeys(checks.whole_number("seed", seed, 0, 2**32 - 1) for seed in listed))
+    checks.whole_number("the number of seeds", len(seeds), 1, 1000)
+    jobs = [
+        Job(plan, seed, seeds, out / f"seed-{seed}" if len(seeds) > 1 else out, command)
+        for seed in seeds
+    ]
+    workers = check_workers(workers, cluster)
+    jobs[0].rehearse()  # so that a bad recipe costs no earlier results
+    with storage.exclusive(out):
+        _claim(out, plan, seeds, _runs(out) if resume else [], overwrite)
+        _save_curves(out, plan, _learn_all(jobs, workers, cluster, progress))
+        return _score(out, plan, progress)
+
+
+def _save_curves(out: Path, plan: Recipe, curves: dict[int, list[list[float]]]) -> None:
+    lines = [
+        f"{seed},{steps},{backlog}\n" for seed, curve in curves.items() for steps, backlog in curve
+    ]
+    storage.write_text(out / "curve.csv", "".join(["seed,steps,validation_backlog\n", *lines]))
+    save_learning_curve(
+        out / "curve.png", curves, validation_backlog("AK", plan), validation_bound(plan)
+    )
+
+
+def _score(out: Path, plan: Recipe, progress: bool) -> Comparison:
+    controllers = {name: name for name in PAPER_CONTROLLERS + RIVALS} | {"agent": str(out)}
+    suite = {scenario.label(): scenario for scenario in plan.validation_scenarios()}
+    slots = 4 * plan.evaluation_slots
+    options: dict[str, Any] = {"reference": BEST, "slots": slots, "workers": 1, "overwrite": True}
+    return benchmark(controllers, suite, out / "scores", progress=progress, **options)
+
+
+def _learn_all(
+    jobs: list[Job], workers: int | None, cluster: str | None, progress: bool
+) -> dict[int, list[list[float]]]:
+    if len(jobs) == 1 and cluster is None:
+        with progress_bar("Training", jobs[0].recipe.steps, progress) as show:
+            return dict([learn(jobs[0], show)])
+    curves: dict[int, list[list[float]]] = {}
+    jobs = [job._replace(folder=job.folder.absolute()) for job in jobs]
+    with progress_bar("Training seeds", len(jobs), progress) as show:
+        for seed, curve in run_jobs(learn, jobs, workers, cluster):
+            curves[seed] = curve
+            show(len(curves))
+    return dict(sorted(curves.items()))
+
+
+def _runs(out: Path) -> list[dict[str, Any]]:
+    return [read_run(run) for run in ([out] if (out / RUN).exists() else seed_folders(out))]
+
+
+def _claim(
+    out: Path, plan: Recipe, seeds: list[int], resumed: list[dict[str, Any]], overwrite: bool
+) -> None:
+    """Make sure that training in `out` replaces nothing unasked."""
+    wanted = json.loads(storage.to_json(plan.describe())) | {"seeds": seeds}
+    for run in resumed:
+        found = run["recipe"] | {"seeds": run["all_seeds"]}
+        # A field that is newer than the folder has its default there.
+        found = {name: getattr(Recipe, name, None) for name in wanted} | found
+        if differing := [name for name in wanted if wanted[name] != found[name]]:
+            raise InputError(
+                f"cannot resume {out} with other settings: its {differing[0]} is "
+                f"{found[differing[0]]!r}, not {wanted[differing[0]]!r}"
+            )
+    folders = [out, *seed_folders(out)]
+    taken = [folder / name for folder in folders for name in _OUTPUTS if (folder / name).exists()]
+    if taken and not (resumed or overwrite):
+        raise InputError(
+            f"{taken[0]} exists: choose another folder, or pass --resume or --overwrite"
+        )
+    with contextlib.ExitStack() as locks:
+        for folder in (out, *out.glob("seed-*/")):
+            if (folder / LEARNER_LOCK).exists():
+                locks.enter_context(storage.exclusive(folder, LEARNER_LOCK))
+            storage.remove_partials(folder, *FILES)
+        for path in taken if overwrite else ():
+            shutil.rmtree(path) if path.is_dir() else path.unlink()

@@ -1,0 +1,99 @@
+"""Scores a model while it trains, keeps the best one, and writes checkpoints."""
+
+import io
+import math
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from stable_baselines3.common.callbacks import BaseCallback
+
+from mcra_gym.evaluation import evaluate
+from mcra_gym.evaluation.result import UndecidedWarning
+from mcra_gym.evaluation.settling import settling_time
+from mcra_gym.scenario import Scenario
+from mcra_gym.support import storage
+from mcra_gym.theory.bound import scenario_bound
+
+from ..folders import CHECKPOINT, MODEL
+from .recipes import Recipe
+
+VALIDATION_SEED = 2**40  # far from the seeds that people type for final scores
+_LONGEST_WARMUP = 2000
+_CHECKPOINT_SECONDS = 30
+
+
+def validation_backlog(controller: Any, recipe: Recipe) -> float:
+    """The geometric mean backlog over the recipe's validation scenarios; infinite unless stable."""
+
+    def backlog(scenario: Scenario) -> float:
+        warmup = None if scenario.schedule else min(settling_time(scenario), _LONGEST_WARMUP)
+        with warnings.catch_warnings(action="ignore", category=UndecidedWarning):
+            result = evaluate(
+                controller,
+                scenario=scenario,
+                slots=recipe.evaluation_slots,
+                seed=VALIDATION_SEED,
+                warmup=warmup,
+            )
+        return (result.backlog or result.backlog_ci[1] or 1e-300) if result.stable else math.inf
+
+    return statistics.geometric_mean(map(backlog, recipe.validation_scenarios()))
+
+
+def validation_bound(recipe: Recipe) -> float | None:
+    """The same mean of the feasible bound, where every scenario has one."""
+    bounds = [scenario_bound(point) for point in recipe.validation_scenarios()]
+    return statistics.geometric_mean(filter(None, bounds)) if all(bounds) else None
+
+
+class Supervisor(BaseCallback):
+    """The learning curve is an attribute of the model, so a checkpoint holds both or neither."""
+
+    def __init__(self, recipe: Recipe, folder: Path, on_progress: Callable[[int], None]) -> None:
+        super().__init__()
+        self.recipe, self.folder, self.on_progress = recipe, folder, on_progress
+        self._saved_at = time.monotonic()
+
+    @property
+    def curve(self) -> list[list[float]]:
+        """[steps, validation backlog] of each evaluation."""
+        curve: list[list[float]] = vars(self.model).setdefault("validation_curve", [])
+        return curve
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_rollout_start(self) -> None:
+        # Between two rollouts the weights and the optimizer are never half updated.
+        steps = self.model.num_timesteps
+        self.on_progress(steps)
+        due = (len(self.curve) + 1) * self.recipe.steps / self.recipe.evaluations
+        if steps >= due:
+            self._validate()
+        elif time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS:
+            self._save(CHECKPOINT)
+
+    def _on_training_end(self) -> None:
+        self._validate()
+        self.logger.dump(self.model.num_timesteps)
+
+    def _validate(self) -> None:
+        backlog = validation_backlog(self.model, self.recipe)
+        is_best = backlog <= min((score for _, score in self.curve), default=math.inf)
+        self.curve.append([self.model.num_timesteps, backlog])
+        if math.isfinite(backlog):
+            self.logger.record("validation/backlog", backlog)
+        if is_best:
+            self._save(MODEL)
+        self._save(CHECKPOINT)
+
+    def _save(self, name: str) -> None:
+        saved = io.BytesIO()  # torch would turn a full disk into a RuntimeError
+        self.model.save(saved)
+        with storage.atomically(self.folder / name) as partial:
+            partial.write_bytes(saved.getbuffer())
+        self._saved_at = time.monotonic()

@@ -1,0 +1,89 @@
+"""What a controller is, and what it is told."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.options import PublicOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setting(PublicOptions):
+    """What a base station knows of its system. `load` and `error_prob` are None where hidden."""
+
+    channel_range: tuple[int, int] = field()  # (M, M) if M stays
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self:
+        told = {item.name: getattr(scenario, item.name) for item in fields(cls)}
+        told["channel_range"] = scenario.channel_range or (scenario.channels,) * 2
+        return cls(**told)
+
+    @property
+    def max_channels(self) -> int:
+        return self.channel_range[1]
+
+    @property
+    def channels_vary(self) -> bool:
+        return self.channel_range[0] < self.channel_range[1]
+
+
+class View:
+    """What a controller sees before a slot. Every attribute is an array with one entry a lane."""
+
+    slot: NDArray[np.int64]  # the coming slot; at 0 the counts are (M, 0, 0, 0)
+    channels: NDArray[np.int32]  # M of the coming slot
+    idle: NDArray[np.int32]  # i, s, c and N_s of the last slot
+    single: NDArray[np.int32]
+    collided: NDArray[np.int32]
+    delivered: NDArray[np.int32]
+    p: NDArray[np.float64]  # applied in the last slot
+    replicas: NDArray[np.int32]
+    announced_p: NDArray[np.float64]  # the latest announcement, perhaps not yet in force
+    announced_replicas: NDArray[np.int32]
+    arrival_rate: NDArray[np.float64]  # λM; NaN where hidden, except for an oracle
+    error_prob: NDArray[np.float64]  # γ; likewise
+
+    def __init__(self, records: NDArray[np.void], active: NDArray[np.int64] | None = None) -> None:
+        self.records = records  # the same fields as one structured array, for compiled code
+        self._active = active
+
+    @property
+    def active(self) -> NDArray[np.int64]:
+        """N of the coming slot, for oracles only."""
+        if self._active is None:
+            raise PermissionError("view.active is hidden; only a class with oracle = True sees it")
+        return self._active
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in View.__annotations__:
+            raise AttributeError(f"a view has no {name!r}, only {', '.join(View.__annotations__)}")
+        return self.records[name]
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+
+class Range(NamedTuple):
+    """Where `tune` looks for an argument. Two whole numbers make it a whole number."""
+
+    low: float
+    high: float
+    log: bool = False  # whether equal ratios count as equal steps
+    times: str | None = None  # the ends are multiples of this other argument
+
+
+class Controller:
+    """Chooses (p, K) for a batch of lanes. Any object with such an `act` method will do."""
+
+    oracle = False  # True asks for hidden state, and marks the results
+
+    def reset(self, setting: Setting, lanes: int) -> None:
+        """Forget everything, and prepare for `lanes` independent systems."""
+
+    def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
+        """Return p and K, each one number or an array with one entry a lane."""
+        raise NotImplementedError(f"{type(self).__name__} must define act(view)")

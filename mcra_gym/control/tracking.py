@@ -1,0 +1,155 @@
+"""Running estimates of N, λM and γ from what a base station sees.
+
+A Kalman filter follows the active devices and the arrival rate together. Its measurement is the
+number of transmitters that the channel counts imply if replicas fall as a Poisson process. A grid
+filter follows γ. The `features` observation, AK and Bayes all use these estimates.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym.control.interface import Setting
+from mcra_gym.support.jit import Record, inline, kernel, record_type
+from mcra_gym.theory.estimator import collision_moments
+
+ERROR_GRID = (np.arange(16) + 0.5) / 20
+_ERROR_PRIOR = (1 - ERROR_GRID) ** 3 / ((1 - ERROR_GRID) ** 3).sum()
+PRIOR_ERROR_PROB = float(ERROR_GRID @ _ERROR_PRIOR)
+_ERROR_JUMP_PROB = 1 / 500
+_RATE_DRIFT = 1.9e-4  # variance that a hidden rate gains per slot and channel
+_SURPRISE_WEIGHT = 0.25
+_SURPRISE_LIMIT = 1.2  # a little over three standard deviations of the running mean
+
+TRACKER = record_type(
+    active="f8",  # N of the coming slot
+    backlog="f8",  # those of them that are left from the last slot
+    sure_backlog="f8",  # how many of those certainly transmitted and failed
+    arrival_rate="f8",
+    error_prob="f8",
+    active_variance="f8",
+    rate_variance="f8",
+    covariance="f8",
+    surprise="f8",  # running mean of the standardized innovation
+    error_belief=f"({len(ERROR_GRID)},)f8",
+    feedback_loss="f8",
+    errors_as_collisions="?",
+)
+
+
+def new_trackers(setting: Setting, lanes: int) -> NDArray[np.void]:
+    trackers = np.zeros(lanes, TRACKER)
+    trackers["feedback_loss"] = setting.feedback_loss
+    trackers["errors_as_collisions"] = setting.errors_as_collisions
+    return trackers
+
+
+@kernel
+def track(tracker: Record, seen: Record) -> None:
+    """Take in one slot. Slot 0 starts the estimates afresh."""
+    if seen.slot == 0:
+        _start(tracker, seen)
+    else:
+        if math.isnan(seen.error_prob) and not tracker.errors_as_collisions:
+            _learn_error_prob(tracker, seen)
+        _correct(tracker, seen)
+    _predict(tracker, seen)
+
+
+@kernel
+def _start(tracker: Record, seen: Record) -> None:
+    tracker.backlog = tracker.sure_backlog = tracker.surprise = 0.0
+    tracker.active_variance = tracker.covariance = 0.0
+    tracker.arrival_rate, tracker.rate_variance = seen.arrival_rate, 0.0
+    if math.isnan(seen.arrival_rate):
+        tracker.arrival_rate = 0.1 * seen.channels
+        tracker.rate_variance = tracker.arrival_rate**2
+    tracker.error_prob = PRIOR_ERROR_PROB if math.isnan(seen.error_prob) else seen.error_prob
+    for point in range(len(ERROR_GRID)):
+        tracker.error_belief[point] = _ERROR_PRIOR[point]
+
+
+@inline
+def _correct(tracker: Record, seen: Record) -> None:
+    p, replicas, active = seen.p, seen.replicas, tracker.active
+    channels = seen.idle + seen.single + seen.collided
+    expected = max(p * active, 1e-3)
+    variance = max(p * p * tracker.active_variance + p * (1 - p) * active, 1e-3)
+
+    disguised = tracker.error_prob if tracker.errors_as_collisions else 0.0
+    implied, implied_variance = seen.single / replicas, 0.0
+    if seen.collided > 0:
+        mean, spread = collision_moments(max(expected * replicas / channels, 1e-3), disguised)
+        implied += seen.collided * mean / replicas
+        implied_variance = seen.collided * spread / replicas**2
+
+    # `implied` is a posterior under a Poisson prior. Divide that prior out, and apply our own.
+    informative = max(1 - implied_variance * replicas / expected, 0.02)
+    total = implied_variance + variance * informative
+    step, shrink = (implied - expected) / total, informative / total
+    with_active, with_rate = p * tracker.active_variance, p * tracker.covariance
+    active += with_active * step
+    tracker.arrival_rate += with_rate * step
+    tracker.active_variance = max(tracker.active_variance - with_active**2 * shrink, 0.0)
+    tracker.rate_variance = max(tracker.rate_variance - with_rate**2 * shrink, 0.0)
+    tracker.covariance -= with_active * with_rate * shrink
+
+    # A run of surprises means that the belief is far off; widening it lets it move fast.
+    innovation = min(max((implied - expected) / math.sqrt(total * informative), -2.5), 2.5)
+    tracker.surprise += _SURPRISE_WEIGHT * (innovation - tracker.surprise)
+    if abs(tracker.surprise) > _SURPRISE_LIMIT:
+        tracker.active_variance = max(tracker.active_variance, (0.25 * active) ** 2)
+
+    fewest_replicas = seen.single + seen.collided * (1 if disguised > 0 else 2)
+    tracker.sure_backlog = max(math.ceil(fewest_replicas / replicas) - seen.delivered, 0)
+    repeats = tracker.feedback_loss * seen.delivered
+    tracker.backlog = min(max(active - seen.delivered, tracker.sure_backlog), 1e12) + repeats
+    tracker.active_variance += repeats * (1 - tracker.feedback_loss)
+
+
+@inline
+def _predict(tracker: Record, seen: Record) -> None:
+    if math.isnan(seen.arrival_rate):
+        tracker.arrival_rate = max(tracker.arrival_rate, 1e-3 * seen.channels)
+        tracker.active_variance += 2 * tracker.covariance + tracker.rate_variance
+        tracker.covariance += tracker.rate_variance
+        tracker.rate_variance += _RATE_DRIFT * seen.channels
+    tracker.active = tracker.backlog + tracker.arrival_rate
+    tracker.active_variance = max(tracker.active_variance, 0.0) + tracker.arrival_rate
+
+
+@kernel
+def _learn_error_prob(tracker: Record, seen: Record) -> None:
+    """Learn from devices whose replicas all were single: each fails with probability γ^K."""
+    clear = seen.single // seen.replicas if seen.replicas == 1 or seen.collided == 0 else 0
+    failed = clear - seen.delivered
+    total = mean = 0.0
+    for point in range(len(ERROR_GRID)):
+        belief = tracker.error_belief[point]
+        belief += _ERROR_JUMP_PROB * (_ERROR_PRIOR[point] - belief)
+        if clear > 0:
+            failure = ERROR_GRID[point] ** seen.replicas
+            belief *= failure**failed * (1 - failure) ** seen.delivered
+        tracker.error_belief[point] = belief
+        total += belief
+        mean += belief * ERROR_GRID[point]
+    if total > 0:  # else the slot was too unlikely for a float, and the prior takes over
+        for point in range(len(ERROR_GRID)):
+            tracker.error_belief[point] /= total
+        tracker.error_prob = mean / total
+
+
+@kernel
+def update_error_belief(tracker: Record, evidence: NDArray[np.float64]) -> None:
+    """Weigh each γ of the grid by its `evidence`, for a controller that has a better source."""
+    total = mean = 0.0
+    for point in range(len(ERROR_GRID)):
+        belief = tracker.error_belief[point]
+        evidence[point] *= belief + _ERROR_JUMP_PROB * (_ERROR_PRIOR[point] - belief)
+        total += evidence[point]
+        mean += evidence[point] * ERROR_GRID[point]
+    if total > 0:
+        for point in range(len(ERROR_GRID)):
+            tracker.error_belief[point] = evidence[point] / total
+        tracker.error_prob = mean / total

@@ -1,0 +1,1 @@
+"""Finished reports: the paper's figures, controllers side by side, and speed."""

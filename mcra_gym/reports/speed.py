@@ -1,0 +1,122 @@
+"""Speed and memory, each as a ratio to a peer measured in the same process."""
+
+import statistics
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from mcra_gym.evaluation import evaluate
+from mcra_gym.support.terminal import Table
+
+# Does some work, and returns the number of steps or slots that it was.
+Workload = Callable[[], int]
+
+_LITERAL = (1.0, 2.0)
+_NORMALIZED = (0.5, 0.3)  # the same (p, K) at ten channels
+
+
+def speed_tables(rounds: int = 15) -> Iterator[Table]:
+    """Yield each table as it is measured."""
+    yield _against_cartpole(rounds)
+    yield _crowds(rounds)
+    yield _memory()
+
+
+def _against_cartpole(rounds: int) -> Table:
+    def cases() -> Iterator[tuple[str, Workload, Workload]]:
+        variants: list[tuple[str, str, tuple[float, float], dict[str, Any]]] = [
+            ("MCRA-v0", "MCRA-v0", _LITERAL, {}),
+            ("MCRA-Train-v0", "MCRA-Train-v0", _NORMALIZED, {}),
+            ("MCRA-v0, 54 channels", "MCRA-v0", _LITERAL, {"channels": 54}),
+            ("MCRA-v0, 1,024 channels", "MCRA-v0", _LITERAL, {"channels": 1024}),
+        ]
+        for name, env_id, action, keywords in variants:
+            yield f"{name}, make", _single(env_id, action, **keywords), _single("CartPole-v1", 0)
+            for lanes in (64, 1024):
+                ours = _vector(env_id, action, lanes, **keywords)
+                yield f"{name}, {lanes:,} lanes", ours, _vector("CartPole-v1", 0, lanes)
+        for controller in ("H1", "HK", "A1", "AK"):
+            yield f"evaluate {controller}", _evaluation(controller), _vector("CartPole-v1", 0, 1024)
+
+    rows = [[name, *_race(ours, peer, rounds)] for name, ours, peer in cases()]
+    header = ["case", "steps/s", "CartPole's", "ratio"]
+    return Table("Speed on one core; evaluation is set against 1,024 lanes", header, rows)
+
+
+def _crowds(rounds: int) -> Table:
+    rows = []
+    for channels in (10, 1024):
+        system: dict[str, Any] = {"channels": channels, "load": 0, "max_episode_steps": 20}
+        million, thousand = (
+            _vector("MCRA-v0", _LITERAL, 64, initial_backlog=n, **system) for n in (10**6, 10**3)
+        )
+        rows.append([f"{channels:,}", *_race(million, thousand, rounds)])
+    header = ["channels", "steps/s, a million devices", "a thousand", "ratio"]
+    return Table("A crowded slot at p = 1", header, rows)
+
+
+def _memory() -> Table:
+    def peak(env_id: str, action: Any, steps: int) -> int:
+        tracemalloc.start()
+        _vector(env_id, action, 100_000, steps)()
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return size
+
+    rows = []
+    for env_id, action in (("MCRA-v0", _LITERAL), ("MCRA-Train-v0", _NORMALIZED)):
+        for steps in (5, 100):
+            ours, peer = peak(env_id, action, steps), peak("CartPole-v1", 0, steps)
+            sizes = f"{ours / 1e6:.0f}", f"{peer / 1e6:.0f}", f"{ours / peer:.1f}"
+            rows.append([f"{env_id}, {steps} steps", *sizes])
+    return Table("Peak memory of 100,000 lanes", ["case", "MB", "CartPole's", "ratio"], rows)
+
+
+def _race(ours: Workload, peer: Workload, rounds: int) -> list[str]:
+    """Both rates and their ratio: medians over rounds that take turns, as machines drift."""
+
+    def rate(workload: Workload) -> float:
+        started = time.perf_counter()
+        return workload() / (time.perf_counter() - started)
+
+    rate(ours), rate(peer)  # compiles, and fills the caches
+    pairs = [(rate(ours), rate(peer)) for _ in range(rounds)]
+    rates = [f"{statistics.median(side) / 1e6:.3g}M" for side in zip(*pairs, strict=True)]
+    return [*rates, f"{statistics.median(first / second for first, second in pairs):.2f}"]
+
+
+def _single(env_id: str, action: Any, steps: int = 3000, **keywords: Any) -> Workload:
+    env = gymnasium.make(env_id, **keywords)
+    env.reset(seed=0)
+    action = np.array(action, np.float32) if isinstance(action, tuple) else action
+
+    def run() -> int:
+        for _ in range(steps):
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+        return steps
+
+    return run
+
+
+def _vector(env_id: str, action: Any, lanes: int, steps: int = 200, **keywords: Any) -> Workload:
+    envs = gymnasium.make_vec(env_id, lanes, "vector_entry_point", **keywords)
+    envs.reset(seed=0)
+    actions = np.array([action] * lanes, envs.action_space.dtype)
+
+    def run() -> int:
+        for _ in range(steps):
+            envs.step(actions)
+        return steps * lanes
+
+    return run
+
+
+def _evaluation(controller: str) -> Workload:
+    """Only measured slots count; set-up and warm-up are pure cost."""
+    return lambda: evaluate(controller, slots=3_000_000).slots

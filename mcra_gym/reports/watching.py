@@ -1,0 +1,169 @@
+"""Controllers side by side on the same traffic, in the terminal or as a GIF."""
+
+import os
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+from rich.console import Console, Group
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from mcra_gym.control.loading import controller_label, is_oracle, load_controller
+from mcra_gym.evaluation.run import Request, Run
+from mcra_gym.rendering import picture, text
+from mcra_gym.rendering.gif import save_gif
+from mcra_gym.rendering.layout import LOOKS, Scale, fitting_scale
+from mcra_gym.rendering.slots import FRAMES_PER_SECOND, RECENT_SLOTS
+from mcra_gym.rendering.viewer import Viewer
+from mcra_gym.scenario import Scenario, make_scenario
+from mcra_gym.scenario.options import KEYWORDS, warn_of_reward_keywords
+from mcra_gym.support import checks, storage
+from mcra_gym.support.checks import InputError
+from mcra_gym.support.terminal import any_encoding
+
+MAX_CONTROLLERS = 6
+MAX_SLOTS = 100_000
+MAX_GIF_SLOTS = 500  # Pillow holds every frame in memory until it writes the file
+
+_LABEL_WIDTH = 16  # of the values beside a text chart, with the gap to the next controller
+_FEWEST_COLUMNS = 8
+
+
+def watch(
+    controllers: Any,
+    *,
+    scenario: str | Scenario | None = None,
+    slots: int = 200,
+    seed: int = 0,
+    gif: str | os.PathLike[str] | None = None,
+    **scenario_keywords: Any,
+) -> None:
+    """Play `slots` slots under each controller, all meeting the same arrivals.
+
+    `controllers` is a list of what `load_controller` takes, or one such. With `gif`, save an
+    animation to that file. Otherwise animate in the terminal, or print the last frame if the
+    output is no terminal.
+    """
+    checks.known_keywords(scenario_keywords, [*KEYWORDS, *(watch.__kwdefaults__ or ())])
+    sources = list(controllers) if isinstance(controllers, list | tuple) else [controllers]
+    checks.whole_number("the number of controllers", len(sources), 1, MAX_CONTROLLERS)
+    name, most = ("slots", MAX_SLOTS) if gif is None else ("slots of a GIF", MAX_GIF_SLOTS)
+    request = Request(
+        make_scenario(scenario, **scenario_keywords),
+        checks.whole_number(name, slots, 1, most),
+        checks.whole_number("seed", seed, 0),
+    )
+    path = None if gif is None else _gif_path(gif)
+    race = Race(sources, request)
+    warn_of_reward_keywords(scenario_keywords)
+    request.scenario.warn_if_overloaded()
+    if path:
+        storage.make_folder(path.parent)
+        save_gif((_picture(race) for _ in race.play()), path)
+    else:
+        _show_in_terminal(race)
+
+
+class Entrant:
+    """One controller, with its own copy of the channel."""
+
+    def __init__(self, source: Any, request: Request) -> None:
+        self.run = Run(load_controller(source), request, lanes=1, record_outcomes=True)
+        self.title = controller_label(source) + " (oracle)" * is_oracle(self.run.controller)
+        self._viewer = Viewer("ansi", self.run.simulator)
+        self.recent = self._viewer.recent[0]
+
+    def play_slot(self) -> None:
+        self.run.play(1)
+        self._viewer.record()
+
+    @property
+    def score(self) -> str:
+        return f"mean backlog {self.run.total('backlog')[0] / self.run.slot:,.2f}"
+
+
+class Race:
+    """Entrants that share a seed, and so their arrivals, and move in step."""
+
+    def __init__(self, sources: Sequence[Any], request: Request) -> None:
+        self.entrants = [Entrant(source, request) for source in sources]
+        if len({id(entrant.run.controller) for entrant in self.entrants}) < len(sources):
+            raise InputError("a controller object keeps state, so it can be listed only once")
+        self.slots, self.max_channels = request.slots, request.scenario.max_channels
+
+    def play(self) -> Iterator[None]:
+        """Pause after each slot."""
+        for _ in range(self.slots):
+            for entrant in self.entrants:
+                entrant.play_slot()
+            yield
+
+    def common_scale(self) -> Scale:
+        slots = (slot for entrant in self.entrants for slot in entrant.recent)
+        return fitting_scale(slots, self.max_channels)
+
+
+def _gif_path(gif: Any) -> Path:
+    if not isinstance(gif, str | os.PathLike) or Path(gif).suffix.lower() != ".gif":
+        raise InputError(f"gif must be a file name that ends in .gif, got {gif!r}")
+    return Path(gif)
+
+
+def _picture(race: Race) -> Image.Image:
+    scale = race.common_scale()
+    panels = [
+        picture.draw_panel(entrant.recent, race.max_channels, scale, entrant.title, entrant.score)
+        for entrant in race.entrants
+    ]
+    return picture.draw_sheet(panels)
+
+
+@any_encoding()
+def _show_in_terminal(race: Race) -> None:
+    console = Console()
+    if not console.is_terminal:
+        deque(race.play(), maxlen=0)
+        console.width = len(race.entrants) * (RECENT_SLOTS + _LABEL_WIDTH)
+        console.print(_text_frame(race, console.width))
+        return
+    with Live(console=console, auto_refresh=False) as live:
+        for _ in race.play():
+            live.update(_text_frame(race, console.width), refresh=True)
+            time.sleep(1 / FRAMES_PER_SECOND)
+
+
+def _text_frame(race: Race, width: int) -> Group:
+    """A narrow terminal shows fewer slots, and then wraps the controllers into rows."""
+    across = min(len(race.entrants), max(width // (_FEWEST_COLUMNS + _LABEL_WIDTH), 1))
+    columns = min(max(width // across - _LABEL_WIDTH, 1), RECENT_SLOTS)
+    panels = [_text_panel(race, entrant, columns) for entrant in race.entrants]
+    table = Table.grid()
+    for _ in range(across):
+        table.add_column(width=columns + _LABEL_WIDTH, no_wrap=True)
+    for first in range(0, len(panels), across):
+        table.add_row(*panels[first : first + across])
+    heading = Text(text.heading(race.entrants[0].recent, race.max_channels))
+    legend = Text("  ").join(
+        Text.assemble(_coloured(look.symbol), f" {look.name}") for look in LOOKS.values()
+    )
+    return Group(heading, table, legend)
+
+
+def _text_panel(race: Race, entrant: Entrant, columns: int) -> Text:
+    grid = text.grid_lines(entrant.recent, race.max_channels, columns)
+    charts = text.chart_lines(entrant.recent, race.common_scale(), columns)
+    lines = [Text(entrant.title, "bold"), Text(entrant.score), *map(_coloured, grid)]
+    return Text("\n").join([*lines, *map(Text, charts)])
+
+
+def _coloured(symbols: str) -> Text:
+    line = Text(symbols)
+    for look in LOOKS.values():
+        # Idle's pale grey would glare on a dark terminal and vanish on a light one.
+        line.highlight_words([look.symbol], "dim" if look.name == "idle" else f"bold {look.colour}")
+    return line

@@ -1,0 +1,20 @@
+"""The system to simulate: its options, their validation, the named systems, and traffic."""
+
+from mcra_gym.scenario.random_traffic import RandomTraffic, markov_traffic
+from mcra_gym.scenario.system import (
+    NAMED_SCENARIOS,
+    OverloadWarning,
+    Scenario,
+    capacity,
+    make_scenario,
+)
+
+__all__ = [
+    "NAMED_SCENARIOS",
+    "OverloadWarning",
+    "RandomTraffic",
+    "Scenario",
+    "capacity",
+    "make_scenario",
+    "markov_traffic",
+]

@@ -1,0 +1,117 @@
+"""Every option of a scenario, declared once.
+
+Its check, its flag, its field in the kernels' rules and its row in the manual follow from here.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import Any, NamedTuple
+
+from mcra_gym.scenario.random_traffic import MAX_DEVICES, RandomTraffic
+from mcra_gym.scenario.traffic import as_traffic
+from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
+from mcra_gym.traces import MAX_SLOTS, Trace
+
+
+class Kind(NamedTuple):
+    type: type[Any]
+    limits: str
+    check: Callable[[str, Any], Any]
+    is_pair: bool = False
+
+
+class Option(NamedTuple):
+    default: Any
+    kind: Kind
+    symbol: str
+    help: str
+
+
+def whole(low: int, high: int) -> Kind:
+    return Kind(int, f"{low:,} to {high:,}", partial(checks.whole_number, low=low, high=high))
+
+
+def real(low: float, high: float, below: bool = False) -> Kind:
+    limits = f"{low:,.0f} to {'below ' * below}{high:,.0f}"
+    return Kind(float, limits, partial(checks.real_number, low=low, high=high, below=below))
+
+
+def pair(kind: Kind) -> Kind:
+    """(low, high), or one number for both."""
+
+    def check(name: str, value: Any) -> tuple[Any, ...]:
+        ends = checks.plain(value) if isinstance(checks.plain(value), list) else [value, value]
+        if len(ends) != 2 or kind.check(name, ends[0]) > kind.check(name, ends[1]):
+            raise InputError(f"{name} must be a pair (low, high) with low <= high, got {value!r}")
+        return tuple(kind.check(name, end) for end in ends)
+
+    return Kind(kind.type, f"a pair from {kind.limits}", check, is_pair=True)
+
+
+def option(default: Any, kind: Kind, symbol: str, help: str) -> Any:
+    return field(default=default, metadata={"option": Option(default, kind, symbol, help)})
+
+
+SWITCH = Kind(bool, "True or False", checks.flag)
+TRAFFIC = Kind(str, "poisson, uniform, beta or your own", lambda name, value: as_traffic(value))
+LOAD, CHANCE = real(0, 1000), real(0, 1, below=True)
+
+
+# fmt: off
+@dataclass(frozen=True, kw_only=True)
+class PublicOptions:
+    """What a base station is told. `load` and `error_prob` are None where they are hidden."""
+
+    channels: int = option(10, whole(1, checks.MAX_CHANNELS), "M", "number of channels")
+    load: float | None = option(0.1, LOAD, "λ", "arrivals per channel and slot")
+    error_prob: float | None = option(0.2, CHANCE, "γ", "chance that a replica is corrupted")
+    feedback_delay: int = option(0, whole(0, 1000), "SLOTS", "until an announcement applies")
+    feedback_interval: int = option(1, whole(1, 1000), "SLOTS", "between announcements")
+    feedback_loss: float = option(0.0, CHANCE, "P", "chance of a missed acknowledgement")
+    errors_as_collisions: bool = option(False, SWITCH, "", "a corrupted single counts as collided")
+    # Controllers keep a table for every M, which is why this limit is lower.
+    channel_range: tuple[int, int] | None = option(None, pair(whole(1, 128)), "M", "M wanders here")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(PublicOptions):
+    """The rest, which no controller is told."""
+
+    initial_backlog: tuple[int, int] = option(
+        (0, 0), pair(whole(0, MAX_DEVICES)), "N", "devices at the start: a count, or a range")
+    channel_change_prob: float = option(0.1, real(0, 1), "P", "chance that M moves in a slot")
+    utilization_range: tuple[float, float] | None = option(
+        None, pair(LOAD), "U", "hide the utilization, and redraw it from this range")
+    error_prob_range: tuple[float, float] | None = option(
+        None, pair(CHANCE), "γ", "hide γ, and redraw it from this range")
+    redraw_slots: float = option(500.0, real(1, 1e9), "SLOTS", "mean time between redraws")
+    traffic: str | Trace | RandomTraffic | Callable[[int], float] = option(
+        "poisson", TRAFFIC, "MODEL", "the arrivals; uniform and beta are 3GPP's bursts")
+    devices: int | None = option(None, whole(1, MAX_DEVICES), "N", "devices in a 3GPP burst")
+    duration: int | None = option(None, whole(1, MAX_SLOTS), "SLOTS", "of traffic that ends")
+    energy_price: float = option(0.0, real(0, 1e6), "PRICE", "of a replica, in the reward")
+# fmt: on
+
+
+OPTIONS: dict[str, Option] = {item.name: item.metadata["option"] for item in fields(Options)}
+# Only another way to give `load`, so a scenario does not store it.
+KEYWORDS = OPTIONS | {"utilization": Option(None, LOAD, "U", "the load over (1 - γ)/e")}
+
+PAPER_KEYWORDS = ("channels", "load", "error_prob")
+LOAD_KEYWORDS = ("load", "utilization", "utilization_range")
+TRAFFIC_KEYWORDS = {"poisson": LOAD_KEYWORDS, "uniform": ("devices",), "beta": ("devices",)}
+SEQUENCE_KEYWORDS = ("traffic", *(name for name, each in OPTIONS.items() if each.kind.is_pair))
+RIVALS = (LOAD_KEYWORDS, ("error_prob", "error_prob_range"))
+# keyword: those without one of which it does nothing
+NEEDS = {
+    "channel_change_prob": ("channel_range",),
+    "redraw_slots": ("utilization_range", "error_prob_range"),
+}
+
+
+def warn_of_reward_keywords(keywords: dict[str, Any]) -> None:
+    """For callers that compute no reward."""
+    if keywords.get("energy_price"):
+        checks.warn("energy_price has no effect here: it changes only an environment's reward")

@@ -1,0 +1,221 @@
+"""The one description of a system that environments, evaluation and commands share."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from mcra_gym.scenario import options
+from mcra_gym.scenario.options import KEYWORDS, OPTIONS, PAPER_KEYWORDS, RIVALS, Options
+from mcra_gym.scenario.random_traffic import RandomTraffic
+from mcra_gym.scenario.traffic import Schedule, make_schedule, traffic_fields
+from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
+from mcra_gym.traces import Trace
+
+NAMED_SCENARIOS: dict[str, dict[str, Any]] = {
+    "burst": {"channels": 54, "traffic": "beta", "devices": 10_000},
+    "burst-overload": {"channels": 54, "traffic": "beta", "devices": 30_000},
+    "blind": {"utilization_range": (0.1, 0.9), "error_prob_range": (0.0, 0.4)},
+    "delayed": {"utilization": 0.7, "feedback_delay": 4},
+    "periodic": {"utilization": 0.7, "feedback_interval": 16},
+    "lossy": {"utilization": 0.6, "feedback_loss": 0.1, "errors_as_collisions": True},
+    "varying": {"utilization": 0.6, "channel_range": (5, 15)},
+}
+
+
+class OverloadWarning(UserWarning):
+    """The load is at or above capacity, so the backlog grows without end."""
+
+
+def capacity(error_prob: float) -> float:
+    """The load per channel below which a controller can be stable."""
+    return (1 - error_prob) / math.e
+
+
+@dataclass(frozen=True, kw_only=True, init=False)
+class Scenario(Options):
+    """A validated system. The page docs/scenarios.md gives the exact rules of each field.
+
+    `load` is None where the traffic is not steady, and `error_prob` where it is redrawn.
+    """
+
+    schedule: Schedule | None = field(compare=False, repr=False)
+
+    def __init__(self, **keywords: Any) -> None:
+        checks.known_keywords(keywords, KEYWORDS)
+        given = {name: value for name, value in keywords.items() if value is not None}
+        for rivals in RIVALS:
+            if len(both := [name for name in rivals if name in given]) > 1:
+                raise InputError(f"give {both[0]} or {both[1]}, not both")
+        given = {name: KEYWORDS[name].kind.check(name, value) for name, value in given.items()}
+        for name, option in OPTIONS.items():
+            self._set(name, given.get(name, option.default))
+        self._set("schedule", make_schedule(self.traffic, self.devices, self.duration))
+        self._settle_channels("channels" in given)
+        if self.error_prob_range:
+            self._set("error_prob", None)
+        self._settle_load(given)
+        self._set("_given", given)
+        for name, ranges in options.NEEDS.items():
+            if getattr(self, name) != OPTIONS[name].default and not given.keys() & ranges:
+                checks.warn(f"{name} has no effect without {' or '.join(ranges)}")
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def _settle_channels(self, is_given: bool) -> None:
+        low, high = self.channel_range or (10, 10)
+        if not is_given:
+            self._set("channels", (low + high) // 2)
+        elif self.channel_range and not low <= self.channels <= high:
+            raise InputError(
+                f"channels must lie in channel_range {low}-{high}, got {self.channels}"
+            )
+
+    def _settle_load(self, given: dict[str, Any]) -> None:
+        for name in options.LOAD_KEYWORDS:
+            if self.traffic != "poisson" and name in given:
+                raise InputError(f"{name} applies only to traffic='poisson'")
+        if self.traffic != "poisson" or self.utilization_range:
+            self._set("load", None)
+        elif "utilization" in given:
+            self._set("load", given["utilization"] * self.capacity_load)
+
+    def changed(self, **keywords: Any) -> "Scenario":
+        """As if `keywords` had been given too, so that a given `utilization` stays.
+
+        `scenario` among them replaces this one.
+        """
+        if "scenario" not in keywords:
+            return make_scenario(vars(self).get("_given", self.keywords()), **keywords)
+        if keywords["scenario"] is None:
+            raise InputError("scenario must be a name, a Scenario or a dict of keywords, got None")
+        return make_scenario(**keywords)
+
+    @property
+    def max_channels(self) -> int:
+        return self.channel_range[1] if self.channel_range else self.channels
+
+    @property
+    def mean_channels(self) -> float:
+        return _middle(self.channel_range) if self.channel_range else self.channels
+
+    @property
+    def mean_error_prob(self) -> float:
+        return _middle(self.error_prob_range) if self.error_prob_range else self.error_prob or 0.0
+
+    @property
+    def capacity_load(self) -> float:
+        """The load at utilization 1."""
+        return capacity(self.mean_error_prob) * (self.mean_channels / self.channels)
+
+    @property
+    def mean_load(self) -> float:
+        """Arrivals per channel and slot: in the long run, or while the traffic lasts."""
+        if self.schedule:
+            return self.schedule.devices / self.schedule.duration / self.channels
+        if isinstance(self.traffic, RandomTraffic):
+            return (self.traffic.rate or 0.0) / self.channels
+        if self.utilization_range:
+            return _middle(self.utilization_range) * self.capacity_load
+        return self.load or 0.0
+
+    @property
+    def traffic_memory(self) -> float:
+        """The slots over which a user's random traffic stays correlated; 0 for any other."""
+        return self.traffic.memory if isinstance(self.traffic, RandomTraffic) else 0.0
+
+    @property
+    def traffic_excess_variance(self) -> float:
+        """What a user's endless traffic adds per slot to Poisson's variance; 0 for any other."""
+        if self.schedule or not isinstance(self.traffic, RandomTraffic):
+            return 0.0
+        return max(self.traffic.variance - (self.traffic.rate or 0.0), 0.0)
+
+    @property
+    def utilization(self) -> float:
+        return self.mean_load / self.capacity_load
+
+    @property
+    def headroom(self) -> float:
+        """The share of capacity left free, counting repeats after lost acknowledgements."""
+        return 1 - self.utilization / (1 - self.feedback_loss)
+
+    @property
+    def overloaded(self) -> bool:
+        return self.schedule is None and self.headroom < 1e-12
+
+    @property
+    def is_paper_model(self) -> bool:
+        """Whether every extension of the paper's model is off."""
+        return set(self.keywords()) <= {*PAPER_KEYWORDS, "initial_backlog", "energy_price"}
+
+    def keywords(self) -> dict[str, Any]:
+        """The fewest keywords that rebuild this scenario, with the paper's three."""
+        values = {name: getattr(self, name) for name in OPTIONS}
+        return {
+            name: value
+            for name, value in values.items()
+            if value is not None and (name in PAPER_KEYWORDS or value != OPTIONS[name].default)
+        }
+
+    def describe(self) -> dict[str, Any]:
+        """`keywords()` as JSON values; a trace or function appears as a digest of its content."""
+        values = self.keywords()
+        if isinstance(traffic := self.traffic, RandomTraffic):
+            fields = traffic_fields(traffic)
+            values["traffic"] = fields or f"random:{traffic.digest(self.duration)[:16]}"
+        elif self.schedule and not isinstance(traffic, str):
+            values["traffic"] = f"{self.schedule.kind}:{self.schedule.digest()[:16]}"
+        return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
+
+    def trace_summary(self) -> dict[str, Any] | None:
+        """What was read, if the traffic is a trace."""
+        return self.traffic.summary(self.channels) if isinstance(self.traffic, Trace) else None
+
+    def label(self) -> str:
+        """A short name for tables and figures."""
+        if name := next((name for name in NAMED_SCENARIOS if make_scenario(name) == self), None):
+            return name
+        numbers = f"M={self.channels} γ={self.mean_error_prob:.3g} u={self.utilization:.3g}"
+        return numbers if self.is_paper_model else f"{numbers} with options"
+
+    def warn_if_overloaded(self) -> None:
+        if self.overloaded:
+            limit = self.capacity_load * (1 - self.feedback_loss)
+            checks.warn(
+                f"load {self.mean_load:.4g} is at or above the capacity {limit:.4g}: "
+                "the backlog grows without end under every controller",
+                OverloadWarning,
+            )
+
+
+def make_scenario(
+    scenario: str | Scenario | Mapping[str, Any] | None = None, **keywords: Any
+) -> Scenario:
+    """A scenario (a name, a `Scenario`, a dict of keywords, or the default), with changes."""
+    if isinstance(scenario, Scenario):
+        if not keywords:
+            return scenario
+        base = scenario.keywords()
+    elif isinstance(scenario, Mapping):
+        # `dataclasses.asdict`, by which Gymnasium saves a `Scenario`, adds the derived schedule.
+        base = {str(name): value for name, value in scenario.items() if name != "schedule"}
+    elif scenario is None:
+        base = {}
+    else:
+        base = dict(NAMED_SCENARIOS[checks.one_of("scenario", scenario, NAMED_SCENARIOS)])
+    # A new keyword replaces the ones of the base that it could not stand beside.
+    for rivals in RIVALS:
+        if any(keywords.get(name) is not None for name in rivals):
+            base = {name: value for name, value in base.items() if name not in rivals}
+    if (traffic := keywords.get("traffic")) is not None:
+        kept = options.TRAFFIC_KEYWORDS.get(traffic, ()) if isinstance(traffic, str) else ()
+        unfit = {name for names in options.TRAFFIC_KEYWORDS.values() for name in names} - set(kept)
+        base = {name: value for name, value in base.items() if name not in {*unfit, "duration"}}
+    return Scenario(**(base | keywords))
+
+
+def _middle(pair: tuple[float, float]) -> float:
+    return (pair[0] + pair[1]) / 2

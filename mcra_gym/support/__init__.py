@@ -1,0 +1,1 @@
+"""What knows nothing of radio: checks, compiling, storage, workers, terminal and plot style."""
