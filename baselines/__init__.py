@@ -1,10 +1,23 @@
-"""The classical controllers: the paper's, Rivest's, a fixed rule, and two with a model."""
+"""The classical controllers: the paper's, Rivest's, barring, and the model-based ones."""
 
 from .a1 import A1, Rivest
+from .acb import ACB
 from .ak import AK, AKPlain
 from .bayes import Bayes
 from .fixed import Fixed
-from .oracles import H1, HK
+from .oracles import H1, HK, HKCoded
 from .planner import Planner
 
-__all__ = ["A1", "AK", "H1", "HK", "AKPlain", "Bayes", "Fixed", "Planner", "Rivest"]
+__all__ = [
+    "A1",
+    "ACB",
+    "AK",
+    "H1",
+    "HK",
+    "AKPlain",
+    "Bayes",
+    "Fixed",
+    "HKCoded",
+    "Planner",
+    "Rivest",
+]

@@ -4,11 +4,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mcra_gym.control import Controller, Setting, View
+from mcra_gym.scenario.cancellation import peak
 from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
 from mcra_gym.support.jit import kernel
 from mcra_gym.theory.success import FORMULAS
 
-from .tables import best_replicas, tabulate
+from .tables import best_replicas, cancelling_controls, tabulate
 
 
 class H1(Controller):
@@ -35,6 +37,24 @@ class HK(Controller):
         p, replicas = np.empty(len(view)), np.empty(len(view))
         _act(self._table, view.active, view.records, p, replicas)
         return p, replicas
+
+
+class HKCoded(Controller):
+    """HK for a receiver that cancels: the (p, K) with the most expected deliveries out of N."""
+
+    oracle = True
+
+    def reset(self, setting: Setting, lanes: int) -> None:
+        if not setting.cancellation or setting.channels_vary or setting.error_prob is None:
+            raise InputError("HK-coded needs cancellation, with fixed channels and error_prob")
+        self._crowd = peak(setting.channels, setting.error_prob)
+        self._controls = cancelling_controls(setting.channels, setting.error_prob)
+
+    def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
+        p, replicas = self._controls[np.minimum(view.active, len(self._controls) - 1)].T
+        is_crowd = view.active >= len(self._controls)
+        p = np.where(is_crowd, self._crowd.transmitters / np.maximum(view.active, 1), p)
+        return p, np.where(is_crowd, self._crowd.replicas, replicas)
 
 
 @kernel

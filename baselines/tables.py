@@ -1,9 +1,13 @@
-"""The table f(N, M, γ) for every M and γ that a setting can show."""
+"""The best K for each N: the table f(N, M, γ), and its like for cancellation."""
+
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.stats import binom
 
 from mcra_gym.control import Setting
+from mcra_gym.scenario.cancellation import heard_laws, replica_choices
 from mcra_gym.support.jit import inline
 from mcra_gym.theory.success import replica_tables
 
@@ -36,3 +40,17 @@ def best_replicas(table: NDArray[np.int16], devices: int, channels: int, error_p
     most = table.shape[2] - 2
     row = error_index(error_prob, table.shape[1])
     return int(table[most - channels, row, min(devices, most + 1)])
+
+
+@lru_cache(maxsize=16)
+def cancelling_controls(channels: int, error_prob: float) -> NDArray[np.float64]:
+    """Row N, up to 2M, is the (p, K) with the most expected deliveries."""
+    active, choices = np.arange(2 * channels + 1), replica_choices(channels)[::-1]
+    means = np.zeros((len(active), len(choices)))
+    for column, replicas in enumerate(choices):
+        heard = heard_laws(channels, error_prob, replicas)[: len(active)] @ np.arange(channels + 1)
+        means[: len(heard), column] = heard
+    p = 1.04 ** -np.arange(60.0)
+    delivered = np.hstack([binom.pmf(active, active[:, None], value) @ means for value in p])
+    step, column = np.divmod(delivered.argmax(axis=1), len(choices))
+    return np.column_stack([p[step], np.array(choices)[column]])

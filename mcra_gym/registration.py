@@ -17,6 +17,10 @@ ENVIRONMENTS: dict[str, tuple[int, dict[str, Any]]] = {
     "MCRA-Periodic-v0": (1000, LEARNING_MODES | {"scenario": "periodic"}),
     "MCRA-Lossy-v0": (1000, LEARNING_MODES | {"scenario": "lossy"}),
     "MCRA-Varying-v0": (1000, LEARNING_MODES | {"scenario": "varying"}),
+    "MCRA-Urgent-v0": (1000, LEARNING_MODES | {"scenario": "urgent"}),
+    "MCRA-LTE-v0": (8000, LEARNING_MODES | {"scenario": "lte"}),
+    "MCRA-LTEDeaf-v0": (8000, LEARNING_MODES | {"scenario": "lte-deaf"}),
+    "MCRA-Coded-v0": (1000, LEARNING_MODES | {"scenario": "coded"}),
 }
 
 

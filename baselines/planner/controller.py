@@ -1,188 +1,27 @@
-"""The Planner's memory, and its step from slot to slot."""
+"""The Planner, and its choice between a model that counts devices and one of a fluid."""
 
-import math
-from functools import lru_cache
-from typing import NamedTuple
-
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from mcra_gym.control import Controller, Setting, View
-from mcra_gym.control.tracking import ERROR_GRID, PRIOR_ERROR_PROB, new_trackers, track
-from mcra_gym.scenario import capacity
-from mcra_gym.support import checks
-from mcra_gym.support.jit import Record, allocating, record_type
 
-from .choice import crowd_p, fluid_slot, mean_backlog, planned_action
-from .laws import Array, fill
-from .model import Model, Occupancy, new_model, occupancy, prepare_occupancy
-from .posterior import Rates, assume_estimates, let_rate_move, observe, rate_grid
-
-MAX_CHANNELS = 64
-
-_RULE = record_type(
-    stride="i8",  # slots between decisions
-    hold="i8",  # slots for which a decision is planned to last
-    exposure="f8",  # slots for which a jump of the load goes unanswered
-)
-_CROWDED = 0.6  # the share of the grid above which the backlog is treated as a fluid
-
-
-class Plan(NamedTuple):
-    """What follows from a setting alone, and so is shared between runs."""
-
-    rule: NDArray[np.void]
-    rates: Rates
-    models: dict[int, Model]
-
-
-class Memory(NamedTuple):
-    """What the Planner remembers, with a row for each lane."""
-
-    beliefs: Array  # [lane, rate, backlog]
-    sizes: NDArray[np.int64]  # of each belief; 0 while the running estimates stand in for it
-    visits: Array  # [lane, rate]: the slots spent at each rate
-    pending: Array  # [lane, slot, (p, K)]: announced, and in force in the coming slots
-    trackers: NDArray[np.void]
-    work: Array
+from .counting import LONGEST_LIFETIME, CountingPlanner
+from .particles import FluidPlanner
 
 
 class Planner(Controller):
-    """Picks the (p, K) with the least long-run backlog, for the slots in which it will apply.
+    """Picks the (p, K) with the least long-run cost, for the slots in which it will apply.
 
-    It keeps the posterior of the backlog and of a hidden load, moves it through the announcements
-    under way, and weighs each action's cost from dynamic programming by it. A crowd too large for
-    its grid is estimated by the running estimates, and planned for as a fluid.
+    Where waiting devices are alike, it keeps their exact posterior and plans by dynamic
+    programming. Where they sleep, count their attempts or cannot be heard colliding, it follows
+    them as a fluid with a particle filter, and plans by playing that fluid ahead.
     """
 
     def reset(self, setting: Setting, lanes: int) -> None:
-        checks.whole_number("channels for Planner", setting.max_channels, 1, MAX_CHANNELS)
-        self._plan = _plan(setting)
-        rates, states = len(self._plan.rates.values), _states(setting)
-        self._memory = Memory(
-            np.zeros((lanes, rates, states)),
-            np.zeros(lanes, np.int64),
-            np.zeros((lanes, rates)),
-            np.ones((lanes, setting.feedback_delay, 2)),
-            new_trackers(setting, lanes),
-            np.zeros((5, states)),
-        )
+        rules = setting.max_attempts, setting.backoff, setting.barring_slots, setting.power_ramping
+        is_long_lived = (setting.lifetime or 0) > LONGEST_LIFETIME
+        is_fluid = any(rules) or is_long_lived or setting.collisions_as_idle
+        self._planner = FluidPlanner() if is_fluid else CountingPlanner()
+        self._planner.reset(setting, lanes)
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
-        (rule, rates, models), memory, views = self._plan, self._memory, view.records
-        controls = np.empty((2, len(view)))
-        played, coming = models, models
-        if len(models) > 1:
-            played = {m: models[m] for m in set((view.idle + view.single + view.collided).tolist())}
-            coming = {m: models[m] for m in set(view.channels.tolist())}
-        for channels in played:
-            _remember(memory, rates, occupancy(channels), views)
-        for model in coming.values():
-            _decide(memory, rule, rates.values, model, views, controls)
-        return controls[0], controls[1]
-
-
-def _states(setting: Setting) -> int:
-    return 8 * setting.max_channels + 60
-
-
-@lru_cache(maxsize=4)
-def _plan(setting: Setting) -> Plan:
-    delay, interval = setting.feedback_delay, setting.feedback_interval
-    # After a long delay one slot's news changes little, so decisions can be fewer.
-    stride = interval * max(delay // (4 * interval), 1)
-    # A late base station cannot mend a decision at once, so it plans as if it had to hold it.
-    rule = np.array([(stride, stride + math.ceil(delay / 2), (delay + stride) / 2)], _RULE)
-
-    error_probs = tuple(ERROR_GRID) if setting.error_prob is None else (setting.error_prob,)
-    typical = PRIOR_ERROR_PROB if setting.error_prob is None else setting.error_prob
-    fewest, most = setting.channel_range
-    known = None if setting.load is None else setting.load * setting.channels
-    rates = rate_grid(known, capacity(typical) * (fewest + most) / 2, _states(setting))
-    models = {
-        channels: new_model(
-            channels, _states(setting), error_probs, len(rates.values), setting.feedback_loss
-        )
-        for channels in range(fewest, most + 1)
-    }
-    return Plan(rule, rates, models)
-
-
-@allocating
-def _remember(memory: Memory, rates: Rates, table: Occupancy, views: NDArray[np.void]) -> None:
-    """Take in the last slot, in the lanes where it had the channels of `table`."""
-    for lane in range(len(views)):
-        seen, tracker, belief = views[lane], memory.trackers[lane], memory.beliefs[lane]
-        if seen.idle + seen.single + seen.collided != len(table.is_ready) - 1:
-            continue
-        track(tracker, seen)
-        _note_announcement(memory.pending[lane], seen)
-        size = memory.sizes[lane]
-        if tracker.active > _CROWDED * belief.shape[1]:
-            size = 0
-        elif seen.slot == 0:
-            for row in range(len(belief)):
-                belief[row, 0], memory.visits[lane, row], size = rates.prior[row], 0.0, 1
-        else:
-            if size > 0:
-                if not table.is_ready[seen.replicas]:
-                    prepare_occupancy(table, seen.replicas)
-                size = observe(belief, size, rates, table, tracker, seen, memory.work)
-            size = size or assume_estimates(belief, rates.values, tracker)
-            if len(belief) > 1:
-                let_rate_move(belief, size, rates.prior, memory.visits[lane], memory.work)
-        memory.sizes[lane] = size
-
-
-@allocating
-def _note_announcement(pending: Array, seen: Record) -> None:
-    for slot in range(len(pending)):
-        if seen.slot == 0:
-            fill(pending[slot], 1.0)
-        elif slot + 1 < len(pending):
-            pending[slot, 0], pending[slot, 1] = pending[slot + 1, 0], pending[slot + 1, 1]
-        else:
-            pending[slot, 0], pending[slot, 1] = seen.announced_p, seen.announced_replicas
-
-
-@allocating
-def _decide(
-    memory: Memory,
-    rules: NDArray[np.void],
-    rates: Array,
-    model: Model,
-    views: NDArray[np.void],
-    controls: Array,
-) -> None:
-    """Choose (p, K) in the lanes whose coming slot has the channels of `model`."""
-    rule = rules[0]
-    for lane in range(len(views)):
-        seen, tracker, belief = views[lane], memory.trackers[lane], memory.beliefs[lane]
-        if seen.channels != model.channels:
-            continue
-        p, replicas = seen.announced_p, float(seen.announced_replicas)
-        if seen.slot % rule.stride == 0:
-            size, pending = memory.sizes[lane], memory.pending[lane]
-            backlog = mean_backlog(belief, size) if size > 0 else tracker.backlog
-            for slot in range(len(pending)):
-                backlog = fluid_slot(
-                    tracker, seen.channels, backlog, pending[slot, 0], pending[slot, 1]
-                )
-            if size == 0 or backlog > _CROWDED * belief.shape[1]:
-                p, replicas = crowd_p(tracker, seen.channels, backlog, rule.stride), 1.0
-            else:
-                levels = len(model.capacities)
-                level = min(int(tracker.error_prob / (2 * ERROR_GRID[0])), levels - 1)
-                action = planned_action(
-                    model,
-                    rule,
-                    level,
-                    rates,
-                    belief,
-                    size,
-                    memory.visits[lane],
-                    pending,
-                    memory.work,
-                )
-                p, replicas = model.controls[action, 0], model.controls[action, 1]
-        controls[0, lane], controls[1, lane] = p, replicas
+        return self._planner.act(view)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.support.jit import inline, kernel
+from mcra_gym.support.jit import Record, inline, kernel
 
 Array = NDArray[np.float64]
 
@@ -94,3 +94,15 @@ def add_trial(law: Array, chance: float) -> None:
     for count in range(len(law) - 1, 0, -1):
         law[count] += chance * (law[count - 1] - law[count])
     law[0] *= 1 - chance
+
+
+@kernel
+def note_announcement(pending: Array, seen: Record) -> None:
+    """Keep `pending[slot, (p, K)]` at what is announced, and in force in the coming slots."""
+    for slot in range(len(pending)):
+        if seen.slot == 0:
+            fill(pending[slot], 1.0)
+        elif slot + 1 < len(pending):
+            pending[slot, 0], pending[slot, 1] = pending[slot + 1, 0], pending[slot + 1, 1]
+        else:
+            pending[slot, 0], pending[slot, 1] = seen.announced_p, seen.announced_replicas

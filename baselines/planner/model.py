@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mcra_gym.control import Setting
+from mcra_gym.scenario.cancellation import joint_laws, peak, replica_choices
 from mcra_gym.support.jit import allocating, inline, kernel
 from mcra_gym.theory.success import loss_probabilities, pascal
 
@@ -19,6 +21,8 @@ from .laws import Array, add_scaled, add_trial, assign, binomial_law, convolve, 
 P_STEP = 1.06  # between neighbouring p; it costs under 0.02% of the throughput
 
 _NEGLIGIBLE = 1e-15
+
+Laws = NDArray[np.float32]
 
 
 class Occupancy(NamedTuple):
@@ -32,7 +36,11 @@ class Occupancy(NamedTuple):
 
 class Model(NamedTuple):
     channels: int
-    controls: Array  # [action, (p, K)]: K falling at p = 1, then p falling at K = 1
+    controls: Array  # [action, (p, K)]: K falling at p = 1, then p falling at a crowd's K
+    crowd_senders: float  # the transmitters that serve a crowd best
+    grants: int
+    feedback_loss: float
+    heard: Laws  # [γ, K, n, cell of the counts, N_s] with cancellation, and without any n otherwise
     capacities: Array  # [γ]: the most devices that can leave in a slot, on average
     leave_chances: Array  # [γ, K, n]: that one of n transmitters is heard and learns of it
     departures: NDArray[np.float32]  # [γ, action, d, N]: the chance that d of N devices leave
@@ -43,13 +51,25 @@ class Model(NamedTuple):
 
 
 def new_model(
-    channels: int, states: int, error_probs: tuple[float, ...], rates: int, feedback_loss: float
+    setting: Setting, channels: int, states: int, error_probs: tuple[float, ...], rates: int
 ) -> Model:
-    ladder = [1]
+    ladder, feedback_loss = [1], setting.feedback_loss
     while ladder[0] < channels:
         ladder.insert(0, min(ladder[0] + max(ladder[0] // 5, 1), channels))
-    p = P_STEP ** -np.arange(1, math.log(states / channels, P_STEP) + 2)
-    controls = np.array([(1, k) for k in ladder] + [(value, 1) for value in p], float)
+    capacities = channels * (1 - np.array(error_probs)) * (1 - feedback_loss) / math.e
+    grants, crowd_senders, crowd_replicas = (
+        min(setting.grants or channels, channels),
+        float(channels),
+        1,
+    )
+    heard = np.zeros((len(error_probs), 1, 0, 1, channels + 1), np.float32)
+    if setting.cancellation:
+        ladder, typical = replica_choices(channels)[::-1], error_probs[len(error_probs) // 4]
+        load, crowd_replicas, crowd_senders = peak(channels, typical)
+        capacities *= load * math.e / (1 - typical)
+        heard = _cancelled_laws(setting, channels, error_probs, grants)
+    p = P_STEP ** -np.arange(1, math.log(states / crowd_senders, P_STEP) + 2)
+    controls = np.array([(1, k) for k in ladder] + [(value, crowd_replicas) for value in p], float)
 
     levels, actions = len(error_probs), len(controls)
     leave_chances = np.zeros((levels, channels + 1, _most_senders(channels, 1)))
@@ -60,7 +80,11 @@ def new_model(
     return Model(
         channels,
         controls,
-        channels * (1 - np.array(error_probs)) * (1 - feedback_loss) / math.e,
+        crowd_senders,
+        grants,
+        float(feedback_loss),
+        heard,
+        np.minimum(capacities, grants * (1 - feedback_loss)),
         leave_chances,
         np.zeros((levels, actions, channels + 1, states), np.float32),
         np.zeros((levels, actions, channels + 1, 2), np.int64),
@@ -68,6 +92,22 @@ def new_model(
         np.zeros((levels, rates, states, actions), np.float32),
         np.zeros((levels, rates), bool),
     )
+
+
+def _cancelled_laws(
+    setting: Setting, channels: int, error_probs: tuple[float, ...], grants: int
+) -> Laws:
+    tables = len(error_probs) * (setting.max_channels - setting.channel_range[0] + 1)
+    # Many tables can afford neither the samples nor the memory for the counts' cells.
+    side = 8 if tables == 1 and not setting.errors_as_collisions else 1
+    shape = len(error_probs), channels + 1, 6 * channels + 20, side**2, channels + 1
+    laws = np.zeros(shape, np.float32)
+    for level, error_prob in enumerate(error_probs):
+        for replicas in replica_choices(channels):
+            sampled = joint_laws(channels, error_prob, replicas, max(0.5 / tables, 0.005), side)
+            laws[level, replicas, : len(sampled), :, :grants] = sampled[..., :grants]
+            laws[level, replicas, : len(sampled), :, grants] = sampled[..., grants:].sum(axis=-1)
+    return laws
 
 
 @lru_cache(maxsize=64)
@@ -107,17 +147,13 @@ def count_span(table: Occupancy, replicas: int, busy: int, single: int) -> tuple
 
 @allocating
 def prepare_departures(model: Model, level: int) -> None:
-    """Given the transmitters, those that leave are taken as binomial, with the exact mean."""
     outcomes, states = model.departures.shape[2:]
     given_senders, law = np.zeros((states, outcomes)), np.zeros(outcomes)
     for action in range(len(model.controls)):
         p, replicas = model.controls[action, 0], int(model.controls[action, 1])
-        chances = model.leave_chances[level, replicas]
-        for senders in range(states if p == 1 else 0):  # a lower p has K = 1, as the last p = 1
-            chance = chances[senders] if senders < len(chances) else 0.0
-            binomial_law(senders, chance, given_senders[senders])
-            if senders >= outcomes:  # no more can leave than there are channels
-                given_senders[senders, -1] += max(1 - given_senders[senders].sum(), 0.0)
+        if action == 0 or replicas != model.controls[action - 1, 1]:
+            for senders in range(states):
+                _leavers(model, level, replicas, senders, given_senders[senders], law)
         sender_law = np.zeros(states + 1)
         sender_law[0] = 1.0
         for active in range(states):
@@ -137,13 +173,35 @@ def prepare_departures(model: Model, level: int) -> None:
     model.has_departures[level] = True
 
 
+@allocating
+def _leavers(
+    model: Model, level: int, replicas: int, senders: int, out: Array, work: Array
+) -> None:
+    """Without cancellation, those who leave are taken as binomial, with the exact mean."""
+    if model.heard.shape[2] > 0:
+        fill(out, 0.0)
+        heard = model.heard[level, replicas, min(senders, model.heard.shape[2] - 1)]
+        for count in range(1, len(out)):
+            binomial_law(count, 1 - model.feedback_loss, work)
+            add_scaled(out, heard[:, count].sum(), work)
+        out[0] += max(1 - out.sum(), 0.0)
+        return
+    chances, most = model.leave_chances[level, replicas], model.grants
+    binomial_law(senders, chances[senders] if senders < len(chances) else 0.0, out)
+    if senders > most:
+        fill(out[most + 1 :], 0.0)
+        out[most] += max(1 - out.sum(), 0.0)
+
+
 @kernel
 def nearest_action(controls: Array, p: float, replicas: float) -> int:
     plain = 0
     while controls[plain, 1] > max(replicas, 1.0):
         plain += 1
-    if p >= 1 or replicas > 1:
+    if p >= 1 or replicas > controls[-1, 1]:
         return plain
+    while controls[plain, 1] > 1:
+        plain += 1
     steps = -math.log(max(p, 1e-12)) / math.log(P_STEP)
     return min(plain + int(steps + 0.5), len(controls) - 1)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcra_gym.control.tracking import ERROR_GRID, update_error_belief
+from mcra_gym.scenario.cancellation import cell_of
 from mcra_gym.support.jit import Record, inline, kernel
 
 from .laws import (
@@ -19,11 +20,12 @@ from .laws import (
     binomial_law,
     convolve,
     fill,
+    first_moment,
     mass,
     poisson_law,
     reach,
 )
-from .model import Occupancy, count_span
+from .model import Laws, Occupancy, count_span
 
 JUMP_PROB = 1 / 500  # that a hidden rate takes a new value in a slot
 
@@ -57,6 +59,7 @@ def observe(
     size: int,
     rates: Rates,
     table: Occupancy,
+    heard: Laws,
     tracker: Record,
     seen: Record,
     work: Array,
@@ -66,7 +69,7 @@ def observe(
     if tracker.errors_as_collisions and math.isnan(seen.error_prob):
         _learn_error_prob(belief, size, grown, rates, table, tracker, seen, work)
     likelihood, active, repeats = work[0, :grown], work[1], work[2, : seen.delivered + 1]
-    _likelihood(table, tracker, seen, likelihood, work[1:])
+    _likelihood(table, heard, tracker, seen, likelihood, work[1:])
     grown = reach(likelihood, 1e-30)
     if grown <= seen.delivered:
         return 0
@@ -88,7 +91,9 @@ def observe(
 
 
 @kernel
-def _likelihood(table: Occupancy, tracker: Record, seen: Record, out: Array, work: Array) -> None:
+def _likelihood(
+    table: Occupancy, heard: Laws, tracker: Record, seen: Record, out: Array, work: Array
+) -> None:
     """The chance of the slot's counts for each number of active devices."""
     by_senders, busy = work[0, : len(out)], seen.single + seen.collided
     fill(by_senders, 0.0)
@@ -101,6 +106,11 @@ def _likelihood(table: Occupancy, tracker: Record, seen: Record, out: Array, wor
         if corrupted == 0:
             fill(by_senders[len(chances) :], weight * chances[-1])
         weight *= disguised * (seen.single + corrupted + 1) / (corrupted + 1)
+    # With cancellation N_s tells much of n, even once the counts are known.
+    cell = cell_of(seen.single, busy, int(math.sqrt(heard.shape[1])))
+    for senders in range(len(by_senders) if len(heard) > 0 else 0):
+        law = heard[min(senders, len(heard) - 1), cell]
+        by_senders[senders] *= (law[seen.delivered] + 1e-6) / (mass(law) + 1e-5)
     if seen.p >= 1:
         assign(out, 1.0, by_senders)
         return
@@ -150,6 +160,24 @@ def _learn_error_prob(
             )
         ways *= (singles + 1) / (corrupted + 1)
     update_error_belief(tracker, evidence)
+
+
+@kernel
+def expire(belief: Array, size: int, ages: Array, rate: float, work: Array) -> None:
+    """Thin the backlog by the share of it that is expected to have reached its lifetime."""
+    for age in range(len(ages) - 1, 0, -1):
+        ages[age] = ages[age - 1]
+    ages[0] = rate + 1e-9
+    stay_prob, backlog = 1 - ages[-1] / mass(ages), 0.0
+    for row in range(len(belief)):
+        backlog += first_moment(belief[row, :size])
+        thinned = work[0, :size]
+        fill(thinned, 0.0)
+        for count in range(size - 1, -1, -1):
+            add_trial(thinned[: size - count], stay_prob)
+            thinned[0] += belief[row, count]
+        assign(belief[row, :size], 1.0, thinned)
+    assign(ages, backlog / mass(ages), ages)
 
 
 @kernel

@@ -5,7 +5,8 @@ import random
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, capacity, make_scenario
+from mcra_gym.scenario import Scenario, capacity, make_scenario
+from mcra_gym.scenario.system import PROCEDURE, REALISTIC
 from mcra_gym.scenario.traffic import BURST_MODELS
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
@@ -83,7 +84,8 @@ _OFF_GRID = [
 
 SUITES: dict[str, Suite] = {
     "paper": grid(channels=10, error_prob=(0, 0.2, 0.4), utilization=(0.1, 0.3, 0.5, 0.7, 0.9)),
-    "realistic": {name: make_scenario(name) for name in NAMED_SCENARIOS},
+    "realistic": {name: make_scenario(name) for name in REALISTIC},
+    "procedure": {name: make_scenario(name) for name in PROCEDURE},
     "wide": {
         name: scenario
         for channels, error_prob, utilization in sorted(_OFF_GRID)

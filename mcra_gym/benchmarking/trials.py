@@ -22,13 +22,17 @@ class Trial(NamedTuple):
     slots: int
 
     def cost(self, controller: Controller, best: float = math.inf) -> float:
-        """The backlog per channel, extrapolated once it is clear that it will not beat `best`."""
+        """The cost, extrapolated once it is clear that it will not beat `best`."""
         run = Run(controller, Request(self.scenario, self.slots, self.seed), self.lanes)
         scale, stretch = self.slots * self.scenario.channels, math.ceil(self.slots / _CHECKS)
-        longest = 4 * self.slots + 2000 if self.scenario.schedule else self.slots
+        longest = (
+            4 * self.slots + 2000 + 4 * (self.scenario.longest_sleep - 1)
+            if self.scenario.schedule
+            else self.slots
+        )
         while True:
             run.play(stretch)
-            spent, waiting = run.total("backlog").mean(), run.hidden["backlog"].mean()
+            spent, waiting = run.total_cost().mean(), run.hidden["backlog"].mean()
             is_drained = run.slot >= self.slots and waiting == 0
             if is_drained or run.slot >= longest or spent > _HOPELESS * best * scale:
                 return float(spent + waiting * max(longest - run.slot, 0)) / scale

@@ -35,7 +35,7 @@ def tune(
     progress: bool = True,
     **keywords: Any,
 ) -> Controller:
-    """A controller with the arguments that give the least backlog; they are in its `tuned`.
+    """A controller with the arguments that give the least cost; they are in its `tuned`.
 
     `controller` is a name, `module:Class` or a class, and arguments given with a name stay fixed.
     It declares what to search in its attribute `ranges`, which `ranges` here adds to or replaces:
@@ -170,3 +170,7 @@ class TunedAK(SelfTuning):
 
 class TunedFixed(SelfTuning):
     base = "Fixed"
+
+
+class TunedACB(SelfTuning):
+    base = "ACB"

@@ -2,8 +2,12 @@
 
 import math
 
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym.channel import devices
 from mcra_gym.channel.sampling import below, binomial, poisson, uniform
-from mcra_gym.channel.slot import resolve_slot
+from mcra_gym.channel.slot import ATTEMPTS, HEARD, Counts, resolve_in_detail, resolve_slot
 from mcra_gym.channel.state import COUNTS, MEANS, STEADY, State, of_lane
 from mcra_gym.support.jit import Record, inline, kernel
 
@@ -19,7 +23,10 @@ def start_lane(state: State, lane: int) -> None:
     hidden.repeaters = hidden.delivered = hidden.replicas_sent = hidden.schedule_position = 0
     hidden.total_backlog = hidden.total_replicas = 0.0
     hidden.total_arrivals = hidden.total_delivered = hidden.last_delivery = 0
+    hidden.total_attempts = hidden.total_delay = 0.0
+    hidden.total_dropped = hidden.dropped = hidden.asleep = 0
     hidden.devices_to_come = rules.devices
+    devices.clear(hidden)
     _redraw_regime(rules, hidden, seen.channels, traffic)
 
     if rules.has_channel_range:
@@ -59,8 +66,8 @@ def advance_lane(state: State, lane: int, p: float, replicas: int, extended: boo
 
 @inline
 def active_devices(hidden: Record) -> int:
-    """N of the coming slot."""
-    return int(hidden.backlog + hidden.arrivals + hidden.repeaters)
+    """N of the coming slot: the ready devices."""
+    return int(hidden.backlog + hidden.arrivals + hidden.repeaters - hidden.asleep)
 
 
 @inline
@@ -79,37 +86,88 @@ def _announce(
 
 @inline
 def _contend(state: State, rules: Record, lane: int, extended: bool) -> None:
-    hidden, seen = state.hidden[lane], state.seen[lane]
-    stream = state.channel_streams[lane]
-    waiting = hidden.backlog + hidden.arrivals
-    senders = binomial(stream, waiting, seen.p)
-    transmitters = senders + (binomial(stream, hidden.repeaters, seen.p) if extended else 0)
-    single, corrupted, collided, heard = resolve_slot(
-        stream,
-        transmitters,
-        seen.replicas,
-        seen.channels,
-        hidden.error_prob,
+    hidden, seen, stream = state.hidden[lane], state.seen[lane], state.channel_streams[lane]
+    waiting, scratch, outcomes = (
+        hidden.backlog + hidden.arrivals,
         state.scratch,
         state.outcomes[lane],
     )
+    if extended and rules.follows_devices:
+        table = state.devices[lane]
+        transmitters = _contend_one_by_one(table, rules, hidden, seen, stream, scratch, outcomes)
+        waiting -= hidden.dropped
+    else:
+        senders = binomial(stream, waiting, seen.p)
+        transmitters = senders + (binomial(stream, hidden.repeaters, seen.p) if extended else 0)
+        slot = (
+            stream,
+            transmitters,
+            seen.replicas,
+            seen.channels,
+            hidden.error_prob,
+            scratch,
+            outcomes,
+        )
+        if extended and rules.cancellation:
+            _count(rules, seen, resolve_in_detail(*slot, rules), extended)
+        else:
+            _count(rules, seen, resolve_slot(*slot), extended)
+        hidden.delivered = heard = seen.delivered
+        hidden.total_attempts += senders
+        if extended and rules.feedback_loss > 0:
+            hidden.delivered = _first_deliveries(stream, heard, senders, transmitters)
+            repeats = binomial(stream, heard, rules.feedback_loss)
+            hidden.repeaters += repeats - (heard - hidden.delivered)
+
+    hidden.backlog = waiting - hidden.delivered
+    hidden.replicas_sent = transmitters * seen.replicas
+    hidden.last_delivery = max(hidden.last_delivery, (seen.slot + 1) * (hidden.delivered > 0))
+    hidden.total_backlog += hidden.backlog
+    hidden.total_arrivals += hidden.arrivals
+    hidden.total_delivered += hidden.delivered
+    hidden.total_replicas += hidden.replicas_sent
+
+
+@inline
+def _count(rules: Record, seen: Record, counts: Counts, extended: bool) -> None:
+    """What the base station makes of a slot."""
+    single, corrupted, collided, heard = counts
     if extended and rules.errors_as_collisions:
         single, collided = single - corrupted, collided + corrupted
+    if extended and rules.collisions_as_idle:
+        collided = 0
+    if extended and rules.has_grants:
+        heard = min(heard, rules.grants)
     seen.idle = seen.channels - single - collided
     seen.single, seen.collided, seen.delivered = single, collided, heard
 
-    delivered = heard
-    if extended and rules.feedback_loss > 0:
-        delivered = _first_deliveries(stream, heard, senders, transmitters)
-        hidden.repeaters += binomial(stream, heard, rules.feedback_loss) - (heard - delivered)
-    hidden.backlog = waiting - delivered
-    hidden.delivered = delivered
-    hidden.replicas_sent = transmitters * seen.replicas
-    hidden.last_delivery = max(hidden.last_delivery, (seen.slot + 1) * (delivered > 0))
-    hidden.total_backlog += hidden.backlog
-    hidden.total_arrivals += hidden.arrivals
-    hidden.total_delivered += delivered
-    hidden.total_replicas += hidden.replicas_sent
+
+@kernel
+def _contend_one_by_one(
+    table: devices.Table,
+    rules: Record,
+    hidden: Record,
+    seen: Record,
+    stream: Record,
+    scratch: NDArray[np.int64],
+    outcomes: NDArray[np.int8],
+) -> int:
+    """The slot under the access procedure. Returns the number of transmitters."""
+    devices.enrol(table, rules, hidden, seen.slot)
+    transmitters = devices.call_transmitters(table, rules, hidden, stream, seen.p, seen.slot)
+    for position in range(min(transmitters, scratch.shape[1]) if rules.power_ramping else 0):
+        scratch[ATTEMPTS, position] = table[table[position].ready].attempts + 1
+    slot = stream, transmitters, seen.replicas, seen.channels, hidden.error_prob, scratch, outcomes
+    counts = resolve_in_detail(*slot, rules)
+    _count(rules, seen, counts, True)
+    heard = scratch[HEARD, : counts[3]]
+    for grant in range(seen.delivered if seen.delivered < len(heard) else 0):
+        other = grant + below(stream, len(heard) - grant)
+        heard[grant], heard[other] = heard[other], heard[grant]
+    hidden.dropped = 0
+    devices.conclude(table, rules, hidden, stream, transmitters, heard[: seen.delivered], seen.slot)
+    hidden.total_dropped += hidden.dropped
+    return transmitters
 
 
 @kernel

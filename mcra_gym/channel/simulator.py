@@ -14,6 +14,7 @@ from mcra_gym.channel.state import (
     State,
     any_extended,
     new_state,
+    of_lane,
     widened,
     with_scenario,
     with_schedules,
@@ -26,6 +27,7 @@ from mcra_gym.support.jit import inline, kernel
 
 MAX_LANES = 1_000_000
 MAX_IN_FLIGHT = 50_000_000  # lanes × feedback_delay, at 16 bytes each
+MAX_FOLLOWED = 40_000_000  # lanes × the devices followed in the fullest one, at 48 bytes each
 
 _ROUNDING = 1e-6  # what float32 arithmetic may add to a value on the edge of its range
 
@@ -40,6 +42,7 @@ class Simulator:
         self.state = new_state(scenario, self.lanes, record_outcomes)
         self.feed: Feed | None = None
         self._provide_feed(scenario)
+        self.needs_upkeep = bool(self.feed) or scenario.follows_devices
 
     @property
     def scenario(self) -> Scenario:
@@ -51,6 +54,7 @@ class Simulator:
         for scenario, lanes in changes:
             self.state = with_scenario(self.state, scenario, np.array(lanes))
             self._provide_feed(scenario)
+            self.needs_upkeep |= bool(self.feed) or scenario.follows_devices
             for lane in lanes:
                 self.scenarios[lane] = scenario
         self.state = with_schedules(self.state, self.scenarios)
@@ -73,12 +77,22 @@ class Simulator:
             self.feed.begin(self.state, self.scenarios, list(range(self.lanes)))
         _start_all(self.state)
 
+    def keep_up(self) -> None:
+        """Do before a slot what kernels cannot: draw users' traffic, and make room for devices."""
+        if self.feed:
+            self.feed.top_up(self.state)
+        rows = _rows_needed(self.state.rules, self.state.hidden, self.state.seen)
+        if rows > self.state.devices.shape[1]:
+            _check_followed(self.lanes, rows)
+            rows = min(rows * 3 // 2 + 16, MAX_FOLLOWED // self.lanes)
+            self.state = self.state._replace(devices=widened(self.state.devices, rows))
+
     def step(self, p: ArrayLike, replicas: ArrayLike) -> None:
         """Play one slot in every lane. A bad value is refused before any lane moves."""
         p, replicas = self._per_lane("p", p), self._per_lane("replicas", replicas)
         most = self.scenarios[0].max_channels
-        if self.feed:
-            self.feed.top_up(self.state)
+        if self.needs_upkeep:
+            self.keep_up()
         if (lane := _step_all(self.state, p, replicas, most)) >= 0:
             refuse_control(p[lane], replicas[lane], most)
 
@@ -113,6 +127,20 @@ def check_size(scenario: Scenario, lanes: int) -> None:
         )
     if isinstance(scenario.traffic, RandomTraffic):
         whole_number("the number of environments with random traffic", lanes, 1, MAX_FED_LANES)
+    if scenario.follows_devices:
+        # A burst that is faster than the channel may have to wait whole.
+        burst = scenario.schedule.devices if scenario.schedule and scenario.headroom < 0 else 0
+        if scenario.lifetime and scenario.schedule:
+            burst *= min(3 * scenario.lifetime / scenario.schedule.duration, 1)
+        _check_followed(lanes, max(scenario.initial_backlog[1] + burst, scenario.longest_sleep))
+
+
+def _check_followed(lanes: int, devices: float) -> None:
+    if lanes * devices > MAX_FOLLOWED:
+        raise InputError(
+            f"the access procedure follows at most {MAX_FOLLOWED:,} devices in all environments or "
+            f"runs together, and this needs {lanes:,} times {devices:,.0f}: use fewer of either"
+        )
 
 
 @inline
@@ -154,6 +182,16 @@ def _step_all(
         else:
             advance_lane(state, lane, lane_p, lane_replicas, False)
     return -1
+
+
+@kernel
+def _rows_needed(rules: NDArray[np.void], hidden: NDArray[np.void], seen: NDArray[np.void]) -> int:
+    rows = 0
+    for lane in range(len(hidden)):
+        if of_lane(rules, lane).follows_devices:
+            new = hidden[lane].arrivals + hidden[lane].backlog * (seen[lane].slot == 0)
+            rows = max(rows, hidden[lane].rows_taken + new)
+    return rows
 
 
 @kernel

@@ -5,11 +5,14 @@ of channels is one machine word; beyond, each channel carries a mark. Given the 
 ways of keeping count give the same slot.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel.sampling import pick_and_flag
 from mcra_gym.support.jit import Record, count_bits, inline, kernel
+from mcra_gym.support.peeling import peel
 
 IDLE, DELIVERED, CORRUPTED, COLLIDED = 0, 1, 2, 3
 
@@ -19,12 +22,15 @@ _FEW = 4  # a loop of this fixed length is cheaper than a mispredicted end of a 
 # 1e-22: far below the 2^-53 that a uniform draw can resolve.
 _CERTAIN_JAM = 64
 
+# Rows of the scratch, past the two that every slot uses.
+ATTEMPTS, HEARD, _EDGES, _PEELING = 2, 3, 4, 5
+
 Counts = tuple[int, int, int, int]
 
 
-def new_scratch() -> NDArray[np.int64]:
-    """Working memory for `resolve_slot`, which all lanes can share."""
-    return np.zeros((2, _CERTAIN_JAM * _WORD), np.int64)
+def new_scratch(channels: int = _WORD) -> NDArray[np.int64]:
+    """Working memory that all lanes can share. Only `resolve_in_detail` needs their `channels`."""
+    return np.zeros((_PEELING + 3, _CERTAIN_JAM * max(channels, _WORD)), np.int64)
 
 
 @inline
@@ -42,13 +48,54 @@ def resolve_slot(
     Returns the single channels, the corrupted ones among them, the collided channels and the
     devices heard. Unless it is empty, `outcomes` receives what became of each channel.
     """
-    if transmitters * replicas >= _CERTAIN_JAM * channels:
-        for channel in range(len(outcomes)):
-            outcomes[channel] = COLLIDED
+    if _is_certain_jam(transmitters, replicas, channels, outcomes):
         return 0, 0, channels, 0
     if channels <= _WORD:
         return _in_words(stream, transmitters, replicas, channels, error_prob, scratch, outcomes)
-    return _in_marks(stream, transmitters, replicas, channels, error_prob, scratch, outcomes)
+    return _on_many_channels(
+        stream, transmitters, replicas, channels, error_prob, scratch, outcomes
+    )
+
+
+@kernel
+def resolve_in_detail(
+    stream: Record,
+    transmitters: int,
+    replicas: int,
+    channels: int,
+    error_prob: float,
+    scratch: NDArray[np.int64],
+    outcomes: NDArray[np.int8],
+    rules: Record,
+) -> Counts:
+    """The same slot under `power_ramping` and `cancellation`, with the heard listed in HEARD.
+
+    Ramping reads the number of each transmitter's attempt in ATTEMPTS.
+    """
+    if _is_certain_jam(transmitters, replicas, channels, outcomes):
+        return 0, 0, channels, 0
+    slot = stream, transmitters, replicas, channels, error_prob, scratch, outcomes
+    single, corrupted, collided, heard = _in_marks(*slot, True, rules.power_ramping)
+    if rules.cancellation and heard > 0 and collided > 0:
+        edges = scratch[_EDGES, : transmitters * replicas]
+        heard = peel(edges, replicas, channels, scratch[_PEELING:], scratch[HEARD])
+    return single, corrupted, collided, heard
+
+
+@inline
+def _is_certain_jam(
+    transmitters: int, replicas: int, channels: int, outcomes: NDArray[np.int8]
+) -> bool:
+    if transmitters * replicas < _CERTAIN_JAM * channels:
+        return False
+    for channel in range(len(outcomes)):
+        outcomes[channel] = COLLIDED
+    return True
+
+
+@kernel
+def _on_many_channels(*slot: Any) -> Counts:
+    return _in_marks(*slot, False, False)  # type: ignore[call-arg]
 
 
 @inline
@@ -90,7 +137,7 @@ def _in_words(
     return count_bits(single), count_bits(single & corrupted), count_bits(collided), heard
 
 
-@kernel
+@inline
 def _in_marks(
     stream: Record,
     transmitters: int,
@@ -99,15 +146,20 @@ def _in_marks(
     error_prob: float,
     scratch: NDArray[np.int64],
     outcomes: NDArray[np.int8],
+    in_detail: bool,
+    ramps: bool,
 ) -> Counts:
     """A mark packs the last device to pick the channel with its outcome, and is zero at rest."""
     marks, picks = scratch[0], scratch[1]
     busy = collided = 0
     for device in range(1, transmitters + 1):
+        chance = error_prob ** scratch[ATTEMPTS, device - 1] if ramps else error_prob
         for last in range(channels - replicas, channels):
-            pick, is_corrupted = pick_and_flag(stream, last + 1, error_prob)
+            pick, is_corrupted = pick_and_flag(stream, last + 1, chance)
             channel = np.uint32(last if marks[np.uint32(pick)] >> 2 == device else pick)
             mark = marks[channel]
+            if in_detail:
+                scratch[_EDGES, device * replicas + last - channels] = 2 * channel + is_corrupted
             picks[np.uint32(busy)] = channel
             busy += mark == IDLE
             collided += (mark != IDLE) & (mark & 3 != COLLIDED)
@@ -124,6 +176,8 @@ def _in_marks(
         mark, marks[channel] = marks[channel], IDLE
         intact = mark & 3 == DELIVERED
         corrupted += mark & 3 == CORRUPTED
+        if in_detail:
+            scratch[HEARD, heard] = (mark >> 2) - 1
         heard += intact & (mark != last_heard)
         last_heard += intact * (mark - last_heard)
     return busy - collided, corrupted, collided, heard

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mcra_gym.channel.devices import DEVICE
 from mcra_gym.channel.sampling import STREAM
 from mcra_gym.channel.slot import new_scratch
 from mcra_gym.scenario import Scenario
@@ -33,7 +34,10 @@ RULES = record_type(
     traffic="i8",
     schedule_start="i8",  # the lane's stretch of `State.schedule`
     schedule_length="i8",
+    alarms="i8",  # more than the longest sleep of a device
     is_extended="?",
+    has_procedure="?",
+    follows_devices="?",
     is_drawn="?",
     **_option_fields(),
 )
@@ -73,6 +77,17 @@ HIDDEN = record_type(
     total_arrivals="i8",
     total_delivered="i8",
     total_replicas="f8",
+    total_attempts="f8",  # of delivered devices, or of all where they are alike
+    total_delay="f8",  # of delivered devices, where they are followed
+    total_dropped="i8",
+    dropped="i4",  # in the last slot
+    asleep="i4",  # barred or backing off in the coming slot
+    ready="i4",  # from here on, the books of `State.devices`
+    rows_used="i4",
+    rows_taken="i4",
+    free_row="i4",
+    oldest="i4",
+    newest="i4",
 )
 
 
@@ -85,6 +100,7 @@ class State(NamedTuple):
     in_flight: NDArray[np.float64]  # (lane, slot modulo delay, (p, K))
     schedule: NDArray[np.void]  # those of all lanes, end to end
     drawn: NDArray[np.float64]  # (lane, slot modulo a block), with no columns unless fed
+    devices: NDArray[np.void]  # (lane, row), with no rows unless devices are followed
     scratch: NDArray[np.int64]
     outcomes: NDArray[np.int8]  # (lane, channel), with no columns unless recorded
 
@@ -123,6 +139,7 @@ def new_state(scenario: Scenario, lanes: int, record_outcomes: bool = False) -> 
         np.zeros((lanes, 0, 2)),
         np.zeros(0, SCHEDULE),
         np.zeros((lanes, 0)),
+        np.zeros((lanes, 0), DEVICE),
         new_scratch(),
         np.zeros((lanes, int(record_outcomes)), np.int8),
     )
@@ -136,7 +153,12 @@ def with_scenario(state: State, scenario: Scenario, lanes: NDArray[np.int64]) ->
     hidden["arrival_rate"][lanes] = (scenario.load or 0.0) * scenario.channels
     hidden["error_prob"][lanes] = scenario.mean_error_prob
     hidden["smallest_start"][lanes], hidden["largest_start"][lanes] = scenario.initial_backlog
+    if scenario.has_procedure:
+        state = state._replace(
+            scratch=widened(state.scratch, new_scratch(scenario.max_channels).shape[1])
+        )
     return state._replace(
+        devices=widened(state.devices, (scenario.longest_sleep + 1) * scenario.follows_devices),
         rules=with_row(state.rules, _rules(scenario), lanes, len(hidden)),
         in_flight=widened(state.in_flight, scenario.feedback_delay),
         outcomes=widened(outcomes, scenario.max_channels) if outcomes.size else outcomes,
@@ -176,6 +198,11 @@ def _rules(scenario: Scenario) -> NDArray[np.void]:
         kinds = {"counts": COUNTS, "means": MEANS, "hazards": HAZARDS}
         rules["traffic"] = kinds[scenario.schedule.kind]
     rules["is_extended"] = not scenario.is_paper_model
+    rules["has_procedure"], rules["follows_devices"] = (
+        scenario.has_procedure,
+        scenario.follows_devices,
+    )
+    rules["alarms"] = scenario.longest_sleep + 1
     for name, (default, kind, *_) in OPTIONS.items():
         if (value := getattr(scenario, name)) is None or name == "traffic":
             continue

@@ -128,7 +128,7 @@ def _learn_error_prob(tracker: Record, seen: Record) -> None:
     for point in range(len(ERROR_GRID)):
         belief = tracker.error_belief[point]
         belief += _ERROR_JUMP_PROB * (_ERROR_PRIOR[point] - belief)
-        if clear > 0:
+        if clear > 0 and failed >= 0:  # collisions that look idle can hide further replicas
             failure = ERROR_GRID[point] ** seen.replicas
             belief *= failure**failed * (1 - failure) ** seen.delivered
         tracker.error_belief[point] = belief

@@ -32,8 +32,17 @@ REWARD_MODES = ("backlog", "drift", "throughput")
 _BACKLOG, _DRIFT, _THROUGHPUT = range(3)
 
 # The whole-number entries of `info`; its one other entry is `p`.
-COUNT_KEYS = ("backlog", "active", "arrivals", "delivered", "channels", "replicas", "replicas_sent")
-Counts = tuple[int, int, int, int, int, int, int]
+COUNT_KEYS = (
+    "backlog",
+    "active",
+    "arrivals",
+    "delivered",
+    "channels",
+    "replicas",
+    "replicas_sent",
+    "dropped",
+)
+Counts = tuple[int, int, int, int, int, int, int, int]
 
 NO_LIMIT = 2**62
 
@@ -124,7 +133,7 @@ class Engine:
     def step(self, actions: Any) -> Step:
         """Step every lane; one that is past its time limit starts afresh instead, with reward 0."""
         lanes, pairs = self.lanes, self.actions.pairs(actions, self.lanes)
-        if self.simulator.feed or self.upcoming.waiting or self.upcoming.generators:
+        if self.simulator.needs_upkeep or self.upcoming.waiting or self.upcoming.generators:
             self._prepare_step(pairs)
         observations, rewards = self.new_observations(), np.empty(lanes)
         truncated, infos = np.empty(lanes, bool), self._new_infos()
@@ -137,9 +146,14 @@ class Engine:
             self.actions.note_clipped(pairs.item(odd_lane, 0), pairs.item(odd_lane, 1))
         return observations, rewards, truncated, finished, infos
 
+    def keep_up(self) -> None:
+        self.simulator.keep_up()
+        self.state = self.simulator.state
+        self.arrays = (self.state, *self.arrays[1:])
+
     def _prepare_step(self, pairs: NDArray[np.float64]) -> None:
-        if self.simulator.feed:
-            self.simulator.feed.top_up(self.state)
+        if self.simulator.needs_upkeep:
+            self.keep_up()
         starting = self.state.seen["slot"] >= self.time_limit
         limits = self.actions.is_normalized, self.actions.max_channels
         if starting.any() and first_bad_pair(pairs, *limits) < 0:
@@ -199,9 +213,10 @@ def _step(arrays: Arrays, lane: int, first: float, second: float, extended: bool
     p, replicas = decode(first, second, task.is_normalized, state.seen[lane].channels)
     advance_lane(state, lane, p, replicas, extended)
     energy: float = rules.energy_price * hidden.replicas_sent
+    penalty = rules.drop_penalty * hidden.dropped if extended else 0.0
     if task.reward_mode == _DRIFT:
-        return float(backlog_before - hidden.backlog - energy)
-    gain = -hidden.backlog if task.reward_mode == _BACKLOG else hidden.delivered
+        return float(backlog_before - hidden.backlog - penalty - energy)
+    gain = -hidden.backlog - penalty if task.reward_mode == _BACKLOG else hidden.delivered
     return float((gain - energy) / rules.channels)
 
 
@@ -222,6 +237,7 @@ def _counts(state: State, lane: int) -> Counts:
         int(np.int64(seen.channels)),
         int(np.int64(seen.replicas)),
         hidden.replicas_sent,
+        int(np.int64(hidden.dropped)),
     )
 
 
@@ -297,5 +313,5 @@ def _write_infos(state: State, infos: Infos) -> None:
 @inline
 def _write_info(state: State, lane: int, infos: Infos) -> None:
     out = infos[0][:, lane]
-    out[0], out[1], out[2], out[3], out[4], out[5], out[6] = _counts(state, lane)
+    out[0], out[1], out[2], out[3], out[4], out[5], out[6], out[7] = _counts(state, lane)
     infos[1][lane] = state.seen[lane].p

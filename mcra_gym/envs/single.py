@@ -77,8 +77,8 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
             raise gymnasium.error.ResetNeeded("call reset() before step()")
         engine = self.engine
         first, second = engine.actions.pair(action)
-        if engine.simulator.feed:
-            engine.simulator.feed.top_up(engine.state)
+        if engine.simulator.needs_upkeep:
+            engine.keep_up()
         observation = np.empty(self._shape, _FLOAT32)
         in_range, reward, p, counts = single_step_kernel()(
             engine.arrays, first, second, observation
@@ -89,7 +89,7 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
             engine.actions.note_clipped(first, second)
         if self._viewer:
             self._viewer.record()
-        backlog, active, arrivals, delivered, channels, replicas, replicas_sent = counts
+        backlog, active, arrivals, delivered, channels, replicas, replicas_sent, dropped = counts
         info = {
             "backlog": backlog,
             "active": active,
@@ -98,6 +98,7 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
             "channels": channels,
             "replicas": replicas,
             "replicas_sent": replicas_sent,
+            "dropped": dropped,
             "p": p,
         }
         return observation, reward, False, False, info

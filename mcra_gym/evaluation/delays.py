@@ -1,4 +1,4 @@
-"""The delay of each device. Waiting devices are exchangeable, so who leaves is a uniform draw."""
+"""The delay of each device. Where waiting devices are alike, who leaves is a uniform draw."""
 
 import warnings
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel.sampling import STREAM, below, seed_streams
+from mcra_gym.channel.state import State
 from mcra_gym.support.jit import kernel
 
 MAX_WAITING = 40_000_000  # runs × the largest backlog, at 8 bytes each
@@ -21,10 +22,14 @@ class DeviceDelays:
         self._histogram = np.zeros(1024, np.int64)
         self._overflowed = False
 
-    def update(self, hidden: NDArray[np.void], slot: int) -> None:
+    def update(self, state: State, slot: int) -> None:
         """Follow the devices through `slot`, which has just been played."""
         if slot + 2 > len(self._histogram):  # no delay is longer than the run
             self._histogram = np.pad(self._histogram, (0, len(self._histogram)))
+        hidden = state.hidden
+        if state.devices.size:
+            _count_followed(hidden, state.devices, self._histogram)
+            return
         while not self._overflowed:
             arrays = self._arrival_slots, self._waiting, self._streams, self._histogram
             room = _update(hidden, slot, *arrays)
@@ -55,6 +60,15 @@ class DeviceDelays:
             "delay_p999": p999,
             "deadline_miss": missed,
         }
+
+
+@kernel
+def _count_followed(
+    hidden: NDArray[np.void], devices: NDArray[np.void], histogram: NDArray[np.int64]
+) -> None:
+    for lane in range(len(hidden)):
+        for place in range(hidden[lane].delivered):
+            histogram[devices[lane, place].delay] += 1
 
 
 @kernel

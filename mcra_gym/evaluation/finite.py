@@ -10,6 +10,7 @@ from mcra_gym.control import Controller
 from mcra_gym.evaluation.intervals import mean_interval
 from mcra_gym.evaluation.result import UndecidedWarning
 from mcra_gym.evaluation.run import Request, Run
+from mcra_gym.scenario import Scenario
 from mcra_gym.support.checks import InputError
 
 MAX_DRAIN_SLOTS = 5_000_000  # at full capacity
@@ -17,6 +18,7 @@ MAX_OVERTIME = 200_000  # slots for which a pass that drains very slowly is play
 
 _FEWEST_PASSES, _MOST_PASSES = 16, 10_000
 _CHECK_EVERY = 16
+_FOLLOWED_AT_ONCE = 16_000_000  # devices in all passes, which bounds the memory
 
 
 def measure_passes(controller: Controller, request: Request) -> dict[str, Any]:
@@ -26,13 +28,17 @@ def measure_passes(controller: Controller, request: Request) -> dict[str, Any]:
         raise InputError(
             "warmup applies only to steady traffic; bursts and traces are scored whole"
         )
-    capacity = scenario.capacity_load * scenario.channels * (1 - scenario.feedback_loss)
+    capacity = scenario.service_load * scenario.channels * (1 - scenario.feedback_loss)
     devices = schedule.devices + scenario.initial_backlog[1]
-    _check_drain(devices - capacity * schedule.duration, capacity)
+    _check_drain(scenario, devices - capacity * schedule.duration, capacity)
     passes = min(max(math.ceil(request.slots / schedule.duration), _FEWEST_PASSES), _MOST_PASSES)
+    if scenario.follows_devices:
+        passes = max(
+            min(passes, int(_FOLLOWED_AT_ONCE / (devices + scenario.longest_sleep))), _FEWEST_PASSES
+        )
     run = Run(controller, request, passes)
     run.play(schedule.duration)
-    _check_drain(run.hidden["backlog"].max(), capacity)
+    _check_drain(scenario, run.hidden["backlog"].max(), capacity)
     drained = _drain(run, capacity)
 
     load = run.total("delivered").mean() / (schedule.duration * scenario.channels)
@@ -44,8 +50,8 @@ def measure_passes(controller: Controller, request: Request) -> dict[str, Any]:
     return fields
 
 
-def _check_drain(backlog: float, capacity: float) -> None:
-    if backlog > MAX_DRAIN_SLOTS * capacity:
+def _check_drain(scenario: Scenario, backlog: float, capacity: float) -> None:
+    if backlog > MAX_DRAIN_SLOTS * capacity and not scenario.lifetime:
         raise InputError(
             f"this traffic needs about {backlog / capacity:,.0f} slots to drain, and the limit is "
             f"{MAX_DRAIN_SLOTS:,}: use fewer devices or more channels"
@@ -58,7 +64,9 @@ def _drain(run: Run, capacity: float) -> bool | None:
     p = run.simulator.state.seen["p"]
     feedback = scenario.feedback_delay + scenario.feedback_interval
     patience = 2000 + 100 * feedback + 10 * backlog.max() / capacity  # at a tenth of capacity
-    give_up = run.slot + patience + MAX_OVERTIME
+    patience += 10 * (scenario.longest_sleep - 1)
+    draws = patience / scenario.longest_sleep
+    give_up = run.slot + patience + MAX_OVERTIME + 50 * scenario.longest_sleep
     while True:
         before, p_before, stop = backlog.copy(), p.copy(), run.slot + patience
         while backlog.any() and run.slot < stop:
@@ -66,9 +74,9 @@ def _drain(run: Run, capacity: float) -> bool | None:
         if not backlog.any():
             return True
         # A pass that delivers nothing may still be on its way out of a jam, or just be cautious.
-        is_cautious = (p > 0) & (backlog * p < 1) & (backlog * p * patience < 50)
+        is_cautious = (p > 0) & (backlog * p * draws < 50)
         is_moving = (backlog < before) | (p < 0.99 * p_before) | is_cautious
-        if not is_moving[backlog > 0].any():
+        if not (is_moving[backlog > 0].any() or scenario.lifetime):
             return False
         if run.slot >= give_up:
             slots = patience * (backlog / np.maximum(before - backlog, 1)).max()

@@ -7,8 +7,8 @@ from typing import Any, Self
 from mcra_gym.evaluation.intervals import Interval
 
 UNBOUNDED = (math.inf, math.inf)
-UNKNOWN: dict[str, Any] = dict.fromkeys(["backlog", "delay"], math.nan)
-UNKNOWN |= dict.fromkeys(["backlog_ci", "delay_ci"], (math.nan, math.nan))
+UNKNOWN: dict[str, Any] = dict.fromkeys(["backlog", "delay", "cost"], math.nan)
+UNKNOWN |= dict.fromkeys(["backlog_ci", "delay_ci", "cost_ci"], (math.nan, math.nan))
 
 
 class UndecidedWarning(UserWarning):
@@ -19,7 +19,7 @@ class UndecidedWarning(UserWarning):
 class Result:
     """Means with 95% intervals (low, high).
 
-    Backlog and delay are infinite if `stable` is False, and NaN if it is None, for undecided.
+    Backlog, delay and cost are infinite if `stable` is False, and NaN if it is None, for undecided.
     """
 
     controller: str
@@ -31,6 +31,12 @@ class Result:
     backlog_ci: Interval = UNBOUNDED
     delay: float = math.inf  # in slots, counting the delivering one
     delay_ci: Interval = UNBOUNDED
+    cost: float = math.inf  # the backlog, plus `drop_penalty` times the drops per channel and slot
+    cost_ci: Interval = UNBOUNDED
+    success: float | None = None  # the share of devices that is delivered
+    success_ci: Interval | None = None
+    attempts: float | None = None  # of a delivered device, as is `delay`
+    attempts_ci: Interval | None = None
     throughput: float  # messages per channel and slot
     throughput_ci: Interval
     replicas_per_message: float | None
@@ -50,20 +56,24 @@ class Result:
     tuned: dict[str, Any] | None = None  # the arguments that tuning found
     trace: dict[str, Any] | None = None  # what was read from a recorded log
     run_backlogs: tuple[float, ...] = field(default=(), repr=False)  # for paired comparisons
+    run_costs: tuple[float, ...] = field(default=(), repr=False)
 
     @property
     def status(self) -> str:
         return {True: "ok", False: "unstable", None: "undecided"}[self.stable]
 
     def to_dict(self, with_runs: bool = False) -> dict[str, Any]:
-        values = {k: v for k, v in asdict(self).items() if with_runs or k != "run_backlogs"}
+        values = {k: v for k, v in asdict(self).items() if with_runs or not k.startswith("run_")}
         return values | {"status": self.status}
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Self:
         """Undo `to_dict` and JSON, which stores infinities as null and tuples as lists."""
         known = {item.name: values[item.name] for item in fields(cls) if item.name in values}
+        for name in ("cost", "cost_ci", "run_costs"):  # before there were drops, it was the backlog
+            if (older := name.replace("cost", "backlog")) in known:
+                known.setdefault(name, known[older])
         if not known["stable"]:
-            known = {k: v for k, v in known.items() if not k.startswith(("backlog", "delay"))}
+            known = {k: v for k, v in known.items() if k not in UNKNOWN}
             known |= UNKNOWN if known["stable"] is None else {}
         return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in known.items()})  # type: ignore[arg-type]

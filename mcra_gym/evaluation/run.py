@@ -1,5 +1,6 @@
 """A controller driving a batch of independent runs."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from mcra_gym.channel.simulator import Simulator
 from mcra_gym.control import Controller, Setting
 from mcra_gym.control.loading import fitted_to, is_oracle
 from mcra_gym.evaluation.delays import DeviceDelays
-from mcra_gym.evaluation.intervals import mean_interval, positive_interval
+from mcra_gym.evaluation.intervals import mean_interval, positive_interval, ratio_interval
 from mcra_gym.evaluation.result import UNKNOWN
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.random_traffic import RandomTraffic
@@ -52,7 +53,7 @@ class Run:
                 raise InputError(f"act(view) must return the pair (p, K), got {control!r}")
             simulator.step(*control)
             if self.delays:
-                self.delays.update(self.hidden, slot)
+                self.delays.update(simulator.state, slot)
         self.slot += slots
 
     def begin_measuring(self) -> None:
@@ -64,6 +65,9 @@ class Run:
         """Each lane's sum of `name` over the measured slots."""
         totals: NDArray[Any] = self.hidden[f"total_{name}"] - self._before[f"total_{name}"]
         return totals.astype(float)
+
+    def total_cost(self) -> NDArray[np.float64]:
+        return self.total("backlog") + self.request.scenario.drop_penalty * self.total("dropped")
 
     def _confirmed_load(self, load: float, length: int) -> float:
         """`load`, or the measured one if it belies the rate that endless traffic declares."""
@@ -98,11 +102,28 @@ class Run:
             "deadline": self.request.deadline,
         }
         if stable:
-            backlogs = self.total("backlog") / (length * channels)
-            backlog, interval = positive_interval(backlogs, 1 / (lanes * length * channels))
-            delay, *delay_ci = (1 + b / load if load else 1.0 for b in (backlog, *interval))
-            fields |= {"backlog": backlog, "backlog_ci": interval}
-            fields["run_backlogs"] = tuple(backlogs.tolist())
-            fields |= {"delay": delay, "delay_ci": tuple(delay_ci)}
+            for name, totals in (("backlog", self.total("backlog")), ("cost", self.total_cost())):
+                runs, smallest = totals / (length * channels), 1 / (lanes * length * channels)
+                fields[name], fields[f"{name}_ci"] = positive_interval(runs, smallest)
+                fields[f"run_{name}s"] = tuple(runs.tolist())
+            backlogs = fields["backlog"], *fields["backlog_ci"]
+            delay, *delay_ci = (1 + b / load if load else 1.0 for b in backlogs)  # Little's law
+            fields |= {"delay": delay, "delay_ci": tuple(delay_ci)} | self._of_devices()
             fields |= self.delays.summary(self.request.deadline) if self.delays else {}
         return fields | UNKNOWN if stable is None else fields
+
+    def _of_devices(self) -> dict[str, Any]:
+        scenario, delivered = self.request.scenario, self.total("delivered")
+        left, fields = delivered + self.total("dropped"), dict[str, Any]()
+        for name in ("attempts", "delay") if scenario.follows_devices else ("attempts",):
+            found = ratio_interval([(self.total(name), delivered)])
+            unknown = (None, None) if name == "attempts" else (math.nan, (math.nan, math.nan))
+            fields[name], fields[f"{name}_ci"] = found or unknown
+        if left.any():
+            hidden = (
+                -math.log(0.025) / left.sum() * scenario.can_drop
+            )  # if none or all were dropped
+            share, (low, high) = ratio_interval([(delivered, left)]) or (0.0, (0.0, hidden))
+            interval = max(low - hidden * (share == 1), 0.0), min(high, 1.0)
+            fields |= {"success": share, "success_ci": interval}
+        return fields

@@ -11,11 +11,13 @@ def settling_time(scenario: Scenario) -> int:
     """Slots after which the start is forgotten: twenty relaxation times of the queue, and more."""
     if scenario.overloaded:
         return SHORTEST_WARMUP
-    service = scenario.capacity_load * scenario.channels
-    drift = service * scenario.headroom
+    service = scenario.service_load * scenario.channels
+    # Drops drain a queue at any load.
+    drift = service * (max(scenario.headroom, 0.25) if scenario.can_drop else scenario.headroom)
     slow = _channel_memory(scenario) + _regime_memory(scenario) + scenario.traffic_memory
     if _is_overloaded_at_times(scenario):  # then a crowd outlasts the spell that gathered it
         slow = max(slow, 2 * _slow_variance(scenario) / drift**2)
+    slow += (scenario.longest_sleep - 1) * 4
     feedback = scenario.feedback_delay + scenario.feedback_interval - 1
     queue = 20 * 2 * (2 * service) / drift**2 + 2 * scenario.initial_backlog[1] / drift
     return math.ceil(SHORTEST_WARMUP + queue + 5 * slow + 100 * feedback)
@@ -57,4 +59,5 @@ def _is_overloaded_at_times(scenario: Scenario) -> bool:
         peak *= (1 - scenario.mean_error_prob) / (1 - scenario.error_prob_range[1])
     if scenario.channel_range:
         peak *= scenario.mean_channels / scenario.channel_range[0]
+    peak *= scenario.capacity_load / scenario.service_load
     return peak > 1 - scenario.feedback_loss or scenario.traffic_excess_variance > 0

@@ -43,7 +43,7 @@ def measure_steady_state(controller: Controller, request: Request) -> dict[str, 
             run.summary(verdict, length, scenario.mean_load) | arrivals
             for verdict in (True, False, None)
         )
-        if scenario.overloaded:
+        if scenario.overloaded or _is_jammed_for_good(run):
             return unstable
         has_trend = abs(growth.mean()) > _ERRORS * growth.std(ddof=1) / math.sqrt(lanes)
         suspects = _suspects(run, growth, stretch + length - calm_from)
@@ -67,13 +67,31 @@ def _measure(run: Run, warmup: int, length: int, calm_from: int) -> NDArray[np.i
     """Play both parts, and return each run's growth since their slot `calm_from`."""
     start, earlier = run.slot, run.hidden["backlog"].copy()
     for stop in sorted({calm_from, warmup, warmup + length}):
-        run.play(start + stop - run.slot)
+        _play(run, start + stop - run.slot)
         if stop == calm_from:
             earlier = run.hidden["backlog"].copy()
         if stop == warmup:
             run.begin_measuring()
     growth: NDArray[np.int64] = run.hidden["backlog"] - earlier
     return growth
+
+
+def _play(run: Run, slots: int) -> None:
+    stop = run.slot + slots
+    while run.slot < stop and not _is_jammed_for_good(run):
+        run.play(min(stop - run.slot, _SHORTEST_WATCH // 10))
+
+
+def _is_jammed_for_good(run: Run) -> bool:
+    """A jam of followed devices costs more with every slot, so a hopeless one ends the run."""
+    scenario, hidden = run.request.scenario, run.hidden
+    if not scenario.follows_devices or scenario.can_drop:
+        return False
+    silence = run.slot - hidden["last_delivery"]
+    patience = _SHORTEST_WATCH // 2 + 10 * (scenario.feedback_delay + scenario.feedback_interval)
+    return bool(
+        ((silence > patience) & (hidden["replicas_sent"] > 30 * scenario.max_channels)).any()
+    )
 
 
 def _suspects(run: Run, growth: NDArray[np.int64], slots: int) -> Lanes:
@@ -90,11 +108,13 @@ def _watch(run: Run, suspects: Lanes) -> Literal["returns", "diverges", "unclear
     backlogs, stayed = [run.hidden["backlog"].copy()], suspects.copy()
     for _ in range(2):
         for _ in range(10):
-            run.play(slots // 10)
+            _play(run, slots // 10)
             stayed &= run.hidden["backlog"] > backlogs[0] / 4
         if not stayed.any():
             return "returns"
         backlogs.append(run.hidden["backlog"].copy())
+    if _is_jammed_for_good(run):
+        return "diverges"
     earlier, later = np.diff(backlogs, axis=0)[:, stayed].mean(axis=1)
     spread = wander(run.request.scenario, slots)
     noise = spread / math.sqrt(stayed.sum())

@@ -3,6 +3,7 @@
 Its check, its flag, its field in the kernels' rules and its row in the manual follow from here.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import partial
@@ -56,7 +57,7 @@ def option(default: Any, kind: Kind, symbol: str, help: str) -> Any:
 
 SWITCH = Kind(bool, "True or False", checks.flag)
 TRAFFIC = Kind(str, "poisson, uniform, beta or your own", lambda name, value: as_traffic(value))
-LOAD, CHANCE = real(0, 1000), real(0, 1, below=True)
+LOAD, CHANCE, WAIT = real(0, 1000), real(0, 1, below=True), whole(0, 100_000)
 
 
 # fmt: off
@@ -73,6 +74,34 @@ class PublicOptions:
     errors_as_collisions: bool = option(False, SWITCH, "", "a corrupted single counts as collided")
     # Controllers keep a table for every M, which is why this limit is lower.
     channel_range: tuple[int, int] | None = option(None, pair(whole(1, 128)), "M", "M wanders here")
+    lifetime: int | None = option(None, whole(1, 10**9), "SLOTS", "until a device is dropped")
+    max_attempts: int | None = option(None, whole(1, 10**6), "N", "failures until it is dropped")
+    backoff: tuple[int, int] | None = option(None, pair(WAIT), "SLOTS", "sat out after a failure")
+    barring_slots: int | None = option(
+        None, whole(1, 100_000), "SLOTS", "mean wait of a new device that fails the draw of p")
+    power_ramping: bool = option(False, SWITCH, "", "attempt n is corrupted with probability γ^n")
+    grants: int | None = option(None, whole(1, checks.MAX_CHANNELS), "N", "most delivered at once")
+    collisions_as_idle: bool = option(False, SWITCH, "", "a collided channel counts as idle")
+    cancellation: bool = option(False, SWITCH, "", "a heard device's replicas are taken away")
+    drop_penalty: float = option(100.0, real(0, 1e9), "SLOTS", "what a drop adds to the cost")
+
+    @property
+    def has_procedure(self) -> bool:
+        return any(getattr(self, name) for name in PROCEDURE_KEYWORDS)
+
+    @property
+    def follows_devices(self) -> bool:
+        """Whether waiting devices differ, so that each is simulated on its own."""
+        return any(getattr(self, name) for name in DEVICE_KEYWORDS)
+
+    @property
+    def can_drop(self) -> bool:
+        return bool(self.lifetime or self.max_attempts)
+
+    @property
+    def longest_sleep(self) -> int:
+        """The most slots from a device's draw or attempt to its next."""
+        return max((self.backoff or (0, 0))[1], math.ceil(1.3 * (self.barring_slots or 0))) + 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,6 +129,8 @@ OPTIONS: dict[str, Option] = {item.name: item.metadata["option"] for item in fie
 KEYWORDS = OPTIONS | {"utilization": Option(None, LOAD, "U", "the load over (1 - γ)/e")}
 
 PAPER_KEYWORDS = ("channels", "load", "error_prob")
+DEVICE_KEYWORDS = ("lifetime", "max_attempts", "backoff", "barring_slots", "power_ramping")
+PROCEDURE_KEYWORDS = (*DEVICE_KEYWORDS, "grants", "collisions_as_idle", "cancellation")
 LOAD_KEYWORDS = ("load", "utilization", "utilization_range")
 TRAFFIC_KEYWORDS = {"poisson": LOAD_KEYWORDS, "uniform": ("devices",), "beta": ("devices",)}
 SEQUENCE_KEYWORDS = ("traffic", *(name for name, each in OPTIONS.items() if each.kind.is_pair))
@@ -108,6 +139,7 @@ RIVALS = (LOAD_KEYWORDS, ("error_prob", "error_prob_range"))
 NEEDS = {
     "channel_change_prob": ("channel_range",),
     "redraw_slots": ("utilization_range", "error_prob_range"),
+    "drop_penalty": ("lifetime", "max_attempts"),
 }
 
 

@@ -13,7 +13,7 @@ from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 from mcra_gym.traces import Trace
 
-NAMED_SCENARIOS: dict[str, dict[str, Any]] = {
+REALISTIC: dict[str, dict[str, Any]] = {
     "burst": {"channels": 54, "traffic": "beta", "devices": 10_000},
     "burst-overload": {"channels": 54, "traffic": "beta", "devices": 30_000},
     "blind": {"utilization_range": (0.1, 0.9), "error_prob_range": (0.0, 0.4)},
@@ -22,15 +22,42 @@ NAMED_SCENARIOS: dict[str, dict[str, Any]] = {
     "lossy": {"utilization": 0.6, "feedback_loss": 0.1, "errors_as_collisions": True},
     "varying": {"utilization": 0.6, "channel_range": (5, 15)},
 }
+# 3GPP TR 37.868's cell at 5 ms a slot, with a barring time of 4 s and an announcement every 80 ms.
+_LTE = REALISTIC["burst-overload"] | {
+    "error_prob": 1 / math.e,
+    "power_ramping": True,
+    "max_attempts": 10,
+    "backoff": (1, 5),
+    "grants": 15,
+    "barring_slots": 800,
+    "feedback_interval": 16,
+    "drop_penalty": 4000,
+}
+PROCEDURE: dict[str, dict[str, Any]] = {
+    "urgent": {"utilization": 0.3, "lifetime": 2},
+    "lte": _LTE,
+    "lte-deaf": _LTE | {"errors_as_collisions": True, "collisions_as_idle": True},
+    "coded": {"channels": 32, "load": 0.345, "cancellation": True},
+}
+NAMED_SCENARIOS = REALISTIC | PROCEDURE
 
 
 class OverloadWarning(UserWarning):
     """The load is at or above capacity, so the backlog grows without end."""
 
 
-def capacity(error_prob: float) -> float:
-    """The load per channel below which a controller can be stable."""
-    return (1 - error_prob) / math.e
+def capacity(error_prob: float, channels: int | None = None, cancellation: bool = False) -> float:
+    """The load per channel below which a controller can be stable.
+
+    With `cancellation` it depends on `channels`, and is sampled to about 0.5%.
+    """
+    plain = (1 - error_prob) / math.e
+    if not checks.flag("cancellation", cancellation):
+        return plain
+    from mcra_gym.scenario.cancellation import peak
+
+    best = peak(checks.channel_count(channels), checks.error_probability(error_prob))
+    return best.load if best.replicas > 1 else plain
 
 
 @dataclass(frozen=True, kw_only=True, init=False)
@@ -60,6 +87,9 @@ class Scenario(Options):
         for name, ranges in options.NEEDS.items():
             if getattr(self, name) != OPTIONS[name].default and not given.keys() & ranges:
                 checks.warn(f"{name} has no effect without {' or '.join(ranges)}")
+        for name in ("backoff", "power_ramping"):
+            if getattr(self, name) and 1 in (self.max_attempts, self.lifetime):
+                checks.warn(f"{name} has no effect if lifetime or max_attempts allow no retry")
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -111,6 +141,15 @@ class Scenario(Options):
         return capacity(self.mean_error_prob) * (self.mean_channels / self.channels)
 
     @property
+    def service_load(self) -> float:
+        """The most that can be heard per channel and slot. Ramping and grants are flattered."""
+        error_prob = 0.0 if self.power_ramping else self.mean_error_prob
+        load = capacity(error_prob, round(self.mean_channels), self.cancellation)
+        return min(
+            load * (self.mean_channels / self.channels), (self.grants or math.inf) / self.channels
+        )
+
+    @property
     def mean_load(self) -> float:
         """Arrivals per channel and slot: in the long run, or while the traffic lasts."""
         if self.schedule:
@@ -140,11 +179,13 @@ class Scenario(Options):
     @property
     def headroom(self) -> float:
         """The share of capacity left free, counting repeats after lost acknowledgements."""
-        return 1 - self.utilization / (1 - self.feedback_loss)
+        return 1 - self.utilization * (self.capacity_load / self.service_load) / (
+            1 - self.feedback_loss
+        )
 
     @property
     def overloaded(self) -> bool:
-        return self.schedule is None and self.headroom < 1e-12
+        return self.schedule is None and not self.can_drop and self.headroom < 1e-12
 
     @property
     def is_paper_model(self) -> bool:
@@ -183,7 +224,7 @@ class Scenario(Options):
 
     def warn_if_overloaded(self) -> None:
         if self.overloaded:
-            limit = self.capacity_load * (1 - self.feedback_loss)
+            limit = self.service_load * (1 - self.feedback_loss)
             checks.warn(
                 f"load {self.mean_load:.4g} is at or above the capacity {limit:.4g}: "
                 "the backlog grows without end under every controller",

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcra_gym.scenario import Scenario
+from mcra_gym.scenario import Scenario, capacity
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 from mcra_gym.theory.chains import MAX_UTILIZATION, Array, BacklogChain
@@ -15,54 +15,79 @@ from mcra_gym.theory.delivered import MAX_EXACT_CHANNELS
 from mcra_gym.theory.holding import least_held_backlog
 
 MAX_INTERVAL = 128
-MAX_HELD_UTILIZATION = 0.95  # with an interval, more would take minutes and gigabytes
+_SMALLEST_SAMPLED = 5e-4  # below it, too few failures are sampled
+MAX_HELD_UTILIZATION = (
+    0.95  # with an interval or cancellation, more would take minutes and gigabytes
+)
 
 
 def feasible_bound(
-    channels: int, load: float, error_prob: float, feedback_interval: int = 1
+    channels: int,
+    load: float,
+    error_prob: float,
+    feedback_interval: int = 1,
+    cancellation: bool = False,
 ) -> float:
     """The least mean backlog per channel of a controller told the backlog but not the arrivals.
 
     Such a controller knows all that a real one could, so no real controller does better. It is
     told at each announcement, and its (p, K) then holds for `feedback_interval` slots. The value
-    comes from policy iteration over a fine grid of (p, K), for up to 64 channels.
+    comes from policy iteration over a fine grid of (p, K), for up to 64 channels. With
+    `cancellation` it rests on sampled slots, and is good to about 1% above 0.01, and 3% at 0.001.
     """
-    chain = BacklogChain(channels, load, error_prob)
+    chain = BacklogChain(channels, load, error_prob, cancellation)
     interval = checks.whole_number("feedback_interval", feedback_interval, 1, MAX_INTERVAL)
-    if interval > 1 and chain.utilization > MAX_HELD_UTILIZATION + 1e-12:
+    if (interval > 1 or cancellation) and chain.utilization > MAX_HELD_UTILIZATION + 1e-12:
         raise InputError(
-            f"with a feedback_interval, load must be at most {MAX_HELD_UTILIZATION} of capacity, "
-            f"got {chain.utilization:.6g} of it"
+            f"with feedback_interval or cancellation, load must be at most {MAX_HELD_UTILIZATION} "
+            f"of capacity, got {chain.utilization:.6g} of it"
         )
-    return _feasible_bound(chain.channels, float(load), chain.error_prob, interval)
+    return _feasible_bound(
+        chain.channels, float(load), chain.error_prob, interval, chain.cancellation
+    )
 
 
 def scenario_bound(scenario: Scenario) -> float | None:
-    """The feasible bound of a scenario, or None if its load, γ or M change, or past the limits."""
-    in_reach = scenario.channels <= MAX_EXACT_CHANNELS and scenario.utilization <= MAX_UTILIZATION
+    """None if the load, γ or M change, if devices are not all alike, or past the limits."""
     is_constant = None not in (scenario.load, scenario.error_prob) and not scenario.channel_range
-    if scenario.overloaded or not (is_constant and in_reach):
+    if scenario.follows_devices or not is_constant or scenario.channels > MAX_EXACT_CHANNELS:
         return None
-    load, error_prob = scenario.mean_load, scenario.mean_error_prob
-    return feasible_bound(scenario.channels, load, error_prob, _interval_in_reach(scenario))
+    load, error_prob, cancels = scenario.mean_load, scenario.mean_error_prob, scenario.cancellation
+    most = MAX_HELD_UTILIZATION if cancels else MAX_UTILIZATION
+    if (
+        scenario.overloaded
+        or load > most * capacity(error_prob, scenario.channels, cancels) + 1e-13
+    ):
+        return None
+    interval = _interval_in_reach(scenario)
+    bound = feasible_bound(scenario.channels, load, error_prob, interval, cancels)
+    return None if cancels and bound < _SMALLEST_SAMPLED else bound
 
 
 def is_bound_loose(scenario: Scenario) -> bool:
     """Whether the scenario has a handicap that its bound leaves out."""
-    handicaps = scenario.feedback_delay, scenario.feedback_loss, scenario.errors_as_collisions
+    handicaps: tuple[Any, ...] = (
+        scenario.feedback_delay,
+        scenario.feedback_loss,
+        scenario.errors_as_collisions,
+    )
+    handicaps += scenario.grants, scenario.collisions_as_idle
     return any(handicaps) or _interval_in_reach(scenario) < scenario.feedback_interval
 
 
 def _interval_in_reach(scenario: Scenario) -> int:
     """Announcing more often cannot hurt, so any divisor of the interval gives a bound."""
-    longest = MAX_INTERVAL if scenario.utilization <= MAX_HELD_UTILIZATION + 1e-12 else 1
+    is_light = scenario.cancellation or scenario.utilization <= MAX_HELD_UTILIZATION + 1e-12
+    longest = MAX_INTERVAL if is_light else 1
     return max(n for n in range(1, longest + 1) if scenario.feedback_interval % n == 0)
 
 
 @lru_cache(maxsize=1024)
-def _feasible_bound(channels: int, load: float, error_prob: float, interval: int) -> float:
-    chain = BacklogChain(channels, load, error_prob)
-    if interval > 1:
+def _feasible_bound(
+    channels: int, load: float, error_prob: float, interval: int, cancellation: bool
+) -> float:
+    chain = BacklogChain(channels, load, error_prob, cancellation)
+    if interval > 1 or cancellation:
         return chain.converged(lambda states: least_held_backlog(chain, states, interval))
     return chain.converged(lambda states: _policy_iteration(chain, states))
 

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_banded
 from scipy.special import gammaln, xlog1py, xlogy
 
+from mcra_gym.scenario import capacity
+from mcra_gym.scenario.cancellation import heard_laws, peak, replica_choices
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 from mcra_gym.theory.delivered import MAX_EXACT_CHANNELS, delivered_laws
@@ -34,10 +36,15 @@ def hk_backlog(channels: int, load: float, error_prob: float, formula: str = "ex
 class BacklogChain:
     """The parts of the chain that do not depend on the controller."""
 
-    def __init__(self, channels: int, load: float, error_prob: float) -> None:
+    def __init__(
+        self, channels: int, load: float, error_prob: float, cancellation: bool = False
+    ) -> None:
         self.channels = checks.channel_count(channels, MAX_EXACT_CHANNELS)
-        load, self.error_prob = stable_point(load, error_prob)
+        self.cancellation = checks.flag("cancellation", cancellation)
+        load, self.error_prob = stable_point(load, error_prob, self.channels, self.cancellation)
         self.utilization = load * math.e / (1 - self.error_prob)
+        if self.cancellation:
+            self.utilization = load / capacity(self.error_prob, self.channels, True)
         if self.utilization > MAX_UTILIZATION + 1e-12:
             raise InputError(
                 f"load must be at most {MAX_UTILIZATION} of capacity for an exact steady state, "
@@ -51,6 +58,9 @@ class BacklogChain:
 
     def controls(self, states: int) -> Iterator[tuple[float, int]]:
         """The grid of (p, K) that serves backlogs below `states`."""
+        if self.cancellation:
+            yield from self._cancelling_controls(states)
+            return
         for replicas in range(1, self.channels + 1):
             yield 1.0, replicas
         for replicas in range(2, min(self.channels, 4) + 1):
@@ -61,9 +71,23 @@ class BacklogChain:
             p /= 1 + 0.05 * self.fineness
             yield p, 1
 
+    def _cancelling_controls(self, states: int) -> Iterator[tuple[float, int]]:
+        """With cancellation even a crowd sends replicas."""
+        best = peak(self.channels, self.error_prob)
+        for replicas in replica_choices(self.channels):
+            p = 1.0
+            yield p, replicas
+            while (
+                abs(replicas - best.replicas) <= 1
+                and p * (states + self.rate) > best.transmitters / 2
+            ):
+                p /= 1 + 0.08 * self.fineness
+                yield p, replicas
+
     def deliveries(self, active: NDArray[np.int64], p: Array | float, replicas: int) -> Array:
         """The law of N_s for each N in `active`."""
-        laws = delivered_laws(self.channels, self.error_prob, replicas)
+        find = heard_laws if self.cancellation and replicas > 1 else delivered_laws
+        laws = find(self.channels, self.error_prob, replicas)
         if np.all(p == 1):
             return laws[np.minimum(active, len(laws) - 1)]
         trials, p = active[:, None], np.reshape(p, (-1, 1))

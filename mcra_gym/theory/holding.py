@@ -1,4 +1,4 @@
-"""The feasible bound when each (p, K) is held for several slots."""
+"""The feasible bound by a slower method, for a (p, K) that is held and for cancellation."""
 
 import math
 

@@ -27,13 +27,16 @@ def hk_limit_replicas(load: float, error_prob: float) -> int:
     return _best_replicas(load, error_prob)[0]
 
 
-def stable_point(load: float, error_prob: float) -> tuple[float, float]:
+def stable_point(
+    load: float, error_prob: float, channels: int | None = None, cancellation: bool = False
+) -> tuple[float, float]:
     """Check that a steady state can exist."""
     error_prob = checks.error_probability(error_prob)
     load = checks.real_number("load", load, 0)
-    if load >= capacity(error_prob):
+    if load >= (limit := capacity(error_prob, channels, cancellation)):
+        formula = "" if cancellation else "(1 - error_prob)/e = "
         raise InputError(
-            f"load must be below the capacity (1 - error_prob)/e = {capacity(error_prob):.6g}, "
+            f"load must be below the capacity {formula}{limit:.6g}, "
             f"got {load:g}: there is no steady state"
         )
     return load, error_prob

@@ -1,0 +1,191 @@
+"""Single devices, for the rules under which they are not all alike.
+
+A lane has a table of them, and finds each without a search: a ready one through a list, a
+sleeping one on the alarm of the slot in which it wakes, and the oldest at the head of a queue. So
+a slot costs in proportion to the devices that act in it.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym.channel.sampling import below, binomial, uniform
+from mcra_gym.support.jit import Record, inline, kernel, record_type
+
+NOBODY = -1
+_ASLEEP, _EXPIRED = -1, -2  # in the place of a position among the ready
+
+# A row describes a device. The last three columns are lists that only share the table's growth.
+DEVICE = record_type(
+    arrival="i8",
+    attempts="i4",
+    position="i4",  # among the ready
+    next="i4",  # on the same alarm, or among the free rows
+    older="i4",
+    newer="i4",
+    is_repeater="?",
+    ready="i4",  # the ready devices; while a slot is played, its transmitters come first
+    alarm="i4",  # by slot modulo the rules' `alarms`: the first device that wakes then
+    delay="i4",  # of each device delivered in the last slot
+)
+
+Table = NDArray[np.void]
+
+
+@kernel
+def clear(hidden: Record) -> None:
+    hidden.ready = hidden.rows_used = hidden.rows_taken = 0
+    hidden.free_row = hidden.oldest = hidden.newest = NOBODY
+
+
+@kernel
+def enrol(table: Table, rules: Record, hidden: Record, slot: int) -> None:
+    """Make the slot's new devices ready. In slot 0, the initial backlog is new too."""
+    for alarm in range(rules.alarms if slot == 0 else 0):
+        table[alarm].alarm = NOBODY
+    for _ in range(hidden.arrivals + hidden.backlog * (slot == 0)):
+        row = hidden.free_row
+        if row == NOBODY:
+            row, hidden.rows_used = hidden.rows_used, hidden.rows_used + 1
+        else:
+            hidden.free_row = table[row].next
+        hidden.rows_taken += 1
+        device = table[row]
+        device.arrival, device.attempts, device.is_repeater = slot, 0, False
+        if rules.has_lifetime:
+            device.older, device.newer = hidden.newest, NOBODY
+            _link(table, hidden, hidden.newest, row)
+            hidden.newest = row
+        _make_ready(table, hidden, row)
+
+
+@kernel
+def call_transmitters(
+    table: Table, rules: Record, hidden: Record, stream: Record, p: float, slot: int
+) -> int:
+    """Bring those who transmit to the front of the ready list, and return their number."""
+    if rules.has_barring_slots:
+        for position in range(hidden.ready - 1, -1, -1):
+            row = table[position].ready
+            if table[row].attempts == 0 and uniform(stream) >= p:
+                wait = math.ceil((0.7 + 0.6 * uniform(stream)) * rules.barring_slots)
+                _sleep(table, rules, hidden, row, slot + wait)
+        return int(hidden.ready)
+    transmitters = binomial(stream, hidden.ready, p)
+    for position in range(transmitters if transmitters < hidden.ready else 0):
+        other = position + below(stream, hidden.ready - position)
+        first, second = table[position].ready, table[other].ready
+        _put(table, second, position)
+        _put(table, first, other)
+    return transmitters
+
+
+@kernel
+def conclude(
+    table: Table,
+    rules: Record,
+    hidden: Record,
+    stream: Record,
+    transmitters: int,
+    granted: NDArray[np.int64],
+    slot: int,
+) -> None:
+    """Tell each transmitter its fate. `granted` has the positions of those that got through."""
+    hidden.delivered = 0
+    for position in granted:
+        device = table[table[position].ready]
+        if not device.is_repeater:
+            delay = slot - device.arrival + 1
+            table[hidden.delivered].delay = min(delay, 2**31 - 1)
+            hidden.delivered += 1
+            hidden.repeaters += 1
+            hidden.total_delay += delay
+            hidden.total_attempts += device.attempts + 1
+            device.is_repeater = True
+        if rules.feedback_loss == 0 or uniform(stream) >= rules.feedback_loss:
+            device.attempts = -1  # acknowledged
+    # From the back, so that a gap is always filled by a device that has had its turn.
+    for position in range(transmitters - 1, -1, -1):
+        row = table[position].ready
+        table[row].attempts += 1
+        attempts = table[row].attempts
+        if attempts == 0 or attempts == rules.max_attempts:
+            _leave(table, rules, hidden, row)
+        elif rules.backoff_high > 0:
+            wait = rules.backoff_low + below(stream, rules.backoff_high - rules.backoff_low + 1)
+            _sleep(table, rules, hidden, row, slot + 1 + wait)
+    while hidden.oldest != NOBODY and table[hidden.oldest].arrival + rules.lifetime <= slot + 1:
+        _leave(table, rules, hidden, hidden.oldest)
+    _wake(table, rules, hidden, slot + 1)
+
+
+@inline
+def _wake(table: Table, rules: Record, hidden: Record, slot: int) -> None:
+    row, table[slot % rules.alarms].alarm = table[slot % rules.alarms].alarm, NOBODY
+    while row != NOBODY:
+        following = table[row].next
+        if table[row].position == _EXPIRED:
+            _free(table, hidden, row)
+        else:
+            hidden.asleep -= 1
+            _make_ready(table, hidden, row)
+        row = following
+
+
+@inline
+def _sleep(table: Table, rules: Record, hidden: Record, row: int, until: int) -> None:
+    _unready(table, hidden, row)
+    alarm = table[until % rules.alarms]
+    table[row].position, table[row].next, alarm.alarm = _ASLEEP, alarm.alarm, row
+    hidden.asleep += 1
+
+
+@kernel
+def _leave(table: Table, rules: Record, hidden: Record, row: int) -> None:
+    """A device that leaves before it was ever delivered is dropped."""
+    device = table[row]
+    hidden.repeaters -= device.is_repeater
+    hidden.dropped += not device.is_repeater
+    if rules.has_lifetime:
+        _link(table, hidden, device.older, device.newer)
+        if device.newer == NOBODY:
+            hidden.newest = device.older
+        else:
+            table[device.newer].older = device.older
+    if device.position == _ASLEEP:  # its alarm still points to the row, and frees it later
+        device.position, hidden.asleep = _EXPIRED, hidden.asleep - 1
+    else:
+        _unready(table, hidden, row)
+        _free(table, hidden, row)
+
+
+@inline
+def _link(table: Table, hidden: Record, older: int, newer: int) -> None:
+    if older == NOBODY:
+        hidden.oldest = newer
+    else:
+        table[older].newer = newer
+
+
+@inline
+def _free(table: Table, hidden: Record, row: int) -> None:
+    table[row].next, hidden.free_row = hidden.free_row, row
+    hidden.rows_taken -= 1
+
+
+@inline
+def _make_ready(table: Table, hidden: Record, row: int) -> None:
+    _put(table, row, hidden.ready)
+    hidden.ready += 1
+
+
+@inline
+def _unready(table: Table, hidden: Record, row: int) -> None:
+    hidden.ready -= 1
+    _put(table, table[hidden.ready].ready, table[row].position)
+
+
+@inline
+def _put(table: Table, row: int, position: int) -> None:
+    table[position].ready, table[row].position = row, position
