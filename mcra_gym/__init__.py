@@ -14,6 +14,8 @@ from mcra_gym.support import lazy
 if TYPE_CHECKING:
     from mcra_gym import theory as theory
     from mcra_gym.benchmarking import benchmark as benchmark
+    from mcra_gym.benchmarking import grid as grid
+    from mcra_gym.benchmarking import load_benchmark as load_benchmark
     from mcra_gym.benchmarking import tune as tune
     from mcra_gym.control import Controller as Controller
     from mcra_gym.control import Range as Range
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from mcra_gym.envs import EnvPolicy as EnvPolicy
     from mcra_gym.evaluation import Result as Result
     from mcra_gym.evaluation import evaluate as evaluate
+    from mcra_gym.reports.recording import record as record
     from mcra_gym.scenario import RandomTraffic as RandomTraffic
     from mcra_gym.scenario import Scenario as Scenario
     from mcra_gym.scenario import make_scenario as make_scenario
@@ -35,11 +38,12 @@ if TYPE_CHECKING:
 __version__ = "1.0.0"
 
 _NAMES = {
-    ".benchmarking": "benchmark tune",
+    ".benchmarking": "benchmark grid load_benchmark tune",
     ".control": "Controller Range Setting View",
     ".control.loading": "load_controller",
     ".envs": "EnvPolicy",
     ".evaluation": "Result evaluate",
+    ".reports.recording": "record",
     ".scenario": "RandomTraffic Scenario make_scenario markov_traffic",
     ".support.checks": "InputError InputWarning",
     ".traces": "Trace read_trace",

@@ -2,20 +2,25 @@
 
 import statistics
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mcra_gym.benchmarking import tables
+from mcra_gym.benchmarking import latex, tables
 from mcra_gym.benchmarking.entrants import REFERENCE
-from mcra_gym.benchmarking.rows import Outcome, Row, Standing, make_row, standing
+from mcra_gym.benchmarking.rows import Outcome, Row, Standing, make_row, scored_column, standing
+from mcra_gym.benchmarking.sweeps import Coordinates
 from mcra_gym.evaluation import Result
 from mcra_gym.support import checks, storage
 from mcra_gym.support.terminal import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Comparison:
     """`rows` has one dictionary for each scenario and controller, as in results.csv.
 
     `reused` has the pairs (scenario, controller) that `benchmark` took from its folder.
+    `score` names the column that they are ranked by, and `swept` the keywords that vary.
     """
 
     def __init__(self, outcomes: list[Outcome], settings: dict[str, Any]) -> None:
@@ -24,8 +29,11 @@ class Comparison:
         named = {(outcome.scenario, outcome.controller): outcome for outcome in outcomes}
         scenarios, chosen = settings["scenarios"], settings.get("references", {})
         self._references = {s: named.get((s, chosen.get(s, REFERENCE))) for s in scenarios}
+        self._coordinates = Coordinates(scenarios)
+        self.score, self.swept = scored_column(outcomes), self._coordinates.swept
         self.rows = [
-            make_row(o, scenarios[s], named.get((s, REFERENCE)), self._references[s])
+            make_row(o, scenarios[s], named.get((s, REFERENCE)), self._references[s], self.score)
+            | self._coordinates.columns(s)
             for (s, _), o in named.items()
         ]
 
@@ -48,7 +56,8 @@ class Comparison:
     def standing(self, controller: str) -> Standing:
         """The geometric mean of `over_reference`, with its paired 95% interval."""
         checks.one_of("controller", controller, self.controllers)
-        return standing([o for o in self._outcomes if o.controller == controller], self._references)
+        outcomes = [outcome for outcome in self._outcomes if outcome.controller == controller]
+        return standing(outcomes, self._references, self.score)
 
     def against(self, reference: str) -> "Comparison":
         """The same results, with another of their controllers as the reference."""
@@ -63,15 +72,62 @@ class Comparison:
     def markdown(self) -> str:
         return "\n".join(table.markdown() for table in self.tables())
 
+    def to_dataframe(self) -> Any:
+        """`rows` as a pandas DataFrame."""
+        return checks.optional_module("pandas", "tables").DataFrame(self.rows)
+
+    def latex(self, column: str | None = None, *, transpose: bool = False) -> str:
+        """A `tabular` of the score or another column: scenarios down, and controllers across."""
+        column = self._checked(column)
+        return latex.tabular(self.rows, column, self._in_words(column), transpose)
+
+    def plot(
+        self, column: str | None = None, *, across: str | None = None, width: float = 3.5
+    ) -> "Figure":
+        """The score or another column, in a figure `width` inches wide.
+
+        A sweep is drawn as lines along the keyword `across`, by default that with the most values.
+        Any other suite, or `across="scenario"`, gives dots.
+        """
+        from mcra_gym.benchmarking.figures import Chart
+
+        column = self._checked(column)
+        chart = Chart(self.rows, column, self._in_words(column), self.score)
+        return chart.figure(self._coordinates.sweep(across), width)
+
     def save(self, folder: str | Path) -> None:
-        """Write results.csv, results.md and the figures."""
-        from mcra_gym.benchmarking.figures import save_figures
+        """Write results.csv, results.md, results.tex and the figures."""
+        from mcra_gym.support import plotting
 
         folder = storage.make_folder(folder)
         storage.write_text(folder / "results.csv", tables.csv_text(self.rows))
         results = "\n".join(table.markdown() for table in self._results())
         storage.write_text(folder / "results.md", results)  # the same however often it resumed
-        save_figures(self.rows, folder, self._reference)
+        if latex.may_replace(tex := folder / "results.tex"):
+            storage.write_text(tex, self.latex())
+        else:
+            checks.warn(f"{tex} is left as it is, because mcra-gym did not write it")
+        for name, column in (("backlog.png", self.score), ("relative.png", "over_reference")):
+            plotting.save(self.plot(column, width=plotting.WIDE), folder / name)
+
+    def _checked(self, column: str | None) -> str:
+        numeric = [k for row in self.rows for k, v in row.items() if _is_number(v)]
+        choices = [name for name in numeric if not name.endswith(("_low", "_high"))]
+        choices = list(dict.fromkeys([self.score, "over_reference", *choices]))
+        return self.score if column is None else checks.one_of("column", column, choices)
+
+    def _in_words(self, column: str) -> str:
+        whose = "the best classical controller" if self._reference == "best" else self._reference
+        return {
+            self.score: f"{self.score} per channel",
+            "over_reference": f"{self.score} over that of {whose}",
+            "over_ak": f"{self.score} over that of AK",
+            "minus_ak": f"{self.score} minus that of AK",
+            "over_bound": f"{self.score} over the bound",
+            "delay": "mean delay (slots)",
+            "drain_time": "drain time (slots)",
+            "throughput": "throughput per channel",
+        }.get(column, column.replace("_", " "))
 
     @property
     def _reference(self) -> str:
@@ -81,7 +137,11 @@ class Comparison:
         means = {
             name: (self.standing(name), self.geometric_mean(name)) for name in self.controllers
         }
-        return tables.result_tables(self.rows, self._reference, means)
+        return tables.result_tables(self.rows, self._reference, means, self.score)
 
     def _repr_markdown_(self) -> str:
         return self.markdown()
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)

@@ -1,71 +1,158 @@
-"""A comparison as pictures."""
+"""A comparison as pictures: lines along a swept keyword, or else dots by scenario."""
 
-from pathlib import Path
-from typing import Any
+import math
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import MaxNLocator
 
-from mcra_gym.benchmarking.rows import Row
+from mcra_gym.benchmarking.rows import Row, interval
+from mcra_gym.benchmarking.sweeps import Sweep
+from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import plotting
 
 _MOST_SCENARIOS = 100  # more do not fit a page; results.csv has them all
-_BOUND = {"color": "0.3", "label": "feasible bound"}
-_LOOSE_BOUND = {"color": "0.3", "label": "loose bound", "linestyle": ":"}
+_BOUND: dict[str, Any] = {"color": "0.6", "label": "feasible bound", "linewidth": 2, "zorder": 1}
+_LOOSE_BOUND = _BOUND | {"label": "loose bound", "linestyle": ":"}
+_FRAMES = {"unstable": "o", "undecided": "s", "error": "D"}
+_FRAME = {"color": "0.3", "markerfacecolor": "none", "markersize": 10, "markeredgewidth": 0.6}
+_AXIS_NAMES = {"channels": "channels M", "error_prob": "error probability γ", "load": "load λ"}
 
 
-def save_figures(rows: list[Row], folder: Path, reference: str) -> None:
-    whose = "the best classical controller" if reference == "best" else plotting.plain(reference)
-    plotting.save(_dot_plot(rows, "backlog", "backlog per channel"), folder / "backlog.png")
-    relative = _dot_plot(rows, "over_reference", f"backlog over that of {whose}")
-    plotting.save(relative, folder / "relative.png")
+class Chart(NamedTuple):
+    rows: list[Row]
+    column: str
+    quantity: str  # the column in words
+    score: str  # the column that the bound is of
+
+    def figure(self, sweep: Sweep | None, width: float) -> Figure:
+        by_scenario = defaultdict(list)
+        for row in self.rows:
+            by_scenario[row["scenario"]].append(row)
+        figure = self._lines(by_scenario, sweep, width) if sweep else self._dots(by_scenario, width)
+        plotting.shared_legend(figure)
+        return figure
+
+    def _styles(self) -> dict[str, dict[str, Any]]:
+        oracles = {row["group"] for row in self.rows if row["oracle"]}
+        return plotting.styles((row["group"], row["group"] in oracles) for row in self.rows)
+
+    def _has_value(self, row: Row) -> bool:
+        return row["status"] == "ok" and row[self.column] is not None
+
+    def _values(self) -> list[float]:
+        return [row[self.column] for row in self.rows if self._has_value(row)]
+
+    def _bound(self, rows: list[Row]) -> float:
+        """That of one scenario, in the unit of the column. NaN if there is none."""
+        unit = 1.0 if self.column == self.score else None
+        if self.column == "over_reference":
+            references = (row for row in rows if row["controller"] == row["reference"])
+            unit = next((row[self.score] for row in references if self._has_value(row)), None)
+        return rows[0]["bound"] / unit if unit and rows[0]["bound"] else math.nan
+
+    def _lines(self, by_scenario: dict[str, list[Row]], sweep: Sweep, width: float) -> Figure:
+        figure, panels = plotting.new_panels(width, len(sweep.panels), sharey=True)
+        columns, styles = panels[0].get_gridspec().ncols, self._styles()
+        for panel, (title, scenarios) in zip(panels, sweep.panels, strict=True):
+            points = [by_scenario[name] for name in scenarios]
+            x = np.array([rows[0][sweep.axis] for rows in points])
+            for place, line in enumerate(zip(*points, strict=True)):
+                self._draw_line(panel, x, line, styles[line[0]["group"]], place)
+            self._draw_bounds(panel, x, points)
+            _tick(panel, x, most=int(2.6 * width / columns))
+            panel.set_title(plotting.plain(title, int(12 * width / columns)))
+        for panel in panels[-columns:]:
+            panel.set_xlabel(_axis_name(sweep.axis))
+        plotting.fit_scale(panels[0], "y", self._values())
+        label = figure.supylabel if len(panels) > columns else panels[0].set_ylabel
+        label(plotting.plain(self.quantity, int(13 * figure.get_figheight())))
+        if f"{self.column}_low" in self.rows[0]:
+            plotting.explain_band(panels[-1], "95% interval")
+        return figure
+
+    def _draw_line(
+        self, panel: Any, x: Any, rows: tuple[Row, ...], style: dict[str, Any], place: int
+    ) -> None:
+        """A line breaks where there is no result, and the controller's marker is framed on top."""
+        low, mean, high = np.transpose(
+            [interval(row, self.column) if self._has_value(row) else [math.nan] * 3 for row in rows]
+        )
+        panel.plot(x, mean, markevery=math.ceil(len(x) / 20), **style)
+        panel.fill_between(x, low, high, color=style["color"], **plotting.BAND)
+        panel.vlines(x, low, high, color=style["color"], linewidth=0.6)  # a lone point has no band
+        panel.update_datalim([(each, 1) for each in x], updatey=False)
+        top = {"transform": panel.get_xaxis_transform(), "linestyle": "none", "clip_on": False}
+        for status in sorted({row["status"] for row in rows} - {"ok"}):
+            failed = x[[row["status"] == status for row in rows]]
+            height = np.full(len(failed), 1 - 0.06 * (place % 6))
+            panel.plot(failed, height, **(style | top | {"label": None}))
+            panel.plot(failed, height, marker=_FRAMES[status], label=status, **top, **_FRAME)
+
+    def _draw_bounds(self, panel: Any, x: Any, points: list[list[Row]]) -> None:
+        bounds = np.array([self._bound(rows) for rows in points])
+        if np.isfinite(bounds).any():
+            is_loose = any(rows[0]["bound_is_loose"] for rows in points)
+            panel.plot(x, bounds, marker="_", **(_LOOSE_BOUND if is_loose else _BOUND))
+
+    def _dots(self, by_scenario: dict[str, list[Row]], width: float) -> Figure:
+        """A band for each scenario, holding a dot and an interval for each controller."""
+        scenarios, styles = list(by_scenario)[:_MOST_SCENARIOS], self._styles()
+        names = [plotting.plain(name, int(5 * plotting.check_width(width))) for name in scenarios]
+        heights = dict(zip(styles, np.linspace(-0.5, 0.5, len(styles) + 2)[1:-1], strict=True))
+        each = 0.045 if all(map(self._has_value, self.rows)) else 0.09  # room for words
+        band = max(0.14 + each * len(styles), *(0.14 * (name.count("\n") + 1) for name in names))
+        figure, (panel,) = plotting.new_figure(width, min(0.8 + band * max(len(names), 3), 150))
+        for place, scenario in enumerate(scenarios):
+            rows = by_scenario[scenario]
+            if place % 2:
+                panel.axhspan(place - 0.5, place + 0.5, color="0.95", zorder=0)
+            if math.isfinite(bound := self._bound(rows)):
+                look = _LOOSE_BOUND if rows[0]["bound_is_loose"] else _BOUND
+                panel.plot([bound] * 2, [place - 0.45, place + 0.45], **look)
+            for row in rows:
+                self._draw_dot(panel, row, place + heights[row["group"]], styles[row["group"]])
+        label = self.quantity + ", with 95% intervals" * (f"{self.column}_low" in self.rows[0])
+        if len(scenarios) < len(by_scenario):
+            label += f", in the first {len(scenarios)} of {len(by_scenario):,} scenarios"
+        panel.set_yticks(range(len(scenarios)), names)
+        panel.set(xlabel=plotting.plain(label, int(12 * width)), ylim=(len(scenarios) - 0.5, -0.5))
+        panel.grid(False, axis="y")
+        panel.xaxis.set_major_locator(MaxNLocator(int(1.2 * width)))
+        plotting.fit_scale(panel, "x", self._values())
+        return figure
+
+    def _draw_dot(self, panel: Any, row: Row, height: float, style: dict[str, Any]) -> None:
+        if self._has_value(row):
+            low, mean, high = interval(row, self.column)
+            panel.plot([low, high], [height] * 2, color=style["color"], linewidth=1)
+            panel.plot(mean, height, **(style | {"linestyle": "none"}))
+        elif row["status"] != "ok":
+            place = {"transform": panel.get_yaxis_transform(), "ha": "right", "va": "center"}
+            panel.text(1, height, f"{style['label']}: {row['status']}", size=7, **place)
 
 
-def _unit(rows: list[Row], column: str) -> float | None:
-    """The backlog that `column` shows as 1 in the rows of one scenario."""
-    references = [row for row in rows if row["controller"] == row["reference"] and row[column]]
-    return 1.0 if column == "backlog" else next((row["backlog"] for row in references), None)
-
-
-def _dot_plot(rows: list[Row], column: str, quantity: str) -> Figure:
-    """A band for each scenario, holding a dot and an interval for each controller."""
-    scenarios = list(dict.fromkeys(row["scenario"] for row in rows))[:_MOST_SCENARIOS]
-    styles = plotting.styles((row["group"], bool(row["oracle"])) for row in rows)
-    heights = dict(zip(styles, np.linspace(-0.45, 0.45, len(styles) + 2)[1:-1], strict=True))
-    band = 0.16 + 0.045 * len(styles)
-    figure, (panel,) = plotting.new_figure(8, 1.7 + band * max(len(scenarios), 3))
-    panel.set_xscale("log")
-    for place, scenario in enumerate(scenarios):
-        here = [row for row in rows if row["scenario"] == scenario]
-        unit = _unit(here, column)
-        if place % 2:
-            panel.axhspan(place - 0.5, place + 0.5, color="0.95", zorder=0)
-        if unit and here[0]["bound"]:
-            bound = here[0]["bound"] / unit
-            look = _LOOSE_BOUND if here[0]["bound_is_loose"] else _BOUND
-            panel.plot([bound] * 2, [place - 0.45, place + 0.45], **look)
-        for row in here if unit else ():
-            _draw(panel, row, column, place + heights[row["group"]], styles[row["group"]])
-    panel.set_yticks(range(len(scenarios)), map(plotting.plain, scenarios))
-    panel.set(xlabel=f"{quantity}, with 95% intervals", ylim=(len(scenarios) - 0.5, -0.5))
-    panel.grid(False, axis="y")
-    low, high = panel.get_xlim()
-    if high < 100 * low:
-        steps = (1, 2, 5) if high > 4 * low else (1, 1.2, 1.5, 2, 3, 4, 5, 6, 7, 8, 9)
-        panel.xaxis.set_major_locator(LogLocator(subs=steps))
+def _tick(panel: Any, x: Any, most: int) -> None:
+    """At the swept values, if they have room. Doubling values get a logarithmic axis."""
+    if len(x) < 2:
+        return
+    is_log = x[0] > 0 and np.diff(np.log(x)).std() < np.diff(x).std() / x.mean() / 2
+    places = np.log(x) if is_log else x
+    if is_log:
+        panel.set_xscale("log")
         panel.xaxis.set_major_formatter("{x:g}")
         panel.xaxis.set_minor_formatter("")
-    plotting.shared_legend(figure)
-    return figure
+    labels = [f"{value:g}" for value in x]
+    needed = np.ptp(places) * (max(map(len, labels)) + 1) / (4 * most)
+    if np.diff(places).min() >= needed:
+        panel.set_xticks(x, labels)
+        panel.set_xticks([], minor=True)
+    elif not is_log:
+        panel.xaxis.set_major_locator(MaxNLocator(most // 2 + 1, integer=x.dtype.kind == "i"))
 
 
-def _draw(panel: Any, row: Row, column: str, height: float, style: dict[str, Any]) -> None:
-    if row["status"] == "ok" and row["backlog"]:
-        low, mean, high = (row[column + end] for end in ("_low", "", "_high"))
-        panel.plot([low, high], [height] * 2, color=style["color"], linewidth=1)
-        panel.plot(mean, height, **(style | {"linestyle": "none"}))
-    else:
-        word = "zero" if row["status"] == "ok" else row["status"]
-        place = {"transform": panel.get_yaxis_transform(), "ha": "right", "va": "center"}
-        panel.text(1, height, f"{style['label']}: {word}", color=style["color"], size=7, **place)
+def _axis_name(keyword: str) -> str:
+    unit = " (slots)" * (KEYWORDS[keyword].symbol == "SLOTS" and "slots" not in keyword)
+    return _AXIS_NAMES.get(keyword, keyword.replace("_", " ") + unit)

@@ -9,6 +9,7 @@ from mcra_gym.evaluation import Result
 from mcra_gym.evaluation.intervals import Interval, mean_interval, ratio_interval
 
 Row = dict[str, Any]
+Estimate = tuple[float | None, Interval | None]
 
 _COLUMNS = """scenario controller group oracle status channels load error_prob
     backlog backlog_low backlog_high delay delay_low delay_high
@@ -31,7 +32,7 @@ class Outcome(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """A controller's backlog over the reference's, in the scenarios where both have one."""
+    """A controller's score over the reference's, in the scenarios where both have one."""
 
     mean: float | None  # geometric
     interval: Interval | None
@@ -40,8 +41,17 @@ class Standing(NamedTuple):
     unstable: int  # scenarios, which the mean leaves out
 
 
+def scored_column(outcomes: list[Outcome]) -> str:
+    """The field of a `Result` that rankings, tables and figures go by; `run_…s` has its runs."""
+    return "backlog"
+
+
 def make_row(
-    outcome: Outcome, scenario: dict[str, Any], ak: Outcome | None, reference: Outcome | None
+    outcome: Outcome,
+    scenario: dict[str, Any],
+    ak: Outcome | None,
+    reference: Outcome | None,
+    score: str,
 ) -> Row:
     values: Row = scenario | outcome._asdict() | {"status": "error"}
     values["reference"] = reference and reference.controller
@@ -50,22 +60,38 @@ def make_row(
         values = result.to_dict() | values | {"status": result.status}
         values["tuned"], values["trace"] = _in_words(result.tuned), _in_words(result.trace)
         if outcome.bound:
-            values["over_bound"] = result.backlog / outcome.bound
-        values["minus_ak"], values["minus_ak_ci"] = _difference(result, _stable(ak))
-        values["over_ak"], values["over_ak_ci"] = _ratio(result, _stable(ak))
-        values["over_reference"], values["over_reference_ci"] = _ratio(result, _stable(reference))
+            values["over_bound"] = values[score] / outcome.bound
+        for name, compare, other in (
+            ("minus_ak", _difference, ak),
+            ("over_ak", _ratio, ak),
+            ("over_reference", _ratio, reference),
+        ):
+            values[name], values[f"{name}_ci"] = compare(result, _stable(other), score)
         for name in [column.removesuffix("_low") for column in _COLUMNS if "_low" in column]:
             values[f"{name}_low"], values[f"{name}_high"] = values[f"{name}_ci"] or (None, None)
     return {column: _known(values.get(column)) for column in _COLUMNS}
 
 
-def standing(outcomes: list[Outcome], references: dict[str, Outcome | None]) -> Standing:
+def standing(
+    outcomes: list[Outcome], references: dict[str, Outcome | None], score: str
+) -> Standing:
     pairs = [(_stable(outcome), _stable(references[outcome.scenario])) for outcome in outcomes]
-    runs = [(a.run_backlogs, b.run_backlogs) for a, b in pairs if a and b and a.backlog * b.backlog]
+    runs = [(_runs(a, score), _runs(b, score)) for a, b in pairs if a and b]
+    runs = [(top, bottom) for top, bottom in runs if any(top) and any(bottom)]
     mean, interval = (ratio_interval(runs) if runs else None) or (None, None)
     worst = max((sum(top) / sum(bottom) for top, bottom in runs), default=None)
     unstable = sum(bool(o.result and o.result.stable is False) for o in outcomes)
     return Standing(mean, interval, worst, len(runs), unstable)
+
+
+def interval(row: Row, column: str) -> tuple[float, float, float]:
+    """The low end, the value and the high end. They are alike where there is no interval."""
+    low, high = row.get(f"{column}_low"), row.get(f"{column}_high")
+    return (row[column],) * 3 if low is None or high is None else (low, row[column], high)
+
+
+def marked_name(row: Row) -> str:
+    return f"{row['controller']} (oracle)" if row["oracle"] else str(row["controller"])
 
 
 def _in_words(values: dict[str, Any] | None) -> str | None:
@@ -76,20 +102,24 @@ def _stable(outcome: Outcome | None) -> Result | None:
     return outcome.result if outcome and outcome.result and outcome.result.stable else None
 
 
-def _difference(result: Result, other: Result | None) -> tuple[float | None, Interval | None]:
+def _runs(result: Result, score: str) -> tuple[float, ...]:
+    return tuple(getattr(result, f"run_{score}s"))
+
+
+def _difference(result: Result, other: Result | None, score: str) -> Estimate:
     """Run r of both met the same arrivals, so their difference is less noisy than either."""
     if other is None or not result.stable:
-        return result.backlog if other else None, None
-    return mean_interval(np.subtract(result.run_backlogs, other.run_backlogs))
+        return getattr(result, score) if other else None, None
+    return mean_interval(np.subtract(_runs(result, score), _runs(other, score)))
 
 
-def _ratio(result: Result, other: Result | None) -> tuple[float | None, Interval | None]:
-    if other is None or other.backlog == 0:
+def _ratio(result: Result, other: Result | None, score: str) -> Estimate:
+    if other is None or getattr(other, score) == 0:
         return None, None
-    if not result.stable or result.backlog == 0:
-        return result.backlog, None
-    found = ratio_interval([(result.run_backlogs, other.run_backlogs)])
-    return result.backlog / other.backlog, found and found[1]
+    if not result.stable or getattr(result, score) == 0:
+        return getattr(result, score), None
+    found = ratio_interval([(_runs(result, score), _runs(other, score))])
+    return getattr(result, score) / getattr(other, score), found and found[1]
 
 
 def _known(value: Any) -> Any:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from mcra_gym.benchmarking import latex
 from mcra_gym.support import storage
 from mcra_gym.support.checks import InputError
 
@@ -29,9 +30,10 @@ class Store:
             return
         with storage.exclusive(self.folder) as folder:
             storage.make_folder(folder / "cells")
-            storage.remove_partials(folder, "cells/*.json", SETTINGS, *REPORTS)
+            storage.remove_partials(folder, "cells/*.json", SETTINGS, "results.tex", *REPORTS)
             if overwrite:
                 stale = [*folder.glob("cells/cell-*.json"), *folder.glob("cells/plan-*.json")]
+                stale += filter(latex.may_replace, [folder / "results.tex"])
                 for path in [*stale, *(folder / name for name in REPORTS)]:
                     path.unlink(missing_ok=True)
             elif obstacle := self._obstacle(folder, json.loads(storage.to_json(settings))):

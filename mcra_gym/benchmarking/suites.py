@@ -2,9 +2,10 @@
 
 import itertools
 import random
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+from mcra_gym.benchmarking.axes import ALWAYS_NAMED, axis_values, point_name
 from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, capacity, make_scenario
 from mcra_gym.scenario.traffic import BURST_MODELS
 from mcra_gym.support import checks
@@ -13,26 +14,23 @@ from mcra_gym.support.checks import InputError
 Suite = dict[str, Scenario]
 
 MAX_SCENARIOS = 10_000
-_SYMBOLS = {"channels": "M", "error_prob": "γ", "utilization": "u", "load": "λ"}
-_AXES = ("scenario", *_SYMBOLS)
 
 
 def grid(**keywords: Any) -> Suite:
-    """Every combination of the lists given for scenario, channels, error_prob, utilization or load.
+    """Every combination of the lists given for `scenario` and for the keywords of `Scenario`.
 
-    All other keywords of `Scenario` hold throughout.
+    A keyword with one value holds throughout. Two numbers for a pair such as `channel_range` are
+    one value, and so are the counts of `traffic`: list several of those to sweep them.
     """
     axes = {}
-    for name in _AXES:
-        if (values := keywords.pop(name, None)) is not None:
-            is_list = isinstance(values, Iterable) and not isinstance(values, str)
-            axes[name] = list(values) if is_list else [values]
+    for name in dict.fromkeys([*ALWAYS_NAMED, *keywords]):
+        if (values := axis_values(name, keywords.get(name), MAX_SCENARIOS + 1)) is not None:
+            axes[name] = [(name, value, place) for place, value in enumerate(values)]
+    held = {k: v for k, v in keywords.items() if k not in axes and k not in ALWAYS_NAMED}
     suite = {}
-    for combination in itertools.islice(itertools.product(*axes.values()), MAX_SCENARIOS + 1):
-        point = dict(zip(axes, combination, strict=True))
-        scenario = make_scenario(**point, **keywords)
-        words = [f"{_SYMBOLS[k]}={v:.10g}" if k in _SYMBOLS else str(v) for k, v in point.items()]
-        suite[" ".join(words) or "default"] = scenario
+    for point in itertools.islice(itertools.product(*axes.values()), MAX_SCENARIOS + 1):
+        scenario = make_scenario(**{name: value for name, value, _ in point}, **held)
+        suite[" ".join(itertools.starmap(point_name, point)) or "default"] = scenario
     return suite
 
 

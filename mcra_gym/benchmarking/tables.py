@@ -6,7 +6,7 @@ import statistics
 from collections import defaultdict
 from typing import Any
 
-from mcra_gym.benchmarking.rows import Row, Standing
+from mcra_gym.benchmarking.rows import Row, Standing, marked_name
 from mcra_gym.support.terminal import Table
 
 Means = dict[str, tuple[Standing, float | None]]  # by controller: over the reference, and the bound
@@ -16,13 +16,13 @@ def csv_text(rows: list[Row]) -> str:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\r\n")
     writer.writeheader()
-    writer.writerows({name: _inert(value) for name, value in row.items()} for row in rows)
+    writer.writerows({name: inert(value) for name, value in row.items()} for row in rows)
     return text.getvalue()
 
 
-def result_tables(rows: list[Row], reference: str, means: Means) -> list[Table]:
-    tables = [_scores(rows, reference), _seeds(rows), _traces(rows), _tuned(rows)]
-    tables += [_summary(rows, reference, means), _notes(rows)]
+def result_tables(rows: list[Row], reference: str, means: Means, score: str) -> list[Table]:
+    tables = [_scores(rows, reference, score), _seeds(rows, score), _traces(rows), _tuned(rows)]
+    tables += [_summary(rows, reference, means, score), _notes(rows)]
     return [_without_empty_columns(table) for table in tables if table.rows]
 
 
@@ -38,14 +38,14 @@ def reuse_tables(reused: list[tuple[str, str]], total: int) -> list[Table]:
     return [Table(title, ["controller", "scenarios"], lines, text_columns=2)] if lines else []
 
 
-def _inert(value: Any) -> Any:
+def inert(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_formula else value
 
 
-def _scores(rows: list[Row], reference: str) -> Table:
-    header = ["scenario", "controller", "backlog", "delay", f"vs {reference}", "/ bound"]
+def _scores(rows: list[Row], reference: str, score: str) -> Table:
+    header = ["scenario", "controller", score, "delay", f"vs {reference}", "/ bound"]
     header += ["p50/99/99.9", "late", "replicas", "drained at"]
     lines = []
     for row in rows:
@@ -53,7 +53,7 @@ def _scores(rows: list[Row], reference: str) -> Table:
         if row["status"] == "ok":
             percentiles = [row[name] for name in ("delay_p50", "delay_p99", "delay_p999")]
             numbers = [
-                estimate(row, "backlog"),
+                estimate(row, score),
                 estimate(row, "delay"),
                 "reference" if row["controller"] == row["reference"] else against(row),
                 _over_bound(row["over_bound"], row["bound_is_loose"]),
@@ -62,27 +62,27 @@ def _scores(rows: list[Row], reference: str) -> Table:
                 _number(row["replicas_per_message"], ".2f"),
                 _number(row["drain_time"], ".0f"),
             ]
-        lines.append([row["scenario"], _name(row), *numbers])
-    title = "Backlog per channel and delay in slots, with 95% intervals; replicas per message"
-    return Table(title, header, lines, text_columns=2)
+        lines.append([row["scenario"], marked_name(row), *numbers])
+    title = f"{score} per channel and delay in slots, with 95% intervals; replicas per message"
+    return Table(title.capitalize(), header, lines, text_columns=2)
 
 
-def _seeds(rows: list[Row]) -> Table:
+def _seeds(rows: list[Row], score: str) -> Table:
     members = defaultdict(list)
     for row in rows:
         if row["group"] != row["controller"]:
             members[row["scenario"], row["group"]].append(row)
     lines = []
     for (scenario, group), seeds in members.items():
-        backlogs = [row["backlog"] for row in seeds if row["status"] == "ok"]
+        scores = [row[score] for row in seeds if row["status"] == "ok"]
         spread: list[float | None] = [None] * 4
-        if len(backlogs) == len(seeds):  # a mean over the survivors would flatter the agent
-            deviation = statistics.stdev(backlogs) if len(backlogs) > 1 else None
-            spread = [statistics.mean(backlogs), deviation, min(backlogs), max(backlogs)]
-        stable = f"{len(backlogs)} of {len(seeds)}"
+        if len(scores) == len(seeds):  # a mean over the survivors would flatter the agent
+            deviation = statistics.stdev(scores) if len(scores) > 1 else None
+            spread = [statistics.mean(scores), deviation, min(scores), max(scores)]
+        stable = f"{len(scores)} of {len(seeds)}"
         lines.append([scenario, group, stable, *(_number(value, "#.4g") for value in spread)])
     header = ["scenario", "agent", "stable seeds", "mean", "std. dev.", "best", "worst"]
-    return Table("Backlog over training seeds", header, lines, text_columns=2)
+    return Table(f"{score.capitalize()} over training seeds", header, lines, text_columns=2)
 
 
 def _traces(rows: list[Row]) -> Table:
@@ -95,8 +95,8 @@ def _tuned(rows: list[Row]) -> Table:
     return Table("What tuning found", ["scenario", "controller", "values"], lines, text_columns=3)
 
 
-def _summary(rows: list[Row], reference: str, means: Means) -> Table:
-    names = {row["controller"]: _name(row) for row in rows}
+def _summary(rows: list[Row], reference: str, means: Means, score: str) -> Table:
+    names = {row["controller"]: marked_name(row) for row in rows}
     scenarios, is_loose = len(rows) // len(names), any(row["bound_is_loose"] for row in rows)
     lines = [
         [
@@ -111,7 +111,7 @@ def _summary(rows: list[Row], reference: str, means: Means) -> Table:
         if scenarios > 1
     ]
     header = ["controller", f"vs {reference}", "at worst", "counted", "unstable", "/ bound"]
-    return Table("Backlog as a geometric mean over the scenarios", header, lines)
+    return Table(f"{score.capitalize()} as a geometric mean over the scenarios", header, lines)
 
 
 def _notes(rows: list[Row]) -> Table:
@@ -129,10 +129,6 @@ def _without_empty_columns(table: Table) -> Table:
     ]
     header, *rows = ([line[n] for n in kept] for line in (table.header, *table.rows))
     return table._replace(header=header, rows=rows)
-
-
-def _name(row: Row) -> str:
-    return f"{row['controller']} (oracle)" if row["oracle"] else str(row["controller"])
 
 
 def estimate(row: Row, name: str) -> str:

@@ -2,13 +2,17 @@
 
 import argparse
 import inspect
+import os
 import re
 import sys
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from mcra_gym.scenario import NAMED_SCENARIOS, make_scenario
-from mcra_gym.scenario.options import KEYWORDS, PAPER_KEYWORDS
+import mcra_gym
+from mcra_gym.cli.axes import Axis
+from mcra_gym.cli.axes import number as number
+from mcra_gym.scenario import NAMED_SCENARIOS
+from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 from mcra_gym.traces import DATE_ORDERS, HOLDS, UNITS, read_trace
@@ -20,6 +24,12 @@ CONTROLLER_HELP = (
 )
 SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 
+_AXES_HELP = (
+    "Each flag takes several values, which span a grid: --feedback-delay 0 2 4, "
+    "--errors-as-collisions off on, --channel-range 5:15 8:12. Two plain numbers are one pair."
+)
+# No controller could ever follow these, so a number after them is never a folder's name.
+_ALWAYS_LISTS = ("--channels=", "--load=", "--utilization=", "--error-prob=")
 _TRACE_OPTIONS = sorted(inspect.signature(read_trace).parameters.keys() - {"path", "channels"})
 
 
@@ -29,7 +39,11 @@ class Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **settings)
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        options, unknown = super().parse_known_args(args, namespace)
+        words, later_values = self._join_axes(list(sys.argv[1:] if args is None else args))
+        options, unknown = super().parse_known_args(words, namespace)
+        paths = [word for word in later_values if os.path.exists(word)]  # noqa: PTH110
+        if paths and not options.controllers:
+            self.error(f"{paths[0]} is both a value and a path: name the controllers first")
         if unknown:
             flag = re.sub("=.*", "", unknown[0])
             hint = checks.suggestion(flag, self._option_string_actions)
@@ -38,17 +52,23 @@ class Parser(argparse.ArgumentParser):
             self.error(f"unknown argument {flag}.{hint}")
         return options, unknown
 
+    def _join_axes(self, words: list[str]) -> tuple[list[str], list[str]]:
+        """The words with each axis as one, and the values that might as well be controllers."""
+        joined, later_values = [], []
+        while words:
+            word = words.pop(0)
+            axis = getattr(self._option_string_actions.get(word), "type", None)
+            if isinstance(axis, Axis):
+                values = axis.take(words)
+                word, words = f"{word}={' '.join(values)}", words[len(values) :]
+                if not word.startswith(_ALWAYS_LISTS):
+                    later_values += values[(axis.kind.type is not bool) + axis.kind.is_pair :]
+            joined.append(word)
+        return joined, later_values
+
     def error(self, message: str) -> NoReturn:
         print(f"{self.prog}: error: {message} (see {self.prog} --help)", file=sys.stderr)
         sys.exit(2)
-
-
-def number(text: str) -> float:
-    """A whole number stays exact, and 1e6 is accepted for one."""
-    try:
-        return int(text)
-    except ValueError:
-        return float(text)
 
 
 def add_command(commands: Any, run: Callable[..., None]) -> argparse.ArgumentParser:
@@ -69,18 +89,20 @@ def add_worker_flags(parser: argparse.ArgumentParser) -> None:
 def add_scenario_flags(
     parser: argparse.ArgumentParser, several: bool = False, load: str = "0.1"
 ) -> None:
-    """With `several`, --scenario and the paper's flags take lists, which span a grid."""
-    add = parser.add_argument_group("scenario").add_argument
+    """With `several`, every flag takes a list, and the lists span a grid."""
+    add = parser.add_argument_group("scenario", _AXES_HELP if several else None).add_argument
     axis: dict[str, Any] = {"nargs": "+"} if several else {}
     add("--scenario", metavar="NAME", help=f"start from: {', '.join(NAMED_SCENARIOS)}", **axis)
     for name, (default, kind, symbol, text) in KEYWORDS.items():
         form: dict[str, Any] = {"type": str if kind.type is str else number, "metavar": symbol}
         if kind.type is bool:
-            form = SWITCH
+            form = {"nargs": "?", "metavar": "on|off"} if several else SWITCH
+        elif kind.is_pair and several:
+            form["metavar"] = "LOW:HIGH"
         elif kind.is_pair:
             form |= {"nargs": "+"} if default else {"nargs": 2, "metavar": ("LOW", "HIGH")}
-        elif name in (*PAPER_KEYWORDS, "utilization"):
-            form |= axis
+        if several:
+            form["type"] = Axis(kind)
         shown = (
             ""
             if default is None or kind.type is bool
@@ -108,8 +130,9 @@ def add_scenario_flags(
 def scenario_keywords(options: dict[str, Any]) -> dict[str, Any]:
     """`options`, with the flags that Python spells differently translated."""
     options = dict(options)
-    if len(options.get("initial_backlog", ())) == 1:
-        options["initial_backlog"] = options["initial_backlog"][0]
+    for name, option in KEYWORDS.items():
+        if option.kind.is_pair and isinstance(options.get(name), list) and len(options[name]) == 1:
+            options[name] = options[name][0]
     reading = {name: options.pop(name) for name in _TRACE_OPTIONS if name in options}
     if "trace" not in options:
         if reading:
@@ -120,10 +143,6 @@ def scenario_keywords(options: dict[str, Any]) -> dict[str, Any]:
     sizing = {
         name: options[name] for name in ("scenario", "channels", "channel_range") if name in options
     }
-    sizing = {
-        k: v[0] if isinstance(v, list) and k != "channel_range" else v for k, v in sizing.items()
-    }
-    options["traffic"] = read_trace(
-        options.pop("trace"), channels=make_scenario(**sizing).channels, **reading
-    )
+    first, *_ = mcra_gym.grid(**sizing).values()
+    options["traffic"] = read_trace(options.pop("trace"), channels=first.channels, **reading)
     return options

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import mcra_gym
+from mcra_gym.cli.figures import FIGURE, WIDTH, figure_writers
 from mcra_gym.cli.options import (
     CONTROLLER_HELP,
     SWITCH,
@@ -47,6 +48,8 @@ def add_commands(commands: Any) -> None:
     add("--suite", help="paper (the default), realistic, wide or anywhere; or give scenario flags")
     add("--out", metavar="DIR", help="for results; run the command again to resume")
     add("--slots", type=number, help="for each cell, instead of a precision of 0.015")
+    add("--figure", **FIGURE)
+    add("--width", **WIDTH)
     add_worker_flags(parser)
     add_scenario_flags(parser, several=True)
 
@@ -61,6 +64,8 @@ def add_commands(commands: Any) -> None:
     add = (parser := command(reproduce, "--seed --precision")).add_argument
     add("--out", metavar="DIR", required=True, help="for the figures and their data")
     add("--slots", type=number, help="for each point, instead of a precision of 0.03")
+    add("--format", help="of the figures: png (the default), pdf or svg")
+    add("--width", type=number, metavar="INCHES", help="of a figure (9 for png, otherwise 3.5)")
     add_worker_flags(parser)
 
     add = (parser := command(watch, "--seed")).add_argument
@@ -101,6 +106,7 @@ def benchmark(controllers: list[str], **options: Any) -> None:
     from mcra_gym.benchmarking import grid
     from mcra_gym.benchmarking.entrants import BEST, PAPER_CONTROLLERS, RIVALS
 
+    (draw,) = figure_writers(options, "figure")
     options = scenario_keywords(options)
     if keywords := {name: options.pop(name) for name in ("scenario", *KEYWORDS) if name in options}:
         if "suite" in options:
@@ -108,10 +114,12 @@ def benchmark(controllers: list[str], **options: Any) -> None:
         options["suite"] = grid(**keywords)
     if not controllers:
         controllers, options = [*PAPER_CONTROLLERS, *RIVALS], {"reference": BEST} | options
-    for table in mcra_gym.benchmark(controllers, **options).tables():
+    comparison = mcra_gym.benchmark(controllers, **options)
+    for table in comparison.tables():
         table.show()
     if "out" in options:
-        print(f"Wrote results.csv, results.md and figures to {options['out']}")
+        print(f"Wrote results.csv, results.md, results.tex and figures to {options['out']}")
+    draw(comparison.plot)
 
 
 def tune(

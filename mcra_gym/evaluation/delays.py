@@ -35,6 +35,11 @@ class DeviceDelays:
                 more = room * 3 // 2 - self._arrival_slots.shape[1]
                 self._arrival_slots = np.pad(self._arrival_slots, ((0, 0), (0, more)))
 
+    @property
+    def histogram(self) -> NDArray[np.int64] | None:
+        """Entry d counts the devices delivered with a delay of d slots. None if too many waited."""
+        return None if self._overflowed else np.trim_zeros(self._histogram, "b").copy()
+
     def forget(self) -> None:
         self._histogram[:] = 0
 

@@ -1,1 +1,1 @@
-"""Finished reports: the paper's figures, controllers side by side, and speed."""
+"""Finished reports: the paper's figures, time series, controllers side by side, and speed."""

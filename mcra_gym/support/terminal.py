@@ -69,7 +69,7 @@ class Table(NamedTuple):
             is_text = column < self.text_columns
             table.add_column(text(name), justify="left" if is_text else "right", overflow="fold")
         for row in self.rows:
-            table.add_row(*(text(_one_line(cell)) for cell in row))
+            table.add_row(*(text(one_line(cell)) for cell in row))
         if not console.is_terminal:
             console.width = 200
         console.print(text(self.title, "bold"), table)
@@ -86,9 +86,9 @@ def progress_bar(title: str, total: int, visible: bool = True) -> Iterator[Calla
         yield lambda done: bar.update(task, completed=min(done, total))
 
 
-def _one_line(text: str) -> str:
+def one_line(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text)
 
 
 def _escaped(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", _one_line(text))
+    return re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", one_line(text))

@@ -7,7 +7,7 @@ from trainings import TINY_FLAGS
 
 import mcra_gym
 from mcra_gym.benchmarking import load_benchmark
-from mcra_gym.cli import main
+from mcra_gym.cli import build_parser, main
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.traces import EXAMPLE_TRACE
 
@@ -29,7 +29,19 @@ def mcra(capsys, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "command", ["", "evaluate", "benchmark", "reproduce", "watch", "speed", "train", "export"]
+    "command",
+    [
+        "",
+        "evaluate",
+        "benchmark",
+        "record",
+        "plot",
+        "reproduce",
+        "watch",
+        "speed",
+        "train",
+        "export",
+    ],
 )
 def test_every_command_has_help(mcra, command):
     status, output, _ = mcra(f"{command} --help")
@@ -67,10 +79,57 @@ def test_a_users_class_is_benchmarked_over_a_grid_by_workers(mcra, tmp_path):
     assert [row["status"] for row in load_benchmark("out").rows] == ["ok"] * 8
 
 
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--feedback-delay 4", 4),
+        ("--feedback-delay=4", 4),
+        ("--feedback-delay 0 2 1e1", [0, 2, 10]),
+        ("--feedback-delay none", [None]),
+        ("--errors-as-collisions", True),
+        ("--errors-as-collisions off on", [False, True]),
+        ("--initial-backlog 7", 7),
+        ("--initial-backlog 0 10", [0, 10]),
+        ("--initial-backlog 0:0 10", [(0, 0), 10]),
+        ("--channel-range 5:15 8:12", [(5, 15), (8, 12)]),
+        ("--traffic beta", "beta"),
+        ("--traffic beta uniform", ["beta", "uniform"]),
+    ],
+)
+def test_a_flag_takes_its_values_and_leaves_the_controllers(flags, expected):
+    name = flags.replace("=", " ").split()[0][2:].replace("-", "_")
+    for command in (f"benchmark {flags} A1 H1", f"benchmark A1 H1 {flags} --quiet"):
+        options = vars(build_parser().parse_args(command.split()))
+        assert (options[name], options["controllers"]) == (expected, ["A1", "H1"])
+
+
+def test_a_value_that_may_be_a_controllers_folder_is_refused(mcra, tmp_path):
+    (tmp_path / "2").mkdir()
+    assert "name the controllers first" in mcra("benchmark --feedback-delay 4 2")[2]
+
+
+def test_a_sweep_is_scored_and_drawn(mcra, tmp_path):
+    flags = "--feedback-delay 0 2 --initial-backlog 0 3 --slots 1000 --workers 1"
+    assert mcra(f"benchmark AK {flags} --out out --figure a.pdf")[0] == 0
+    assert [row["scenario"][-7:] for row in load_benchmark("out").rows] == ["delay=0", "delay=2"]
+    assert mcra("plot out --column delay --across feedback-delay --figure b.svg --width 5")[0] == 0
+    assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")
+    assert 'width="360pt"' in (tmp_path / "b.svg").read_text("utf-8")
+
+
+def test_a_recording_is_written_and_drawn(mcra, tmp_path):
+    files = "--csv a.csv --figure a.svg --delay-figure new/a.pdf"
+    assert mcra(f"record A1 HK --slots 20 --runs 3 --show idle --band spread {files}")[0] == 0
+    mcra_gym.record(["A1", "HK"], slots=20, runs=3).to_csv("b.csv")
+    assert (tmp_path / "a.csv").read_bytes() == (tmp_path / "b.csv").read_bytes()
+    assert "idle channels" in (tmp_path / "a.svg").read_text("utf-8")
+    assert (tmp_path / "new" / "a.pdf").exists()
+
+
 @pytest.mark.slow
 def test_reproduce_draws_three_figures(mcra, tmp_path):
-    assert mcra("reproduce --out out --slots 2000 --workers 1")[0] == 0
-    assert len(list(tmp_path.glob("out/*.png"))) == 3
+    assert mcra("reproduce --out out --slots 2000 --workers 1 --format pdf")[0] == 0
+    assert len(list(tmp_path.glob("out/*.pdf"))) == 3
 
 
 def test_an_agent_is_trained_exported_and_scored(mcra, tmp_path):
@@ -108,6 +167,17 @@ def test_the_missing_extra_is_named(mcra, monkeypatch):
         ("evaluate .", "not a training folder"),
         ("evaluate nowhere:Thing", "cannot import"),
         ("benchmark --suite paper --load 0.1", "not both"),
+        ("benchmark --channel-range 4 8 6 9", "write 4:8 6:9"),
+        ("benchmark --feedback-delay soon", "invalid value: 'soon'"),
+        ("benchmark --feedback-delay --quiet", "expected a value"),
+        ("benchmark --feedback-delay 0 -1", "from 0 to 1,000"),
+        ("benchmark --figure a.doc", "must end in .pdf"),
+        ("benchmark --width 3", "only with --figure"),
+        ("reproduce --out out --format doc", "unknown format"),
+        ("record AK --figure a.pdf --show backlogs", "Did you mean 'backlog'"),
+        ("record AK --figure a.pdf --delay-figure a.pdf", "a file of their own"),
+        ("record AK --band spread", "only with --figure"),
+        ("plot none --figure a.pdf", "cannot read"),
         ("train --out run --set lanes", "NAME=VALUE"),
         ("watch AK --gif movie.mp4", ".gif"),
         ("speed --rounds 0", "rounds must be"),

@@ -1,0 +1,52 @@
+"""What `grid` reads as an axis, and how it names a point on one."""
+
+import itertools
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.support import checks
+
+SYMBOLS = {"channels": "M", "error_prob": "γ", "utilization": "u", "load": "λ"}
+ALWAYS_NAMED = ("scenario", *SYMBOLS)  # in a label, and in this order, even with one value
+
+
+def axis_values(name: str, value: Any, most: int) -> list[Any] | None:
+    """The values along the axis `name`, or None if `value` holds throughout.
+
+    Whatever a `Scenario` takes for one value is one value: two numbers for a pair, and any number
+    of them for traffic.
+    """
+    if value is None or name not in (*ALWAYS_NAMED, *KEYWORDS):
+        return None
+    if name == "traffic":
+        is_axis = isinstance(value, list | tuple) and not all(map(_is_number, value))
+        return list(value) if is_axis else None
+    is_many = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+    if not is_many or getattr(value, "ndim", None) == 0:
+        return [value] if name in ALWAYS_NAMED else None
+    values = list(itertools.islice(value, most))
+    if name in KEYWORDS and KEYWORDS[name].kind.is_pair and len(values) == 2:
+        is_pair = all(map(_is_number, values)) and isinstance(checks.plain(value), list)
+        return None if is_pair else values
+    return values
+
+
+def point_name(name: str, value: Any, place: int = 0) -> str:
+    """As in `γ=0.2` or `channel_range=5:15`. A user's traffic goes by its place on the axis."""
+    if name == "scenario":
+        return str(value)
+    if name == "traffic" and not isinstance(value, str):
+        return f"traffic=#{place + 1}"
+    return f"{SYMBOLS.get(name, name)}={_text(checks.plain(value))}"
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list):
+        return ":".join(dict.fromkeys(map(_text, value)))
+    return f"{float(value):.10g}" if _is_number(value) and type(value) is not bool else str(value)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Number) or getattr(value, "ndim", None) == 0

@@ -1,0 +1,103 @@
+"""Finds what a suite varies from its scenarios alone, so it may be stored or written by hand."""
+
+import hashlib
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+from mcra_gym.benchmarking.axes import point_name
+from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.options import KEYWORDS, OPTIONS, PAPER_KEYWORDS
+from mcra_gym.support import checks, storage
+from mcra_gym.support.checks import InputError
+
+MAX_PANELS = 12
+
+_DECIDE_UTILIZATION = (*PAPER_KEYWORDS, "error_prob_range", "channel_range")
+
+
+class Sweep(NamedTuple):
+    axis: str
+    panels: list[tuple[str, list[str]]]  # a title, and its scenarios in the order of the axis
+
+
+class Coordinates:
+    """`points` has the value of every keyword in each scenario, and `swept` those that vary."""
+
+    def __init__(self, descriptions: dict[str, dict[str, Any]]) -> None:
+        self.points = {name: _point(each) for name, each in descriptions.items()}
+        for name in KEYWORDS:
+            if all(isinstance(v, tuple) and v[0] == v[1] for v in self._values(name) - {None}):
+                for point in self.points.values():
+                    point[name] = point[name] and point[name][0]
+        # Load and utilization follow from each other. The given one has fewer, rounder values.
+        derived = {max(("load", "utilization"), key=self._raggedness)}
+        if all(map(_has_default_channels, descriptions.values())):
+            derived.add("channels")
+        self.swept = [k for k in KEYWORDS if len(self._values(k)) > 1 and k not in derived]
+
+    def columns(self, scenario: str) -> dict[str, Any]:
+        return {name: self.points[scenario][name] for name in ("utilization", *self.swept)}
+
+    def sweep(self, across: str | None = None) -> Sweep | None:
+        """Along `across`, or else along the keyword that gives the longest lines, if any does."""
+        if across == "scenario":
+            return None
+        if across is None:
+            found = filter(None, map(self._along, reversed(self.swept)))
+            whole = [each for each in found if all(len(line) > 1 for _, line in each.panels)]
+            return min(whole, key=lambda each: len(each.panels), default=None)
+        loads = ("load", "utilization") if {"load", "utilization"} & {*self.swept} else ()
+        checks.one_of("axis", across, dict.fromkeys([*self.swept, *loads, "scenario"]))
+        if sweep := self._along(across):
+            return sweep
+        raise InputError(
+            f"{across} cannot be the axis: it must be one number in each scenario, no two "
+            f"scenarios may be alike, and the other keywords may need {MAX_PANELS} panels at most"
+        )
+
+    def _along(self, axis: str) -> Sweep | None:
+        if not all(type(value) in (int, float) for value in self._values(axis)):
+            return None
+        alike = ("load", "utilization") if axis in ("load", "utilization") else (axis,)
+        others = [name for name in self.swept if name not in alike]
+        lines: dict[Any, dict[float, str]] = defaultdict(dict)
+        for scenario, point in self.points.items():
+            lines[tuple(point[name] for name in others)][point[axis]] = scenario
+        if len(lines) > MAX_PANELS or sum(map(len, lines.values())) < len(self.points):
+            return None
+        members = [[line[x] for x in sorted(line)] for line in lines.values()]
+        titles = self._shared_words(members)
+        if not all(titles) or len(set(titles)) < len(titles):
+            titles = [" ".join(map(point_name, others, values)) for values in lines]
+        return Sweep(axis, list(zip(titles, members, strict=True)))
+
+    def _shared_words(self, members: list[list[str]]) -> list[str]:
+        """For each list of scenarios, the words that all its names have, and not all others."""
+
+        def shared(names: list[str]) -> list[str]:
+            return [word for word in names[0].split() if all(word in n.split() for n in names)]
+
+        everywhere = shared(list(self.points))
+        return [" ".join(w for w in shared(names) if w not in everywhere) for names in members]
+
+    def _values(self, name: str) -> set[Any]:
+        return {point[name] for point in self.points.values()}
+
+    def _raggedness(self, name: str) -> tuple[int, int]:
+        values = {f"{value:.10g}" for value in self._values(name) - {None}}
+        return len(values), sum(map(len, values))
+
+
+def _point(description: dict[str, Any]) -> dict[str, Any]:
+    point = {k: None if k in PAPER_KEYWORDS else option.default for k, option in OPTIONS.items()}
+    point |= {k: tuple(v) if isinstance(v, list) else v for k, v in description.items()}
+    if isinstance(point["traffic"], dict):
+        digest = hashlib.sha256(storage.to_json(point["traffic"]).encode()).hexdigest()
+        point["traffic"] = f"markov:{digest[:16]}"
+    utilization = Scenario(**{name: point[name] for name in _DECIDE_UTILIZATION}).utilization
+    return point | {"utilization": None if point["load"] is None else float(f"{utilization:.12g}")}
+
+
+def _has_default_channels(description: dict[str, Any]) -> bool:
+    default = Scenario(channel_range=description.get("channel_range")).channels
+    return bool(description.get("channels") == default)

@@ -1,0 +1,141 @@
+"""Records controllers slot by slot, all on the same arrivals."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym.control import Controller
+from mcra_gym.control.loading import controller_label, is_oracle, load_controller
+from mcra_gym.evaluation.run import Request, Run
+from mcra_gym.reports.series import QUANTITIES, Recording, Series
+from mcra_gym.scenario import Scenario, make_scenario
+from mcra_gym.scenario.options import KEYWORDS, warn_of_reward_keywords
+from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
+
+MAX_CONTROLLERS, MAX_RUNS, MAX_SLOTS = 12, 1000, 1_000_000
+MAX_ENTRIES = 5_000_000  # controllers × runs × slots, at about 60 bytes each
+STEADY_SLOTS = 1000
+
+
+def record(
+    controller: Any,
+    *,
+    scenario: str | Scenario | None = None,
+    slots: int | None = None,
+    runs: int = 32,
+    seed: int = 0,
+    warmup: int = 0,
+    **keywords: Any,
+) -> Any:
+    """Backlog, counts, p and K by slot and run, and the delays of the devices delivered.
+
+    One controller gives a `Series`. A list, or a mapping from labels, gives a `Recording`, which
+    maps each label to its `Series`. `keywords` are those of `Scenario`.
+
+    Each run plays `warmup` slots unrecorded, and then `slots`: by default 1,000, or until traffic
+    that ends is delivered. Run r meets the arrivals of run r of `evaluate` with the same seed.
+    """
+    checks.known_keywords(keywords, [*KEYWORDS, *(record.__kwdefaults__ or ())])
+    system, sources = make_scenario(scenario, **keywords), _labelled(controller)
+    runs = checks.whole_number("runs", runs, 1, MAX_RUNS)
+    warmup = checks.whole_number("warmup", warmup, 0, MAX_SLOTS)
+    fewest, most = _length(system, slots, warmup, runs * len(sources))
+    request = Request(system, most, checks.whole_number("seed", seed, 0), device_delays=True)
+    loaded = {label: load_controller(source) for label, source in sources.items()}
+    if len(set(map(id, loaded.values()))) < len(loaded):
+        raise InputError("a controller object keeps state, so it can be listed only once")
+    warn_of_reward_keywords(keywords)
+    system.warn_if_overloaded()
+
+    tapes = {label: Tape(each, request, runs, warmup) for label, each in loaded.items()}
+    for slot in range(most):
+        if slot >= fewest and not any(tape.has_backlog for tape in tapes.values()):
+            break
+        for tape in tapes.values():
+            tape.play_slot()
+    left = [label for label, tape in tapes.items() if tape.has_backlog]
+    if left and slots is None and system.schedule:
+        checks.warn(f"devices still wait under {', '.join(left)} after {most:,} slots: set slots")
+    recording = Recording({label: tape.series(label) for label, tape in tapes.items()})
+    return recording if _is_several(controller) else recording[controller_label(controller)]
+
+
+class Tape:
+    """One controller's runs, and what has been read from them."""
+
+    def __init__(self, controller: Controller, request: Request, runs: int, warmup: int) -> None:
+        self.run = Run(controller, request, runs)
+        self.run.play(warmup)
+        self.run.begin_measuring()
+        self._columns: dict[str, NDArray[Any]] = {}
+        self._before: list[tuple[NDArray[Any], NDArray[Any]]] = []
+        self._after: list[tuple[NDArray[Any], NDArray[Any]]] = []
+        for name, quantity in QUANTITIES.items():
+            source = getattr(self.run.simulator.state, quantity.record)[quantity.field]
+            self._columns[name] = np.empty((request.slots, runs), source.dtype)
+            (self._before if quantity.is_ahead else self._after).append(
+                (self._columns[name], source)
+            )
+
+    @property
+    def has_backlog(self) -> bool:
+        return bool(self.run.hidden["backlog"].any())
+
+    def play_slot(self) -> None:
+        place = self.run.slot - self.run.warmup
+        for column, source in self._before:
+            column[place] = source
+        self.run.play(1)
+        for column, source in self._after:
+            column[place] = source
+
+    def series(self, label: str) -> Series:
+        run = self.run
+        assert run.delays is not None
+        if (delay_counts := run.delays.histogram) is None:
+            checks.warn(f"no delays for {label}: too many devices waited, so record fewer runs")
+        return Series(
+            controller=label,
+            oracle=is_oracle(run.controller),
+            scenario=run.request.scenario.describe(),
+            seed=run.request.seed,
+            slot=np.arange(run.warmup, run.slot),
+            delay_counts=delay_counts,
+            **{name: column[: run.slot - run.warmup] for name, column in self._columns.items()},
+        )
+
+
+def _is_several(controller: Any) -> bool:
+    return isinstance(controller, Mapping | list | tuple)
+
+
+def _labelled(controller: Any) -> dict[str, Any]:
+    sources: Any = controller if _is_several(controller) else [controller]
+    checks.whole_number("the number of controllers", len(sources), 1, MAX_CONTROLLERS)
+    is_mapping = isinstance(sources, Mapping)
+    labels = list(map(str if is_mapping else controller_label, sources))
+    for label in labels:
+        if labels.count(label) > 1:
+            raise InputError(f"two controllers are called {label!r}: give each its own label")
+    return dict(zip(labels, sources.values() if is_mapping else sources, strict=True))
+
+
+def _length(scenario: Scenario, slots: int | None, warmup: int, lanes: int) -> tuple[int, int]:
+    """The slots to record in any case, and at most while devices wait."""
+    if slots is not None:
+        fewest = most = checks.whole_number("slots", slots, 1, MAX_SLOTS)
+    elif scenario.schedule:
+        fewest = max(scenario.schedule.duration - warmup, 1)
+        most = 4 * fewest + STEADY_SLOTS
+    else:
+        fewest = most = STEADY_SLOTS
+    room = min(MAX_ENTRIES // lanes, MAX_SLOTS)
+    if fewest > room:
+        raise InputError(
+            f"{fewest:,} slots are too many to record: the limits are {MAX_SLOTS:,} slots, and "
+            f"{MAX_ENTRIES:,} for controllers × runs × slots. Lower slots or runs"
+        )
+    return fewest, min(most, room)

@@ -1,0 +1,182 @@
+"""What `record` returns, and the ways to read and save it."""
+
+import csv
+import itertools
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym.benchmarking.tables import inert
+from mcra_gym.support import checks, storage
+from mcra_gym.support.checks import InputError
+from mcra_gym.support.terminal import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Counts = NDArray[np.integer[Any]]
+
+
+class Quantity(NamedTuple):
+    label: str
+    record: str  # of the simulator's state
+    field: str
+    is_ahead: bool = False  # the field is of the coming slot, so it is read before that
+
+
+QUANTITIES = {
+    "backlog": Quantity("backlog (devices)", "hidden", "backlog"),
+    "arrivals": Quantity("arrivals", "hidden", "arrivals", is_ahead=True),
+    "delivered": Quantity("deliveries", "hidden", "delivered"),
+    "idle": Quantity("idle channels", "seen", "idle"),
+    "single": Quantity("single channels", "seen", "single"),
+    "collided": Quantity("collided channels", "seen", "collided"),
+    "heard": Quantity("devices heard", "seen", "delivered"),
+    "p": Quantity("probability p", "seen", "p"),
+    "replicas": Quantity("replicas K", "seen", "replicas"),
+    "channels": Quantity("channels M", "seen", "channels", is_ahead=True),
+}
+USUAL_QUANTITIES = ("backlog", "p", "replicas")
+
+
+class Recorded:
+    """The figures and tables of one series, or of several."""
+
+    def _members(self) -> list["Series"]:
+        raise NotImplementedError
+
+    def plot(
+        self,
+        quantities: str | Sequence[str] = USUAL_QUANTITIES,
+        *,
+        band: str = "interval",
+        window: int | None = None,
+        width: float = 3.5,
+    ) -> "Figure":
+        """A panel for each quantity, with its mean over the runs and over `window` slots.
+
+        `band` is the mean's 95% `interval`, or the `spread` of the middle 90% of the runs. By
+        default `window` leaves 200 points at most. `width` is in inches.
+        """
+        from mcra_gym.reports.series_figures import over_time
+
+        labels = {name: QUANTITIES[name].label for name in check_quantities(quantities)}
+        return over_time(self._members(), labels, band, window, width)
+
+    def plot_delays(self, *, width: float = 3.5) -> "Figure":
+        """The share of the delivered devices whose delay exceeds each number of slots."""
+        from mcra_gym.reports.series_figures import delay_tails
+
+        return delay_tails(self._members(), width)
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each controller, run and slot."""
+        pandas = checks.optional_module("pandas", "tables")
+        frames = [
+            pandas.DataFrame({"controller": s.controller} | s.columns()) for s in self._members()
+        ]
+        return pandas.concat(frames, ignore_index=True)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the same rows to a file, without pandas."""
+        storage.make_folder(Path(path).parent)
+        with (
+            storage.atomically(Path(path)) as partial,
+            partial.open("w", encoding="utf-8", newline="") as file,
+        ):
+            writer = csv.writer(file)
+            writer.writerow(["controller", "run", "slot", *QUANTITIES])
+            for series in self._members():
+                label = itertools.repeat(inert(series.controller))
+                writer.writerows(zip(label, *series.columns().values(), strict=False))
+
+    def table(self) -> Table:
+        first = self._members()[0]
+        title = f"Devices in a run, as means over {first.runs:,} runs of {len(first.slot):,} slots"
+        header = ["controller", "backlog", "peak", "left waiting", "delivered", "their delay"]
+        return Table(title, header, [_summary(series) for series in self._members()])
+
+    def _repr_markdown_(self) -> str:
+        return self.table().markdown()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Series(Recorded):
+    """One controller's runs. Each quantity is an array of shape (slots, runs)."""
+
+    controller: str
+    oracle: bool
+    scenario: dict[str, Any]
+    seed: int
+    slot: Counts  # the number of each recorded slot
+    delay_counts: Counts | None  # entry d: devices of all runs delivered with a delay of d slots
+    backlog: Counts  # devices on all channels together, after the slot
+    arrivals: Counts
+    delivered: Counts  # for the first time
+    idle: Counts
+    single: Counts
+    collided: Counts
+    heard: Counts  # N_s, which includes repeats after a lost acknowledgement
+    p: NDArray[np.float64]  # in force in the slot, as is `replicas`
+    replicas: Counts
+    channels: Counts
+
+    @property
+    def runs(self) -> int:
+        return int(self.backlog.shape[1])
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """Flat arrays, run after run."""
+        run, slot = np.meshgrid(np.arange(self.runs), self.slot)
+        arrays = {"run": run, "slot": slot} | {name: getattr(self, name) for name in QUANTITIES}
+        return {name: array.T.ravel() for name, array in arrays.items()}
+
+    def _members(self) -> list["Series"]:
+        return [self]
+
+    def __repr__(self) -> str:
+        return f"<Series of {self.controller}: {len(self.slot):,} slots, {self.runs:,} runs>"
+
+
+class Recording(Recorded, Mapping[str, Series]):
+    """The `Series` of several controllers, by label."""
+
+    def __init__(self, series: dict[str, Series]) -> None:
+        self._series = series
+
+    def __getitem__(self, label: str) -> Series:
+        return self._series[label]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._series)
+
+    def __len__(self) -> int:
+        return len(self._series)
+
+    def _members(self) -> list[Series]:
+        return list(self.values())
+
+    def __repr__(self) -> str:
+        return f"Recording({self._series})"
+
+
+def check_quantities(quantities: str | Sequence[str]) -> list[str]:
+    names = [quantities] if isinstance(quantities, str) else list(quantities)
+    if not names:
+        raise InputError(f"name a quantity to draw. Choose from: {', '.join(QUANTITIES)}")
+    return [checks.one_of("quantity", name, QUANTITIES) for name in names]
+
+
+def _summary(series: Series) -> list[str]:
+    backlog, counts = series.backlog, series.delay_counts
+    devices = backlog, backlog.max(axis=0), backlog[-1], series.delivered.sum(axis=0)
+    delay = ""
+    if counts is not None and counts.any():
+        delay = f"{np.average(np.arange(len(counts)), weights=counts):,.2f}"
+    name = series.controller + " (oracle)" * series.oracle
+    return [name, *(f"{values.mean():,.2f}" for values in devices), delay]
