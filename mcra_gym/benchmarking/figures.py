@@ -16,8 +16,9 @@ from mcra_gym.support import plotting
 _MOST_SCENARIOS = 100  # more do not fit a page; results.csv has them all
 _BOUND: dict[str, Any] = {"color": "0.6", "label": "feasible bound", "linewidth": 2, "zorder": 1}
 _LOOSE_BOUND = _BOUND | {"label": "loose bound", "linestyle": ":"}
+_SIDE_STRIP = 0.1
 _FRAMES = {"unstable": "o", "undecided": "s", "error": "D"}
-_FRAME = {"color": "0.3", "markerfacecolor": "none", "markersize": 10, "markeredgewidth": 0.6}
+_FRAME = {"color": "0.3", "markerfacecolor": "none", "markersize": 9, "markeredgewidth": 0.6}
 _AXIS_NAMES = {"channels": "channels M", "error_prob": "error probability γ", "load": "load λ"}
 
 
@@ -56,27 +57,31 @@ class Chart(NamedTuple):
     def _lines(self, by_scenario: dict[str, list[Row]], sweep: Sweep, width: float) -> Figure:
         figure, panels = plotting.new_panels(width, len(sweep.panels), sharey=True)
         columns, styles = panels[0].get_gridspec().ncols, self._styles()
+        failing = list(dict.fromkeys(row["group"] for row in self.rows if row["status"] != "ok"))
+        step = min(0.22 * math.ceil(len(panels) / columns) / figure.get_figheight(), 0.15)
+        strip = min(step * len(failing), 0.45)
         for panel, (title, scenarios) in zip(panels, sweep.panels, strict=True):
             points = [by_scenario[name] for name in scenarios]
             x = np.array([rows[0][sweep.axis] for rows in points])
-            for place, line in enumerate(zip(*points, strict=True)):
-                self._draw_line(panel, x, line, styles[line[0]["group"]], place)
+            for line in zip(*points, strict=True):
+                self._draw_line(panel, x, line, style := styles[group := line[0]["group"]])
+                for row in (row for row in line if row["status"] != "ok"):
+                    place = row[sweep.axis], 1 - strip * (failing.index(group) + 0.5) / len(failing)
+                    _mark(panel, "x", place, row["status"], style | {"label": None})
             self._draw_bounds(panel, x, points)
             _tick(panel, x, most=int(2.6 * width / columns))
             panel.set_title(plotting.plain(title, int(12 * width / columns)))
         for panel in panels[-columns:]:
             panel.set_xlabel(_axis_name(sweep.axis))
         plotting.fit_scale(panels[0], "y", self._values())
+        _free_strip(panels, "y", strip)
         label = figure.supylabel if len(panels) > columns else panels[0].set_ylabel
         label(plotting.plain(self.quantity, int(13 * figure.get_figheight())))
         if f"{self.column}_low" in self.rows[0]:
             plotting.explain_band(panels[-1], "95% interval")
         return figure
 
-    def _draw_line(
-        self, panel: Any, x: Any, rows: tuple[Row, ...], style: dict[str, Any], place: int
-    ) -> None:
-        """A line breaks where there is no result, and the controller's marker is framed on top."""
+    def _draw_line(self, panel: Any, x: Any, rows: tuple[Row, ...], style: dict[str, Any]) -> None:
         low, mean, high = np.transpose(
             [interval(row, self.column) if self._has_value(row) else [math.nan] * 3 for row in rows]
         )
@@ -84,12 +89,6 @@ class Chart(NamedTuple):
         panel.fill_between(x, low, high, color=style["color"], **plotting.BAND)
         panel.vlines(x, low, high, color=style["color"], linewidth=0.6)  # a lone point has no band
         panel.update_datalim([(each, 1) for each in x], updatey=False)
-        top = {"transform": panel.get_xaxis_transform(), "linestyle": "none", "clip_on": False}
-        for status in sorted({row["status"] for row in rows} - {"ok"}):
-            failed = x[[row["status"] == status for row in rows]]
-            height = np.full(len(failed), 1 - 0.06 * (place % 6))
-            panel.plot(failed, height, **(style | top | {"label": None}))
-            panel.plot(failed, height, marker=_FRAMES[status], label=status, **top, **_FRAME)
 
     def _draw_bounds(self, panel: Any, x: Any, points: list[list[Row]]) -> None:
         bounds = np.array([self._bound(rows) for rows in points])
@@ -102,7 +101,8 @@ class Chart(NamedTuple):
         scenarios, styles = list(by_scenario)[:_MOST_SCENARIOS], self._styles()
         names = [plotting.plain(name, int(5 * plotting.check_width(width))) for name in scenarios]
         heights = dict(zip(styles, np.linspace(-0.5, 0.5, len(styles) + 2)[1:-1], strict=True))
-        each = 0.045 if all(map(self._has_value, self.rows)) else 0.09  # room for words
+        has_failures = any(row["status"] != "ok" for row in self.rows)
+        each = 0.1 if has_failures else 0.045  # room for their frames
         band = max(0.14 + each * len(styles), *(0.14 * (name.count("\n") + 1) for name in names))
         figure, (panel,) = plotting.new_figure(width, min(0.8 + band * max(len(names), 3), 150))
         for place, scenario in enumerate(scenarios):
@@ -122,6 +122,7 @@ class Chart(NamedTuple):
         panel.grid(False, axis="y")
         panel.xaxis.set_major_locator(MaxNLocator(int(1.2 * width)))
         plotting.fit_scale(panel, "x", self._values())
+        _free_strip([panel], "x", _SIDE_STRIP * has_failures)
         return figure
 
     def _draw_dot(self, panel: Any, row: Row, height: float, style: dict[str, Any]) -> None:
@@ -130,8 +131,28 @@ class Chart(NamedTuple):
             panel.plot([low, high], [height] * 2, color=style["color"], linewidth=1)
             panel.plot(mean, height, **(style | {"linestyle": "none"}))
         elif row["status"] != "ok":
-            place = {"transform": panel.get_yaxis_transform(), "ha": "right", "va": "center"}
-            panel.text(1, height, f"{style['label']}: {row['status']}", size=7, **place)
+            _mark(panel, "y", (1 - _SIDE_STRIP / 2, height), row["status"], style)
+
+
+def _mark(panel: Any, along: str, place: Any, status: str, style: dict[str, Any]) -> None:
+    """A controller's marker, framed by its status. Only the coordinate `along` is in data units."""
+    look = {"transform": getattr(panel, f"get_{along}axis_transform")(), "linestyle": "none"}
+    panel.plot(*place, **(style | look))
+    panel.plot(*place, marker=_FRAMES[status], label=status, **look, **_FRAME)
+
+
+def _free_strip(panels: list[Any], name: str, share: float) -> None:
+    """Keep the far `share` of the panels' axis `name` for marks, lest they be read as values."""
+    if not share:
+        return
+    axis, (low, high) = getattr(panels[0], f"{name}axis"), getattr(panels[0], f"get_{name}lim")()
+    for minor in (True, False):
+        axis.set_ticks([t for t in axis.get_ticklocs(minor=minor) if low <= t <= high], minor=minor)
+    start, end = axis.get_transform().transform([low, high])
+    (far,) = axis.get_transform().inverted().transform([start + (end - start) / (1 - share)])
+    panels[0].set(**{f"{name}lim": (low, far)})
+    for panel in panels:
+        (panel.axhline if name == "y" else panel.axvline)(high, color="black", linewidth=0.6)
 
 
 def _tick(panel: Any, x: Any, most: int) -> None:

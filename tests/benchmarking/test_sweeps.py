@@ -93,7 +93,7 @@ def test_a_stored_sweep_is_drawn_as_lines_with_bands(folder):
     band = panel.collections[0].get_paths()[0].vertices[:, 1]
     assert set(band) == {row[end] for row in rows for end in ("backlog_low", "backlog_high")}
     assert np.isnan(lines["jams"].get_ydata()).all()
-    assert list(lines["unstable"].get_xdata()) == [0, 1, 3]
+    assert [m.get_xdata()[0] for m in panel.lines if m.get_label() == "unstable"] == [0, 1, 3]
     assert (folder / "results.csv").read_text("utf-8").split()[0].endswith(",feedback_delay")
 
 
