@@ -9,6 +9,7 @@ from .shipped import OutsideTrainingWarning, ShippedAgent
 # This is also the front door of `training`, which loads only once it is used.
 _TRAINING = [
     "ModelPolicy",
+    "WrappedPolicy",
     "WrapperWarning",
     "environment_share",
     "export_agent",

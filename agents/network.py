@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
-from mcra_gym.envs.actions import ACTION_MODES
+from mcra_gym.envs.actions import ACTION_MODES, fits_any_channels
 from mcra_gym.envs.observations import observation_space
 from mcra_gym.envs.policy import EnvPolicy
 from mcra_gym.support import checks, storage
@@ -45,7 +45,7 @@ class Agent(EnvPolicy):
             raise InputError(f"the agent {path} is damaged or incomplete: {error}") from error
 
     def reset(self, setting: Setting, lanes: int) -> None:
-        portable = self.action_mode == "normalized" and self.obs_mode in ("features", "history")
+        portable = fits_any_channels(self.obs_mode, self.action_mode)
         trained = self.description["max_channels"]
         if not portable and setting.max_channels != trained:
             raise InputError(f"the agent {self.path} works only with channels={trained}")

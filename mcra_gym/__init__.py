@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from mcra_gym.control import View as View
     from mcra_gym.control.loading import load_controller as load_controller
     from mcra_gym.envs import EnvPolicy as EnvPolicy
+    from mcra_gym.envs import as_policy as as_policy
     from mcra_gym.evaluation import Result as Result
     from mcra_gym.evaluation import evaluate as evaluate
     from mcra_gym.scenario import RandomTraffic as RandomTraffic
@@ -38,7 +39,7 @@ _NAMES = {
     ".benchmarking": "benchmark tune",
     ".control": "Controller Range Setting View",
     ".control.loading": "load_controller",
-    ".envs": "EnvPolicy",
+    ".envs": "EnvPolicy as_policy",
     ".evaluation": "Result evaluate",
     ".scenario": "RandomTraffic Scenario make_scenario markov_traffic",
     ".support.checks": "InputError InputWarning",

@@ -10,6 +10,7 @@ LEARNING_MODES = {"obs_mode": "features", "action_mode": "normalized", "reward_m
 ENVIRONMENTS: dict[str, tuple[int, dict[str, Any]]] = {
     "MCRA-v0": (4000, {}),
     "MCRA-Train-v0": (1000, LEARNING_MODES),
+    "MCRA-Train-v1": (1000, LEARNING_MODES | {"action_mode": "relative", "reward_mode": "regret"}),
     "MCRA-Burst-v0": (2500, LEARNING_MODES | {"scenario": "burst"}),
     "MCRA-BurstOverload-v0": (3500, LEARNING_MODES | {"scenario": "burst-overload"}),
     "MCRA-Blind-v0": (1000, LEARNING_MODES | {"scenario": "blind"}),

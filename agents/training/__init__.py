@@ -8,6 +8,6 @@ _NEED_SB3 = {
     "make_vec_env": ".vec_env",
     "train": ".runs",
 }
-_HOMES = _NEED_SB3 | {"ModelPolicy": ".models", "WrapperWarning": ".models"}
+_HOMES = _NEED_SB3 | dict.fromkeys(["ModelPolicy", "WrappedPolicy", "WrapperWarning"], ".models")
 __getattr__ = lazy.exports(__name__, _HOMES, need_sb3=_NEED_SB3)
 __all__ = list(_HOMES)

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel.state import new_state
-from mcra_gym.envs.engine import REWARD_MODES
 
-from .recipes import Recipe
+from .recipes import SAMPLED_REWARDS, Recipe
 from .regret import regret_rewards
 from .vec_env import Advance, RandomAccessVecEnv
 
@@ -26,7 +25,7 @@ class TrainingVecEnv(RandomAccessVecEnv):
             scenario=recipe.training_scenario(),
             obs_mode=recipe.obs_mode,
             action_mode=recipe.action_mode,
-            reward_mode=recipe.reward if recipe.reward in REWARD_MODES else "drift",
+            reward_mode=recipe.reward if recipe.reward in SAMPLED_REWARDS else "drift",
         )
         self.recipe = recipe
         self._shadow = new_state(self.scenario, 1)
@@ -47,14 +46,15 @@ class TrainingVecEnv(RandomAccessVecEnv):
     def _advance(self, actions: Any) -> Advance:
         engine, recipe, reward = self.engine, self.recipe, self.recipe.reward
         rewards = np.zeros(self.num_envs)
-        if reward not in REWARD_MODES:
-            controls = engine.actions.controls(actions, engine.state.seen["channels"])
-            trackers = engine.arrays[1].trackers[: self.num_envs * (reward == "relative-regret")]
+        if reward not in SAMPLED_REWARDS:
+            trackers = engine.arrays[1].trackers
+            controls = engine.actions.controls(actions, engine.state.seen["channels"], trackers)
+            trackers = trackers[: self.num_envs * (reward == "relative-regret")]
             weights, scale = (recipe.backlog_weight, recipe.lone_discount), recipe.regret_scale
             regret_rewards(engine.state, self._shadow, trackers, controls, weights, scale, rewards)
         for _ in range(self.scenario.feedback_interval):
             observations, slot_rewards, *_ = engine.step(actions)
-            if reward in REWARD_MODES:
+            if reward in SAMPLED_REWARDS:
                 rewards += slot_rewards / self.scenario.feedback_interval
         self._steps_left -= 1
         return observations, rewards, self._steps_left == 0, self._no_infos.copy()

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from mcra_gym.envs.actions import DiscreteActions
+from mcra_gym.envs.actions import ACTION_MODES, DiscreteActions
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import MAX_CHANNELS, InputError
 
@@ -69,7 +69,7 @@ def _channels(policy: ModelPolicy, given: int | None) -> int:
         fitting = [int(observations.high[0])]
     elif policy.action_mode == "literal":
         fitting = [int(actions.high[1])]
-    elif policy.action_mode == "normalized":
+    elif ACTION_MODES[policy.action_mode].is_normalized:
         return given or MAX_CHANNELS
     else:
         tried = [given] if given else range(1, MAX_CHANNELS + 1)

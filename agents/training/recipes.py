@@ -5,8 +5,7 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from mcra_gym.envs.actions import ACTION_MODES
-from mcra_gym.envs.engine import REWARD_MODES
+from mcra_gym.envs.actions import ACTION_MODES, fits_any_channels
 from mcra_gym.envs.observations import OBS_MODES
 from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, make_scenario
 from mcra_gym.scenario.options import KEYWORDS
@@ -16,16 +15,18 @@ from mcra_gym.support.checks import InputError, real_number, whole_number
 from . import regret
 from .recipe_files import read_recipe_file
 
-_ANY_ACTIONS = ("normalized", "literal", "discrete")
+_BOX_ACTIONS = ("normalized", "relative", "literal")
+_ANY_ACTIONS = (*_BOX_ACTIONS, "discrete")
 # name: (module, class, policy, action modes that it can learn)
 ALGORITHMS = {
     "ppo": ("stable_baselines3", "PPO", "MlpPolicy", _ANY_ACTIONS),
     "a2c": ("stable_baselines3", "A2C", "MlpPolicy", _ANY_ACTIONS),
-    "sac": ("stable_baselines3", "SAC", "MlpPolicy", ("normalized", "literal")),
+    "sac": ("stable_baselines3", "SAC", "MlpPolicy", _BOX_ACTIONS),
     "dqn": ("stable_baselines3", "DQN", "MlpPolicy", ("discrete",)),
     "recurrent-ppo": ("sb3_contrib", "RecurrentPPO", "MlpLstmPolicy", _ANY_ACTIONS),
 }
-REWARDS = ("relative-regret", "regret", *REWARD_MODES)
+SAMPLED_REWARDS = ("backlog", "drift", "throughput")  # the environment's own
+REWARDS = ("relative-regret", "regret", *SAMPLED_REWARDS)
 _DRIFT_DISCOUNT = 0.5  # unlike regret, drift shows an action's worth only over a few slots
 _RANGES = ("over_channels", "over_utilization", "over_load", "over_error_prob")
 
@@ -79,7 +80,7 @@ class Recipe:
             )
         self._check_hyperparameters()
         self._check_ranges()
-        if self.reward not in REWARD_MODES:
+        if self.reward not in SAMPLED_REWARDS:
             self._check_regret()
 
     def _check_hyperparameters(self) -> None:
@@ -111,10 +112,11 @@ class Recipe:
             raise InputError("over_load and over_utilization need steady traffic of a known load")
         if self.over_error_prob and scenario.error_prob is None:
             raise InputError("over_error_prob cannot be combined with error_prob_range")
-        portable = self.action_mode == "normalized" and self.obs_mode in ("features", "history")
+        portable = fits_any_channels(self.obs_mode, self.action_mode)
         if self.over_channels and (scenario.channel_range or not portable):
             raise InputError(
-                "over_channels needs normalized actions, features or history, and no channel_range"
+                "over_channels needs normalized or relative actions, features or history, "
+                "and no channel_range"
             )
 
     def _check_regret(self) -> None:

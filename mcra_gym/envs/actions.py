@@ -8,18 +8,24 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from mcra_gym.channel.simulator import is_control, refuse_control, rounded_control
+from mcra_gym.control.tracking import TRACKER
 from mcra_gym.support.checks import InputError, warn
 from mcra_gym.support.jit import inline, kernel
 
 P_DECADES = 4  # normalized and discrete actions reach down to p = 10^-4
 _SEQUENCES, _NUMBERS = (list, tuple), (float, int)
+_NO_TRACKERS = np.zeros(0, TRACKER)
+
+Column = NDArray[Any]  # one entry a lane
+Trackers = NDArray[np.void]
 
 
 class LiteralActions:
     """(p, K) as they are; K is rounded half up."""
 
     space: spaces.Space[Any]
-    is_normalized = False
+    is_normalized = False  # whether it takes any two numbers, and means the same for every M
+    is_relative = False  # whether it needs the running estimate of N
 
     def __init__(self, max_channels: int) -> None:
         self.max_channels = max_channels
@@ -49,15 +55,24 @@ class LiteralActions:
     def note_clipped(self, first: float, second: float) -> None:
         """Hear of a normalized action whose second number lies above 1."""
 
-    def controls(self, actions: Any, channels: NDArray[np.int32]) -> NDArray[np.float64]:
-        """The (p, K) of each lane's action, given its number of channels."""
+    def controls(
+        self, actions: Any, channels: NDArray[np.int32], trackers: Trackers = _NO_TRACKERS
+    ) -> NDArray[np.float64]:
+        """The (p, K) of each lane's action, given its channels and its running estimates."""
         pairs = np.array(self.pairs(actions, len(channels)))
         if (lane := first_bad_pair(pairs, self.is_normalized, self.max_channels)) >= 0:
             self.refuse(*pairs[lane])
         if self.is_normalized and (lane := first_clipped_pair(pairs)) >= 0:
             self.note_clipped(*pairs[lane].tolist())
-        _decode_in_place(pairs, self.is_normalized, np.array(channels, np.int64))
+        if self.is_relative:
+            _decode_relative_in_place(pairs, np.array(channels, np.int64), trackers)
+        else:
+            _decode_in_place(pairs, self.is_normalized, np.array(channels, np.int64))
         return pairs
+
+    def nearest(self, p: Column, replicas: Column, channels: Column, trackers: Trackers) -> Any:
+        """The batch of actions whose `controls` come nearest to (p, K)."""
+        return np.stack([p, replicas], axis=-1).astype(np.float32)
 
 
 class NormalizedActions(LiteralActions):
@@ -67,6 +82,7 @@ class NormalizedActions(LiteralActions):
     """
 
     is_normalized = True
+    _misreading = "'normalized', which clips it to [-1, 1] and reads it as p = 1 on all channels"
     _evidence = 0.0  # that the caller sends (p, K); at 1 it is warned
     _has_seen_noise = False
 
@@ -84,8 +100,7 @@ class NormalizedActions(LiteralActions):
         if self._evidence >= 1:
             warn(
                 f"the action ({first:g}, {second:g}) looks like (p, K), but action_mode is "
-                "'normalized', which clips it to [-1, 1] and reads it as p = 1 on all channels: "
-                "pass action_mode='literal'"
+                f"{self._misreading}: pass action_mode='literal'"
             )
 
     def _space(self) -> spaces.Space[Any]:
@@ -93,6 +108,24 @@ class NormalizedActions(LiteralActions):
 
     def refuse(self, first: float, second: float) -> NoReturn:
         raise InputError(f"action must be two numbers in [-1, 1], got ({first:g}, {second:g})")
+
+    def nearest(self, p: Column, replicas: Column, channels: Column, trackers: Trackers) -> Any:
+        return _in_square(_log_p(p) / P_DECADES, _exponent(replicas, channels))
+
+
+class RelativeActions(NormalizedActions):
+    """p = min(1, 2^a₀·M/(N̂ + 1)) and K = round(M^max((2a₁ + 1)/3, 0)), after clipping to [−1, 1].
+
+    N̂ is the running estimate of N, so that a trainer's noise on p does not jam the channel.
+    """
+
+    is_relative = True
+    _misreading = "'relative', which clips it to [-1, 1] and sends a replica on every channel"
+
+    def nearest(self, p: Column, replicas: Column, channels: Column, trackers: Trackers) -> Any:
+        octaves = _log_p(p, 1e-300) / math.log10(2) + np.log2((trackers["active"] + 1) / channels)
+        octaves = np.where(p < 1, octaves, np.maximum(octaves + 1e-6, 0))  # p = 1 outlasts rounding
+        return _in_square(octaves, 1.5 * _exponent(replicas, channels) - 0.5)
 
 
 class DiscreteActions(LiteralActions):
@@ -113,6 +146,10 @@ class DiscreteActions(LiteralActions):
     def pairs(self, actions: Any, lanes: int) -> NDArray[np.float64]:
         return self.ladder[_indices("action", actions, (lanes,), len(self.ladder))]
 
+    def nearest(self, p: Column, replicas: Column, channels: Column, trackers: Trackers) -> Any:
+        wanted = np.stack([_log_p(p), np.log10(replicas)], axis=-1)
+        return np.square(wanted[:, None] - np.log10(self.ladder)).sum(axis=-1).argmin(axis=-1)
+
 
 class HybridActions(LiteralActions):
     """([p], K − 1): a continuous probability and a discrete number of replicas."""
@@ -127,6 +164,9 @@ class HybridActions(LiteralActions):
     def pairs(self, actions: Any, lanes: int) -> NDArray[np.float64]:
         return self._stack(actions, (lanes,))
 
+    def nearest(self, p: Column, replicas: Column, channels: Column, trackers: Trackers) -> Any:
+        return p[:, None].astype(np.float32), replicas.astype(np.int64) - 1
+
     def _stack(self, action: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
         if not isinstance(action, tuple | list) or len(action) != 2:
             raise InputError(f"a hybrid action must be a pair (p, K - 1), got {action!r}")
@@ -137,9 +177,15 @@ class HybridActions(LiteralActions):
 ACTION_MODES = {
     "literal": LiteralActions,
     "normalized": NormalizedActions,
+    "relative": RelativeActions,
     "discrete": DiscreteActions,
     "hybrid": HybridActions,
 }
+
+
+def fits_any_channels(obs_mode: str, action_mode: str) -> bool:
+    """Whether the spaces and their meaning are the same for every M."""
+    return ACTION_MODES[action_mode].is_normalized and obs_mode in ("features", "history")
 
 
 @inline
@@ -180,6 +226,37 @@ def _decode_in_place(
     for lane in range(len(pairs)):
         p, replicas = decode(pairs[lane, 0], pairs[lane, 1], is_normalized, channels[lane])
         pairs[lane, 0], pairs[lane, 1] = p, replicas
+
+
+@inline
+def decode_relative(first: float, second: float, channels: int, active: float) -> tuple[float, int]:
+    p = 2.0 ** min(max(first, -1.0), 1.0) * channels / (active + 1)
+    replicas = 1.0 if second <= -0.5 else float(channels) ** min((second + 0.5) / 1.5, 1.0)
+    return rounded_control(p, replicas)
+
+
+@kernel
+def _decode_relative_in_place(
+    pairs: NDArray[np.float64], channels: NDArray[np.int64], trackers: Trackers
+) -> None:
+    for lane in range(len(pairs)):
+        active = trackers[lane].active
+        p, replicas = decode_relative(pairs[lane, 0], pairs[lane, 1], channels[lane], active)
+        pairs[lane, 0], pairs[lane, 1] = p, replicas
+
+
+def _log_p(p: Column, least: float = 10.0**-P_DECADES) -> Column:
+    return np.log10(np.maximum(p, least))
+
+
+def _exponent(replicas: Column, channels: Column) -> Column:
+    """The power of M that K is."""
+    exponent: Column = np.log(replicas) / np.log(np.maximum(channels, 2))
+    return exponent
+
+
+def _in_square(first: Column, second: Column) -> NDArray[np.float32]:
+    return np.stack([first, second], axis=-1).clip(-1, 1).astype(np.float32)
 
 
 def _numbers(

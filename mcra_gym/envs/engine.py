@@ -12,7 +12,14 @@ from mcra_gym.channel.dynamics import active_devices, advance_lane, start_lane
 from mcra_gym.channel.simulator import Simulator
 from mcra_gym.channel.state import State, any_extended, of_lane
 from mcra_gym.control import Setting
-from mcra_gym.envs.actions import ACTION_MODES, decode, first_bad_pair, first_clipped_pair, is_pair
+from mcra_gym.envs.actions import (
+    ACTION_MODES,
+    decode,
+    decode_relative,
+    first_bad_pair,
+    first_clipped_pair,
+    is_pair,
+)
 from mcra_gym.envs.observations import (
     OBS_MODES,
     Observer,
@@ -21,6 +28,7 @@ from mcra_gym.envs.observations import (
     observe,
     with_setting,
 )
+from mcra_gym.envs.regret import MEMO, regret_reward, situation_of
 from mcra_gym.envs.upcoming import Upcoming
 from mcra_gym.scenario import Scenario, make_scenario
 from mcra_gym.scenario.options import KEYWORDS
@@ -28,8 +36,8 @@ from mcra_gym.support import checks
 from mcra_gym.support.jit import entry_point, inline, kernel, record_type
 
 MODE_NAMES = ("obs_mode", "action_mode", "reward_mode")
-REWARD_MODES = ("backlog", "drift", "throughput")
-_BACKLOG, _DRIFT, _THROUGHPUT = range(3)
+REWARD_MODES = ("backlog", "drift", "throughput", "regret")
+_BACKLOG, _DRIFT, _THROUGHPUT, _REGRET = range(4)
 
 # The whole-number entries of `info`; its one other entry is `p`.
 COUNT_KEYS = ("backlog", "active", "arrivals", "delivered", "channels", "replicas", "replicas_sent")
@@ -42,6 +50,8 @@ _TASK = record_type(
     max_channels="i8",
     time_limit="i8",
     is_normalized="?",
+    is_relative="?",
+    memo=MEMO,  # here, since one more array would slow every call
 )
 
 Arrays = tuple[State, Observer, NDArray[np.void]]
@@ -83,21 +93,25 @@ class Engine:
         setting = Setting.of(scenario)
         self.actions = ACTION_MODES[self.action_mode](scenario.max_channels)
         self.observation_space = observation_space(self.obs_mode, setting)
-        # A saved model keeps this space, and so the mode, even if a wrapper rescaled its actions.
-        vars(self.observation_space)["action_mode"] = self.action_mode
+        # A saved model keeps its spaces, and so the mode, even if a wrapper replaced one of them.
+        for space in (self.observation_space, self.actions.space):
+            vars(space)["action_mode"] = self.action_mode
         self._batch_shape = (self.lanes, *self.observation_space.shape)
         task = (
             REWARD_MODES.index(self.reward_mode),
             scenario.max_channels,
             self.time_limit,
             self.actions.is_normalized,
+            self.actions.is_relative,
+            0.0,
         )
         self.state = self.simulator.state
-        observer = new_observer(self.obs_mode, setting, self.lanes)
+        observer = new_observer(self.obs_mode, setting, self.lanes, self.actions.is_relative)
         self.arrays: Arrays = (self.state, observer, np.array([task], _TASK))
         modes = {name: getattr(self, name) for name in MODE_NAMES}
         self.upcoming = Upcoming(scenario, self.lanes, modes)
         self.seeds: list[int | None] = [None] * self.lanes
+        self.starts = np.zeros(self.lanes, np.int64)  # by `start`; a step's own are not counted
 
     @property
     def scenario(self) -> Scenario:
@@ -120,6 +134,7 @@ class Engine:
         """Begin an episode in the lanes of `mask`, and write their rows of `observations`."""
         self._prepare(mask)
         _start_lanes(self.arrays, np.array(mask), observations)
+        self.starts += mask
 
     def step(self, actions: Any) -> Step:
         """Step every lane; one that is past its time limit starts afresh instead, with reward 0."""
@@ -194,10 +209,15 @@ def single_step_kernel() -> Callable[..., tuple[bool, float, float, Counts]]:
 @inline
 def _step(arrays: Arrays, lane: int, first: float, second: float, extended: bool) -> float:
     state, task = arrays[0], arrays[2][0]
-    rules, hidden = of_lane(state.rules, lane), state.hidden[lane]
-    backlog_before = hidden.backlog
-    p, replicas = decode(first, second, task.is_normalized, state.seen[lane].channels)
+    rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
+    backlog_before, situation = hidden.backlog, situation_of(rules, hidden, seen)
+    if task.is_relative:
+        p, replicas = decode_relative(first, second, seen.channels, arrays[1].trackers[lane].active)
+    else:
+        p, replicas = decode(first, second, task.is_normalized, seen.channels)
     advance_lane(state, lane, p, replicas, extended)
+    if task.reward_mode == _REGRET:
+        return regret_reward(task, situation, seen.p, seen.replicas)
     energy: float = rules.energy_price * hidden.replicas_sent
     if task.reward_mode == _DRIFT:
         return float(backlog_before - hidden.backlog - energy)

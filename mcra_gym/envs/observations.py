@@ -82,13 +82,14 @@ def mode_of_space(space: spaces.Space[Any]) -> str:
     raise InputError(f"no obs_mode has the space {space}: wrap the policy in mcra_gym.EnvPolicy")
 
 
-def new_observer(obs_mode: str, setting: Setting, lanes: int) -> Observer:
+def new_observer(obs_mode: str, setting: Setting, lanes: int, tracks: bool = False) -> Observer:
+    """With `tracks`, it keeps the running estimates also where the mode does not show them."""
     mode, (size,) = OBS_MODES.index(obs_mode), observation_space(obs_mode, setting).shape
     layout = (mode, size, setting.max_channels, setting.feedback_interval, setting.channels_vary)
     return Observer(
         np.array([layout], _LAYOUT),
         np.zeros((lanes if mode in (_HISTORY, _FEATURES) else 0, _HISTORY_SIZE), np.float32),
-        new_trackers(setting, lanes if mode == _FEATURES else 0),
+        new_trackers(setting, lanes if tracks or mode == _FEATURES else 0),
     )
 
 
@@ -96,8 +97,8 @@ def with_setting(
     observer: Observer, setting: Setting, lanes: NDArray[np.int64], all_lanes: int
 ) -> Observer:
     """`observer`, with `lanes` set to start in `setting`."""
-    fresh = new_observer(OBS_MODES[observer.layout["mode"][0]], setting, 1)
-    if len(fresh.trackers):
+    fresh = new_observer(OBS_MODES[observer.layout["mode"][0]], setting, 1, tracks=True)
+    if len(observer.trackers):
         observer.trackers[lanes] = fresh.trackers
     return observer._replace(layout=with_row(observer.layout, fresh.layout, lanes, all_lanes))
 
@@ -108,6 +109,8 @@ def observe(
 ) -> None:
     """Take in one slot and write the lane's observation. Only `oracle` reads `active`."""
     layout = of_lane(observer.layout, lane)
+    if len(observer.trackers) > 0:
+        track(observer.trackers[lane], seen)
     if layout.mode == _COUNTS or layout.mode == _ORACLE:
         out[0], out[1], out[2], out[3] = seen.idle, seen.single, seen.collided, seen.delivered
         if layout.channels_vary:
@@ -117,7 +120,6 @@ def observe(
         return
     _write_history(observer.history[lane], seen, out)
     if layout.mode == _FEATURES:
-        track(observer.trackers[lane], seen)
         _write_estimates(observer.trackers[lane], seen, layout.interval, out[_HISTORY_SIZE:])
     elif layout.channels_vary:
         out[_HISTORY_SIZE] = seen.channels / layout.max_channels

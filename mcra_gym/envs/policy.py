@@ -21,7 +21,8 @@ class EnvPolicy(Controller):
     """A controller from a function that maps a batch of observations to a batch of actions.
 
     It sees exactly what the environment would show it in `obs_mode`. If the spaces that it was
-    trained on are given, a scenario with other spaces is refused.
+    trained on are given, a scenario with other spaces is refused. The default modes are those of
+    `MCRA-Train-v0`; a policy from `MCRA-Train-v1` needs `action_mode="relative"`.
     """
 
     def __init__(
@@ -54,7 +55,7 @@ class EnvPolicy(Controller):
                 "that it was trained with. If they are the same, a wrapper changed its spaces: "
                 "see mcra_gym.agents.ModelPolicy"
             )
-        self._observer = new_observer(self.obs_mode, setting, lanes)
+        self._observer = new_observer(self.obs_mode, setting, lanes, self._actions.is_relative)
         self._shape = (lanes, *space.shape)
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
@@ -64,7 +65,7 @@ class EnvPolicy(Controller):
         actions = self.predict(observations)
         if type(actions) is tuple and len(actions) == 2 and _is_memory(actions):
             raise InputError(f"predict returned (actions, state): take [0], or {_PASS_THE_MODEL}")
-        p, replicas = self._actions.controls(actions, view.channels).T
+        p, replicas = self._actions.controls(actions, view.channels, self._observer.trackers).T
         return p, replicas
 
 

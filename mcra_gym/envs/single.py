@@ -22,14 +22,14 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
     M. A device leaves once one of its replicas is alone on a channel and not corrupted.
 
     ## Actions
-    (p, K). `action_mode` is `literal`, `normalized`, `discrete` or `hybrid`.
+    (p, K). `action_mode` is `literal`, `normalized`, `relative`, `discrete` or `hybrid`.
 
     ## Observations
     (i, s, c, N_s): the idle, single and collided channels and the delivered messages.
     `obs_mode` is `counts`, `history`, `features` or `oracle`.
 
     ## Reward
-    Minus the backlog per channel. `reward_mode` is `backlog`, `drift` or `throughput`.
+    Minus the backlog per channel. `reward_mode` is `backlog`, `drift`, `throughput` or `regret`.
 
     ## Start
     `initial_backlog` devices wait, and the counts are (M, 0, 0, 0). The `options` of `reset` are

@@ -7,6 +7,7 @@ import numpy as np
 
 from mcra_gym.channel.simulator import check_size
 from mcra_gym.control import Setting
+from mcra_gym.envs.actions import ACTION_MODES
 from mcra_gym.envs.observations import observation_space
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import KEYWORDS, SEQUENCE_KEYWORDS
@@ -114,7 +115,7 @@ class Upcoming:
         if self._spaces_of(scenario) != self._spaces:
             raise InputError(
                 "this change of channels or channel_range would alter the spaces: make a new "
-                "environment, or use obs_mode='features' with action_mode='normalized'"
+                "environment, or use obs_mode='features' with normalized or relative actions"
             )
         check_size(scenario, len(self.scenarios))
         return scenario
@@ -122,4 +123,5 @@ class Upcoming:
     def _spaces_of(self, scenario: Scenario) -> tuple[list[float], int | None]:
         """All that a scenario decides about the observations' bounds and the actions' meaning."""
         bounds = observation_space(self._modes["obs_mode"], Setting.of(scenario)).high.tolist()
-        return bounds, None if self._modes["action_mode"] == "normalized" else scenario.max_channels
+        is_normalized = ACTION_MODES[self._modes["action_mode"]].is_normalized
+        return bounds, None if is_normalized else scenario.max_channels

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from rollouts import play, random_actions
 
-from mcra_gym.envs import RandomAccessEnv
+from mcra_gym.envs import FEATURE_NAMES, RandomAccessEnv
 
 
 def applied(action: Any, action_mode: str, **keywords: Any) -> tuple[float, int]:
@@ -30,6 +30,9 @@ def applied(action: Any, action_mode: str, **keywords: Any) -> tuple[float, int]
         ("normalized", (-0.25, 0.5), (0.1, 3)),
         ("normalized", (-7, 7), (1e-4, 10)),
         ("normalized", (math.inf, -math.inf), (1, 1)),
+        ("relative", (-1, -0.5), (1, 1)),
+        ("relative", (0, 0), (1, 2)),
+        ("relative", (math.inf, 7), (1, 10)),
         ("discrete", 0, (1, 1)),
         ("discrete", np.array(2), (1, 3)),
         ("hybrid", (np.array([0.5], np.float32), np.int64(0)), (0.5, 1)),
@@ -44,6 +47,21 @@ def test_actions_are_decoded(action_mode: str, action: Any, control: tuple[float
 def test_the_corners_of_the_normalized_square_are_valid(channels: int) -> None:
     assert applied(np.ones(2, np.float32), "normalized", channels=channels) == (1, channels)
     assert applied(-np.ones(2, np.float32), "normalized", channels=channels)[1] == 1
+
+
+@pytest.mark.parametrize("obs_mode", ["counts", "history", "features", "oracle"])
+def test_relative_actions_follow_the_running_estimate(obs_mode: str) -> None:
+    env = RandomAccessEnv(action_mode="relative", obs_mode=obs_mode)
+    twin = RandomAccessEnv(obs_mode="features")
+    crowd = {"initial_backlog": 60, "feedback_loss": 0.2}
+    env.reset(seed=0, options=crowd)
+    features = twin.reset(seed=0, options=crowd)[0]
+    for first in np.linspace(-1.5, 1.5, 30):
+        crowding = 10.0 ** (4 * float(features[FEATURE_NAMES.index("crowding_wide")]))
+        info = env.step((first, -1))[4]
+        assert info["p"] == pytest.approx(min(2 ** first.clip(-1, 1) / crowding, 1), rel=1e-5)
+        features = twin.step((info["p"], 1))[0]
+    assert info["p"] < 1
 
 
 @pytest.mark.parametrize("channels", [1, 10, 1024])

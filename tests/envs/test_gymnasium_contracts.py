@@ -44,6 +44,7 @@ def test_every_named_scenario_has_an_id() -> None:
 def test_the_checker_has_no_complaint(env_id: str) -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", ".*MCRA-Train-v0 is out of date")  # as there is a v1
         check_env(gymnasium.make(env_id).unwrapped, skip_render_check=True)
     complaints = [str(warning.message) for warning in caught]
     if env_id == "MCRA-v0":

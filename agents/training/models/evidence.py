@@ -29,13 +29,31 @@ def modes_of(observations: Any, actions: Any) -> tuple[str, str]:
             f"no obs_mode has the space {observations}. If the model was trained behind a "
             f"wrapper such as NormalizeObservation or VecFrameStack, {PASS_ENV}"
         )
-    # An observation space remembers the action_mode beside it, and outlives action wrappers.
-    if action_mode is None or getattr(observations, "action_mode", action_mode) != action_mode:
+    marked = marked_mode(observations, actions)
+    if (action_mode, marked) == ("normalized", "relative"):  # their spaces are equal
+        action_mode = marked
+    if action_mode is None or marked not in (None, action_mode):
         raise InputError(
             f"the model's environment did not have the action space {actions}. If it was trained "
             f"behind a wrapper such as RescaleAction, {PASS_ENV}"
         )
     return obs_mode, action_mode
+
+
+def marked_mode(observations: Any, actions: Any) -> str | None:
+    """The action_mode that an environment notes on both its spaces, if either is still its own."""
+    return getattr(observations, "action_mode", getattr(actions, "action_mode", None))
+
+
+def check_same_actions(model: Any, action_mode: str) -> None:
+    """Refuse an env whose actions only look like those that `model` was made for."""
+    own = marked_mode(model.observation_space, model.action_space)
+    if {own, action_mode} == {"normalized", "relative"}:
+        raise InputError(
+            f"the model was made for {own} actions, and its env has {action_mode} ones. Pass "
+            "mcra_gym.agents.ModelPolicy(model, env) with an env like its first, or, if it was "
+            "trained on in this one, mcra_gym.agents.WrappedPolicy(function, env)"
+        )
 
 
 def saw_changed_observations(model: Any) -> bool:

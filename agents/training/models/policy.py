@@ -43,7 +43,10 @@ class ModelPolicy(EnvPolicy):
                 raise InputError(f"no such model file: {model}")
             model = load_model(path)
         elif (model := model_behind(given := model)) is None:
-            raise InputError(f"expected an SB3 model, its policy or its .zip, got {given!r}")
+            raise InputError(
+                f"expected an SB3 model, its policy or its .zip, got {given!r}. "
+                "A function goes in mcra_gym.agents.WrappedPolicy"
+            )
         trainer = _trainer(model)
         if env is None and hasattr(trainer, "get_env"):
             env = trainer.get_env()
@@ -54,6 +57,7 @@ class ModelPolicy(EnvPolicy):
                 "make and wrap env as in training"
             )
         self._adopt(model, wrapping)
+        evidence.check_same_actions(model, self.action_mode)
         if normalizer is None:
             normalizer = missing_normalizer(trainer, path, wrapping, env)
         if normalizer is not None:
@@ -70,8 +74,7 @@ class ModelPolicy(EnvPolicy):
     def reset(self, setting: Setting, lanes: int) -> None:
         super().reset(setting, lanes)
         self._memory = None
-        for stage in self.wrapping.stages:
-            stage.reset(setting, lanes)
+        self.wrapping.reset(setting, lanes)
 
     def fingerprint(self) -> bytes:
         """What decides its actions, for a benchmark to tell whether stored results still apply."""
@@ -106,11 +109,10 @@ class ModelPolicy(EnvPolicy):
         self._adopt(model, state["wrapping"])
 
     def _predict(self, observations: NDArray[np.float32]) -> Any:
-        for stage in self.wrapping.observations:
-            observations = stage(observations)
+        return self.wrapping.apply(self._remembering, observations)
+
+    def _remembering(self, observations: Any) -> Any:
         actions, self._memory = self.model.predict(observations, self._memory, deterministic=True)
-        for stage in self.wrapping.actions:
-            actions = stage(actions)
         return actions
 
 

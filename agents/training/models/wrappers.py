@@ -3,12 +3,14 @@
 import math
 import re
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium
-from gymnasium import wrappers
+from gymnasium import vector, wrappers
 
+from mcra_gym.control import Setting
 from mcra_gym.support.checks import InputError
 
 from .stages import BY_HAND, Normalize, OwnNormalize, Replay, Stack, Stage
@@ -17,6 +19,7 @@ from .stages import BY_HAND, Normalize, OwnNormalize, Replay, Stack, Stage
 _BYSTANDERS = {
     "Autoreset",
     "ClipReward",
+    "DictInfoToList",
     "HumanRendering",
     "Monitor",
     "NormalizeReward",
@@ -31,6 +34,8 @@ _BYSTANDERS = {
     "VecCheckNan",
     "VecMonitor",
     "VecVideoRecorder",
+    "VectorRewardWrapper",
+    "VectorWrapper",
     "Wrapper",
 }
 # A controller acts in every slot of a run without end, so these have no counterpart.
@@ -55,22 +60,44 @@ class Wrapping:
     def stages(self) -> list[Stage]:
         return self.observations + self.actions
 
+    def reset(self, setting: Setting, lanes: int) -> None:
+        for stage in self.stages:
+            stage.reset(setting, lanes)
+
+    def apply(self, predict: Callable[[Any], Any], observations: Any) -> Any:
+        """The bare environment's actions for its `observations`, from a policy behind the stages."""
+        for stage in self.observations:
+            observations = stage(observations)
+        actions = predict(observations)
+        for stage in self.actions:
+            actions = stage(actions)
+        return actions
+
 
 def spaces_of(holder: Any) -> tuple[Any, Any]:
+    if isinstance(holder, vector.VectorEnv):
+        return holder.single_observation_space, holder.single_action_space
     return holder.observation_space, holder.action_space
 
 
 def read_wrapping(env: Any) -> Wrapping:
-    """`env` is a Gymnasium environment or an SB3 `VecEnv`, whose first member speaks for all."""
+    """`env` is Gymnasium's or SB3's. Of a batch of environments, the first speaks for all."""
+    if isinstance(env, vector.VectorWrapper):
+        return _add_vector(read_wrapping(env.env), env)
+    if isinstance(env, vector.AsyncVectorEnv):
+        raise InputError(
+            "the wrappers in an AsyncVectorEnv are out of reach: pass one environment that is "
+            "wrapped in the same way"
+        )
     if isinstance(env, gymnasium.Wrapper):
         return _add(read_wrapping(env.env), env)
     if _is_a(env, "VecEnvWrapper") and env.venv is not None:
         return _add(read_wrapping(env.venv), env)
-    if _is_a(env, "DummyVecEnv"):
+    if _is_a(env, "DummyVecEnv") or isinstance(env, vector.SyncVectorEnv):
         return read_wrapping(env.envs[0])
     if _is_a(env, "SubprocVecEnv"):
         _check_remote(env)
-    elif not isinstance(env, gymnasium.Env) and not _is_a(env, "VecEnv"):
+    elif not isinstance(env, gymnasium.Env | vector.VectorEnv) and not _is_a(env, "VecEnv"):
         raise InputError(f"env must be a Gymnasium environment or an SB3 VecEnv, got {env!r}")
     return Wrapping(spaces_of(env))
 
@@ -102,6 +129,18 @@ def _add(wrapping: Wrapping, wrapper: Any) -> Wrapping:
     elif author not in _BYSTANDERS:
         _warn_of(name)
     return wrapping
+
+
+def _add_vector(wrapping: Wrapping, wrapper: Any) -> Wrapping:
+    name = type(wrapper).__name__
+    if isinstance(single := vars(wrapper).get("wrapper"), gymnasium.Wrapper):
+        return _add(wrapping, single)  # which Gymnasium applies lane by lane
+    if type(wrapper) is wrappers.vector.NormalizeObservation:
+        wrapping.observations.append(Normalize(name, wrapper.obs_rms, wrapper.epsilon, math.inf))
+        return wrapping
+    if isinstance(wrapper, vector.VectorObservationWrapper | vector.VectorActionWrapper):
+        raise InputError(f"the vector wrapper {name} cannot run outside its environment: {BY_HAND}")
+    return _add(wrapping, wrapper)
 
 
 def _check_remote(env: Any) -> None:

@@ -27,6 +27,7 @@ def untrained(algorithm="PPO", env=None, **modes):
     [
         ("PPO", "features", "normalized"),
         ("PPO", "counts", "literal"),
+        ("SAC", "features", "relative"),
         ("A2C", "history", "discrete"),
         ("SAC", "features", "literal"),
         ("TD3", "oracle", "normalized"),
@@ -48,6 +49,7 @@ def test_an_exported_agent_gives_the_models_actions(tmp_path, algorithm, obs_mod
     assert len(np.unique(expected)) > 1
     np.testing.assert_allclose(agent.predict(observations), expected, atol=1e-4)
     assert (agent.description["algorithm"], agent.oracle) == (algorithm, obs_mode == "oracle")
+    assert agent.action_mode == action_mode
 
 
 @pytest.mark.parametrize("algorithm", ["PPO", "SAC"])

@@ -1,0 +1,78 @@
+"""Trains Stable-Baselines3's algorithms at their defaults on MCRA-Train-v1, and prints their table.
+
+Run `python docs/stock_trainers.py [ROW ...]` from the top folder. Trained policies are kept in
+`runs/stock`, so that a second run goes on where the first stopped.
+"""
+
+import functools
+import sys
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+import stable_baselines3
+import torch
+
+import mcra_gym
+from mcra_gym.agents import export_agent
+from mcra_gym.evaluation.intervals import ratio_interval
+from mcra_gym.support.terminal import Table
+
+FOLDER = Path("runs", "stock")
+STEPS = 100_000
+SCORING_SEED = 1  # `evaluate` hashes it, so its runs are none that a training met
+LIGHT, HEAVY = UTILIZATIONS = (0.34, 0.7)
+
+# row: (algorithm, steps, the number of seeds at each utilization)
+TRAININGS = {
+    "PPO": ("PPO", STEPS, {LIGHT: 5, HEAVY: 5}),
+    "A2C": ("A2C", STEPS, {LIGHT: 2, HEAVY: 2}),
+    "untrained": ("PPO", 0, {LIGHT: 1, HEAVY: 1}),
+    "SAC": ("SAC", STEPS, {HEAVY: 1}),
+}
+
+
+def trained(algorithm: str, steps: int, utilization: float, seed: int) -> Path:
+    path = FOLDER / f"{algorithm}-{steps}-{utilization}-{seed}.json"
+    if not path.exists():
+        print("training", path.stem, file=sys.stderr)
+        env = gymnasium.make("MCRA-Train-v1", utilization=utilization)
+        model = getattr(stable_baselines3, algorithm)("MlpPolicy", env, seed=seed)
+        export_agent(model.learn(steps), path, overwrite=True)
+    return path
+
+
+@functools.cache
+def score(controller: Any, utilization: float) -> mcra_gym.Result:
+    return mcra_gym.evaluate(controller, utilization=utilization, seed=SCORING_SEED)
+
+
+def over_ak(controller: Any, utilization: float) -> str:
+    result, reference = score(controller, utilization), score("AK", utilization)
+    if not result.stable:
+        return "unsettled" if result.stable is None else "unstable"
+    ratio, (low, high) = ratio_interval([(result.run_backlogs, reference.run_backlogs)])
+    return f"{ratio:.3f} ({low:.3f}–{high:.3f})"
+
+
+def main(names: list[str]) -> None:
+    torch.set_num_threads(1)
+    rows = []
+    for name in names or TRAININGS:
+        algorithm, steps, seeds = TRAININGS[name]
+        for seed in range(max(seeds.values())):
+            cells = [
+                over_ak(trained(algorithm, steps, u, seed), u)
+                if seed < seeds.get(u, 0)
+                else "not run"
+                for u in UTILIZATIONS
+            ]
+            rows.append([f"{name}, seed {seed}", *cells])
+            print(*rows[-1], file=sys.stderr)
+    rows.append(["Planner", *(over_ak("Planner", u) for u in UTILIZATIONS)])
+    header = ["Policy", *(f"Utilization {u}" for u in UTILIZATIONS)]
+    print(Table("Backlog over AK's, with paired 95% intervals", header, rows).markdown())
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,142 @@
+"""Runs a controller on lanes that start their episodes at different times, in different systems.
+
+A controller resets all its lanes at once, to one setting. So lanes that start together in one
+scenario form a cohort, and each cohort has a controller of its own.
+"""
+
+import contextlib
+import copy
+import weakref
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym.channel.state import SEEN
+from mcra_gym.control import Controller, Setting, View
+from mcra_gym.control.loading import fitted_to, is_oracle
+from mcra_gym.envs.actions import LiteralActions
+from mcra_gym.envs.engine import Engine
+from mcra_gym.scenario import Scenario
+from mcra_gym.support.checks import InputError
+
+Integers = NDArray[np.int64]
+
+_MOST_FITTED = 1024
+_MISSED = (
+    "the controller has missed a slot of this episode: call predict before every step from the "
+    "reset on, even where you take another action, and use no wrapper that repeats steps"
+)
+# By the controller's id, so that two policies made from one object never share its memory.
+_IN_USE: weakref.WeakValueDictionary[int, "Cohort"] = weakref.WeakValueDictionary()
+
+
+class Cohort:
+    def __init__(
+        self, controller: Controller, setting: Setting, lanes: Integers, starts: Integers
+    ) -> None:
+        self.controller, self.lanes, self.starts = controller, lanes, starts[lanes]
+        self.present = np.ones(len(lanes), bool)  # still in the episode that they began together
+        self.slot, self.controls = -1, np.empty((len(lanes), 2))
+        self._literal = LiteralActions(setting.max_channels)
+        if hasattr(controller, "reset"):
+            controller.reset(setting, len(lanes))
+        _IN_USE[id(controller)] = self
+
+    def release_restarted(self, slots: Integers, starts: Integers) -> None:
+        self.present &= starts[self.lanes] == self.starts
+        if self.slot > 0:
+            self.present &= slots[self.lanes] > 0
+
+    def act(self, everyone: View) -> None:
+        """Bring `controls` up to the coming slot, once."""
+        # In place of a lane that has left, the controller is shown one that stays.
+        rows = np.where(self.present, self.lanes, self.lanes[self.present.argmax()])
+        oracle = is_oracle(self.controller)
+        view = View(everyone.records[rows], everyone.active[rows] if oracle else None)
+        slot, channels = int(view.slot[0]), view.channels.copy()
+        if slot not in (self.slot, self.slot + 1) or (view.slot != slot).any():
+            raise InputError(_MISSED)
+        if slot > self.slot:
+            pairs = _pairs(self.controller.act(view), len(rows))[self.present]
+            self.controls[self.present] = self._literal.controls(pairs, channels[self.present])
+            self.slot = slot
+
+
+class Cohorts:
+    """The first cohort has the controller itself, and those beside it have copies."""
+
+    def __init__(self, controller: Controller, engines: list[Engine]) -> None:
+        self._controller, self._engines, self._is_unused = controller, engines, True
+        self._cohorts: list[Cohort] = []
+        self._fitted: dict[Scenario, Controller] = {}
+        self._original: Controller | None = None
+        with contextlib.suppress(Exception):  # it matters only once a copy is needed
+            self._original = copy.deepcopy(controller)
+
+    def controls(self, slots: Integers, starts: Integers) -> NDArray[np.float64]:
+        """Each lane's (p, K) for its coming slot, given that and its number of starts."""
+        self._regroup(slots, starts)
+        controls = np.empty((len(slots), 2))
+        kinds = {is_oracle(cohort.controller) for cohort in self._cohorts}
+        views = {oracle: self._view(oracle) for oracle in kinds}
+        for cohort in self._cohorts:
+            cohort.act(views[is_oracle(cohort.controller)])
+            controls[cohort.lanes[cohort.present]] = cohort.controls[cohort.present]
+        return controls
+
+    def _regroup(self, slots: Integers, starts: Integers) -> None:
+        is_new = np.ones(len(slots), bool)
+        for cohort in self._cohorts:
+            cohort.release_restarted(slots, starts)
+            is_new[cohort.lanes[cohort.present]] = False
+        if not is_new.any():
+            return
+        if slots[is_new].any():
+            raise InputError(_MISSED)
+        self._cohorts = [cohort for cohort in self._cohorts if cohort.present.any()]
+        scenarios = [each for engine in self._engines for each in engine.simulator.scenarios]
+        groups = defaultdict(list)
+        for lane in np.flatnonzero(is_new).tolist():
+            groups[scenarios[lane]].append(lane)
+        for scenario, lanes in groups.items():
+            controller, setting = self._free_controller(scenario), Setting.of(scenario)
+            self._cohorts.append(Cohort(controller, setting, np.array(lanes), starts))
+
+    def _free_controller(self, scenario: Scenario) -> Controller:
+        controller = self._controller
+        if hasattr(controller, "for_scenario"):
+            if scenario not in self._fitted:
+                if len(self._fitted) == _MOST_FITTED:
+                    self._fitted.clear()
+                self._fitted[scenario] = fitted_to(scenario, controller)
+            return copy.deepcopy(self._fitted[scenario])
+        holder = _IN_USE.get(id(controller))
+        forgets = getattr(type(controller), "reset", Controller.reset) is not Controller.reset
+        if not (holder and holder.present.any()) and (forgets or self._is_unused):
+            self._is_unused = False
+            return controller
+        if self._original is None:
+            raise InputError(
+                f"cannot copy this {type(controller).__name__}. Lanes that start apart or differ in "
+                "their scenario need a copy each, and so does each episode if it has no reset"
+            )
+        return copy.deepcopy(self._original)
+
+    def _view(self, oracle: bool) -> View:
+        views = [engine.simulator.view(oracle) for engine in self._engines]
+        records = np.concatenate([view.records.view(np.uint8) for view in views]).view(SEEN)
+        return View(records, np.concatenate([view.active for view in views]) if oracle else None)
+
+
+def _pairs(control: Any, lanes: int) -> NDArray[np.float64]:
+    pairs = np.empty((lanes, 2))
+    with contextlib.suppress(TypeError, ValueError):
+        if isinstance(control, tuple | list) and {*map(np.shape, control)} <= {(), (lanes,)}:
+            pairs[:, 0], pairs[:, 1] = control
+            return pairs
+    raise InputError(
+        f"act(view) must return the pair (p, K), each one number or of shape ({lanes},), "
+        f"got {control!r}"
+    )

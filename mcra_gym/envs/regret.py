@@ -1,0 +1,51 @@
+"""The `regret` reward: what the control in force loses, on average, against the best one.
+
+It is computed from hidden state. The average over arrivals and collisions removes nearly all noise.
+"""
+
+import math
+
+from mcra_gym.channel.dynamics import active_devices
+from mcra_gym.channel.state import COUNTS
+from mcra_gym.envs.failures import expected_failures, fewest_failures
+from mcra_gym.support.jit import Record, inline, kernel
+
+SCALE = 0.1  # in deliveries; above it regret counts only by its logarithm, so that no jam dominates
+
+_ROWS = 256
+MEMO = f"({_ROWS},6)f8"  # the type of a record's field `memo`: situations, and the best in each
+
+# Devices that contend for certain, the mean number of further ones, M, γ and the energy price.
+Situation = tuple[float, float, int, float, float]
+
+
+@inline
+def situation_of(rules: Record, hidden: Record, seen: Record) -> Situation:
+    """That of the coming slot. Its arrivals count as Poisson, unless the traffic dictates them."""
+    certain, rate = active_devices(hidden), 0.0
+    if rules.traffic != COUNTS:
+        certain, rate = certain - hidden.arrivals, hidden.arrival_rate
+    return float(certain), rate, seen.channels, hidden.error_prob, rules.energy_price
+
+
+@kernel
+def regret_reward(task: Record, situation: Situation, p: float, replicas: int) -> float:
+    backlog, rate, channels, error_prob, price = situation
+    failures = expected_failures(backlog, rate, channels, error_prob, 1.0, p, replicas)
+    regret = failures + price * p * replicas * (backlog + rate) - _best(task, situation)
+    return -math.log1p(max(regret, 0.0) / SCALE)
+
+
+@inline
+def _best(task: Record, situation: Situation) -> float:
+    """The search costs more than the rest of a step, and a lane meets few situations."""
+    backlog, rate, channels, error_prob, price = situation
+    key = (backlog, rate, float(channels), error_prob, price)
+    row = int(backlog + 37 * channels + 1009 * (rate + error_prob)) % _ROWS
+    is_known = True
+    for column in range(len(key)):
+        is_known &= task.memo[row, column] == key[column]
+        task.memo[row, column] = key[column]
+    if not is_known:
+        task.memo[row, len(key)] = fewest_failures(backlog, rate, channels, error_prob, 1.0, price)
+    return float(task.memo[row, len(key)])
