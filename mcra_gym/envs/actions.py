@@ -114,9 +114,10 @@ class NormalizedActions(LiteralActions):
 
 
 class RelativeActions(NormalizedActions):
-    """p = min(1, 2^a₀·M/(N̂ + 1)) and K = round(M^max((2a₁ + 1)/3, 0)), after clipping to [−1, 1].
+    """p = min(1, √2^a₀·M/(N̂ + 1)) and K = round(M^max((2a₁ + 1)/3, 0)), after clipping to [−1, 1].
 
-    N̂ is the running estimate of N, so that a trainer's noise on p does not jam the channel.
+    N̂ is the running estimate of N, so that a trainer's noise on p does not jam the channel. Calm
+    slots teach a₀ = 1 and crowds are too rare to correct that, so the range of p must be narrow.
     """
 
     is_relative = True
@@ -125,7 +126,7 @@ class RelativeActions(NormalizedActions):
     def nearest(self, p: Column, replicas: Column, channels: Column, trackers: Trackers) -> Any:
         octaves = _log_p(p, 1e-300) / math.log10(2) + np.log2((trackers["active"] + 1) / channels)
         octaves = np.where(p < 1, octaves, np.maximum(octaves + 1e-6, 0))  # p = 1 outlasts rounding
-        return _in_square(octaves, 1.5 * _exponent(replicas, channels) - 0.5)
+        return _in_square(2 * octaves, 1.5 * _exponent(replicas, channels) - 0.5)
 
 
 class DiscreteActions(LiteralActions):
@@ -230,7 +231,7 @@ def _decode_in_place(
 
 @inline
 def decode_relative(first: float, second: float, channels: int, active: float) -> tuple[float, int]:
-    p = 2.0 ** min(max(first, -1.0), 1.0) * channels / (active + 1)
+    p = 2.0 ** (min(max(first, -1.0), 1.0) / 2) * channels / (active + 1)
     replicas = 1.0 if second <= -0.5 else float(channels) ** min((second + 0.5) / 1.5, 1.0)
     return rounded_control(p, replicas)
 

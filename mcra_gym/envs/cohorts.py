@@ -119,8 +119,8 @@ class Cohorts:
             return controller
         if self._original is None:
             raise InputError(
-                f"cannot copy this {type(controller).__name__}. Lanes that start apart or differ in "
-                "their scenario need a copy each, and so does each episode if it has no reset"
+                f"cannot copy this {type(controller).__name__}. Lanes that start apart or differ "
+                "in their scenario need a copy each, and so does each episode if it has no reset"
             )
         return copy.deepcopy(self._original)
 

@@ -33,7 +33,7 @@ def regret_reward(task: Record, situation: Situation, p: float, replicas: int) -
     backlog, rate, channels, error_prob, price = situation
     failures = expected_failures(backlog, rate, channels, error_prob, 1.0, p, replicas)
     regret = failures + price * p * replicas * (backlog + rate) - _best(task, situation)
-    return -math.log1p(max(regret, 0.0) / SCALE)
+    return -math.log1p(regret / SCALE) if regret > 0 else 0.0
 
 
 @inline

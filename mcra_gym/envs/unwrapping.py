@@ -24,7 +24,7 @@ def engines_under(env: Any) -> list[Engine]:
             f"the environments of a {name} live in other processes, out of a controller's sight: "
             "use the native vector environment, SyncVectorEnv or DummyVecEnv"
         )
-    inner = own.get("venv", own.get("env"))
+    inner: Any = own.get("venv", own.get("env"))
     if not hasattr(inner, "action_space"):
         raise InputError(f"env must be an environment of mcra_gym, wrapped or not, got {env!r}")
     changes = isinstance(env, _CHANGE_ACTIONS) or env.action_space != inner.action_space

@@ -53,13 +53,13 @@ def test_the_corners_of_the_normalized_square_are_valid(channels: int) -> None:
 def test_relative_actions_follow_the_running_estimate(obs_mode: str) -> None:
     env = RandomAccessEnv(action_mode="relative", obs_mode=obs_mode)
     twin = RandomAccessEnv(obs_mode="features")
-    crowd = {"initial_backlog": 60, "feedback_loss": 0.2}
+    crowd = {"initial_backlog": 200, "feedback_loss": 0.2}
     env.reset(seed=0, options=crowd)
     features = twin.reset(seed=0, options=crowd)[0]
-    for first in np.linspace(-1.5, 1.5, 30):
+    for first in np.linspace(1.5, -1.5, 30):
         crowding = 10.0 ** (4 * float(features[FEATURE_NAMES.index("crowding_wide")]))
         info = env.step((first, -1))[4]
-        assert info["p"] == pytest.approx(min(2 ** first.clip(-1, 1) / crowding, 1), rel=1e-5)
+        assert info["p"] == pytest.approx(min(2 ** (first.clip(-1, 1) / 2) / crowding, 1), rel=1e-5)
         features = twin.step((info["p"], 1))[0]
     assert info["p"] < 1
 

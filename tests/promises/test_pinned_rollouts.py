@@ -13,12 +13,15 @@ STORED = Path(__file__).with_name("rollouts")
 def rollout(env_id):
     """Every 75th of 900 steps, under actions that depend on nothing but the step."""
     env = gymnasium.make(env_id)
-    env.reset(seed=2017)
+    is_relative = env.unwrapped.action_mode == "relative"  # its p falls only in a crowd
+    env.reset(seed=2017, options={"initial_backlog": 150} if is_relative else None)
     records = []
     for slot in range(900):
         action = (1 - slot % 5 / 8, 1 + slot % 3)
         if env.action_space.low[0] < 0:
             action = ((2 - slot % 7) / 32, (slot % 5 - 3) / 4)
+        if is_relative:
+            action = ((3 - slot % 7) / 3, (slot % 11 - 8) / 8)
         observation, reward, _, _, info = env.step(action)
         if slot % 75 == 74:
             records.append({"observation": observation.tolist(), "reward": reward, **info})

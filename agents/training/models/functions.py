@@ -29,8 +29,9 @@ class WrappedPolicy(EnvPolicy):
         self._wrapping = wrapping = read_wrapping(env)
         if marked_mode(*wrapping.spaces) is None:
             raise InputError(f"env must be an environment of mcra_gym, wrapped or not, got {env!r}")
+        one_reset = getattr(env, "num_envs", 1) + 1
         for stage in wrapping.observations:
-            if isinstance(stage, Normalize) and not stage.statistics.mean.any():
+            if isinstance(stage, Normalize) and stage.statistics.count < one_reset:
                 raise InputError(
                     f"the {stage.name} of this env is new: set its obs_rms to that of the training"
                 )

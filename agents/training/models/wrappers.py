@@ -1,5 +1,6 @@
 """Reads off an environment what lies between the channel and a model."""
 
+import copy
 import math
 import re
 import warnings
@@ -65,13 +66,19 @@ class Wrapping:
             stage.reset(setting, lanes)
 
     def apply(self, predict: Callable[[Any], Any], observations: Any) -> Any:
-        """The bare environment's actions for its `observations`, from a policy behind the stages."""
+        """The bare environment's actions for its `observations`, by `predict` behind the stages."""
         for stage in self.observations:
             observations = stage(observations)
         actions = predict(observations)
         for stage in self.actions:
             actions = stage(actions)
         return actions
+
+
+@dataclass(eq=False)
+class _Bare(gymnasium.Env[Any, Any]):
+    observation_space: Any
+    action_space: Any
 
 
 def spaces_of(holder: Any) -> tuple[Any, Any]:
@@ -134,7 +141,9 @@ def _add(wrapping: Wrapping, wrapper: Any) -> Wrapping:
 def _add_vector(wrapping: Wrapping, wrapper: Any) -> Wrapping:
     name = type(wrapper).__name__
     if isinstance(single := vars(wrapper).get("wrapper"), gymnasium.Wrapper):
-        return _add(wrapping, single)  # which Gymnasium applies lane by lane
+        single = copy.copy(single)  # Gymnasium applies it lane by lane, around a stub of one space
+        single.env = _Bare(*spaces_of(wrapper.env))
+        return _add(wrapping, single)
     if type(wrapper) is wrappers.vector.NormalizeObservation:
         wrapping.observations.append(Normalize(name, wrapper.obs_rms, wrapper.epsilon, math.inf))
         return wrapping
