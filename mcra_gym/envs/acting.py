@@ -57,11 +57,12 @@ class ControllerPolicy:
         if not starts.all():
             raise InputError("reset the env that was given to as_policy before calling predict")
         observed = _arrays(observation)
-        is_batch = not self._is_single or observed[0].ndim == self._batch_ndim
-        if is_batch and observed[0].shape[:1] != slots.shape:
+        shape = observed[0].shape
+        is_batch = not self._is_single or 0 < len(shape) == self._batch_ndim
+        if is_batch and shape[:1] not in ((), slots.shape):
             raise InputError(
                 f"the policy's env has {len(slots)} lanes, but the observation has the shape "
-                f"{observed[0].shape}: give as_policy the env that you step, with its wrappers"
+                f"{shape}: give as_policy the env that you step, with its wrappers"
             )
         self._check_origin(slots.tobytes() + starts.tobytes(), observed)
         controls = np.split(self._cohorts.controls(slots, starts), self._ends[:-1])
@@ -71,7 +72,8 @@ class ControllerPolicy:
         return _joined(parts, is_batch), None
 
     def _check_origin(self, clocks: bytes, observed: list[NDArray[Any]]) -> None:
-        content = b"".join(array.astype(np.float32).tobytes() for array in observed)
+        numbers = (array for array in observed if array.dtype.kind in "biuf")
+        content = b"".join(array.astype(np.float32).tobytes() for array in numbers)
         if clocks == self._last[0] and content != self._last[1]:
             raise InputError(
                 "the observation has changed, but the policy's env has not moved: "

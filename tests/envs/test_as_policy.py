@@ -192,6 +192,8 @@ def test_wrappers_of_observations_and_bystanders_change_nothing():
 
     expected = played("AK", make(load=0.25), 40, seed=0).tolist()
     assert played("AK", wrapped(), 40, seed=0).tolist() == expected
+    as_text = wrappers.TransformObservation(make(load=0.25), str, spaces.Text(99))
+    assert played("AK", as_text, 40, seed=0).tolist() == expected
     envs = wrappers.vector.NormalizeReward(SyncVectorEnv([wrapped] * 2))
     assert played("AK", envs, 40, seed=0)[:, 0].tolist() == expected
 

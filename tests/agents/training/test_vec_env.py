@@ -19,6 +19,7 @@ make_vec_env = mcra_gym.agents.make_vec_env
 def test_the_checker_advises_only_to_normalize_literal_actions(env_id):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", ".*MCRA-Train-v0 is out of date")  # as there is a v1
         check_env(gymnasium.make(env_id).unwrapped)
     assert ["normalized" in str(w.message) for w in caught] == [True] * (env_id == "MCRA-v0")
 
