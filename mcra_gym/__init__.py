@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from mcra_gym.control import View as View
     from mcra_gym.control.loading import load_controller as load_controller
     from mcra_gym.envs import EnvPolicy as EnvPolicy
+    from mcra_gym.envs import as_policy as as_policy
     from mcra_gym.evaluation import Result as Result
     from mcra_gym.evaluation import evaluate as evaluate
     from mcra_gym.reports.recording import record as record
@@ -41,7 +42,7 @@ _NAMES = {
     ".benchmarking": "benchmark grid load_benchmark tune",
     ".control": "Controller Range Setting View",
     ".control.loading": "load_controller",
-    ".envs": "EnvPolicy",
+    ".envs": "EnvPolicy as_policy",
     ".evaluation": "Result evaluate",
     ".reports.recording": "record",
     ".scenario": "RandomTraffic Scenario make_scenario markov_traffic",
