@@ -21,7 +21,7 @@ from mcra_gym.agents.shipped import WEIGHTS
 from mcra_gym.agents.training.figures import save_policy_figure
 from mcra_gym.agents.training.recipes import ALGORITHMS, make_recipe
 from mcra_gym.baselines import A1
-from mcra_gym.benchmarking import Comparison, grid
+from mcra_gym.benchmarking import SUITES, Comparison, grid
 from mcra_gym.benchmarking.entrants import RIVALS
 from mcra_gym.benchmarking.tables import against, change, estimate
 from mcra_gym.evaluation.intervals import ratio_interval
@@ -140,6 +140,63 @@ def anywhere() -> Iterator[Table]:
 
 
 @section
+def procedure() -> Iterator[Table]:
+    names = ["AK", "A1-tuned", "AK-tuned", "Fixed-tuned", "ACB-tuned", "Planner", "PPO"]
+    rows = []
+    for scenario in SUITES["procedure"]:
+        slots = 80_000 if "lte" in scenario else 2_000_000
+        scores = score(scenario, names, {scenario: scenario}, slots=slots)
+        cells = [scores.row(scenario, name) for name in names]
+        costs = [estimate(r, "cost") if r["status"] == "ok" else r["status"] for r in cells]
+        bound = f"{cells[0]['bound']:#.4g}" if cells[0]["bound"] else ""
+        rows.append([scenario, bound, *costs])
+    yield Table("Cost per channel and slot", ["scenario", "bound", *names], rows)
+
+
+@section
+def published() -> Iterator[Table]:
+    cases = [  # traffic, devices, p, and the published success and attempts
+        ("uniform", 5_000, 1, "100%", "1.43"),
+        ("uniform", 10_000, 1, "100%", "1.45"),
+        ("uniform", 30_000, 1, "100%", "1.50"),
+        ("beta", 5_000, 1, "100%", "1.56"),
+        ("beta", 10_000, 1, "100%", "1.77"),
+        ("beta", 30_000, 1, "29.5% (3GPP), 31.305% (Tello-Oquendo)", "3.49"),
+        ("beta", 30_000, 0.5, "97.44% (Tello-Oquendo)", ""),
+    ]
+    rows = []
+    for traffic, devices, p, success, attempts in cases:
+        system = {"scenario": "lte", "traffic": traffic, "devices": devices}
+        ours = mcra_gym.evaluate(f"Fixed(p={p})", slots=100_000, seed=SEED, **system)
+        numbers = success, f"{ours.success:.1%}", attempts, f"{ours.attempts:.2f}"
+        rows.append([traffic, f"{devices:,}", str(p), *numbers])
+    header = ["traffic", "devices", "p", "success", "ours", "attempts", "ours"]
+    yield Table("LTE with 54 preambles", header, rows)
+
+    rows = []
+    frame = {"channels": 200, "error_prob": 0, "load": 0, "cancellation": True}
+    for devices, lost in {100: 0.0375, 120: 0.1088, 140: 0.2528, 160: 0.4076, 180: 0.5348}.items():
+        run = started("Fixed(replicas=2)", 20_000, initial_backlog=devices, **frame)
+        run.play(1)
+        rows.append([str(devices), str(lost), f"{run.hidden['backlog'].mean() / devices:.4f}"])
+    title = "The share lost in one frame of 200 channels, with K = 2, γ = 0 and cancellation"
+    yield Table(title, ["devices", "irsa_python", "ours"], rows, 0)
+
+
+@section
+def cancellation() -> Iterator[Table]:
+    rows = []
+    reference = DOCS.parent / "tests" / "theory" / "reference" / "cancellation.csv"
+    for row in csv.DictReader(reference.read_text("utf-8").splitlines()):
+        system = {name: float(row[name]) for name in ("channels", "error_prob", "load")}
+        bound = theory.feasible_bound(cancellation=True, **system)
+        ours = mcra_gym.evaluate("Planner", cancellation=True, slots=2e6, seed=SEED, **system)
+        excess = change(ours.backlog / bound, tuple(end / bound for end in ours.backlog_ci))
+        rows.append([*(f"{value:g}" for value in system.values()), f"{bound:#.3g}", excess])
+    yield Table("Planner against the bound", ["M", "γ", "λ", "bound", "Planner"], rows, 0)
+
+
+@section
 def planning() -> Iterator[Table]:
     rows = []
     reference = DOCS.parent / "tests" / "theory" / "reference" / "planning.csv"
@@ -220,7 +277,12 @@ def agents() -> Iterator[Table]:
         rows.append([name, budget, ", ".join(spread), str(about["seed"])])
     title = "Backlog over AK's for each training seed; the generalist's is a paper-grid mean."
     yield Table(title, ["agent", "steps", "seeds 0, 1, 2", "shipped seed"], rows)
+
+
+@section
+def policy() -> Iterator[Table]:
     save_policy_figure(DOCS / "figures" / "policy.png", utilization=0.7)
+    yield from ()
 
 
 @section

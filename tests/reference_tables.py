@@ -22,7 +22,11 @@ def point_id(row: Row) -> str:
     return f"error{row['error_prob']}-utilization{row['utilization']}"
 
 
-def _parse(text: str) -> int | float | str:
+def _parse(text: str) -> Any:
+    if text in ("", "True"):
+        return bool(text) or None
+    if " " in text:
+        return tuple(map(int, text.split()))
     if text[0].isalpha():
         return text
     return int(text) if text.isdigit() else float(text)

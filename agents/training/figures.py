@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from mcra_gym.control.loading import controller_label, is_oracle, load_controller
 from mcra_gym.evaluation.run import Request, Run
@@ -14,9 +15,13 @@ from mcra_gym.support import plotting
 
 
 def save_learning_curve(
-    path: Path, curves: dict[int, list[list[float]]], ak: float, bound: float | None
-) -> None:
-    figure, (panel,) = plotting.new_figure(7, 4.4)
+    path: Path,
+    curves: dict[int, list[list[float]]],
+    ak: float,
+    bound: float | None,
+    width: float = 7,
+) -> Figure:
+    figure, (panel,) = plotting.new_panels(width, 1)
     line: dict[str, Any] = {"color": plotting.VERMILION}
     top = line | {"transform": panel.get_xaxis_transform(), "clip_on": False}
     for curve in curves.values():
@@ -28,7 +33,7 @@ def save_learning_curve(
         panel.axhline(ak, color=plotting.BLUE, label="AK")
     if bound:
         panel.axhline(bound, color="0.3", linestyle="--", label="feasible bound")
-    panel.set(xlabel="training steps (millions)", ylabel="backlog per channel, validation seed")
+    panel.set(xlabel="training steps (millions)", ylabel="validation cost per channel")
     panel.set_xlim(left=0)
     low, high = panel.get_ylim()
     if high > 5 * low:
@@ -36,11 +41,15 @@ def save_learning_curve(
         panel.autoscale(axis="y")
     plotting.shared_legend(figure)
     plotting.save(figure, path)
+    return figure
 
 
 def save_policy_figure(
-    path: str | Path, controllers: tuple[Any, ...] = ("HK", "AK", "PPO"), **keywords: Any
-) -> None:
+    path: str | Path,
+    controllers: tuple[Any, ...] = ("HK", "AK", "PPO"),
+    width: float = 9,
+    **keywords: Any,
+) -> Figure:
     """Draw the mean p and K that each controller announces, against the true backlog.
 
     `keywords` describe the scenario. Runs start from backlogs up to 30M, and their first slots,
@@ -50,7 +59,7 @@ def save_policy_figure(
     most = 10 * scenario.channels
     request = Request(make_scenario(scenario, initial_backlog=(0, 3 * most)), slots=0, seed=0)
     loaded = {controller_label(source): load_controller(source) for source in controllers}
-    figure, panels = plotting.new_figure(10, 4.2, columns=2)
+    figure, panels = plotting.new_panels(width, 2)
     for name, style in plotting.styles((name, is_oracle(c)) for name, c in loaded.items()).items():
         run = Run(loaded[name], request, lanes=1000)
         run.play(50)
@@ -70,3 +79,4 @@ def save_policy_figure(
     figure.suptitle(plotting.plain(scenario.label()))
     plotting.shared_legend(figure)
     plotting.save(figure, Path(path))
+    return figure

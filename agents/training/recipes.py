@@ -7,6 +7,7 @@ from typing import Any
 
 from mcra_gym.envs.actions import ACTION_MODES, fits_any_channels
 from mcra_gym.envs.observations import OBS_MODES
+from mcra_gym.envs.regret import unfit_for_regret
 from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, make_scenario
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import checks, storage
@@ -122,8 +123,8 @@ class Recipe:
     def _check_regret(self) -> None:
         if not self.has_regret:
             raise InputError(
-                f"the regret rewards take up to {regret.MAX_CHANNELS} channels and no "
-                "energy_price: set reward to drift"
+                f"the regret rewards take up to {regret.MAX_CHANNELS} channels, and neither "
+                "energy_price nor the access procedure: set reward to drift"
             )
         if self.reward == "relative-regret" and self.obs_mode != "features":
             raise InputError("relative-regret needs obs_mode features: set reward to regret")
@@ -136,7 +137,9 @@ class Recipe:
     def has_regret(self) -> bool:
         """Whether regret can be computed in the system that it trains in."""
         scenario = self.training_scenario()
-        return scenario.max_channels <= regret.MAX_CHANNELS and scenario.energy_price == 0
+        return scenario.max_channels <= regret.MAX_CHANNELS and not (
+            scenario.energy_price or unfit_for_regret(scenario)
+        )
 
     def scenario(self) -> Scenario:
         return make_scenario(**self.system)

@@ -27,7 +27,7 @@ _CHECKPOINT_SECONDS = 30
 
 
 def validation_backlog(controller: Any, recipe: Recipe) -> float:
-    """The geometric mean backlog over the recipe's validation scenarios; infinite unless stable."""
+    """The geometric mean cost over the recipe's validation scenarios; infinite unless stable."""
 
     def backlog(scenario: Scenario) -> float:
         warmup = None if scenario.schedule else min(settling_time(scenario), _LONGEST_WARMUP)
@@ -39,7 +39,7 @@ def validation_backlog(controller: Any, recipe: Recipe) -> float:
                 seed=VALIDATION_SEED,
                 warmup=warmup,
             )
-        return (result.backlog or result.backlog_ci[1] or 1e-300) if result.stable else math.inf
+        return (result.cost or result.cost_ci[1] or 1e-300) if result.stable else math.inf
 
     return statistics.geometric_mean(map(backlog, recipe.validation_scenarios()))
 

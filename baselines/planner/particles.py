@@ -15,21 +15,19 @@ from . import fluid
 from .fluid import ASLEEP, READY
 from .laws import Array, note_announcement
 
-_PARTICLES = 64
+_PARTICLES = 96
 _FUTURES = 4  # particles that each plan is played on
 _FACTORS = (1.0, 0.94, 1.06, 0.86, 1.16, 0.75, 1.35, 0.55, 1.8, 0.2, 1e9)  # of the first guess of p
-KNOBS = dict(drift=0.02, jump=0.005, horizon=8.0, price=1.3, pool=1.0, doubt=0.001, bend=0.0005)
+_RATE_DRIFT = 0.02  # of a hidden rate in a slot, times the root of M
+_TREND_DRIFT = 2e-4  # of its slope, times M
+_JUMP_PROB = 0.005
+_DOUBT_PROB = 1e-4
 
 _RULE = record_type(
     stride="i8",  # slots between decisions
     horizon="i8",  # slots for which a plan is played
     base_price="f8",  # of a waiting device, before the time that the others keep it waiting
     highest_price="f8",
-    drift="f8",
-    jump="f8",
-    pool="f8",
-    doubt="f8",
-    bend="f8",
 )
 _PARTICLE = record_type(
     rate="f8", trend="f8", log_weight="f8"
@@ -57,27 +55,10 @@ class FluidPlanner(Controller):
         gap = 1 / cell["wake_prob"][0]
         # An admitted device shows its cost only over several attempts.
         stride = interval * max(min(int(gap), barring // 8) // interval, 1)
-        horizon = (
-            stride + setting.feedback_delay // 2 + KNOBS["horizon"] * min(gap, 8) * (barring > 0)
-        )
+        horizon = stride + setting.feedback_delay // 2 + 8 * min(gap, 8) * (barring > 0)
         highest = setting.lifetime + setting.drop_penalty if setting.lifetime else math.inf
-        base = KNOBS["price"] * barring + math.e * gap
-        self._rule = np.array(
-            [
-                (
-                    stride,
-                    horizon,
-                    base,
-                    highest,
-                    KNOBS["drift"],
-                    KNOBS["jump"],
-                    KNOBS["pool"],
-                    KNOBS["doubt"],
-                    KNOBS["bend"],
-                )
-            ],
-            _RULE,
-        )
+        base = 1.3 * barring + math.e * gap
+        self._rule = np.array([(stride, horizon, base, highest)], _RULE)
         streams = np.zeros(lanes, STREAM)
         seed_streams(streams, np.zeros(lanes, np.uint64), 0)
         self._memory = Memory(
@@ -114,7 +95,7 @@ def _act(
         if seen.slot == 0:
             _start(memory, lane, seen)
         else:
-            _observe(memory, rule, cell, lane, seen)
+            _observe(memory, cell, lane, seen)
         controls[0, lane], controls[1, lane] = seen.announced_p, seen.announced_replicas
         if seen.slot % rule.stride == 0:
             cell.channels = seen.channels
@@ -131,17 +112,17 @@ def _start(memory: Memory, lane: int, seen: Record) -> None:
 
 
 @kernel
-def _observe(memory: Memory, rule: Record, cell: Record, lane: int, seen: Record) -> None:
+def _observe(memory: Memory, cell: Record, lane: int, seen: Record) -> None:
     """Move every particle through the last slot, and weigh it by the counts."""
     stream, barred = memory.streams[lane], memory.barred[lane]
     cell.channels = seen.idle + seen.single + seen.collided
     admitted, sending = (seen.p, 1.0) if cell.barring_slots else (1.0, seen.p)
     for number in range(_PARTICLES):
         particle, crowd = memory.particles[lane, number], memory.crowds[lane, number]
-        _let_rate_move(particle, rule, stream, seen, barred.returning)
+        _let_rate_move(particle, stream, seen, barred.returning)
         mean = admitted * (particle.rate + barred.returning)
         crowd[READY, 0] += poisson(stream, mean, math.exp(-mean))
-        _doubt(particle, crowd, rule, cell, stream, seen, barred)
+        _doubt(particle, crowd, cell, stream, seen, barred)
         fluid.play(crowd, cell, sending, seen.replicas, float(seen.delivered), memory.work)
         particle.log_weight += fluid.log_likelihood(cell, seen) / seen.replicas
     barred.served += (seen.delivered - barred.served) / 8
@@ -153,19 +134,17 @@ def _observe(memory: Memory, rule: Record, cell: Record, lane: int, seen: Record
 
 
 @inline
-def _let_rate_move(
-    particle: Record, rule: Record, stream: Record, seen: Record, returning: float
-) -> None:
+def _let_rate_move(particle: Record, stream: Record, seen: Record, returning: float) -> None:
     """A hidden rate drifts, and now and then jumps."""
-    spread = rule.drift * math.sqrt(seen.channels)
+    spread = _RATE_DRIFT * math.sqrt(seen.channels)
     if not math.isnan(seen.arrival_rate):
         particle.rate += 0.05 * (seen.arrival_rate - particle.rate)
         spread *= returning > 1e-6
-    elif uniform(stream) < rule.jump:
+    elif uniform(stream) < _JUMP_PROB:
         spread = 0.1 * seen.channels
     if math.isnan(seen.arrival_rate):
         particle.trend += (
-            rule.bend * seen.channels * (uniform(stream) - 0.5) - 0.005 * particle.trend
+            _TREND_DRIFT * seen.channels * (uniform(stream) - 0.5) - 0.005 * particle.trend
         )
         particle.rate += particle.trend
     particle.rate = (
@@ -178,7 +157,6 @@ def _let_rate_move(
 def _doubt(
     particle: Record,
     crowd: Array,
-    rule: Record,
     cell: Record,
     stream: Record,
     seen: Record,
@@ -187,12 +165,25 @@ def _doubt(
     """Now and then, try out an unforeseen crowd; if collisions look idle, also an empty cell."""
     draw, is_full = uniform(stream), seen.single + seen.collided > 0.9 * cell.channels
     if draw < (
-        0.1 if is_full else rule.doubt * cell.collisions_as_idle * (cell.barring_slots == 0)
+        0.1 if is_full else _DOUBT_PROB * cell.collisions_as_idle * (cell.barring_slots == 0)
     ):
         crowd[READY, 0] += (
             2 * (fluid.size(crowd) + cell.channels / max(seen.p, 0.01)) * uniform(stream)
         )
-    elif cell.collisions_as_idle and draw > 1 - rule.doubt:
+    elif cell.collisions_as_idle and cell.barring_slots and draw < 4 * _DOUBT_PROB:
+        # Past its peak, more load gives the same number of single channels as less does.
+        if (
+            0.1 * cell.channels < totals.served
+            and fluid.size(crowd) * cell.wake_prob < cell.channels
+        ):
+            mirrored = (
+                cell.channels * (1 + uniform(stream)) / (fluid.size(crowd) * cell.wake_prob + 1)
+            )
+            for stage in range(cell.stages):
+                crowd[READY, stage] *= mirrored
+                crowd[ASLEEP, stage] *= mirrored
+            particle.rate += 0.15 * cell.channels * uniform(stream) / max(seen.p, 0.1)
+    elif cell.collisions_as_idle and draw > 1 - _DOUBT_PROB:
         share = min(3 * totals.served / (fluid.size(crowd) + 1e-9), 1.0)
         for stage in range(cell.stages):
             crowd[READY, stage] *= share
@@ -275,9 +266,7 @@ def _decide(
     capacity = min(
         cell.channels * (1 - cell.error_prob * (not cell.power_ramping)) / math.e, cell.grants
     )
-    price = min(
-        rule.base_price + rule.pool * (barred.count + waiting) / capacity, rule.highest_price
-    )
+    price = min(rule.base_price + (barred.count + waiting) / capacity, rule.highest_price)
     guess = (
         0.85 * capacity / (inflow + 1e-9)
         if cell.barring_slots

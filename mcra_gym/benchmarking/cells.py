@@ -132,9 +132,9 @@ def _slots_for_precision(scenario: Scenario, precision: float) -> int:
     pilot = evaluate(REFERENCE, scenario=scenario, slots=PILOT_SLOTS, seed=_PILOT_SEED)
     if not pilot.stable:
         return 5 * PILOT_SLOTS
-    if pilot.backlog == 0:
+    if pilot.cost == 0:
         return MAX_AUTOMATIC_SLOTS
-    half_width = pilot.backlog_ci[1] / pilot.backlog - 1
+    half_width = pilot.cost_ci[1] / pilot.cost - 1
     pilots = math.ceil(pilot.slots / PILOT_SLOTS * (half_width / precision) ** 2)
     return min(max(pilots, 1) * PILOT_SLOTS, MAX_AUTOMATIC_SLOTS)
 
@@ -170,7 +170,7 @@ def _audition(controller: Any, scenario: Scenario, cell: Cell) -> float | None:
         warnings.simplefilter("ignore")  # the row's notes are about its score
         seed = _AUDITION_SEEDS + cell.seed
         result = evaluate(controller, scenario=scenario, slots=cell.slots, seed=seed)
-    return result.backlog if result.stable else None
+    return result.cost if result.stable else None
 
 
 def _key(kind: str, *settings: Any) -> str:

@@ -41,10 +41,12 @@ class Entrant(NamedTuple):
         return names | {"fingerprint": self.fingerprint, "digest": self.parcel.digest}
 
 
-def make_entrants(controllers: Any, reference: str = REFERENCE) -> list[Entrant]:
+def make_entrants(
+    controllers: Any, reference: str = REFERENCE, rivals: tuple[str, ...] = RIVALS
+) -> list[Entrant]:
     """From a list, or a mapping from labels to a controller or a list of its training seeds.
 
-    AK joins them, and so does the reference; for `best`, all the rivals that it is the best of.
+    AK joins them, and so does the reference; for `best`, all the `rivals` that it is the best of.
     """
     if isinstance(controllers, Mapping):
         labelled = [(str(label), source) for label, source in controllers.items()]
@@ -62,17 +64,17 @@ def make_entrants(controllers: Any, reference: str = REFERENCE) -> list[Entrant]
         for label, source in labelled
         for member_label, member in _members(label, source)
     ]
-    return entrants + [_entrant(name, name, name) for name in _missing(reference, entrants)]
+    return entrants + [_entrant(name, name, name) for name in _missing(reference, entrants, rivals)]
 
 
-def _missing(reference: str, entrants: list[Entrant]) -> list[str]:
+def _missing(reference: str, entrants: list[Entrant], rivals: tuple[str, ...]) -> list[str]:
     """The names that must still take part, for `reference` to be among the entrants."""
     labels = [entrant.label for entrant in entrants]
     if reference == BEST:
         for entrant in entrants:
-            if entrant.label == BEST or (entrant.label in RIVALS and not entrant.is_classical):
+            if entrant.label == BEST or (entrant.label in rivals and not entrant.is_classical):
                 raise InputError(f"reference='best' needs the label {entrant.label!r}: rename it")
-        return [name for name in RIVALS if name not in labels]
+        return [name for name in rivals if name not in labels]
     if reference in labels:
         return []
     if seeds := [entrant.label for entrant in entrants if entrant.group == reference]:

@@ -18,7 +18,8 @@ _COLUMNS = """scenario controller group oracle status channels load error_prob
     device_delay_mean delay_p50 delay_p99 delay_p999 deadline deadline_miss
     drain_time drain_time_low drain_time_high arrivals slots runs warmup seed note
     reference over_reference over_reference_low over_reference_high over_ak_low over_ak_high
-    bound_is_loose tuned warmup_to_try trace""".split()  # noqa: SIM905
+    bound_is_loose tuned warmup_to_try trace cost cost_low cost_high
+    success success_low success_high attempts attempts_low attempts_high""".split()  # noqa: SIM905
 
 
 class Outcome(NamedTuple):
@@ -43,7 +44,10 @@ class Standing(NamedTuple):
 
 def scored_column(outcomes: list[Outcome]) -> str:
     """The field of a `Result` that rankings, tables and figures go by; `run_…s` has its runs."""
-    return "backlog"
+    systems = (outcome.result.scenario for outcome in outcomes if outcome.result)
+    return (
+        "cost" if any({"lifetime", "max_attempts"} & set(each) for each in systems) else "backlog"
+    )
 
 
 def make_row(

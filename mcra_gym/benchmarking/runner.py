@@ -7,7 +7,7 @@ from typing import Any
 
 from mcra_gym.benchmarking.cells import Cell, Plan, Stage, run_job
 from mcra_gym.benchmarking.comparison import Comparison
-from mcra_gym.benchmarking.entrants import PAPER_CONTROLLERS, REFERENCE, make_entrants
+from mcra_gym.benchmarking.entrants import PAPER_CONTROLLERS, REFERENCE, RIVALS, make_entrants
 from mcra_gym.benchmarking.rows import Outcome
 from mcra_gym.benchmarking.store import Store
 from mcra_gym.benchmarking.suites import make_suite
@@ -51,7 +51,9 @@ def benchmark(
     deadline = None if deadline is None else checks.whole_number("deadline", deadline, 1)
     workers = check_workers(workers, cluster)
     reference = controller_label(reference)
-    scenarios, entrants = make_suite(suite), make_entrants(controllers, reference)
+    scenarios = make_suite(suite)
+    has_procedure = any(scenario.has_procedure for scenario in scenarios.values())
+    entrants = make_entrants(controllers, reference, RIVALS + ("ACB-tuned",) * has_procedure)
     for scenario in scenarios.values():
         scenario.warn_if_overloaded()
     settings: dict[str, Any] = {
@@ -138,7 +140,7 @@ def _finish(
 
 
 def _best_rivals(cells: list[Cell], store: Store) -> dict[str, str | None]:
-    """For each scenario with auditions, the label with the least backlog in them."""
+    """For each scenario with auditions, the label with the least cost in them."""
     best: dict[str, str | None] = {cell.name: None for cell in cells if cell.auditions}
     heard = [(_stored(store, cell.key).get("audition"), cell) for cell in cells if cell.auditions]
     stable = [(backlog, cell) for backlog, cell in heard if backlog is not None]

@@ -5,9 +5,9 @@ import random
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from mcra_gym.benchmarking.axes import ALWAYS_NAMED, axis_values, point_name
 from mcra_gym.scenario import Scenario, capacity, make_scenario
 from mcra_gym.scenario.system import PROCEDURE, REALISTIC
-from mcra_gym.benchmarking.axes import ALWAYS_NAMED, axis_values, point_name
 from mcra_gym.scenario.traffic import BURST_MODELS
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError

@@ -46,7 +46,7 @@ def inert(value: Any) -> Any:
 
 def _scores(rows: list[Row], reference: str, score: str) -> Table:
     header = ["scenario", "controller", score, "delay", f"vs {reference}", "/ bound"]
-    header += ["p50/99/99.9", "late", "replicas", "drained at"]
+    header += ["p50/99/99.9", "late", "success", "attempts", "replicas", "drained at"]
     lines = []
     for row in rows:
         numbers = [row["status"]] + [""] * (len(header) - 3)
@@ -59,6 +59,8 @@ def _scores(rows: list[Row], reference: str, score: str) -> Table:
                 _over_bound(row["over_bound"], row["bound_is_loose"]),
                 "/".join(map(str, percentiles)) if all(percentiles) else "",
                 _number(row["deadline_miss"], ".2e"),
+                _number(row["success"] if score == "cost" else None, ".2%"),
+                _number(row["attempts"] if score == "cost" else None, ".2f"),
                 _number(row["replicas_per_message"], ".2f"),
                 _number(row["drain_time"], ".0f"),
             ]
@@ -133,7 +135,7 @@ def _without_empty_columns(table: Table) -> Table:
 
 def estimate(row: Row, name: str) -> str:
     mean, low, high = row[name], row[f"{name}_low"], row[f"{name}_high"]
-    return f"{mean:#.4g} ±{max(high - mean, mean - low):.2g}"
+    return "" if mean is None else f"{mean:#.4g} ±{max(high - mean, mean - low):.2g}"
 
 
 def against(row: Row, column: str = "over_reference") -> str:

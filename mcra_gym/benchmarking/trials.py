@@ -33,8 +33,12 @@ class Trial(NamedTuple):
         while True:
             run.play(stretch)
             spent, waiting = run.total_cost().mean(), run.hidden["backlog"].mean()
-            is_drained = run.slot >= self.slots and waiting == 0
-            if is_drained or run.slot >= longest or spent > _HOPELESS * best * scale:
+            # The last few barred devices take long to come back, and add next to nothing.
+            rest = waiting * self.scenario.longest_sleep
+            is_over = waiting == 0 or (self.scenario.barring_slots and rest < 0.003 * spent)
+            if run.slot >= self.slots and is_over:
+                return float(spent + rest) / scale
+            if run.slot >= longest or spent > _HOPELESS * best * scale:
                 return float(spent + waiting * max(longest - run.slot, 0)) / scale
 
 

@@ -45,7 +45,10 @@ def add_commands(commands: Any) -> None:
     add = (parser := command(benchmark, "--seed --deadline --precision")).add_argument
     add("controllers", nargs="*", help=f"each {CONTROLLER_HELP} (the paper's and the strongest)")
     add("--reference", metavar="NAME", help="of the ratios, or best (AK if controllers are named)")
-    add("--suite", help="paper (the default), realistic, wide or anywhere; or give scenario flags")
+    add(
+        "--suite",
+        help="paper (the default), realistic, wide, anywhere or procedure; or give scenario flags",
+    )
     add("--out", metavar="DIR", help="for results; run the command again to resume")
     add("--slots", type=number, help="for each cell, instead of a precision of 0.015")
     add("--figure", **FIGURE)
@@ -93,7 +96,7 @@ def evaluate(controller: str, json: bool = False, **options: Any) -> None:
         title += f"\nThe trace has {_text(trace)}"
     rows, status = [], fields.pop("status")
     for name, value in fields.items():
-        if status != "ok" and name in ("backlog", "delay"):
+        if status != "ok" and name in ("backlog", "delay", "cost"):
             rows.append([name, status, ""])
         elif value is not None and not name.endswith("_ci"):
             interval = " to ".join(map(_text, fields.get(f"{name}_ci") or ()))

@@ -28,7 +28,7 @@ from mcra_gym.envs.observations import (
     observe,
     with_setting,
 )
-from mcra_gym.envs.regret import MEMO, regret_reward, situation_of
+from mcra_gym.envs.regret import MEMO, check_regret, regret_reward, situation_of
 from mcra_gym.envs.upcoming import Upcoming
 from mcra_gym.scenario import Scenario, make_scenario
 from mcra_gym.scenario.options import KEYWORDS
@@ -90,6 +90,8 @@ class Engine:
         self.obs_mode = checks.one_of("obs_mode", obs_mode, OBS_MODES)
         self.action_mode = checks.one_of("action_mode", action_mode, ACTION_MODES)
         self.reward_mode = checks.one_of("reward_mode", reward_mode, REWARD_MODES)
+        if self.reward_mode == "regret":
+            check_regret(scenario)
         self.time_limit = NO_LIMIT
         if checks.plain(max_episode_steps) not in (None, -1):
             self.time_limit = checks.whole_number(

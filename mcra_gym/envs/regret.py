@@ -8,6 +8,9 @@ import math
 from mcra_gym.channel.dynamics import active_devices
 from mcra_gym.channel.state import COUNTS
 from mcra_gym.envs.failures import expected_failures, fewest_failures
+from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.options import DEVICE_KEYWORDS
+from mcra_gym.support.checks import InputError
 from mcra_gym.support.jit import Record, inline, kernel
 
 SCALE = 0.1  # in deliveries; above it regret counts only by its logarithm, so that no jam dominates
@@ -17,6 +20,20 @@ MEMO = f"({_ROWS},6)f8"  # the type of a record's field `memo`: situations, and 
 
 # Devices that contend for certain, the mean number of further ones, M, γ and the energy price.
 Situation = tuple[float, float, int, float, float]
+
+
+def check_regret(scenario: Scenario) -> None:
+    if unfit := unfit_for_regret(scenario):
+        raise InputError(
+            f"reward_mode='regret' has no meaning with {unfit[0]}, which its formula for one slot "
+            "leaves out: pass reward_mode='drift'"
+        )
+
+
+def unfit_for_regret(scenario: Scenario) -> list[str]:
+    return [
+        name for name in (*DEVICE_KEYWORDS, "grants", "cancellation") if getattr(scenario, name)
+    ]
 
 
 @inline

@@ -9,6 +9,7 @@ from mcra_gym.channel.simulator import check_size
 from mcra_gym.control import Setting
 from mcra_gym.envs.actions import ACTION_MODES
 from mcra_gym.envs.observations import observation_space
+from mcra_gym.envs.regret import check_regret
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import KEYWORDS, SEQUENCE_KEYWORDS
 from mcra_gym.support import checks
@@ -117,6 +118,8 @@ class Upcoming:
                 "this change of channels or channel_range would alter the spaces: make a new "
                 "environment, or use obs_mode='features' with normalized or relative actions"
             )
+        if self._modes["reward_mode"] == "regret":
+            check_regret(scenario)
         check_size(scenario, len(self.scenarios))
         return scenario
 

@@ -33,6 +33,7 @@ QUANTITIES = {
     "backlog": Quantity("backlog (devices)", "hidden", "backlog"),
     "arrivals": Quantity("arrivals", "hidden", "arrivals", is_ahead=True),
     "delivered": Quantity("deliveries", "hidden", "delivered"),
+    "dropped": Quantity("drops", "hidden", "dropped"),
     "idle": Quantity("idle channels", "seen", "idle"),
     "single": Quantity("single channels", "seen", "single"),
     "collided": Quantity("collided channels", "seen", "collided"),
@@ -98,7 +99,7 @@ class Recorded:
     def table(self) -> Table:
         first = self._members()[0]
         title = f"Devices in a run, as means over {first.runs:,} runs of {len(first.slot):,} slots"
-        header = ["controller", "backlog", "peak", "left waiting", "delivered", "their delay"]
+        header = ["controller", "backlog", "peak", "left waiting", "delivered", "dropped", "delay"]
         return Table(title, header, [_summary(series) for series in self._members()])
 
     def _repr_markdown_(self) -> str:
@@ -118,6 +119,7 @@ class Series(Recorded):
     backlog: Counts  # devices on all channels together, after the slot
     arrivals: Counts
     delivered: Counts  # for the first time
+    dropped: Counts
     idle: Counts
     single: Counts
     collided: Counts
@@ -174,7 +176,13 @@ def check_quantities(quantities: str | Sequence[str]) -> list[str]:
 
 def _summary(series: Series) -> list[str]:
     backlog, counts = series.backlog, series.delay_counts
-    devices = backlog, backlog.max(axis=0), backlog[-1], series.delivered.sum(axis=0)
+    devices = (
+        backlog,
+        backlog.max(axis=0),
+        backlog[-1],
+        series.delivered.sum(axis=0),
+        series.dropped.sum(axis=0),
+    )
     delay = ""
     if counts is not None and counts.any():
         delay = f"{np.average(np.arange(len(counts)), weights=counts):,.2f}"

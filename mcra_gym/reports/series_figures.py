@@ -53,10 +53,12 @@ def delay_tails(members: Sequence[Any], width: float) -> Figure:
     longest = max(len(series.delay_counts) for series in members)
     is_log = longest > 50
     for place, (series, style) in enumerate(_styled(members)):
-        delivered, waiting = int(series.delay_counts.sum()), int(series.backlog[-1].sum())
-        # Those who wait longest are missing from the curve, which flatters a jam.
-        if waiting > 0.01 * (waiting + delivered):
-            style["label"] += f", {waiting / (waiting + delivered):.0%} still waiting"
+        delivered = int(series.delay_counts.sum())
+        missing = {"still waiting": series.backlog[-1].sum(), "dropped": series.dropped.sum()}
+        # They are not in the curve, which would flatter a jam.
+        for fate, count in missing.items():
+            if count > 0.01 * (devices := delivered + sum(missing.values())):
+                style["label"] += f", {count / devices:.0%} {fate}"
         later = 1 - np.cumsum(series.delay_counts)[int(is_log) :] / max(delivered, 1)
         delays = np.arange(len(later)) + int(is_log)
         marked = _marked((np.log(delays) if is_log else delays)[:-1], place / len(members))

@@ -9,7 +9,10 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from mcra_gym.control.loading import load_controller
 from mcra_gym.evaluation import evaluate
+from mcra_gym.evaluation.run import Request, Run
+from mcra_gym.scenario import make_scenario
 from mcra_gym.support.terminal import Table
 
 # Does some work, and returns the number of steps or slots that it was.
@@ -23,6 +26,7 @@ def speed_tables(rounds: int = 15) -> Iterator[Table]:
     """Yield each table as it is measured."""
     yield _against_cartpole(rounds)
     yield _crowds(rounds)
+    yield _procedure(rounds)
     yield _memory()
 
 
@@ -57,6 +61,22 @@ def _crowds(rounds: int) -> Table:
         rows.append([f"{channels:,}", *_race(million, thousand, rounds)])
     header = ["channels", "steps/s, a million devices", "a thousand", "ratio"]
     return Table("A crowded slot at p = 1", header, rows)
+
+
+def _procedure(rounds: int) -> Table:
+    def burst(scale: int) -> Workload:
+        sizes = {"channels": 54 * scale, "devices": 30_000 * scale, "grants": 15 * scale}
+        scenario = make_scenario("lte", **sizes)
+
+        def run() -> int:
+            Run(load_controller("Fixed(p=0.5)"), Request(scenario, 0, 0), 8).play(6000)
+            return 8 * 30_000 * scale
+
+        return run
+
+    header = ["case", "devices/s", "those of lte", "ratio"]
+    rows = [["ten times the devices and channels", *_race(burst(10), burst(1), min(rounds, 3))]]
+    return Table("A burst through the access procedure", header, rows)
 
 
 def _memory() -> Table:

@@ -36,6 +36,7 @@ _FIXED = {
     "A1-tuned": (_BROWN, ">"),
     "AK-tuned": (SKY, "<"),
     "Fixed-tuned": ("0.5", "h"),
+    "ACB-tuned": (ORANGE, "X"),
     "Planner": ("#332288", "*"),
 }
 _COLOURS = (VERMILION, GREEN, PURPLE, SKY, ORANGE, _WINE, _OLIVE, _BROWN, "#AA3377", "#117733")

@@ -7,14 +7,15 @@ from agreement import assert_positive_mean
 from simulations import CLASSICAL, EVERY_OPTION, drive, started
 
 from mcra_gym import evaluate, load_controller
-from mcra_gym.scenario import NAMED_SCENARIOS, make_scenario
+from mcra_gym.scenario import make_scenario
+from mcra_gym.scenario.system import REALISTIC
 
 every_controller = pytest.mark.parametrize("name", CLASSICAL)
 
 STEADY: dict[str, dict[str, Any]] = {
-    name: {"scenario": name} for name in NAMED_SCENARIOS if not make_scenario(name).schedule
+    name: {"scenario": name} for name in REALISTIC if not make_scenario(name).schedule
 } | {"every option": EVERY_OPTION}
-BURSTS = [name for name in NAMED_SCENARIOS if name not in STEADY]
+BURSTS = [name for name in REALISTIC if name not in STEADY]
 
 
 @every_controller

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from simulations import EVERY_OPTION, started
 
-from mcra_gym.scenario import NAMED_SCENARIOS
+from mcra_gym.scenario.system import REALISTIC
 from mcra_gym.traces import Trace
 
 
@@ -81,7 +81,7 @@ def test_devices_are_conserved(scenario: dict[str, Any], seed: int) -> None:
 
 
 @pytest.mark.parametrize(
-    "scenario", [{}, EVERY_OPTION, *({"scenario": name} for name in NAMED_SCENARIOS)], ids=str
+    "scenario", [{}, EVERY_OPTION, *({"scenario": name} for name in REALISTIC)], ids=str
 )
 def test_every_controller_meets_the_same_traffic(scenario: dict[str, Any]) -> None:
     def traffic(p: float, replicas: int) -> np.ndarray:

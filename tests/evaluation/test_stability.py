@@ -9,7 +9,8 @@ from simulations import Constant
 from mcra_gym import Result, View, evaluate
 from mcra_gym.baselines import H1
 from mcra_gym.evaluation.result import UndecidedWarning
-from mcra_gym.scenario import NAMED_SCENARIOS, OverloadWarning, make_scenario
+from mcra_gym.scenario import OverloadWarning, make_scenario
+from mcra_gym.scenario.system import REALISTIC
 from mcra_gym.support import storage
 
 
@@ -64,7 +65,7 @@ def test_a_controller_is_unstable_just_above_its_own_capacity_and_stable_below()
     assert evaluate(Timid(), utilization=0.75, slots=20_000).stable
 
 
-@pytest.mark.parametrize("name", [n for n in NAMED_SCENARIOS if not make_scenario(n).schedule])
+@pytest.mark.parametrize("name", [n for n in REALISTIC if not make_scenario(n).schedule])
 def test_a_sound_controller_is_stable_in_every_steady_scenario(name: str) -> None:
     assert evaluate("Rivest", scenario=name, slots=20_000).stable
 

@@ -17,6 +17,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 OWN_PAGES = [page for page in PAGES if page.name != "outside-tools.md"]  # see tests/outside
 SMALL_BUDGETS = {
     "benchmark": ["--slots", "1000", "--workers", "1"],
+    "tune": ["--effort", "0.01"],
     "reproduce": ["--slots", "1000", "--workers", "1"],
     "train": [*TINY_FLAGS[2:], "--workers", "1"],
 }
