@@ -51,8 +51,8 @@ def started(controller: str, lanes: int, **keywords: Any) -> Run:
 
 
 def paper_scores() -> Comparison:
-    controllers = ["H1", "HK", "A1", "Rivest", "AK-plain", "AK", *RIVALS, "PPO"]
-    return score("paper", controllers, "paper", reference="best")
+    controllers = ["H1", "HK", "A1", "Rivest", "AK-plain", "AK", "AK-tuned", "Bayes", "Planner", "PPO"]
+    return score("paper", controllers, "paper", reference="Planner")
 
 
 def mean_change(scores: Comparison, controller: str) -> str:
@@ -89,7 +89,7 @@ def planner_standing(scores: Comparison) -> str:
 @section
 def paper() -> Iterator[Table]:
     scores = paper_scores()
-    names = [name for name in scores.controllers if name != "Fixed-tuned"]
+    names = scores.controllers
     rows = []
     for point in scores.settings["scenarios"]:
         ratios = [f"{scores.row(point, name)['over_bound']:.3f}" for name in names]
@@ -101,7 +101,7 @@ def paper() -> Iterator[Table]:
         "Backlog over the feasible bound at M = 10. H1 and HK are oracles. "
         f"Against Bayes, Planner is at {mean_change(scores.against('Bayes'), 'Planner')}."
     )
-    yield Table(title, ["point", "bound", *names, "PPO vs best"], rows)
+    yield Table(title, ["point", "bound", *names, "PPO vs Planner"], rows)
 
 
 @section
@@ -203,7 +203,7 @@ def planning() -> Iterator[Table]:
     for row in csv.DictReader(reference.read_text("utf-8").splitlines()):
         system = {name: float(row[name]) for name in list(row)[:5]}
         name = "planning-" + "-".join(list(row.values())[:5])
-        ours = score(name, ["Planner"], {name: system}, slots=4_000_000).row(name, "Planner")
+        ours = score(name, ["Planner"], {name: system}, slots=3_000_000).row(name, "Planner")
         bound = f"{ours['bound']:#.4g}{' (loose)' * ours['bound_is_loose']}"
         simpler = change(ours["backlog"] / float(row["planner"]), None)
         rows.append([*list(row.values())[1:5], bound, estimate(ours, "backlog"), simpler])
@@ -232,8 +232,8 @@ def tuning() -> Iterator[Table]:
         seconds = time.process_time() - start
         steps = itertools.product(np.geomspace(-3, -0.03, 14), (-0.8, -0.5, -0.1, 0.5, 1, 2, 4))
         ranked = sorted((A1(a, a * b) for a, b in steps), key=lambda c: np.mean(runs(c, 10**5, 2)))
-        best = min(ranked[:8], key=lambda c: np.mean(runs(c, 2 * 10**6, 3)))
-        ratio = ratio_interval([[runs(c, 10**7, SEED) for c in (tuned, best)]])
+        best = min(ranked[:8], key=lambda c: np.mean(runs(c, 10**6, 3)))
+        ratio = ratio_interval([[runs(c, 4 * 10**6, SEED) for c in (tuned, best)]])
         found = (f"{c.a:.3g}, {c.b:.3g}" for c in (tuned, best))
         rows.append([name, *found, change(*ratio), f"{seconds:.0f}"])
     header = ["scenario", "tuned a, b", "the grid's a, b", "tuned vs grid", "seconds to tune"]
@@ -243,7 +243,7 @@ def tuning() -> Iterator[Table]:
 @section
 def weakest() -> Iterator[Table]:
     suite = grid(channels=4, error_prob=0.1, utilization=[0.03, 0.06, 0.1])
-    scores = score("weakest", ["PPO"], suite, reference="Planner", slots=30_000_000)
+    scores = score("weakest", ["PPO"], suite, reference="Planner", slots=15_000_000)
     rows = [[point, against(scores.row(point, "PPO"))] for point in suite]
     yield Table("The generalist's weakest known corner", ["point", "PPO vs Planner"], rows)
 
