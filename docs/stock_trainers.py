@@ -26,8 +26,8 @@ LIGHT, HEAVY = UTILIZATIONS = (0.34, 0.7)
 # row: (algorithm, steps, the number of seeds at each utilization)
 TRAININGS = {
     "PPO": ("PPO", STEPS, {LIGHT: 5, HEAVY: 5}),
-    "A2C": ("A2C", STEPS, {LIGHT: 2, HEAVY: 2}),
     "untrained": ("PPO", 0, {LIGHT: 1, HEAVY: 1}),
+    "A2C": ("A2C", STEPS, {LIGHT: 2, HEAVY: 2}),
     "SAC": ("SAC", STEPS, {HEAVY: 1}),
 }
 
