@@ -51,7 +51,18 @@ def started(controller: str, lanes: int, **keywords: Any) -> Run:
 
 
 def paper_scores() -> Comparison:
-    controllers = ["H1", "HK", "A1", "Rivest", "AK-plain", "AK", "AK-tuned", "Bayes", "Planner", "PPO"]
+    controllers = [
+        "H1",
+        "HK",
+        "A1",
+        "Rivest",
+        "AK-plain",
+        "AK",
+        "AK-tuned",
+        "Bayes",
+        "Planner",
+        "PPO",
+    ]
     return score("paper", controllers, "paper", reference="Planner")
 
 

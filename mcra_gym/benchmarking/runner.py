@@ -140,11 +140,14 @@ def _finish(
 
 
 def _best_rivals(cells: list[Cell], store: Store) -> dict[str, str | None]:
-    """For each scenario with auditions, the label with the least cost in them."""
+    """For each scenario with auditions, the label with the least cost in them.
+
+    One that jams when it is scored gives way to the next, or the others would have no ratio.
+    """
     best: dict[str, str | None] = {cell.name: None for cell in cells if cell.auditions}
-    heard = [(_stored(store, cell.key).get("audition"), cell) for cell in cells if cell.auditions]
-    stable = [(backlog, cell) for backlog, cell in heard if backlog is not None]
-    for _, cell in sorted(stable, key=lambda entry: entry[0]):
+    heard = [(_stored(store, cell.key), cell) for cell in cells if cell.auditions]
+    sound = [e for e in heard if e[0].get("audition") is not None and e[0]["result"]["stable"]]
+    for _, cell in sorted(sound, key=lambda entry: entry[0]["audition"]):
         best[cell.name] = best[cell.name] or cell.entrant.label
     return best
 

@@ -65,6 +65,7 @@ def _note_file(event: str, arguments: tuple[Any, ...]) -> None:
     path = os.fsdecode(name)
     if path in files or path.startswith(_SYSTEM_FOLDERS) or path.endswith(_CACHE_SUFFIXES):
         return
-    if not is_installed(path):
+    is_name_lookup = path in sys.path or ".egg-info" in path
+    if not (is_installed(path) or is_name_lookup):
         files[path] = None  # first, since taking the digest opens the file too
         files[path] = file_digest(path)

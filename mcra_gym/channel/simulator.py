@@ -128,8 +128,8 @@ def check_size(scenario: Scenario, lanes: int) -> None:
     if isinstance(scenario.traffic, RandomTraffic):
         whole_number("the number of environments with random traffic", lanes, 1, MAX_FED_LANES)
     if scenario.follows_devices:
-        # A burst that is faster than the channel may have to wait whole.
-        burst = scenario.schedule.devices if scenario.schedule and scenario.headroom < 0 else 0
+        # A burst whose peak outruns the channel may have to wait whole.
+        burst = scenario.schedule.devices if scenario.schedule and scenario.headroom < 0.5 else 0
         if scenario.lifetime and scenario.schedule:
             burst *= min(3 * scenario.lifetime / scenario.schedule.duration, 1)
         _check_followed(lanes, max(scenario.initial_backlog[1] + burst, scenario.longest_sleep))

@@ -153,8 +153,10 @@ class RandomAccessVectorEnv(LaneAttributes, VectorEnv[NDArray[np.float32], Any, 
             "_replicas": masks[5],
             "replicas_sent": counts[6],
             "_replicas_sent": masks[6],
+            "dropped": counts[7],
+            "_dropped": masks[7],
             "p": p,
-            "_p": masks[7],
+            "_p": masks[8],
         }
 
     def _final_infos(

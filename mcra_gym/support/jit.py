@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import sys
 from collections.abc import Callable
 from functools import cache
 from typing import Any, TypeVar, cast
@@ -60,9 +61,12 @@ class _OptionalCache(FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            if compiled := super().load_overload(signature, context):
+                return compiled
         except Exception:  # a damaged pickle can raise anything
-            return self._forget()
+            self._forget()
+        _announce_compiling()
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
@@ -74,6 +78,12 @@ class _OptionalCache(FunctionCache):  # type: ignore[misc]
         """Empty the index, so that it heals and never points to the wrong code."""
         with contextlib.suppress(OSError):
             self.flush()
+
+
+@cache
+def _announce_compiling() -> None:
+    if sys.stderr and sys.stderr.isatty():
+        print("mcra-gym is compiling for its first use, which takes some seconds", file=sys.stderr)
 
 
 def _compile(function: Function, **options: bool) -> Function:

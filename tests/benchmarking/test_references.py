@@ -49,6 +49,14 @@ def test_best_is_a_real_classical_controller_chosen_on_other_seeds(tmp_path, mon
     assert load_benchmark(tmp_path).rows == table.rows
 
 
+def test_a_rival_that_jams_when_it_is_scored_is_not_the_best(monkeypatch):
+    monkeypatch.setattr(
+        cells, "_audition", lambda controller, *_: float("p" not in vars(controller))
+    )
+    table = benchmark(["Fixed(p=0)"], {"calm": {}}, reference="best", **QUICK | {"slots": 400})
+    assert table.row("calm", "Fixed(p=0)")["over_reference"] == math.inf
+
+
 def test_with_no_controllers_named_the_command_brings_the_strongest_rivals(tmp_path):
     flags = ["--scenario", "delayed", "--slots", "20000", "--workers", "1", "--out", str(tmp_path)]
     assert main(["benchmark", *flags]) == 0

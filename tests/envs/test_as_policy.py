@@ -46,7 +46,7 @@ def played(controller, env, steps, key="backlog", **reset):
 
 @pytest.mark.parametrize("name", controller_names())
 def test_every_baseline_agrees_with_evaluate_run_by_run(name):
-    system = {"utilization": 0.4, "initial_backlog": (0, 8)}
+    system = {"utilization": 0.4, "initial_backlog": (0, 8), "cancellation": name == "HK-coded"}
     result = evaluate(name, slots=8000, warmup=200, seed=3, **system)
     seeds = np.random.SeedSequence(3).generate_state(2 * result.runs, np.uint64).tolist()
     assert result.stable

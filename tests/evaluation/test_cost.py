@@ -100,7 +100,7 @@ def test_planner_gets_a_burst_through(scenario, most):
 
 def test_planner_allows_for_a_lifetime():
     ours, bayes = (
-        evaluate(name, scenario="urgent", slots=200_000) for name in ("Planner", "Bayes")
+        evaluate(name, scenario="urgent", slots=1_000_000) for name in ("Planner", "Bayes")
     )
     assert_positive_mean(np.subtract(bayes.run_costs, ours.run_costs))
 

@@ -10,15 +10,17 @@ import mcra_gym
 from mcra_gym.benchmarking import load_benchmark
 
 TRAINING = Path(__file__).with_name("stored") / "version-1"
+BENCHMARKS = [TRAINING / "scores", TRAINING.with_name("version-2") / "benchmark"]
 
 
-def stored_rows():
-    with (TRAINING / "scores" / "results.csv").open(encoding="utf-8", newline="") as file:
+def stored_rows(folder=BENCHMARKS[0]):
+    with (folder / "results.csv").open(encoding="utf-8", newline="") as file:
         return list(csv.DictReader(file))
 
 
-def test_benchmark_results_open_whole():
-    for then, now in zip(stored_rows(), load_benchmark(TRAINING / "scores").rows, strict=True):
+@pytest.mark.parametrize("folder", BENCHMARKS, ids=lambda folder: folder.parent.name)
+def test_benchmark_results_open_whole(folder):
+    for then, now in zip(stored_rows(folder), load_benchmark(folder).rows, strict=True):
         for column, text in then.items():
             if isinstance(now[column], float):
                 assert now[column] == pytest.approx(float(text), rel=1e-9), column
