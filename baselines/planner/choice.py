@@ -8,7 +8,6 @@ from mcra_gym.support.jit import Record, allocating, inline, kernel
 
 from .laws import Array, add_scaled, fill, first_moment, mass, poisson_law
 from .model import Model, nearest_action, play_slot, prepare_departures
-from .posterior import JUMP_PROB
 from .values import drain_rate, prepare_regrets
 
 _CREDIBLE = 0.01  # a rate less likely than this is not planned for, or fear would cost more
@@ -56,7 +55,7 @@ def planned_action(
                 if rates[row] > 1.2 * mean_rate and visits[row] > _CREDIBLE * experience:
                     share = visits[row] / experience
                     weight, rate = weight + share, rate + share * rates[row]
-            stake = weight * JUMP_PROB * rule.exposure
+            stake = weight * rule.jump_prob * rule.exposure
         if stake > 0:
             rate /= weight
             length = _forecast(model, level, rate, pending, law, size, work[3:])

@@ -25,6 +25,7 @@ _RULE = record_type(
     stride="i8",  # slots between decisions
     hold="i8",  # slots for which a decision is planned to last
     exposure="f8",  # slots for which a jump of the load goes unanswered
+    jump_prob="f8",
 )
 _CROWDED = 0.6  # the share of the grid above which the backlog is treated as a fluid
 
@@ -56,9 +57,12 @@ class CountingPlanner(Controller):
     A crowd too large for its grid is left to the running estimates, and planned for as a fluid.
     """
 
+    def __init__(self, load_memory: float) -> None:
+        self.load_memory = load_memory
+
     def reset(self, setting: Setting, lanes: int) -> None:
         checks.whole_number("channels for Planner", setting.max_channels, 1, MAX_CHANNELS)
-        self._plan = _plan(setting)
+        self._plan = _plan(setting, self.load_memory)
         rates, states = len(self._plan.rates.values), _states(setting)
         self._memory = Memory(
             np.zeros((lanes, rates, states)),
@@ -89,18 +93,21 @@ def _states(setting: Setting) -> int:
 
 
 @lru_cache(maxsize=4)
-def _plan(setting: Setting) -> Plan:
+def _plan(setting: Setting, load_memory: float) -> Plan:
     delay, interval = setting.feedback_delay, setting.feedback_interval
     # After a long delay one slot's news changes little, so decisions can be fewer.
     stride = interval * max(delay // (4 * interval), 1)
     # A late base station cannot mend a decision at once, so it plans as if it had to hold it.
-    rule = np.array([(stride, stride + math.ceil(delay / 2), (delay + stride) / 2)], _RULE)
+    hold, exposure = stride + math.ceil(delay / 2), min((delay + stride) / 2, load_memory)
+    rule = np.array([(stride, hold, exposure, 1 / load_memory)], _RULE)
 
     error_probs = tuple(ERROR_GRID) if setting.error_prob is None else (setting.error_prob,)
     typical = PRIOR_ERROR_PROB if setting.error_prob is None else setting.error_prob
     fewest, most = setting.channel_range
     known = None if setting.load is None else setting.load * setting.channels
-    rates = rate_grid(known, capacity(typical) * (fewest + most) / 2, _states(setting))
+    rates = rate_grid(
+        known, capacity(typical) * (fewest + most) / 2, _states(setting), 1 / load_memory
+    )
     models = {
         channels: new_model(setting, channels, _states(setting), error_probs, len(rates.values))
         for channels in range(fewest, most + 1)
@@ -140,7 +147,7 @@ def _remember(
             if memory.ages.shape[1] > 0:
                 expire(belief, size, memory.ages[lane], tracker.arrival_rate, memory.work)
             if len(belief) > 1:
-                let_rate_move(belief, size, rates.prior, memory.visits[lane], memory.work)
+                let_rate_move(belief, size, rates, memory.visits[lane], memory.work)
         memory.sizes[lane] = size
 
 

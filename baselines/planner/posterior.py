@@ -27,10 +27,8 @@ from .laws import (
 )
 from .model import Laws, Occupancy, count_span
 
-JUMP_PROB = 1 / 500  # that a hidden rate takes a new value in a slot
-
 _RATES = 24
-_DRIFT_PROB = 0.01  # that it moves to a given neighbour on the grid
+_DRIFT_PROB = 0.01  # that a hidden rate moves to a given neighbour on the grid
 _PRIOR_SLOTS = 300  # the prior of a jump counts as much as this many slots of experience
 _NEGLIGIBLE = 1e-11
 
@@ -39,9 +37,10 @@ class Rates(NamedTuple):
     values: Array  # arrivals in a slot
     prior: Array
     laws: Array  # [rate, arrivals]
+    jump_prob: float  # that a hidden rate takes a new value in a slot
 
 
-def rate_grid(known: float | None, capacity: float, states: int) -> Rates:
+def rate_grid(known: float | None, capacity: float, states: int, jump_prob: float) -> Rates:
     """Equal steps in the square root are equally easy to tell apart by Poisson counts."""
     utilizations = 2 * ((np.arange(_RATES) + 0.5) / _RATES) ** 2
     values = utilizations * capacity if known is None else np.array([known])
@@ -50,7 +49,7 @@ def rate_grid(known: float | None, capacity: float, states: int) -> Rates:
     longest = max(
         poisson_law(rate, _NEGLIGIBLE, law) for rate, law in zip(values, laws, strict=True)
     )
-    return Rates(values, prior / prior.sum(), laws[:, :longest].copy())
+    return Rates(values, prior / prior.sum(), laws[:, :longest].copy(), jump_prob)
 
 
 @kernel
@@ -181,7 +180,7 @@ def expire(belief: Array, size: int, ages: Array, rate: float, work: Array) -> N
 
 
 @kernel
-def let_rate_move(belief: Array, size: int, prior: Array, visits: Array, work: Array) -> None:
+def let_rate_move(belief: Array, size: int, rates: Rates, visits: Array, work: Array) -> None:
     """A hidden rate drifts, or jumps to one like those met before. `visits` counts their slots."""
     marginal, below, here = work[0, :size], work[1, :size], work[2, :size]
     fill(marginal, 0.0)
@@ -193,11 +192,11 @@ def let_rate_move(belief: Array, size: int, prior: Array, visits: Array, work: A
     for row in range(len(belief)):
         assign(here, 1.0, belief[row])
         above = belief[row + 1, :size] if row + 1 < len(belief) else here
-        jump = JUMP_PROB * (visits[row] + _PRIOR_SLOTS * prior[row]) / experience
+        jump = rates.jump_prob * (visits[row] + _PRIOR_SLOTS * rates.prior[row]) / experience
         law = belief[row, :size]
         for backlog in range(size):
             law[backlog] = (
-                (1 - JUMP_PROB - 2 * _DRIFT_PROB) * here[backlog]
+                (1 - rates.jump_prob - 2 * _DRIFT_PROB) * here[backlog]
                 + _DRIFT_PROB * (below[backlog] + above[backlog])
                 + jump * marginal[backlog]
             )

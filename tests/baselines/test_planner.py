@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from reference_tables import point_id, table
 from simulations import drive, started
 
-from mcra_gym import InputError, Scenario, evaluate, load_controller
+from mcra_gym import InputError, Scenario, evaluate, load_controller, markov_traffic
 from mcra_gym.benchmarking.suites import draw_systems
 from mcra_gym.control import Setting
 
@@ -23,6 +23,13 @@ def test_planner_lies_between_the_bound_and_the_reference_planner(row):
 def test_planning_ahead_beats_choosing_for_the_coming_slot(scenario):
     ours, bayes = (evaluate(name, scenario=scenario, slots=20_000) for name in ("Planner", "Bayes"))
     assert_positive_mean(np.multiply(bayes.run_backlogs, 0.85) - ours.run_backlogs)
+
+
+def test_planner_allows_for_traffic_that_is_declared_bursty():
+    bursty = markov_traffic(rates=[0.6, 2.2], transitions=[[0.98, 0.02], [0.05, 0.95]])
+    system = {"traffic": bursty, "feedback_delay": 4, "slots": 60_000}
+    told, calm = (evaluate(name, **system) for name in ("Planner", "Planner(load_memory=500)"))
+    assert_positive_mean(np.subtract(calm.run_backlogs, told.run_backlogs))
 
 
 @settings(derandomize=True, deadline=None, max_examples=8)
