@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from mcra_gym.control import Controller, Setting, View
 from mcra_gym.scenario import capacity, make_scenario
+from mcra_gym.scenario.options import PROCEDURE_KEYWORDS
 
 from .network import Agent
 
@@ -77,6 +78,7 @@ def _gaps(setting: Setting, recipe: dict[str, Any]) -> list[str]:
 
 def _facts(setting: Setting) -> dict[str, Any]:
     facts = dict(vars(setting))
+    facts |= {name: "off" for name in PROCEDURE_KEYWORDS if not facts[name]}
     load, error_prob = facts.pop("load"), setting.error_prob or 0.0
     facts["channel_range"] = setting.channel_range if setting.channels_vary else "fixed"
     return facts | {"utilization": None if load is None else load / capacity(error_prob)}

@@ -95,7 +95,7 @@ def _contend(state: State, rules: Record, lane: int, extended: bool) -> None:
     if extended and rules.follows_devices:
         table = state.devices[lane]
         transmitters = _contend_one_by_one(table, rules, hidden, seen, stream, scratch, outcomes)
-        waiting -= hidden.dropped
+        waiting, delivered = waiting - hidden.dropped, hidden.delivered
     else:
         senders = binomial(stream, waiting, seen.p)
         transmitters = senders + (binomial(stream, hidden.repeaters, seen.p) if extended else 0)
@@ -109,28 +109,28 @@ def _contend(state: State, rules: Record, lane: int, extended: bool) -> None:
             outcomes,
         )
         if extended and rules.cancellation:
-            _count(rules, seen, resolve_in_detail(*slot, rules), extended)
+            heard = _count(rules, seen, resolve_in_detail(*slot, rules), extended)
         else:
-            _count(rules, seen, resolve_slot(*slot), extended)
-        hidden.delivered = heard = seen.delivered
+            heard = _count(rules, seen, resolve_slot(*slot), extended)
+        delivered = heard
         hidden.total_attempts += senders
         if extended and rules.feedback_loss > 0:
-            hidden.delivered = _first_deliveries(stream, heard, senders, transmitters)
+            delivered = _first_deliveries(stream, heard, senders, transmitters)
             repeats = binomial(stream, heard, rules.feedback_loss)
-            hidden.repeaters += repeats - (heard - hidden.delivered)
+            hidden.repeaters += repeats - (heard - delivered)
 
-    hidden.backlog = waiting - hidden.delivered
+    hidden.backlog, hidden.delivered = waiting - delivered, delivered
     hidden.replicas_sent = transmitters * seen.replicas
-    hidden.last_delivery = max(hidden.last_delivery, (seen.slot + 1) * (hidden.delivered > 0))
+    hidden.last_delivery = max(hidden.last_delivery, (seen.slot + 1) * (delivered > 0))
     hidden.total_backlog += hidden.backlog
     hidden.total_arrivals += hidden.arrivals
-    hidden.total_delivered += hidden.delivered
+    hidden.total_delivered += delivered
     hidden.total_replicas += hidden.replicas_sent
 
 
 @inline
-def _count(rules: Record, seen: Record, counts: Counts, extended: bool) -> None:
-    """What the base station makes of a slot."""
+def _count(rules: Record, seen: Record, counts: Counts, extended: bool) -> int:
+    """Write what the base station makes of a slot, and return N_s."""
     single, corrupted, collided, heard = counts
     if extended and rules.errors_as_collisions:
         single, collided = single - corrupted, collided + corrupted
@@ -140,6 +140,7 @@ def _count(rules: Record, seen: Record, counts: Counts, extended: bool) -> None:
         heard = min(heard, rules.grants)
     seen.idle = seen.channels - single - collided
     seen.single, seen.collided, seen.delivered = single, collided, heard
+    return heard
 
 
 @kernel

@@ -227,12 +227,12 @@ def _step(arrays: Arrays, lane: int, first: float, second: float, extended: bool
     state, task = arrays[0], arrays[2][0]
     rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
     backlog_before, situation = hidden.backlog, situation_of(rules, hidden, seen)
-    if task.is_relative:
+    if extended and task.is_relative:
         p, replicas = decode_relative(first, second, seen.channels, arrays[1].trackers[lane].active)
     else:
         p, replicas = decode(first, second, task.is_normalized, seen.channels)
     advance_lane(state, lane, p, replicas, extended)
-    if task.reward_mode == _REGRET:
+    if extended and task.reward_mode == _REGRET:
         return regret_reward(task, situation, seen.p, seen.replicas)
     energy: float = rules.energy_price * hidden.replicas_sent
     penalty = rules.drop_penalty * hidden.dropped if extended else 0.0
@@ -288,7 +288,7 @@ def _step_lanes(
     bad = first_bad_pair(pairs, task.is_normalized, task.max_channels)
     if bad >= 0:
         return -1, bad
-    if any_extended(state):
+    if any_extended(state) or task.is_relative or task.reward_mode == _REGRET:
         _advance_lanes(arrays, pairs, rewards, True)
     else:
         _advance_lanes(arrays, pairs, rewards, False)
