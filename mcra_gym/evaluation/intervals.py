@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import stdtrit
+from scipy.special import betaincinv
 
 Interval = tuple[float, float]
 
@@ -14,7 +14,7 @@ def mean_interval(samples: ArrayLike) -> tuple[float, Interval]:
     """The mean and Student's interval."""
     values = np.asarray(samples, float)
     mean = float(values.mean())
-    half = float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values)))
+    half = float(_student(len(values)) * values.std(ddof=1) / math.sqrt(len(values)))
     return mean, (mean - half, mean + half)
 
 
@@ -47,7 +47,7 @@ def ratio_interval(
         logs.append(math.log(top.mean() / bottom.mean()))
         errors[: len(top)] += _log_errors(top, bottom)
     fewest = min(np.size(top) for top, _ in pairs)
-    half = float(stdtrit(fewest - 1, 0.975) * np.linalg.norm(errors)) / len(pairs)
+    half = float(_student(fewest) * np.linalg.norm(errors)) / len(pairs)
     mean = sum(logs) / len(logs)
     return math.exp(mean), (math.exp(mean - half), math.exp(mean + half))
 
@@ -55,3 +55,8 @@ def ratio_interval(
 def _log_errors(top: NDArray[np.float64], bottom: NDArray[np.float64]) -> NDArray[np.float64]:
     errors: NDArray[np.float64] = top / top.mean() - bottom / bottom.mean()
     return errors / math.sqrt(len(top) * (len(top) - 1))
+
+
+def _student(runs: int) -> float:
+    """The 97.5% point. SciPy's own `stdtrit` is good to only eight digits in older versions."""
+    return math.sqrt((runs - 1) * (1 / betaincinv((runs - 1) / 2, 0.5, 0.05) - 1))
