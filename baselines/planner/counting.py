@@ -12,6 +12,7 @@ from mcra_gym.control.tracking import ERROR_GRID, PRIOR_ERROR_PROB, new_trackers
 from mcra_gym.scenario import capacity
 from mcra_gym.support import checks
 from mcra_gym.support.jit import Record, allocating, inline, record_type
+from mcra_gym.support.waiting import waiting
 
 from .choice import crowd_p, fluid_slot, mean_backlog, planned_action
 from .laws import Array, note_announcement
@@ -93,6 +94,7 @@ def _states(setting: Setting) -> int:
 
 
 @lru_cache(maxsize=4)
+@waiting("computing Planner's tables")
 def _plan(setting: Setting, load_memory: float) -> Plan:
     delay, interval = setting.feedback_delay, setting.feedback_interval
     # After a long delay one slot's news changes little, so decisions can be fewer.

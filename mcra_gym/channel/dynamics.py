@@ -7,13 +7,21 @@ from numpy.typing import NDArray
 
 from mcra_gym.channel import devices
 from mcra_gym.channel.sampling import below, binomial, poisson, uniform
-from mcra_gym.channel.slot import ATTEMPTS, HEARD, Counts, resolve_in_detail, resolve_slot
+from mcra_gym.channel.slot import (
+    ATTEMPTS,
+    HEARD,
+    WORD,
+    Counts,
+    resolve_in_detail,
+    resolve_on_many_channels,
+    resolve_slot,
+)
 from mcra_gym.channel.state import COUNTS, MEANS, STEADY, State, of_lane
 from mcra_gym.support.jit import Record, inline, kernel
 
 
 @kernel
-def start_lane(state: State, lane: int) -> None:
+def start_lane(state: State, lane: int, extended: bool) -> None:
     """Begin an episode. Only the random streams carry over from the one before."""
     rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
     traffic = state.traffic_streams[lane]
@@ -26,10 +34,11 @@ def start_lane(state: State, lane: int) -> None:
     hidden.total_attempts = hidden.total_delay = 0.0
     hidden.total_dropped = hidden.dropped = hidden.asleep = 0
     hidden.devices_to_come = rules.devices
-    devices.clear(hidden)
-    _redraw_regime(rules, hidden, seen.channels, traffic)
-
-    if rules.has_channel_range:
+    hidden.no_arrival_prob = math.exp(-hidden.arrival_rate)
+    if extended:
+        devices.clear(hidden)
+        _redraw_regime(rules, hidden, seen.channels, traffic)
+    if extended and rules.has_channel_range:
         choices = rules.channel_range_high - rules.channel_range_low + 1
         seen.channels = rules.channel_range_low + below(traffic, choices)
     rate_is_public = rules.traffic == STEADY and not rules.has_utilization_range
@@ -41,14 +50,14 @@ def start_lane(state: State, lane: int) -> None:
     seen.replicas = seen.announced_replicas = 1
     for position in range(rules.feedback_delay):
         state.in_flight[lane, position, 0] = state.in_flight[lane, position, 1] = 1.0
-    _draw_arrivals(state, rules, lane, True)
+    draw_arrivals(state, rules, lane, extended)
 
 
 @inline
 def advance_lane(state: State, lane: int, p: float, replicas: int, extended: bool) -> None:
     """Announce (p, K), play one slot, and draw the arrivals of the next.
 
-    `extended` may be False in the paper's model. As a constant, it compiles the options away.
+    `extended` is a switch, which may be off in the paper's model on up to 64 channels.
     """
     rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
     _announce(state, rules, lane, p, replicas, extended)
@@ -58,10 +67,10 @@ def advance_lane(state: State, lane: int, p: float, replicas: int, extended: boo
     traffic = state.traffic_streams[lane]
     if extended and rules.has_channel_range:
         _move_channels(rules, seen, traffic)
-    redraws = extended and (rules.has_utilization_range or rules.has_error_prob_range)
-    if redraws and uniform(traffic) < 1 / rules.redraw_slots:
+    redraws = rules.has_utilization_range or rules.has_error_prob_range
+    if extended and redraws and uniform(traffic) < 1 / rules.redraw_slots:
         _redraw_regime(rules, hidden, seen.channels, traffic)
-    _draw_arrivals(state, rules, lane, extended)
+    draw_arrivals(state, rules, lane, extended)
 
 
 @inline
@@ -99,20 +108,14 @@ def _contend(state: State, rules: Record, lane: int, extended: bool) -> None:
     else:
         senders = binomial(stream, waiting, seen.p)
         transmitters = senders + (binomial(stream, hidden.repeaters, seen.p) if extended else 0)
-        slot = (
-            stream,
-            transmitters,
-            seen.replicas,
-            seen.channels,
-            hidden.error_prob,
-            scratch,
-            outcomes,
-        )
+        slot = transmitters, seen.replicas, seen.channels, hidden.error_prob, scratch, outcomes
         if extended and rules.cancellation:
-            heard = _count(rules, seen, resolve_in_detail(*slot, rules), extended)
+            counts = resolve_in_detail(stream, *slot, rules)
+        elif extended and seen.channels > WORD:
+            counts = resolve_on_many_channels(stream, *slot)
         else:
-            heard = _count(rules, seen, resolve_slot(*slot), extended)
-        delivered = heard
+            counts = resolve_slot(stream, *slot)
+        delivered = heard = _count(rules, seen, counts, extended)
         hidden.total_attempts += senders
         if extended and rules.feedback_loss > 0:
             delivered = _first_deliveries(stream, heard, senders, transmitters)
@@ -181,7 +184,7 @@ def _first_deliveries(stream: Record, heard: int, senders: int, transmitters: in
 
 
 @inline
-def _draw_arrivals(state: State, rules: Record, lane: int, extended: bool) -> None:
+def draw_arrivals(state: State, rules: Record, lane: int, extended: bool) -> None:
     hidden, traffic = state.hidden[lane], state.traffic_streams[lane]
     if not extended or rules.traffic == STEADY:
         hidden.arrivals = poisson(traffic, hidden.arrival_rate, hidden.no_arrival_prob)

@@ -28,7 +28,7 @@ class Feed:
         for lane in lanes:
             traffic, duration = scenarios[lane].traffic, scenarios[lane].duration
             if isinstance(traffic, RandomTraffic):
-                self._draws[lane] = Draw(traffic, _next_seed(state.traffic_streams, lane), duration)
+                self._draws[lane] = Draw(traffic, next_seed(state.traffic_streams, lane), duration)
                 self._fill(state, lane)
 
     def top_up(self, state: State) -> None:
@@ -42,5 +42,5 @@ class Feed:
 
 
 @kernel
-def _next_seed(streams: NDArray[np.void], lane: int) -> int:
+def next_seed(streams: NDArray[np.void], lane: int) -> int:
     return below(streams[lane], 2**53)

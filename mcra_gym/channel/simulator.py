@@ -1,6 +1,7 @@
 """A batch of lanes, driven by (p, K) and free of any RL interface."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,10 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 from mcra_gym.channel.dynamics import active_devices, advance_lane, start_lane
 from mcra_gym.channel.feed import BLOCK_SLOTS, MAX_FED_LANES, Feed
 from mcra_gym.channel.sampling import seed_streams
+from mcra_gym.channel.slot import WORD
 from mcra_gym.channel.state import (
     SEEN,
     State,
-    any_extended,
     new_state,
     of_lane,
     widened,
@@ -23,7 +24,7 @@ from mcra_gym.control import View
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.random_traffic import RandomTraffic
 from mcra_gym.support.checks import InputError, whole_number
-from mcra_gym.support.jit import inline, kernel
+from mcra_gym.support.jit import Record, entry_point, inline, kernel
 
 MAX_LANES = 1_000_000
 MAX_IN_FLIGHT = 50_000_000  # lanes × feedback_delay, at 16 bytes each
@@ -41,8 +42,8 @@ class Simulator:
         self.scenarios = [scenario] * self.lanes
         self.state = new_state(scenario, self.lanes, record_outcomes)
         self.feed: Feed | None = None
-        self._provide_feed(scenario)
-        self.needs_upkeep = bool(self.feed) or scenario.follows_devices
+        self.needs_upkeep = self.is_extended = False
+        self._provide_for(scenario)
 
     @property
     def scenario(self) -> Scenario:
@@ -53,16 +54,19 @@ class Simulator:
         """Give each list of lanes its scenario. They must be started next, and `state` is new."""
         for scenario, lanes in changes:
             self.state = with_scenario(self.state, scenario, np.array(lanes))
-            self._provide_feed(scenario)
-            self.needs_upkeep |= bool(self.feed) or scenario.follows_devices
+            self._provide_for(scenario)
             for lane in lanes:
                 self.scenarios[lane] = scenario
         self.state = with_schedules(self.state, self.scenarios)
 
-    def _provide_feed(self, scenario: Scenario) -> None:
+    def _provide_for(self, scenario: Scenario) -> None:
         if isinstance(scenario.traffic, RandomTraffic) and not self.feed:
             self.feed = Feed(self.lanes)
             self.state = self.state._replace(drawn=widened(self.state.drawn, BLOCK_SLOTS))
+        self.needs_upkeep |= bool(self.feed) or scenario.follows_devices
+        self.is_extended = (
+            self.is_extended or scenario.channels > WORD or not scenario.is_paper_model
+        )
 
     def seed(self, seeds: Sequence[int], lanes: Any = slice(None)) -> None:
         """Restart the random streams of `lanes`, one seed each."""
@@ -75,7 +79,7 @@ class Simulator:
     def start(self) -> None:
         if self.feed:
             self.feed.begin(self.state, self.scenarios, list(range(self.lanes)))
-        _start_all(self.state)
+        _start_kernel(self.is_extended)(self.state, self.is_extended)
 
     def keep_up(self) -> None:
         """Do before a slot what kernels cannot: draw users' traffic, and make room for devices."""
@@ -93,7 +97,8 @@ class Simulator:
         most = self.scenarios[0].max_channels
         if self.needs_upkeep:
             self.keep_up()
-        if (lane := _step_all(self.state, p, replicas, most)) >= 0:
+        step_all = _step_kernel(self.is_extended)
+        if (lane := step_all(self.state, p, replicas, most, self.is_extended)) >= 0:
             refuse_control(p[lane], replicas[lane], most)
 
     def view(self, oracle: bool = False) -> View:
@@ -161,15 +166,29 @@ def refuse_control(p: float, replicas: float, most_replicas: int) -> NoReturn:
     raise InputError(f"p must be in [0, 1], got {p:.8g}")
 
 
+@cache
+def _start_kernel(extended: bool) -> Callable[..., None]:
+    return entry_point(_start_all, new_state(Scenario(), 2), extended)
+
+
+@cache
+def _step_kernel(extended: bool) -> Callable[..., int]:
+    return entry_point(_step_all, new_state(Scenario(), 2), np.empty(2), np.empty(2), 1, extended)
+
+
 @kernel
-def _start_all(state: State) -> None:
+def _start_all(state: State, extended: bool) -> None:
     for lane in range(len(state.seen)):
-        start_lane(state, lane)
+        start_lane(state, lane, extended)
 
 
 @kernel
 def _step_all(
-    state: State, p: NDArray[np.float64], replicas: NDArray[np.float64], most_replicas: int
+    state: State,
+    p: NDArray[np.float64],
+    replicas: NDArray[np.float64],
+    most_replicas: int,
+    extended: bool,
 ) -> int:
     """Returns the first lane whose control is out of range, or −1 after the slot."""
     for lane in range(len(p)):
@@ -177,10 +196,7 @@ def _step_all(
             return lane
     for lane in range(len(p)):
         lane_p, lane_replicas = rounded_control(p[lane], replicas[lane])
-        if any_extended(state):
-            advance_lane(state, lane, lane_p, lane_replicas, True)
-        else:
-            advance_lane(state, lane, lane_p, lane_replicas, False)
+        advance_lane(state, lane, lane_p, lane_replicas, extended)
     return -1
 
 
@@ -188,10 +204,15 @@ def _step_all(
 def _rows_needed(rules: NDArray[np.void], hidden: NDArray[np.void], seen: NDArray[np.void]) -> int:
     rows = 0
     for lane in range(len(hidden)):
-        if of_lane(rules, lane).follows_devices:
-            new = hidden[lane].arrivals + hidden[lane].backlog * (seen[lane].slot == 0)
-            rows = max(rows, hidden[lane].rows_taken + new)
+        rows = max(rows, rows_for_slot(of_lane(rules, lane), hidden[lane], seen[lane]))
     return rows
+
+
+@inline
+def rows_for_slot(rules: Record, hidden: Record, seen: Record) -> int:
+    """The rows of `State.devices` that a lane's coming slot needs."""
+    new = hidden.arrivals + hidden.backlog * (seen.slot == 0)
+    return int(hidden.rows_taken + new) if rules.follows_devices else 0
 
 
 @kernel

@@ -5,8 +5,6 @@ of channels is one machine word; beyond, each channel carries a mark. Given the 
 ways of keeping count give the same slot.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,7 +14,7 @@ from mcra_gym.support.peeling import peel
 
 IDLE, DELIVERED, CORRUPTED, COLLIDED = 0, 1, 2, 3
 
-_WORD = 64
+WORD = 64
 _FEW = 4  # a loop of this fixed length is cheaper than a mispredicted end of a shorter one
 # From this many replicas per channel, any channel escapes collision with a probability under
 # 1e-22: far below the 2^-53 that a uniform draw can resolve.
@@ -28,9 +26,9 @@ ATTEMPTS, HEARD, _EDGES, _PEELING = 2, 3, 4, 5
 Counts = tuple[int, int, int, int]
 
 
-def new_scratch(channels: int = _WORD) -> NDArray[np.int64]:
+def new_scratch(channels: int = WORD) -> NDArray[np.int64]:
     """Working memory that all lanes can share. Only `resolve_in_detail` needs their `channels`."""
-    return np.zeros((_PEELING + 3, _CERTAIN_JAM * max(channels, _WORD)), np.int64)
+    return np.zeros((_PEELING + 3, _CERTAIN_JAM * max(channels, WORD)), np.int64)
 
 
 @inline
@@ -43,18 +41,14 @@ def resolve_slot(
     scratch: NDArray[np.int64],
     outcomes: NDArray[np.int8],
 ) -> Counts:
-    """Send each transmitter's replicas on distinct channels, chosen uniformly.
+    """Send each transmitter's replicas on distinct channels, chosen uniformly from up to 64.
 
     Returns the single channels, the corrupted ones among them, the collided channels and the
     devices heard. Unless it is empty, `outcomes` receives what became of each channel.
     """
     if _is_certain_jam(transmitters, replicas, channels, outcomes):
         return 0, 0, channels, 0
-    if channels <= _WORD:
-        return _in_words(stream, transmitters, replicas, channels, error_prob, scratch, outcomes)
-    return _on_many_channels(
-        stream, transmitters, replicas, channels, error_prob, scratch, outcomes
-    )
+    return _in_words(stream, transmitters, replicas, channels, error_prob, scratch, outcomes)
 
 
 @kernel
@@ -94,8 +88,19 @@ def _is_certain_jam(
 
 
 @kernel
-def _on_many_channels(*slot: Any) -> Counts:
-    return _in_marks(*slot, False, False)  # type: ignore[call-arg]
+def resolve_on_many_channels(
+    stream: Record,
+    transmitters: int,
+    replicas: int,
+    channels: int,
+    error_prob: float,
+    scratch: NDArray[np.int64],
+    outcomes: NDArray[np.int8],
+) -> Counts:
+    if _is_certain_jam(transmitters, replicas, channels, outcomes):
+        return 0, 0, channels, 0
+    slot = stream, transmitters, replicas, channels, error_prob, scratch, outcomes
+    return _in_marks(*slot, False, False)
 
 
 @inline

@@ -35,7 +35,6 @@ RULES = record_type(
     schedule_start="i8",  # the lane's stretch of `State.schedule`
     schedule_length="i8",
     alarms="i8",  # more than the longest sleep of a device
-    is_extended="?",
     has_procedure="?",
     follows_devices="?",
     is_drawn="?",
@@ -110,12 +109,6 @@ class State(NamedTuple):
 def of_lane(table: NDArray[np.void], lane: int) -> Record:
     """A lane's row of a table, which has only one while all lanes agree."""
     return table[np.uint64(min(lane, len(table) - 1))]  # unsigned, so it needs no wrapping
-
-
-@inline
-def any_extended(state: State) -> bool:
-    """Whether a lane may lie outside the paper's model."""
-    return len(state.rules) > 1 or bool(state.rules[0].is_extended)
 
 
 def with_row(
@@ -198,7 +191,6 @@ def _rules(scenario: Scenario) -> NDArray[np.void]:
     elif scenario.schedule:
         kinds = {"counts": COUNTS, "means": MEANS, "hazards": HAZARDS}
         rules["traffic"] = kinds[scenario.schedule.kind]
-    rules["is_extended"] = not scenario.is_paper_model
     rules["has_procedure"], rules["follows_devices"] = (
         scenario.has_procedure,
         scenario.follows_devices,

@@ -10,8 +10,10 @@ from typing import Any, TypeVar, cast
 import numba
 import numba.extending
 import numpy as np
+from numba.core import cgutils
 from numba.core.caching import FunctionCache
 
+from mcra_gym.support.linking import Kernel
 from mcra_gym.support.storage import source_files
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -20,7 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Record = Any
 
 
-def record_type(**fields: str) -> np.dtype[np.void]:
+def record_type(**fields: str | np.dtype[np.void]) -> np.dtype[np.void]:
     return np.dtype(list(fields.items()), align=True)
 
 
@@ -43,8 +45,12 @@ def entry_point(function: Function, *arguments: Any) -> Function:
     """The machine code of `function` for arguments of exactly these types.
 
     It skips Numba's type dispatch, which costs more than a slot does, and with it every check.
+    A bool is a switch: its value is compiled in, and the code that it turns off is left out.
     """
-    signature = tuple(numba.typeof(argument) for argument in arguments)
+    signature = tuple(
+        numba.types.literal(argument) if isinstance(argument, bool) else numba.typeof(argument)
+        for argument in arguments
+    )
     return cast(Function, cast(Any, function).compile(signature))
 
 
@@ -54,6 +60,21 @@ def _count_bits(context: Any, word: Any) -> Any:
 
 # The processor's population count, for compiled code only.
 count_bits = cast(Callable[[int], int], numba.extending.intrinsic(_count_bits))
+
+
+def _move(context: Any, target: Any, source: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        to, start = (
+            context.make_array(signature.args[n])(context, builder, values[n]) for n in (0, 1)
+        )
+        cgutils.raw_memmove(builder, to.data, start.data, values[2], source.dtype.bitwidth // 8)
+
+    fits = target.dtype == source.dtype and target.layout == source.layout == "C"
+    return (numba.void(target, source, numba.int64), generate) if fits else None
+
+
+# move(target, source, count) copies entries between arrays that may overlap, as whole vectors.
+move = cast(Callable[[Any, Any, int], None], numba.extending.intrinsic(_move))
 
 
 class _OptionalCache(FunctionCache):  # type: ignore[misc]
@@ -90,7 +111,7 @@ def _compile(function: Function, **options: bool) -> Function:
     # Numba's cache misses edits to a callee in another file, but is keyed by this name.
     function.__qualname__ += f"_{_source_digest()}"
     # Serial and without the GIL: parallel kernels upset torch's threads and forked workers.
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled: Any = Kernel(function, {}, {"nogil": True, "error_model": "numpy", **options})
     with contextlib.suppress(RuntimeError, OSError):  # no writable cache folder
         compiled._cache = _OptionalCache(function)
     return cast(Function, compiled)

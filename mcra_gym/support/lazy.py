@@ -7,6 +7,7 @@ from collections.abc import Callable, Container
 from typing import Any
 
 from mcra_gym.support.checks import optional_module
+from mcra_gym.support.waiting import waiting
 
 
 def exports(
@@ -14,6 +15,7 @@ def exports(
 ) -> Callable[[str], Any]:
     """A `__getattr__` for `package`. It also finds submodules, at their old paths too."""
 
+    @waiting("loading its libraries")
     def find(name: str) -> Any:
         if name in need_sb3:
             optional_module("stable_baselines3", "train")

@@ -15,6 +15,8 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.text import Text
 
+from mcra_gym.support.waiting import waiting
+
 _SPELLINGS = {"γ": "gamma", "λ": "lambda", "μ": "u", "±": "+/-", "∞": "inf", "…": "...", "→": "->"}
 _SPELLINGS |= dict(zip("−×’·₀₁▁▂▃▄▅▆▇█", "-x'.01_.:-=+*#", strict=True))
 _SPELL_OUT = "mcra_gym.spell_out"
@@ -79,9 +81,10 @@ class Table(NamedTuple):
 def progress_bar(title: str, total: int, visible: bool = True) -> Iterator[Callable[[int], None]]:
     """Yield a function that takes how much of `total` is done."""
     columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn())
-    with Progress(
+    bar = Progress(
         *columns, console=Console(stderr=True), disable=not visible, refresh_per_second=2
-    ) as bar:
+    )
+    with waiting(None if visible else title[0].lower() + title[1:]), bar:
         task = bar.add_task(title, total=total)
         yield lambda done: bar.update(task, completed=min(done, total))
 

@@ -7,6 +7,8 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
+from mcra_gym.support.jit import entry_point, kernel
+
 
 @pytest.fixture
 def load_kernel(tmp_path, monkeypatch):
@@ -38,3 +40,21 @@ def test_a_full_disk_runs_uncached(load_kernel, tmp_path, monkeypatch):
     monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", refuse)
     assert load_kernel()(4) == 8
     assert not list(tmp_path.rglob("*.nb?"))
+
+
+def test_a_switch_leaves_out_the_code_that_it_turns_off(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    @kernel
+    def inner(number, is_on):
+        if is_on:
+            return number.no_such_field
+        return 2 * number
+
+    @kernel
+    def outer(number, is_on):
+        return inner(number, is_on) + inner(3, is_on)
+
+    assert entry_point(outer, 1, False)(4, False) == 14
+    with pytest.raises(numba.TypingError, match="no_such_field"):
+        entry_point(outer, 1, True)
