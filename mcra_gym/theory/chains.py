@@ -12,6 +12,8 @@ from mcra_gym.scenario import capacity
 from mcra_gym.scenario.cancellation import heard_laws, peak, replica_choices
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
+from mcra_gym.support.jit import kernel
+from mcra_gym.support.waiting import waiting
 from mcra_gym.theory.delivered import MAX_EXACT_CHANNELS, delivered_laws
 from mcra_gym.theory.limits import stable_point
 from mcra_gym.theory.success import replica_table
@@ -22,13 +24,34 @@ MAX_UTILIZATION = 0.995  # closer to capacity the chain needs more states than i
 
 
 def h1_backlog(channels: int, load: float, error_prob: float) -> float:
-    """H1's exact mean backlog per channel."""
+    """H1's exact mean backlog per channel.
+
+    Args:
+        channels: M, the number of channels.
+        load: λ, the arrivals per channel and slot.
+        error_prob: γ, the chance that a replica is corrupted.
+
+    Examples:
+        >>> round(theory.h1_backlog(10, load=0.1, error_prob=0.2), 3)
+        0.047
+    """
     chain = BacklogChain(channels, load, error_prob)
     return _oracle_backlog(chain, np.ones(chain.channels + 2, np.int64))
 
 
 def hk_backlog(channels: int, load: float, error_prob: float, formula: str = "exact") -> float:
-    """HK's exact mean backlog per channel."""
+    """HK's exact mean backlog per channel.
+
+    Args:
+        channels: M, the number of channels.
+        load: λ, the arrivals per channel and slot.
+        error_prob: γ, the chance that a replica is corrupted.
+        formula: `exact`, or `appendix` for the paper's, which lets replicas fall independently.
+
+    Examples:
+        >>> round(theory.hk_backlog(10, load=0.1, error_prob=0.2), 3)
+        0.012
+    """
     chain = BacklogChain(channels, load, error_prob)
     return _oracle_backlog(chain, replica_table(channels, error_prob, formula))
 
@@ -102,18 +125,23 @@ class BacklogChain:
         law[:, 0] += np.maximum(1 - sender_law.sum(axis=1), 0)
         return law
 
-    def solve(self, states: int, deliveries_after: Callable[[int], Array]) -> tuple[float, Array]:
-        """The mean backlog, and the relative value of each state, of the chain cut at `states`.
+    def moves(self, deliveries: Array) -> Array:
+        """For a run of backlogs, column M + k has the chance that each grows by k.
 
-        `deliveries_after(a)` gives the law of N_s for each backlog when `a` devices arrive.
+        `deliveries` has the law of N_s for each N that these backlogs and the arrivals can make.
         """
-        fall, rise = self.channels, len(self.arrival_law) - 1
-        moves = np.zeros((states, fall + rise + 1))  # column fall + k: the backlog grows by k
-        for arrivals, chance in enumerate(self.arrival_law):
-            moves[:, arrivals : arrivals + fall + 1] += chance * deliveries_after(arrivals)[:, ::-1]
-        backlog = np.arange(states)
-        target = backlog[:, None] + np.arange(-fall, rise + 1)
-        moves[(target >= states) | (target == backlog[:, None])] = 0  # past the cut is staying put
+        spare = len(self.arrival_law) - 1
+        moves = np.zeros((len(deliveries) - spare, self.channels + 1 + spare))
+        _add_moves(np.ascontiguousarray(deliveries[:, ::-1]), self.arrival_law, moves)
+        return moves
+
+    def solve(self, moves: Array) -> tuple[float, Array]:
+        """The mean backlog, and each state's relative value, of the chain cut after `moves`."""
+        fall, rise, states = self.channels, len(self.arrival_law) - 1, len(moves)
+        backlog, steps = np.arange(states), np.arange(-fall, rise + 1)
+        moves[(steps >= states - backlog[:, None]) | (steps == 0)] = (
+            0  # past the cut is staying put
+        )
 
         # With state 0 left out, both systems are M-matrices and keep tiny backlogs accurate.
         outflow = -moves
@@ -138,6 +166,16 @@ class BacklogChain:
             previous = mean
 
 
+@kernel
+def _add_moves(reversed_laws: Array, arrival_law: Array, moves: Array) -> None:
+    for backlog in range(len(moves)):
+        for arrivals in range(len(arrival_law)):
+            law, growth = reversed_laws[backlog + arrivals], moves[backlog, arrivals:]
+            for column in range(len(law)):
+                growth[column] += arrival_law[arrivals] * law[column]
+
+
+@waiting("computing an exact backlog")
 def _oracle_backlog(chain: BacklogChain, replicas_for: NDArray[np.int64]) -> float:
     channels = chain.channels
 
@@ -147,6 +185,6 @@ def _oracle_backlog(chain: BacklogChain, replicas_for: NDArray[np.int64]) -> flo
         ]
         many = np.arange(channels + 1, states + len(chain.arrival_law))
         laws = np.vstack([*few, chain.deliveries(many, channels / many, 1)])
-        return chain.solve(states, lambda arrivals: laws[arrivals : arrivals + states])[0]
+        return chain.solve(chain.moves(laws[:-1]))[0]
 
     return chain.converged(mean_backlog)

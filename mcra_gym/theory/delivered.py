@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.support import checks
+from mcra_gym.support.waiting import waiting
 
 MAX_EXACT_CHANNELS = 64
 MAX_TRANSMITTERS = 2000
@@ -16,7 +17,18 @@ MAX_TRANSMITTERS = 2000
 def delivered_law(
     transmitters: int, channels: int, error_prob: float, replicas: int
 ) -> NDArray[np.float64]:
-    """P(N_s = d) for d = 0 … min(transmitters, channels)."""
+    """P(N_s = d) for d = 0 … min(transmitters, channels).
+
+    Args:
+        transmitters: how many devices send.
+        channels: M, the number of channels.
+        error_prob: γ, the chance that a replica is corrupted.
+        replicas: K, the replicas of each transmitter.
+
+    Examples:
+        >>> theory.delivered_law(2, channels=4, error_prob=0, replicas=1).tolist()
+        [0.25, 0.0, 0.75]
+    """
     transmitters = checks.whole_number("transmitters", transmitters, 0, MAX_TRANSMITTERS)
     channels = checks.channel_count(channels, MAX_EXACT_CHANNELS)
     replicas = checks.whole_number("replicas", replicas, 1, channels)
@@ -26,6 +38,7 @@ def delivered_law(
 
 
 @lru_cache(maxsize=256)
+@waiting("tabulating deliveries")
 def delivered_laws(channels: int, error_prob: float, replicas: int) -> NDArray[np.float64]:
     """Row n is the law of N_s for n transmitters.
 
@@ -50,11 +63,13 @@ def _law(
     most = min(transmitters, channels)
     moments = [0] * (most + 1)
     for used in range(channels + 1):
-        factor = intact.numerator**used * intact.denominator ** (channels - used)
-        elsewhere = comb(channels - used, replicas)
-        for tagged in range(min(used, most) + 1):
+        elsewhere, top = comb(channels - used, replicas), min(used, most)
+        ways = intact.numerator**used * intact.denominator ** (channels - used)
+        ways *= elsewhere ** (transmitters - top)
+        for tagged in range(top, -1, -1):
             if weight := weights[used][tagged]:
-                moments[tagged] += weight * factor * elsewhere ** (transmitters - tagged)
+                moments[tagged] += weight * ways
+            ways *= elsewhere
     terms = [comb(transmitters, tagged) * moment for tagged, moment in enumerate(moments)]
     # Σ moment_j (x − 1)^j is the generating function; expand it by repeated differences.
     for done in range(most):

@@ -18,7 +18,22 @@ def estimate_devices(
     load: float,
     floor: int = 2,
 ) -> int:
-    """Ñ of the coming slot, from the counts of a slot that was played with (p, K)."""
+    """Ñ of the coming slot, from the counts of a slot that was played with (p, K).
+
+    Args:
+        idle: i, the channels without a replica.
+        single: s, those with one.
+        collided: c, those with more.
+        delivered: N_s, the messages delivered.
+        p: the transmit probability of that slot.
+        replicas: K, the replicas of each transmitter.
+        load: λ, the arrivals per channel and slot.
+        floor: the least estimate.
+
+    Examples:
+        >>> theory.estimate_devices(4, 3, 3, 3, p=1, replicas=1, load=0.1)
+        8
+    """
     named = {"idle": idle, "single": single, "collided": collided}
     idle, single, collided = (whole_number(name, count, 0) for name, count in named.items())
     channels = whole_number(

@@ -12,18 +12,45 @@ from mcra_gym.support.checks import InputError
 
 
 def h1_limit(load: float, error_prob: float) -> float:
-    """Theorem 2: H1's mean backlog per channel."""
+    """Theorem 2: H1's mean backlog per channel.
+
+    Args:
+        load: λ, the arrivals per channel and slot.
+        error_prob: γ, the chance that a replica is corrupted.
+
+    Examples:
+        >>> round(theory.h1_limit(load=0.1, error_prob=0.2), 3)
+        0.044
+    """
     load, error_prob = stable_point(load, error_prob)
     return max(-float(lambertw(-load / (1 - error_prob)).real) - load, 0.0)
 
 
 def hk_limit(load: float, error_prob: float) -> float:
-    """Theorem 3: HK's mean backlog per channel."""
+    """Theorem 3: HK's mean backlog per channel.
+
+    Args:
+        load: λ, the arrivals per channel and slot.
+        error_prob: γ, the chance that a replica is corrupted.
+
+    Examples:
+        >>> round(theory.hk_limit(load=0.1, error_prob=0.2), 4)
+        0.0033
+    """
     return math.exp(_best_replicas(load, error_prob)[1])
 
 
 def hk_limit_replicas(load: float, error_prob: float) -> int:
-    """Theorem 3: K*, the number of replicas that reaches `hk_limit`."""
+    """Theorem 3: K*, the number of replicas that reaches `hk_limit`.
+
+    Args:
+        load: λ, the arrivals per channel and slot.
+        error_prob: γ, the chance that a replica is corrupted.
+
+    Examples:
+        >>> theory.hk_limit_replicas(load=0.1, error_prob=0.2)
+        8
+    """
     return _best_replicas(load, error_prob)[0]
 
 

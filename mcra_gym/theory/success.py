@@ -21,7 +21,19 @@ FORMULAS = ("exact", "appendix")
 def success_probability(
     devices: int, channels: int, error_prob: float, replicas: int, formula: str = "exact"
 ) -> float:
-    """p_s: the chance that a given one of `devices` transmitters is delivered."""
+    """p_s: the chance that a given one of `devices` transmitters is delivered.
+
+    Args:
+        devices: N, the number of transmitters.
+        channels: M, the number of channels.
+        error_prob: γ, the chance that a replica is corrupted.
+        replicas: K, the replicas of each transmitter.
+        formula: `exact`, or `appendix` for the paper's, which lets replicas fall independently.
+
+    Examples:
+        >>> round(theory.success_probability(2, channels=10, error_prob=0, replicas=5), 3)
+        0.996
+    """
     free, log_loss = _free_law_and_log_loss(devices, channels, error_prob, replicas, formula)
     return min(float(free @ -np.expm1(log_loss)), 1.0)
 
@@ -29,20 +41,53 @@ def success_probability(
 def loss_probability(
     devices: int, channels: int, error_prob: float, replicas: int, formula: str = "exact"
 ) -> float:
-    """1 − p_s, accurate also where p_s rounds to 1."""
+    """1 − p_s, accurate also where p_s rounds to 1.
+
+    Args:
+        devices: N, the number of transmitters.
+        channels: M, the number of channels.
+        error_prob: γ, the chance that a replica is corrupted.
+        replicas: K, the replicas of each transmitter.
+        formula: `exact`, or `appendix` for the paper's, which lets replicas fall independently.
+
+    Examples:
+        >>> round(theory.loss_probability(2, channels=10, error_prob=0, replicas=5), 3)
+        0.004
+    """
     free, log_loss = _free_law_and_log_loss(devices, channels, error_prob, replicas, formula)
     return min(float(free @ np.exp(log_loss)), 1.0)
 
 
 def optimal_replicas(devices: int, channels: int, error_prob: float, formula: str = "exact") -> int:
-    """f(N, M, γ): the K with the highest p_s, and the smaller K on a tie."""
+    """f(N, M, γ): the K with the highest p_s, and the smaller K on a tie.
+
+    Args:
+        devices: N, the number of transmitters.
+        channels: M, the number of channels.
+        error_prob: γ, the chance that a replica is corrupted.
+        formula: `exact`, or `appendix` for the paper's, which lets replicas fall independently.
+
+    Examples:
+        >>> theory.optimal_replicas(2, channels=10, error_prob=0.2)
+        5
+    """
     devices = checks.whole_number("devices", devices, 0)
     table = replica_table(channels, error_prob, formula)
     return int(table[min(devices, len(table) - 1)])
 
 
 def replica_table(channels: int, error_prob: float, formula: str = "exact") -> NDArray[np.int64]:
-    """f(N, M, γ) for N = 0 … M + 1. N = 0 counts as 1, and every N above M has K = 1."""
+    """f(N, M, γ) for N = 0 … M + 1. N = 0 counts as 1, and every N above M has K = 1.
+
+    Args:
+        channels: M, the number of channels.
+        error_prob: γ, the chance that a replica is corrupted.
+        formula: `exact`, or `appendix` for the paper's, which lets replicas fall independently.
+
+    Examples:
+        >>> theory.replica_table(4, error_prob=0.2).tolist()
+        [4, 4, 2, 1, 1, 1]
+    """
     error_probs = (checks.error_probability(error_prob),)
     return np.array(replica_tables(checks.channel_count(channels), error_probs, formula)[0])
 
