@@ -24,10 +24,16 @@ def controller_names() -> list[str]:
 
 
 def load_controller(source: Any) -> Controller:
-    """Accepts a name, `module:Class`, a path, a class, a controller object or an SB3 model.
+    """The controller that `source` stands for.
 
-    A name or `module:Class` may have literal arguments, as in `Fixed(p=0.5, replicas=1)`.
-    A path is a training folder, an agent's `.json`, or an SB3 `.zip`. Loading a `.zip` runs code.
+    Args:
+        source: a name or `module:Class`, with any literal arguments; a class, a controller object
+            or an SB3 model; or the path of a training folder, an agent's `.json` or an SB3 `.zip`.
+            Loading a `.zip` runs code.
+
+    Examples:
+        >>> mcra_gym.load_controller("Fixed(p=0.5, replicas=2)").replicas
+        2
     """
     if isinstance(source, str | os.PathLike):
         source = _find(source)

@@ -45,7 +45,7 @@ def new_trackers(setting: Setting, lanes: int) -> NDArray[np.void]:
     return trackers
 
 
-@kernel
+@inline
 def track(tracker: Record, seen: Record) -> None:
     """Take in one slot. Slot 0 starts the estimates afresh."""
     if seen.slot == 0:

@@ -22,8 +22,16 @@ _NEAR = 0.2  # the relative error in p or K that passes quietly: a little over h
 def as_policy(controller: Any, env: Any) -> "ControllerPolicy":
     """`controller` as a policy that acts in `env`, with the `predict` of Stable-Baselines3.
 
-    `controller` is anything that `load_controller` takes. `env` is a single, vector or SB3
-    environment in any mode, with or without wrappers.
+    Args:
+        controller: anything that `load_controller` takes.
+        env: a single, vector or SB3 environment in any mode, with or without wrappers.
+
+    Examples:
+        >>> env = gymnasium.make("MCRA-v0")
+        >>> observation, _ = env.reset(seed=0)
+        >>> action, _ = mcra_gym.as_policy("A1", env).predict(observation)
+        >>> action.tolist()  # p, K
+        [1.0, 1.0]
     """
     return ControllerPolicy(controller, env)
 

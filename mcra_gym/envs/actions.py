@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from mcra_gym.channel.simulator import is_control, refuse_control, rounded_control
 from mcra_gym.control.tracking import TRACKER
-from mcra_gym.support.checks import InputError, warn
+from mcra_gym.support.checks import MAX_CHANNELS, InputError, warn
 from mcra_gym.support.jit import inline, kernel
 
 P_DECADES = 4  # normalized and discrete actions reach down to p = 10^-4
+LOGS = np.log(np.arange(MAX_CHANNELS + 1).clip(1))  # of each M or K, for kernels to look up
 _SEQUENCES, _NUMBERS = (list, tuple), (float, int)
 _NO_TRACKERS = np.zeros(0, TRACKER)
 
@@ -186,7 +187,7 @@ ACTION_MODES = {
 
 def fits_any_channels(obs_mode: str, action_mode: str) -> bool:
     """Whether the spaces and their meaning are the same for every M."""
-    return ACTION_MODES[action_mode].is_normalized and obs_mode in ("features", "history")
+    return ACTION_MODES[action_mode].is_normalized and obs_mode not in ("counts", "oracle")
 
 
 @inline
@@ -216,8 +217,13 @@ def first_clipped_pair(pairs: NDArray[np.float64]) -> int:
 def decode(first: float, second: float, is_normalized: bool, channels: int) -> tuple[float, int]:
     if is_normalized:
         first = 1.0 if first >= 0 else 10.0 ** (P_DECADES * max(first, -1.0))
-        second = 1.0 if second <= 0 else float(channels) ** min(second, 1.0)
+        second = 1.0 if second <= 0 else _power(channels, second)
     return rounded_control(first, second)
+
+
+@inline
+def _power(channels: int, exponent: float) -> float:
+    return math.exp(min(exponent, 1.0) * LOGS[np.uint32(channels)])
 
 
 @kernel
@@ -232,7 +238,7 @@ def _decode_in_place(
 @inline
 def decode_relative(first: float, second: float, channels: int, active: float) -> tuple[float, int]:
     p = 2.0 ** (min(max(first, -1.0), 1.0) / 2) * channels / (active + 1)
-    replicas = 1.0 if second <= -0.5 else float(channels) ** min((second + 0.5) / 1.5, 1.0)
+    replicas = 1.0 if second <= -0.5 else _power(channels, (second + 0.5) / 1.5)
     return rounded_control(p, replicas)
 
 

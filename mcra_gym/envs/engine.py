@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel.dynamics import active_devices, advance_lane, start_lane
+from mcra_gym.channel.feed import next_seed
 from mcra_gym.channel.simulator import Simulator
-from mcra_gym.channel.state import State, any_extended, of_lane
+from mcra_gym.channel.state import State, of_lane
 from mcra_gym.control import Setting
 from mcra_gym.envs.actions import (
     ACTION_MODES,
@@ -25,10 +26,12 @@ from mcra_gym.envs.observations import (
     Observer,
     new_observer,
     observation_space,
-    observe,
+    take_in,
     with_setting,
+    write_observation,
 )
 from mcra_gym.envs.regret import MEMO, check_regret, regret_reward, situation_of
+from mcra_gym.envs.systems import Systems
 from mcra_gym.envs.upcoming import Upcoming
 from mcra_gym.scenario import Scenario, make_scenario
 from mcra_gym.scenario.options import KEYWORDS
@@ -80,6 +83,7 @@ class Engine:
         /,
         *,
         scenario: str | Scenario | None = None,
+        systems: Any = None,
         obs_mode: str = "counts",
         action_mode: str = "literal",
         reward_mode: str = "backlog",
@@ -119,17 +123,29 @@ class Engine:
         self.state = self.simulator.state
         observer = new_observer(self.obs_mode, setting, self.lanes, self.actions.is_relative)
         self.arrays: Arrays = (self.state, observer, np.array([task], _TASK))
+        remembers = len(observer.memory) > 0 or len(observer.trackers) > 0
+        self._is_rich = remembers or self.reward_mode == "regret"
         modes = {name: getattr(self, name) for name in MODE_NAMES}
         self.upcoming = Upcoming(scenario, self.lanes, modes)
+        self.systems = None if systems is None else Systems(systems, self.upcoming, keywords)
         self.seeds: list[int | None] = [None] * self.lanes
         self.starts = np.zeros(self.lanes, np.int64)  # by `start`; a step's own are not counted
 
     @property
     def scenario(self) -> Scenario:
-        """That of the coming episodes. `simulator.scenarios` has those of the running ones."""
-        if self.upcoming.shared is None:
+        """`lane_scenario`, if it is the same for all lanes."""
+        if self.upcoming.shared is None or (self.systems and self.lanes > 1):
             raise AttributeError("the lanes have different scenarios: use get_attr('scenario')")
-        return self.upcoming.shared
+        return self.lane_scenario(0)
+
+    @property
+    def switches(self) -> tuple[bool, bool]:
+        """The kernels' `extended` and `rich`: whether the system and the modes need all code."""
+        return self.simulator.is_extended, self._is_rich
+
+    def lane_scenario(self, lane: int) -> Scenario:
+        """That of the coming episode, or of the running one where each episode draws its own."""
+        return (self.simulator if self.systems else self.upcoming).scenarios[lane]
 
     def seed(self, seeds: Mapping[int, int]) -> None:
         """Restart the random streams of some lanes, which ends the rule of their `np_random`."""
@@ -141,21 +157,30 @@ class Engine:
     def new_observations(self) -> NDArray[np.float32]:
         return np.empty(self._batch_shape, np.float32)
 
+    def observations(self) -> NDArray[np.float32]:
+        """Those of the last step or start, once more."""
+        observations = self.new_observations()
+        _show_lanes(self.arrays, observations)
+        return observations
+
     def start(self, mask: NDArray[np.bool_], observations: NDArray[np.float32]) -> None:
         """Begin an episode in the lanes of `mask`, and write their rows of `observations`."""
         self._prepare(mask)
-        _start_lanes(self.arrays, np.array(mask), observations)
+        switches = self.switches
+        _start_kernel(*switches)(self.arrays, np.array(mask, bool), observations, *switches)
         self.starts += mask
 
     def step(self, actions: Any) -> Step:
         """Step every lane; one that is past its time limit starts afresh instead, with reward 0."""
         lanes, pairs = self.lanes, self.actions.pairs(actions, self.lanes)
-        if self.simulator.needs_upkeep or self.upcoming.waiting or self.upcoming.generators:
+        upcoming = self.upcoming
+        if self.simulator.needs_upkeep or upcoming.waiting or upcoming.generators or self.systems:
             self._prepare_step(pairs)
         observations, rewards = self.new_observations(), np.empty(lanes)
         truncated, infos = np.empty(lanes, bool), self._new_infos()
-        finished, odd_lane = _batch_step_kernel()(
-            self.arrays, pairs, observations, rewards, truncated, infos
+        switches = self.switches
+        finished, odd_lane = _batch_step_kernel(*switches)(
+            self.arrays, pairs, observations, rewards, truncated, infos, *switches
         )
         if finished < 0:
             self.actions.refuse(*pairs[odd_lane])
@@ -179,13 +204,18 @@ class Engine:
     def _prepare(self, mask: NDArray[np.bool_]) -> None:
         """Do what kernels cannot for the lanes of `mask`, which are about to start."""
         simulator, upcoming = self.simulator, self.upcoming
-        if not (simulator.feed or upcoming.waiting or upcoming.generators):
+        if not (simulator.feed or upcoming.waiting or upcoming.generators or self.systems):
             return
         lanes = np.flatnonzero(mask).tolist()
         if governed := [lane for lane in lanes if lane in upcoming.generators]:
             seeds = [int(upcoming.generators[lane].integers(2**63)) for lane in governed]
             simulator.seed(seeds, governed)
-        if changes := upcoming.take_changes(lanes):
+        if self.systems:
+            seeds = [next_seed(self.state.traffic_streams, lane) for lane in lanes]
+            changes = self.systems.draw(lanes, seeds)
+        else:
+            changes = upcoming.take_changes(lanes)
+        if changes:
             simulator.change(changes)
             _, observer, task = self.arrays
             for scenario, group in changes:
@@ -210,29 +240,39 @@ class Engine:
 
 
 @cache
-def _batch_step_kernel() -> Callable[..., tuple[int, int]]:
+def _start_kernel(*switches: bool) -> Callable[..., None]:
     sample = Engine(2)
-    outputs = sample.new_observations(), np.empty(2), np.empty(2, bool), sample._new_infos()
-    return entry_point(_step_lanes, sample.arrays, np.empty((2, 2)), *outputs)
+    mask = np.ones(2, bool)
+    return entry_point(_start_lanes, sample.arrays, mask, sample.new_observations(), *switches)
 
 
 @cache
-def single_step_kernel() -> Callable[..., tuple[bool, float, float, Counts]]:
+def _batch_step_kernel(*switches: bool) -> Callable[..., tuple[int, int]]:
+    sample = Engine(2)
+    outputs = sample.new_observations(), np.empty(2), np.empty(2, bool), sample._new_infos()
+    return entry_point(_step_lanes, sample.arrays, np.empty((2, 2)), *outputs, *switches)
+
+
+@cache
+def single_step_kernel(*switches: bool) -> Callable[..., tuple[bool, float, float, Counts]]:
     """Steps lane 0, and returns (whether the action was in range, reward, p, counts)."""
-    return entry_point(_step_single, Engine(1).arrays, 0.0, 0.0, np.empty(4, np.float32))
+    out = np.empty(4, np.float32)
+    return entry_point(_step_single, Engine(1).arrays, 0.0, 0.0, out, *switches)
 
 
 @inline
-def _step(arrays: Arrays, lane: int, first: float, second: float, extended: bool) -> float:
+def step_lane(
+    arrays: Arrays, lane: int, first: float, second: float, extended: bool, rich: bool
+) -> float:
     state, task = arrays[0], arrays[2][0]
     rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
     backlog_before, situation = hidden.backlog, situation_of(rules, hidden, seen)
-    if extended and task.is_relative:
+    if rich and task.is_relative:
         p, replicas = decode_relative(first, second, seen.channels, arrays[1].trackers[lane].active)
     else:
         p, replicas = decode(first, second, task.is_normalized, seen.channels)
     advance_lane(state, lane, p, replicas, extended)
-    if extended and task.reward_mode == _REGRET:
+    if rich and task.reward_mode == _REGRET:
         return regret_reward(task, situation, seen.p, seen.replicas)
     energy: float = rules.energy_price * hidden.replicas_sent
     penalty = rules.drop_penalty * hidden.dropped if extended else 0.0
@@ -243,9 +283,15 @@ def _step(arrays: Arrays, lane: int, first: float, second: float, extended: bool
 
 
 @inline
-def _observe(arrays: Arrays, lane: int, out: NDArray[np.float32]) -> None:
-    state = arrays[0]
-    observe(arrays[1], lane, state.seen[lane], active_devices(state.hidden[lane]), out)
+def show_lane(arrays: Arrays, lane: int, out: NDArray[np.float32], rich: bool) -> None:
+    seen, active = arrays[0].seen[lane], active_devices(arrays[0].hidden[lane])
+    write_observation(arrays[1], lane, seen, active, out, rich)
+
+
+@kernel
+def _show_lanes(arrays: Arrays, out: NDArray[np.float32]) -> None:
+    for lane in range(len(out)):
+        show_lane(arrays, lane, out[lane], True)
 
 
 @inline
@@ -264,11 +310,15 @@ def _counts(state: State, lane: int) -> Counts:
 
 
 @kernel
-def _start_lanes(arrays: Arrays, mask: NDArray[np.bool_], out: NDArray[np.float32]) -> None:
+def _start_lanes(
+    arrays: Arrays, mask: NDArray[np.bool_], out: NDArray[np.float32], extended: bool, rich: bool
+) -> None:
     for lane in range(len(mask)):
         if mask[lane]:
-            start_lane(arrays[0], lane)
-            _observe(arrays, lane, out[lane])
+            start_lane(arrays[0], lane, extended)
+            if rich:
+                take_in(arrays[1], lane, arrays[0].seen[lane])
+            show_lane(arrays, lane, out[lane], rich)
 
 
 @kernel
@@ -279,6 +329,8 @@ def _step_lanes(
     rewards: NDArray[np.float64],
     truncated: NDArray[np.bool_],
     infos: Infos,
+    extended: bool,
+    rich: bool,
 ) -> tuple[int, int]:
     """Returns how many lanes reached the limit, and the first lane with a clipped action or −1.
 
@@ -288,41 +340,40 @@ def _step_lanes(
     bad = first_bad_pair(pairs, task.is_normalized, task.max_channels)
     if bad >= 0:
         return -1, bad
-    if any_extended(state) or task.is_relative or task.reward_mode == _REGRET:
-        _advance_lanes(arrays, pairs, rewards, True)
-    else:
-        _advance_lanes(arrays, pairs, rewards, False)
+    for lane in range(len(pairs)):
+        if state.seen[lane].slot >= task.time_limit:
+            start_lane(state, lane, extended)
+            rewards[lane] = 0.0
+        else:
+            rewards[lane] = step_lane(arrays, lane, pairs[lane, 0], pairs[lane, 1], extended, rich)
+    if rich:  # short loops let the processor overlap the lanes
+        for lane in range(len(pairs)):
+            take_in(arrays[1], lane, state.seen[lane])
     finished = 0
     for lane in range(len(pairs)):
-        _observe(arrays, lane, observations[lane])
+        show_lane(arrays, lane, observations[lane], rich)
         _write_info(state, lane, infos)
         truncated[lane] = state.seen[lane].slot >= task.time_limit
         finished += truncated[lane]
     return finished, first_clipped_pair(pairs) if task.is_normalized else -1
 
 
-@inline
-def _advance_lanes(
-    arrays: Arrays, pairs: NDArray[np.float64], rewards: NDArray[np.float64], extended: bool
-) -> None:
-    state, time_limit = arrays[0], arrays[2][0].time_limit
-    for lane in range(len(pairs)):
-        if state.seen[lane].slot >= time_limit:
-            start_lane(state, lane)
-            rewards[lane] = 0.0
-        else:
-            rewards[lane] = _step(arrays, lane, pairs[lane, 0], pairs[lane, 1], extended)
-
-
 @kernel
 def _step_single(
-    arrays: Arrays, first: float, second: float, out: NDArray[np.float32]
+    arrays: Arrays,
+    first: float,
+    second: float,
+    out: NDArray[np.float32],
+    extended: bool,
+    rich: bool,
 ) -> tuple[bool, float, float, Counts]:
     state, task = arrays[0], arrays[2][0]
     in_range, reward = is_pair(first, second, task.is_normalized, task.max_channels), 0.0
     if in_range:
-        reward = _step(arrays, 0, first, second, True)
-        _observe(arrays, 0, out)
+        reward = step_lane(arrays, 0, first, second, extended, rich)
+        if rich:
+            take_in(arrays[1], 0, state.seen[0])
+        show_lane(arrays, 0, out, rich)
     return in_range, reward, state.seen[0].p, _counts(state, 0)
 
 

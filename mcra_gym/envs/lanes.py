@@ -19,7 +19,7 @@ class LaneAttributes(Attributes):
 
     def _get(self, lane: int, name: str) -> Any:
         engine = self.engine
-        scenario, generator = engine.upcoming.scenarios[lane], engine.upcoming.generators.get(lane)
+        scenario, generator = engine.lane_scenario(lane), engine.upcoming.generators.get(lane)
         if lane in self._labels.get(name, ()):
             return self._labels[name][lane]
         if name in KEYWORDS:

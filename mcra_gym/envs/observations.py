@@ -7,26 +7,39 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from mcra_gym.channel.state import of_lane, with_row
+from mcra_gym.channel.state import of_lane, widened, with_row
 from mcra_gym.control import Setting
 from mcra_gym.control.tracking import new_trackers, track
-from mcra_gym.envs.actions import P_DECADES
+from mcra_gym.envs import outlook
+from mcra_gym.envs.actions import LOGS
+from mcra_gym.envs.outlook import LOG_P_RANGE, SYSTEM_NAMES, remember, write_outlook
 from mcra_gym.support.checks import InputError
-from mcra_gym.support.jit import Record, inline, kernel, record_type
+from mcra_gym.support.jit import Record, inline, kernel, move, record_type
 
-OBS_MODES = ("counts", "history", "features", "oracle")
-_COUNTS, _HISTORY, _FEATURES, _ORACLE = range(4)
+OBS_MODES = ("counts", "history", "features", "oracle", "system")
+TRACKED_MODES = ("features", "system")  # they keep the running estimates
+_COUNTS, _HISTORY, _FEATURES, _ORACLE, _SYSTEM = range(5)
 
 HISTORY_SLOTS = 4
 _SLOT_ENTRIES = ("idle", "single", "collided", "delivered", "log_p", "log_replicas")
 _PER_SLOT = len(_SLOT_ENTRIES)
 _HISTORY_SIZE = HISTORY_SLOTS * _PER_SLOT
-_LOG_P_RANGE = P_DECADES * math.log(10)
 
-_LAYOUT = record_type(mode="i8", size="i8", max_channels="i8", interval="i8", channels_vary="?")
+# Of each number of channels, since a division costs more than a look-up.
+_INVERSES, _INVERSE_LOGS = 1 / np.arange(len(LOGS)).clip(1), 1 / LOGS.clip(1e-9)
+
+_LAYOUT = record_type(
+    mode="i8",
+    size="i8",
+    max_channels="i8",
+    interval="i8",
+    channels_vary="?",
+    conditions_change="?",
+    cell=outlook.CELL,
+)
 
 
-class Estimates(NamedTuple):
+class Crowd(NamedTuple):
     """The entries of `features` that follow the history, before they are clipped to [−1, 1]."""
 
     crowding_wide: float  # the estimate of N over M, on four scales
@@ -37,6 +50,11 @@ class Estimates(NamedTuple):
     backlog: float
     sure_backlog: float
     surprise: float
+
+
+class Conditions(NamedTuple):
+    """The last entries, which in the paper's model stay as they are."""
+
     utilization: float
     log_arrival_rate: float
     error_prob: float
@@ -45,25 +63,28 @@ class Estimates(NamedTuple):
     interval_phase: float
 
 
-_ESTIMATES = len(Estimates._fields)
 FEATURE_NAMES = (
     *(f"{name}_{age}" for age in range(1, HISTORY_SLOTS + 1) for name in _SLOT_ENTRIES),
-    *Estimates._fields,
+    *Crowd._fields,
+    *Conditions._fields,
 )
+_FEATURES_SIZE = len(FEATURE_NAMES)
 
 
 class Observer(NamedTuple):
     """A mode, with what it remembers of each lane."""
 
     layout: NDArray[np.void]  # read it with `of_lane`
-    history: NDArray[np.float32]
+    memory: NDArray[np.float32]  # a row for each lane, unless the mode has none
     trackers: NDArray[np.void]
 
 
 def observation_space(obs_mode: str, setting: Setting) -> spaces.Box:
     varying = int(setting.channels_vary)
     if obs_mode == "features":
-        return spaces.Box(-1, 1, (_HISTORY_SIZE + _ESTIMATES,), np.float32)
+        return spaces.Box(-1, 1, (_FEATURES_SIZE,), np.float32)
+    if obs_mode == "system":
+        return spaces.Box(-1, 1, (len(SYSTEM_NAMES),), np.float32)
     if obs_mode == "history":
         return spaces.Box(0, 1, (_HISTORY_SIZE + varying,), np.float32)
     high = [setting.max_channels] * (4 + varying) + [2.0**63] * (obs_mode == "oracle")
@@ -73,8 +94,10 @@ def observation_space(obs_mode: str, setting: Setting) -> spaces.Box:
 def mode_of_space(space: spaces.Space[Any]) -> str:
     """The mode whose observation space `space` is."""
     if isinstance(space, spaces.Box) and len(space.shape) == 1:
-        if space.shape[0] == _HISTORY_SIZE + _ESTIMATES:
+        if space.shape[0] == _FEATURES_SIZE:
             return "features"
+        if space.shape[0] == len(SYSTEM_NAMES):
+            return "system"
         if space.shape[0] - _HISTORY_SIZE in (0, 1):
             return "history"
         if space.shape[0] in (4, 5, 6):
@@ -85,11 +108,14 @@ def mode_of_space(space: spaces.Space[Any]) -> str:
 def new_observer(obs_mode: str, setting: Setting, lanes: int, tracks: bool = False) -> Observer:
     """With `tracks`, it keeps the running estimates also where the mode does not show them."""
     mode, (size,) = OBS_MODES.index(obs_mode), observation_space(obs_mode, setting).shape
+    columns = outlook.memory_size(setting) if mode == _SYSTEM else size
+    is_hidden = setting.load is None or setting.error_prob is None
+    changes = is_hidden or setting.channels_vary or setting.feedback_interval > 1
     layout = (mode, size, setting.max_channels, setting.feedback_interval, setting.channels_vary)
     return Observer(
-        np.array([layout], _LAYOUT),
-        np.zeros((lanes if mode in (_HISTORY, _FEATURES) else 0, _HISTORY_SIZE), np.float32),
-        new_trackers(setting, lanes if tracks or mode == _FEATURES else 0),
+        np.array([(*layout, changes, outlook.cell_of(setting))], _LAYOUT),
+        np.zeros((0 if mode in (_COUNTS, _ORACLE) else lanes, columns), np.float32),
+        new_trackers(setting, lanes if tracks or obs_mode in TRACKED_MODES else 0),
     )
 
 
@@ -100,29 +126,48 @@ def with_setting(
     fresh = new_observer(OBS_MODES[observer.layout["mode"][0]], setting, 1, tracks=True)
     if len(observer.trackers):
         observer.trackers[lanes] = fresh.trackers
-    return observer._replace(layout=with_row(observer.layout, fresh.layout, lanes, all_lanes))
+    return observer._replace(
+        layout=with_row(observer.layout, fresh.layout, lanes, all_lanes),
+        memory=widened(observer.memory, fresh.memory.shape[1]),
+    )
 
 
 @inline
-def observe(
-    observer: Observer, lane: int, seen: Record, active: int, out: NDArray[np.float32]
-) -> None:
-    """Take in one slot and write the lane's observation. Only `oracle` reads `active`."""
+def take_in(observer: Observer, lane: int, seen: Record) -> None:
+    """Let the lane's memory follow one slot."""
     layout = of_lane(observer.layout, lane)
     if len(observer.trackers) > 0:
         track(observer.trackers[lane], seen)
-    if layout.mode == _COUNTS or layout.mode == _ORACLE:
+    if layout.mode == _SYSTEM:
+        remember(observer.memory[lane], layout.cell, observer.trackers[lane], seen)
+    elif layout.mode == _FEATURES or layout.mode == _HISTORY:
+        memory = observer.memory[lane]
+        _add_to_history(memory, seen)
+        if layout.mode == _FEATURES:
+            _note_estimates(observer.trackers[lane], seen, layout, memory[_HISTORY_SIZE:])
+
+
+@inline
+def write_observation(
+    observer: Observer, lane: int, seen: Record, active: int, out: NDArray[np.float32], rich: bool
+) -> None:
+    """Only `oracle` reads `active`. The switch `rich` may be off if nothing is taken in."""
+    layout = of_lane(observer.layout, lane)
+    if not rich or layout.mode == _COUNTS or layout.mode == _ORACLE:
         out[0], out[1], out[2], out[3] = seen.idle, seen.single, seen.collided, seen.delivered
         if layout.channels_vary:
             out[4] = seen.channels
         if layout.mode == _ORACLE:
             out[layout.size - 1] = active
-        return
-    _write_history(observer.history[lane], seen, out)
-    if layout.mode == _FEATURES:
-        _write_estimates(observer.trackers[lane], seen, layout.interval, out[_HISTORY_SIZE:])
-    elif layout.channels_vary:
-        out[_HISTORY_SIZE] = seen.channels / layout.max_channels
+    elif layout.mode == _FEATURES:
+        move(out, observer.memory[lane], _FEATURES_SIZE)
+    elif layout.mode == _HISTORY:
+        move(out, observer.memory[lane], _HISTORY_SIZE)
+        if layout.channels_vary:
+            out[_HISTORY_SIZE] = seen.channels / layout.max_channels
+    else:
+        memory, tracker = observer.memory[lane], observer.trackers[lane]
+        write_outlook(memory, layout.cell, layout.interval, tracker, seen, out)
 
 
 @kernel
@@ -130,52 +175,65 @@ def observe_all(
     observer: Observer, seen: NDArray[np.void], active: NDArray[np.int64], out: NDArray[np.float32]
 ) -> None:
     for lane in range(len(seen)):
-        observe(observer, lane, seen[lane], active[lane], out[lane])
+        take_in(observer, lane, seen[lane])
+        write_observation(observer, lane, seen[lane], active[lane], out[lane], True)
 
 
-@kernel
-def _write_history(history: NDArray[np.float32], seen: Record, out: NDArray[np.float32]) -> None:
+@inline
+def _add_to_history(history: NDArray[np.float32], seen: Record) -> None:
     """Newest slot first: the counts over M, then the announced p and K on log scales."""
-    if seen.slot > 0:
-        for position in range(_HISTORY_SIZE - 1, _PER_SLOT - 1, -1):
-            history[position] = history[position - _PER_SLOT]
-    share = 1 / (seen.idle + seen.single + seen.collided)
+    move(history[_PER_SLOT:], history, _HISTORY_SIZE - _PER_SLOT)
+    channels = np.uint32(seen.idle + seen.single + seen.collided)
+    share = _INVERSES[channels]
     history[0], history[1] = seen.idle * share, seen.single * share
     history[2], history[3] = seen.collided * share, seen.delivered * share
-    history[4] = history[5] = 0.0
+    history[4] = 0.0
     if seen.announced_p < 1:
-        history[4] = min(-math.log(seen.announced_p) / _LOG_P_RANGE, 1.0)
-    if seen.announced_replicas > 1:
-        history[5] = min(math.log(seen.announced_replicas) / abs(math.log(share)), 1.0)
+        history[4] = min(math.log(seen.announced_p) * (-1 / LOG_P_RANGE), 1.0)
+    history[5] = min(LOGS[np.uint32(seen.announced_replicas)] * _INVERSE_LOGS[channels], 1.0)
     if seen.slot == 0:
         for position in range(_PER_SLOT, _HISTORY_SIZE):
             history[position] = history[position - _PER_SLOT]
-    for position in range(_HISTORY_SIZE):
-        out[position] = history[position]
 
 
-@kernel
-def _write_estimates(
-    tracker: Record, seen: Record, interval: int, out: NDArray[np.float32]
+@inline
+def _note_estimates(
+    tracker: Record, seen: Record, layout: Record, out: NDArray[np.float32]
 ) -> None:
-    channels, active, rate = seen.channels, tracker.active, tracker.arrival_rate
-    log_channels = math.log(channels)
-    log_crowding = math.log(active + 1) - log_channels
-    estimates = Estimates(
-        crowding_wide=log_crowding / _LOG_P_RANGE,
+    channels, active, variance = np.uint32(seen.channels), tracker.active, tracker.active_variance
+    log_crowding = math.log(active + 1) - LOGS[channels]
+    crowd = Crowd(
+        crowding_wide=log_crowding * (1 / LOG_P_RANGE),
         crowding_narrow=log_crowding / 2,
-        crowding_in_channels=log_crowding / max(log_channels, 0.5),
-        crowding_linear=(active - channels) / channels,
-        uncertainty=(tracker.active_variance - active) / (tracker.active_variance + active + 1e-9),
+        crowding_in_channels=log_crowding * min(_INVERSE_LOGS[channels], 2.0),
+        crowding_linear=active * _INVERSES[channels] - 1,
+        uncertainty=(variance - active) / (variance + active + 1e-9),
         backlog=2 * tracker.backlog / (tracker.backlog + 2) - 1,
         sure_backlog=tracker.sure_backlog / 2 - 1,
         surprise=tracker.surprise / 2,
+    )
+    _write_clipped(crowd, out)
+    if seen.slot == 0 or layout.conditions_change:
+        _note_conditions(tracker, seen, layout.interval, out[len(crowd) :])
+
+
+@kernel
+def _note_conditions(
+    tracker: Record, seen: Record, interval: int, out: NDArray[np.float32]
+) -> None:
+    channels, rate = seen.channels, tracker.arrival_rate
+    conditions = Conditions(
         utilization=2 * rate * math.e / (channels * (1 - tracker.error_prob)) - 1,
         log_arrival_rate=math.log(rate + 1e-9) / 4,
         error_prob=3 * tracker.error_prob / (tracker.error_prob + 0.5) - 1,
-        log_channels=log_channels / math.log(32) - 1,
+        log_channels=LOGS[channels] / math.log(32) - 1,
         inverse_channels=8 / channels - 1,
         interval_phase=seen.slot % interval / interval if interval > 1 else 0.0,
     )
-    for position in range(_ESTIMATES):
-        out[position] = min(max(estimates[position], -1.0), 1.0)
+    _write_clipped(conditions, out)
+
+
+@inline
+def _write_clipped(values: tuple[float, ...], out: NDArray[np.float32]) -> None:
+    for position in range(len(values)):
+        out[position] = min(max(values[position], -1.0), 1.0)

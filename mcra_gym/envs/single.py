@@ -26,7 +26,7 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
 
     ## Observations
     (i, s, c, N_s): the idle, single and collided channels and the delivered messages.
-    `obs_mode` is `counts`, `history`, `features` or `oracle`.
+    `obs_mode` is `counts`, `history`, `features`, `system` or `oracle`.
 
     ## Reward
     Minus the backlog per channel. `reward_mode` is `backlog`, `drift`, `throughput` or `regret`.
@@ -39,8 +39,9 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
     Episodes never terminate. The registered time limit truncates them.
 
     ## Arguments
-    The three modes; `scenario`, a name or a `Scenario`; and the keywords of `Scenario`, among them
-    `channels=10`, `load=0.1` and `error_prob=0.2`. See docs/environment.md.
+    The three modes; `scenario`, a name or a `Scenario`; the keywords of `Scenario`, among them
+    `channels=10`, `load=0.1` and `error_prob=0.2`; and `systems`, from which each episode draws
+    its own. See docs/environment.md.
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": FRAMES_PER_SECOND}  # noqa: RUF012
@@ -80,8 +81,9 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
         if engine.simulator.needs_upkeep:
             engine.keep_up()
         observation = np.empty(self._shape, _FLOAT32)
-        in_range, reward, p, counts = single_step_kernel()(
-            engine.arrays, first, second, observation
+        extended, rich = engine.switches
+        in_range, reward, p, counts = single_step_kernel(extended, rich)(
+            engine.arrays, first, second, observation, extended, rich
         )
         if not in_range:
             engine.actions.refuse(first, second)

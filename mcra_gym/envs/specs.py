@@ -23,6 +23,8 @@ def json_value(value: Any) -> Any:
     value = traffic_fields(value) or value
     if isinstance(value, Mapping):
         return {name: json_value(item) for name, item in value.items()}
+    if isinstance(value, list | tuple) and value and isinstance(value[0], str | Scenario | Mapping):
+        return [json_value(item) for item in value]
     if isinstance(value, enum.Enum):
         return value.value
     plain = checks.plain(value)

@@ -41,13 +41,16 @@ class Upcoming:
             if keywords := by_lane[lane]:
                 old = self.scenarios[lane]
                 if (key := (id(old), id(keywords))) not in made:
-                    made[key] = self._checked(old.changed(**keywords))
+                    made[key] = self.checked(old.changed(**keywords))
                 changes[lane] = made[key]
         for scenario in made.values():
-            if scenario.overloaded and "overload" not in self._warned:
-                self._warned.add("overload")
-                scenario.warn_if_overloaded()
+            self.warn_if_overloaded(scenario)
         self.assign(changes)
+
+    def warn_if_overloaded(self, scenario: Scenario) -> None:
+        if "overload" not in self._warned and scenario.overloaded:
+            self._warned.add("overload")
+            scenario.warn_if_overloaded()
 
     def assign(self, changes: Mapping[int, Scenario]) -> None:
         """Set scenarios that are known to fit."""
@@ -112,11 +115,13 @@ class Upcoming:
             )
         return {name: value for name, value in options.items() if name in OPTION_NAMES}
 
-    def _checked(self, scenario: Scenario) -> Scenario:
+    def checked(self, scenario: Scenario) -> Scenario:
+        """`scenario`, unless the environment cannot take it."""
         if self._spaces_of(scenario) != self._spaces:
             raise InputError(
                 "this change of channels or channel_range would alter the spaces: make a new "
-                "environment, or use obs_mode='features' with normalized or relative actions"
+                "environment, or use obs_mode 'features' or 'system' with normalized or relative "
+                "actions"
             )
         if self._modes["reward_mode"] == "regret":
             check_regret(scenario)

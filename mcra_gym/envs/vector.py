@@ -49,7 +49,7 @@ class RandomAccessVectorEnv(LaneAttributes, VectorEnv[NDArray[np.float32], Any, 
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.render_mode = render_mode
         self._viewer = None if render_mode is None else Viewer(render_mode, self.engine.simulator)
-        self._observations: NDArray[np.float32] | None = None  # for lanes that a reset leaves alone
+        self._started = False
         self._everyone = np.ones(self.num_envs, bool)
         self._all_masks = np.ones((len(COUNT_KEYS) + 1, self.num_envs), bool)
 
@@ -67,21 +67,22 @@ class RandomAccessVectorEnv(LaneAttributes, VectorEnv[NDArray[np.float32], Any, 
         self.engine.upcoming.change(options, np.flatnonzero(mask).tolist())
         if seeds[0] is not None:
             super().reset(seed=seeds[0])
-        if self._observations is None:
+        if not self._started:
             if seed is None:
                 self._seed_unseeded(self.np_random_seed)
             else:
                 spares = self.np_random.integers(2**63, size=self.num_envs).tolist()
                 seeds = [spare if s is None else s for s, spare in zip(seeds, spares, strict=True)]
-            self._observations = self.engine.new_observations()
         self.engine.seed({lane: s for lane, s in enumerate(seeds) if s is not None and mask[lane]})
-        self.engine.start(mask, self._observations)
+        observations = self.engine.new_observations() if mask.all() else self.engine.observations()
+        self.engine.start(mask, observations)
+        self._started = True
         if self._viewer:
             self._viewer.record(mask)
-        return self._observations.copy(), self._info_dict(self.engine.infos(), mask)
+        return observations, self._info_dict(self.engine.infos(), mask)
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        if self._observations is None:
+        if not self._started:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
         engine, mode = self.engine, self.autoreset_mode
         if mode is AutoresetMode.DISABLED and engine.state.seen["slot"].max() >= engine.time_limit:
@@ -97,7 +98,6 @@ class RandomAccessVectorEnv(LaneAttributes, VectorEnv[NDArray[np.float32], Any, 
             infos = engine.infos()
         if self._viewer:
             self._viewer.record()
-        self._observations[:] = observations
         info = self._info_dict(infos) | final if final else self._info_dict(infos)
         return observations, rewards, np.zeros(self.num_envs, bool), truncated, info
 
@@ -176,7 +176,7 @@ class RandomAccessVectorEnv(LaneAttributes, VectorEnv[NDArray[np.float32], Any, 
         mask = np.asarray(given)
         if mask.dtype != bool or mask.shape != (self.num_envs,):
             raise InputError(f"reset_mask must be {self.num_envs} booleans, got {mask!r}")
-        if self._observations is None and not mask.all():
+        if not self._started and not mask.all():
             raise InputError("the first reset must reset every lane, so it takes no reset_mask")
         return mask
 

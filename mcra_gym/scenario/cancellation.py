@@ -11,6 +11,7 @@ from scipy.special import gammaln, xlogy
 
 from mcra_gym.support.jit import allocating, inline
 from mcra_gym.support.peeling import GONE, peel, take
+from mcra_gym.support.waiting import waiting
 
 _MANY_REPLICAS = (10, 12, 16, 20, 24, 32, 48, 64)
 _CHUNK = 1_000_000  # replicas
@@ -44,6 +45,7 @@ def cell_of(single: int, busy: int, side: int) -> int:
 
 
 @lru_cache(maxsize=64)
+@waiting("sampling cancellation")
 def joint_laws(
     channels: int, error_prob: float, replicas: int, effort: float, side: int
 ) -> NDArray[np.float64]:

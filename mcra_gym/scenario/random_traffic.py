@@ -134,8 +134,14 @@ class Draw:
 def markov_traffic(rates: ArrayLike, transitions: ArrayLike) -> RandomTraffic:
     """Markov-modulated Poisson traffic, which starts in its steady state.
 
-    In state i, a mean of `rates[i]` devices arrive in a slot, and the next slot is in state j with
-    probability `transitions[i][j]`.
+    Args:
+        rates: the mean arrivals in a slot of each state.
+        transitions: row i, column j has the chance that state j follows state i.
+
+    Examples:
+        >>> on_off = mcra_gym.markov_traffic([0.5, 4], [[0.98, 0.02], [0.08, 0.92]])
+        >>> round(on_off.rate, 2)
+        1.2
     """
     means, matrix = _table("rates", rates, MAX_MEAN), _table("transitions", transitions, 1)
     if means.ndim != 1 or not 1 <= len(means) <= MAX_STATES or matrix.shape != means.shape * 2:

@@ -49,7 +49,15 @@ class OverloadWarning(UserWarning):
 def capacity(error_prob: float, channels: int | None = None, cancellation: bool = False) -> float:
     """The load per channel below which a controller can be stable.
 
-    With `cancellation` it depends on `channels`, and is sampled to about 0.5%.
+    Args:
+        error_prob: γ, the chance that a replica is corrupted.
+        channels: M, which matters only with `cancellation`.
+        cancellation: whether the receiver cancels interference. The value is then sampled, to about
+            0.5%.
+
+    Examples:
+        >>> round(theory.capacity(0.2), 4)
+        0.2943
     """
     plain = (1 - error_prob) / math.e
     if not checks.flag("cancellation", cancellation):
@@ -235,7 +243,17 @@ class Scenario(Options):
 def make_scenario(
     scenario: str | Scenario | Mapping[str, Any] | None = None, **keywords: Any
 ) -> Scenario:
-    """A scenario (a name, a `Scenario`, a dict of keywords, or the default), with changes."""
+    """A validated system.
+
+    Args:
+        scenario: a name, a `Scenario` or a dict of keywords; by default the paper's system.
+        **keywords: those of `Scenario`, which change `scenario`.
+
+    Examples:
+        >>> scenario = mcra_gym.make_scenario("delayed", channels=20)
+        >>> scenario.channels, scenario.feedback_delay
+        (20, 4)
+    """
     if isinstance(scenario, Scenario):
         if not keywords:
             return scenario

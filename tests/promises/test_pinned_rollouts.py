@@ -8,11 +8,16 @@ import pytest
 from rollouts import IDS
 
 STORED = Path(__file__).with_name("rollouts")
+MIXED = {
+    "MCRA-Blind-v0": {"feedback_delay": 3, "feedback_interval": 2, "feedback_loss": 0.1},
+    "MCRA-Varying-v0": {"errors_as_collisions": True},
+    "MCRA-LTEDeaf-v0": {},
+}
 
 
-def rollout(env_id):
+def rollout(env_id, **keywords):
     """Every 75th of 900 steps, under actions that depend on nothing but the step."""
-    env = gymnasium.make(env_id)
+    env = gymnasium.make(env_id, **keywords)
     is_relative = env.unwrapped.action_mode == "relative"  # its p falls only in a crowd
     env.reset(seed=2017, options={"initial_backlog": 150} if is_relative else None)
     records = []
@@ -34,7 +39,17 @@ def test_no_id_has_come_or_gone_without_its_rollout():
 
 @pytest.mark.parametrize("env_id", IDS)
 def test_an_id_keeps_its_trajectory(env_id):
-    stored, now = json.loads((STORED / f"{env_id}.json").read_bytes()), rollout(env_id)
+    assert_stored(STORED / f"{env_id}.json", rollout(env_id))
+
+
+@pytest.mark.parametrize("env_id", MIXED)
+def test_the_system_observation_stays_as_stored_agents_know_it(env_id):
+    now = rollout(env_id, obs_mode="system", **MIXED[env_id])
+    assert_stored(STORED / "system" / f"{env_id}.json", now)
+
+
+def assert_stored(path, now):
+    stored = json.loads(path.read_bytes())
     assert now["time_limit"] == stored["time_limit"]
     for then, step in zip(stored["steps"], now["steps"], strict=True):
         for name, value in then.items():

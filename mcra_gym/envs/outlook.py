@@ -1,0 +1,271 @@
+"""The `system` observation: the last slot, running means, a forecast, and the system itself.
+
+All of it follows from what the base station sees and is told.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym.control import Setting
+from mcra_gym.envs.actions import P_DECADES
+from mcra_gym.support.jit import Record, inline, kernel, record_type
+from mcra_gym.theory.estimator import collision_moments
+
+LOG_P_RANGE = P_DECADES * math.log(10)
+
+# A lane's memory: a running mean of each signal over each span, the last estimate of the backlog,
+# and a ring of the announcements under way.
+_SPANS = (8.0, 32.0, 128.0, 512.0)
+_ARRIVAL_SPANS = (4.0, 16.0, 64.0, 256.0, 1024.0)
+_SINGLE, _COLLIDED, _HELD_BACK, _ARRIVALS, _BACKLOG, _RING = 0, 4, 8, 12, 17, 18
+
+Memory = NDArray[np.float32]
+
+
+class Readings(NamedTuple):
+    """The entries that change from slot to slot, before they are clipped to [−1, 1]."""
+
+    idle: float
+    single: float
+    collided: float
+    delivered: float
+    log_p: float  # applied in the last slot
+    log_replicas: float
+    announced_log_p: float  # the latest announcement, as a normalized action
+    announced_log_replicas: float
+    pending_log_p: float  # the mean of those under way
+    pending_log_replicas: float
+    single_level: float
+    single_trend_32: float
+    single_trend_128: float
+    single_trend_512: float
+    collided_level: float
+    collided_trend_32: float
+    held_back_8: float  # running means of 1 − p
+    held_back_128: float
+    held_back_512: float
+    backlog: float
+    sure_backlog: float
+    unheard: float  # transmitters that the last counts imply, beyond those delivered
+    crowding: float
+    uncertainty: float
+    surprise: float
+    backlog_ahead: float  # in the slot where the next announcement starts to apply
+    crowding_ahead_wide: float
+    crowding_ahead_narrow: float
+    crowding_ahead_in_channels: float
+    crowding_ahead_linear: float
+    risk_ahead: float
+    utilization: float
+    log_utilization: float
+    log_arrival_rate: float
+    rate_trend: float  # other estimates of a hidden rate, against that one
+    rate_trend_4: float
+    rate_trend_16: float
+    rate_trend_256: float
+    rate_trend_1024: float
+    error_prob: float
+    log_channels: float
+    inverse_channels: float
+    spare_channels: float  # M against the middle of `channel_range`
+    interval_phase: float
+
+
+def _told(setting: Setting) -> dict[str, float]:
+    """The entries that stay. Each is 0 where its option is off, and at most 1."""
+    fewest, most = setting.channel_range
+    return {
+        "load_is_hidden": setting.load is None,
+        "error_prob_is_hidden": setting.error_prob is None,
+        "channel_range": (most - fewest) / (most + fewest),
+        "feedback_delay": _squashed(setting.feedback_delay, 8),
+        "feedback_interval": _squashed(setting.feedback_interval - 1, 8),
+        "feedback_loss": _squashed(setting.feedback_loss, 0.2),
+        "errors_as_collisions": setting.errors_as_collisions,
+        "lifetime": 1 / (setting.lifetime or math.inf),
+        "max_attempts": 1 / (setting.max_attempts or math.inf),
+        "backoff": _squashed(sum(setting.backoff or ()), 8),
+        "barring_slots": _squashed(setting.barring_slots or 0, 400),
+        "power_ramping": setting.power_ramping,
+        "grants": max(1 - (setting.grants or most) / most, 0),
+        "collisions_as_idle": setting.collisions_as_idle,
+        "cancellation": setting.cancellation,
+        "drop_penalty": _squashed(setting.drop_penalty * setting.can_drop, 100),
+    }
+
+
+def _squashed(value: float, middle: float) -> float:
+    return value / (value + middle)
+
+
+SYSTEM_NAMES = (*Readings._fields, *_told(Setting(channel_range=(1, 1))))
+_READINGS = len(Readings._fields)
+_TOLD = len(SYSTEM_NAMES) - _READINGS
+
+CELL = record_type(delay="i8", mean_channels="f8", told=f"({_TOLD},)f4")
+
+
+def cell_of(setting: Setting) -> tuple[int, float, list[float]]:
+    """What the kernels need of `setting`, as a record of type CELL."""
+    return setting.feedback_delay, sum(setting.channel_range) / 2, [*_told(setting).values()]
+
+
+def memory_size(setting: Setting) -> int:
+    return _RING + 2 * setting.feedback_delay
+
+
+@kernel
+def remember(memory: Memory, cell: Record, tracker: Record, seen: Record) -> None:
+    """Take in one slot, after `tracker` has. Slot 0 starts afresh."""
+    if seen.slot == 0:
+        for position in range(len(memory)):
+            memory[position] = position >= _RING
+        for span in range(len(_ARRIVAL_SPANS)):
+            memory[_ARRIVALS + span] = tracker.arrival_rate
+        return
+    share = 1 / (seen.idle + seen.single + seen.collided)
+    for span in range(len(_SPANS)):
+        _blend(memory, _SINGLE + span, seen.single * share, _SPANS[span])
+        _blend(memory, _COLLIDED + span, seen.collided * share, _SPANS[span])
+        _blend(memory, _HELD_BACK + span, 1 - seen.p, _SPANS[span])
+    arrived = tracker.backlog - memory[_BACKLOG] + seen.delivered * (1 - tracker.feedback_loss)
+    memory[_BACKLOG] = tracker.backlog
+    for span in range(len(_ARRIVAL_SPANS)):
+        _blend(memory, _ARRIVALS + span, arrived, min(_ARRIVAL_SPANS[span], seen.slot + 1))
+    if cell.delay > 0:
+        newest = _RING + 2 * ((seen.slot - 1) % cell.delay)
+        memory[newest], memory[newest + 1] = seen.announced_p, seen.announced_replicas
+
+
+@inline
+def _blend(memory: Memory, position: int, value: float, span: float) -> None:
+    memory[position] += (value - memory[position]) / span
+
+
+@kernel
+def write_outlook(
+    memory: Memory, cell: Record, interval: int, tracker: Record, seen: Record, out: Memory
+) -> None:
+    channels, played = seen.channels, seen.idle + seen.single + seen.collided
+    log_channels = max(math.log(channels), 0.5)
+    is_hidden, rate = math.isnan(seen.arrival_rate), seen.arrival_rate
+    if is_hidden:
+        rate = max(memory[_ARRIVALS + 2], 1e-3 * channels)
+    efficiency = (1 - tracker.error_prob) * (1 - tracker.feedback_loss) / math.e
+    utilization = rate / (cell.mean_channels * efficiency)
+    ahead, at_worst, log_p, log_replicas = _forecast(memory, cell, tracker, seen)
+    crowding = math.log((ahead + rate + 1) / channels)
+    variance = tracker.active_variance
+    readings = Readings(
+        idle=seen.idle / played,
+        single=seen.single / played,
+        collided=seen.collided / played,
+        delivered=seen.delivered / played,
+        log_p=_log(seen.p) / 3,
+        log_replicas=_log(seen.replicas) / log_channels,
+        announced_log_p=_log(seen.announced_p) / LOG_P_RANGE,
+        announced_log_replicas=_log(seen.announced_replicas) / log_channels,
+        pending_log_p=log_p / 3,
+        pending_log_replicas=log_replicas / log_channels,
+        single_level=4.0 * memory[_SINGLE] - 1,
+        single_trend_32=8.0 * (memory[_SINGLE] - memory[_SINGLE + 1]),
+        single_trend_128=8.0 * (memory[_SINGLE + 1] - memory[_SINGLE + 2]),
+        single_trend_512=4.0 * (memory[_SINGLE + 2] - memory[_SINGLE + 3]),
+        collided_level=4.0 * memory[_COLLIDED] - 1,
+        collided_trend_32=8.0 * (memory[_COLLIDED] - memory[_COLLIDED + 1]),
+        held_back_8=np.float64(memory[_HELD_BACK]),
+        held_back_128=np.float64(memory[_HELD_BACK + 2]),
+        held_back_512=np.float64(memory[_HELD_BACK + 3]),
+        backlog=2 * tracker.backlog / (tracker.backlog + 2) - 1,
+        sure_backlog=2 * tracker.sure_backlog / (tracker.sure_backlog + 2) - 1,
+        unheard=_softened(_unheard(tracker, seen, played)),
+        crowding=math.log((tracker.active + 1) / channels) / 2,
+        uncertainty=(variance - tracker.active) / (variance + tracker.active + 1e-9),
+        surprise=tracker.surprise / 2,
+        backlog_ahead=2 * ahead / (ahead + 2) - 1,
+        crowding_ahead_wide=crowding / LOG_P_RANGE,
+        crowding_ahead_narrow=crowding / 2,
+        crowding_ahead_in_channels=crowding / log_channels,
+        crowding_ahead_linear=(ahead + rate) / channels - 1,
+        risk_ahead=math.log((at_worst + rate + 1) / (ahead + rate + 1)) / 2,
+        utilization=2 * utilization - 1,
+        log_utilization=math.log(utilization + 1e-9) / 2.5 + 0.5,
+        log_arrival_rate=math.log(rate + 1e-9) / 4,
+        rate_trend=is_hidden * _trend(tracker.arrival_rate, rate, 16),
+        rate_trend_4=is_hidden * _trend(memory[_ARRIVALS], rate, 8),
+        rate_trend_16=is_hidden * _trend(memory[_ARRIVALS + 1], rate, 32),
+        rate_trend_256=is_hidden * _trend(memory[_ARRIVALS + 3], rate, 128),
+        rate_trend_1024=is_hidden * _trend(memory[_ARRIVALS + 4], rate, 128),
+        error_prob=3 * tracker.error_prob / (tracker.error_prob + 0.5) - 1,
+        log_channels=math.log(channels) / math.log(32) - 1,
+        inverse_channels=8 / (channels + 1) - 1,
+        spare_channels=2 * (channels / cell.mean_channels - 1),
+        interval_phase=seen.slot % interval / interval,
+    )
+    for position in range(_READINGS):
+        out[position] = min(max(readings[position], -1.0), 1.0)
+    for position in range(_TOLD):
+        out[_READINGS + position] = cell.told[position]
+
+
+@inline
+def _forecast(
+    memory: Memory, cell: Record, tracker: Record, seen: Record
+) -> tuple[float, float, float, float]:
+    """The backlog after the announcements under way, as expected and if it goes badly, and their
+    mean log p and log K.
+    """
+    expected, rate = tracker.backlog, tracker.arrival_rate
+    at_worst = expected + math.sqrt(max(tracker.active_variance - rate, 0.0))
+    excess = math.sqrt(rate / max(cell.delay, 1) + tracker.rate_variance)
+    log_p = log_replicas = 0.0
+    for ahead in range(cell.delay):
+        oldest = _RING + 2 * ((seen.slot + ahead) % cell.delay)
+        p, replicas = memory[oldest], min(memory[oldest + 1], seen.channels)
+        log_free = math.log1p(-min(p * replicas / seen.channels, 0.999))
+        expected = _fluid_slot(tracker, expected, rate, p, replicas, log_free)
+        at_worst = _fluid_slot(tracker, at_worst, rate + excess, p, replicas, log_free)
+        log_p += _log(p) / cell.delay
+        log_replicas += _log(replicas) / cell.delay
+    return expected, at_worst, log_p, log_replicas
+
+
+@inline
+def _fluid_slot(
+    tracker: Record, backlog: float, rate: float, p: float, replicas: float, log_free: float
+) -> float:
+    """`log_free` is of the chance that another device leaves a given channel alone."""
+    active = backlog + rate
+    others = active - min(backlog, 1.0) * backlog / (active + 1e-9)
+    intact = (1 - tracker.error_prob) * math.exp(others * log_free)
+    heard = intact if replicas == 1 else 1 - (1 - intact) ** int(replicas)
+    return float(active * (1 - p * heard * (1 - tracker.feedback_loss)))
+
+
+@inline
+def _unheard(tracker: Record, seen: Record, channels: int) -> float:
+    sent = float(seen.single)
+    if seen.collided > 0:
+        least = max(seen.delivered * seen.replicas, seen.single + 2 * seen.collided) / channels
+        disguised = tracker.error_prob * tracker.errors_as_collisions
+        sent += seen.collided * collision_moments(least, disguised)[0]
+    return float(sent / seen.replicas - seen.delivered)
+
+
+@inline
+def _trend(other: float, rate: float, slots: float) -> float:
+    """How far `other` lies from `rate`, in standard deviations of a mean over `slots`."""
+    return _softened((other - rate) * math.sqrt(slots / (rate + 0.05)))
+
+
+@inline
+def _softened(value: float) -> float:
+    return value / (abs(value) + 3)
+
+
+@inline
+def _log(value: float) -> float:
+    return 0.0 if value == 1 else math.log(value + 1e-30)

@@ -1,0 +1,168 @@
+"""Laws that draw random systems, as keywords of `Scenario`."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from mcra_gym.scenario.system import PROCEDURE, capacity
+from mcra_gym.scenario.traffic import BURST_MODELS
+
+Chance = Callable[[], float]  # uniform in [0, 1)
+Keywords = dict[str, Any]
+
+_EDGE = 0.05  # the share of a range by which draws overshoot it, and are then put on its ends
+_PLAIN: Keywords = {
+    "traffic": "poisson",
+    "channel_range": None,
+    "feedback_delay": 0,
+    "feedback_interval": 1,
+    "feedback_loss": 0.0,
+    "errors_as_collisions": False,
+}
+
+
+def anywhere(chance: Chance) -> Keywords:
+    """Mixes the keywords. The suite `anywhere` is 48 of its draws, so it must never change."""
+
+    def between(low: float, high: float) -> float:
+        return round(low + (high - low) * chance(), 3)
+
+    channels, error_prob = round(4 * 16 ** chance()), between(0, 0.5)
+    keywords = _imperfections(chance, between)
+    utilization = round(between(0.05, 0.9) * (1 - keywords.get("feedback_loss", 0)), 3)
+    if (kind := chance()) < 0.45:
+        keywords["utilization"] = utilization
+    elif kind < 0.65:
+        keywords["utilization_range"] = (min(0.05, utilization), utilization)
+    elif kind < 0.85:
+        keywords |= _burst(channels, error_prob, utilization)
+    else:
+        keywords["channel_range"] = _around(channels, 1 / 3)
+        keywords["utilization"] = round(0.8 * utilization, 3)
+    return _PLAIN | {"channels": channels, "error_prob": error_prob} | keywords
+
+
+def broad(chance: Chance) -> Keywords:
+    """`anywhere` with wider ends, more of the paper's model, a hidden γ and short lifetimes."""
+
+    def between(low: float, high: float) -> float:
+        return _with_ends(chance, low, high)
+
+    channels, error_prob = round(4 * 16 ** between(0, 1)), between(0, 0.5)
+    system: Keywords = _PLAIN | {"channels": channels, "error_prob": error_prob, "lifetime": None}
+    if (kind := chance()) < 0.16:
+        return system | {"utilization": between(0.03, 0.95)}
+    if kind < 0.2:
+        return system | {"utilization": between(0.1, 0.6), "lifetime": 1 + int(4 * chance())}
+    hidden_errors = {"error_prob": None, "error_prob_range": (0.0, between(0.2, 0.5))}
+    if kind < 0.3:  # with both hidden, nearly all the cost falls close to capacity
+        loads = between(0.05, 0.75), between(0.8, 0.93)
+        return system | hidden_errors | {"utilization_range": loads}
+    system |= _imperfections(chance, between)
+    utilization = between(0.04, 0.92) * (1 - system["feedback_loss"])
+    if kind < 0.5:
+        return system | {"utilization": utilization}
+    if kind < 0.77:  # a hidden load is hardest where it can be heavy
+        utilization = max(utilization, between(0.04, 0.92) * (1 - system["feedback_loss"]))
+        system["utilization_range"] = (min(between(0.03, 0.12), utilization), utilization)
+        return system | hidden_errors if kind < 0.54 else system
+    if kind < 0.85:
+        return system | _burst(channels, error_prob, utilization)
+    fewest, most = _around(channels, between(0.25, 0.5))
+    return system | {"channel_range": (fewest, most), "utilization": 0.82 * utilization}
+
+
+def cells(chance: Chance) -> Keywords:
+    """`lte` or `lte-deaf`, with 12,000 to 46,000 devices. Agents jam near the top of a range."""
+    devices, is_deaf = round(12_000 + 34_000 * chance()), chance() < 0.75
+    deafness = dict.fromkeys(["errors_as_collisions", "collisions_as_idle"], is_deaf)
+    return _PLAIN | PROCEDURE["lte"] | deafness | {"devices": devices}
+
+
+def coded(chance: Chance) -> Keywords:
+    """Cancellation under steady traffic. Each capacity must be sampled, so there are few."""
+    channels = (8, 10, 13, 16, 20, 26, 32, 40, 50, 64)[int(10 * chance())]
+    error_prob = int(4 * chance()) / 10
+    load = (0.3 + 0.65 * chance() ** 0.5) * capacity(error_prob, channels, cancellation=True)
+    system = {"channels": channels, "error_prob": error_prob, "load": load, "cancellation": True}
+    return _PLAIN | system
+
+
+def _imperfections(chance: Chance, between: Callable[[float, float], float]) -> Keywords:
+    options = {
+        "feedback_delay": 1 + int(16 * chance()),
+        "feedback_interval": 2 + int(31 * chance()),
+        "feedback_loss": between(0, 0.2),
+        "errors_as_collisions": True,
+    }
+    return {name: value for name, value in options.items() if chance() < 0.4}
+
+
+def _burst(channels: int, error_prob: float, utilization: float) -> Keywords:
+    rate = 1.2 * utilization * channels * capacity(error_prob)
+    return {"traffic": "beta", "devices": round(rate * BURST_MODELS["beta"][2])}
+
+
+def _around(channels: int, share: float) -> tuple[int, int]:
+    reach = round(channels * share)
+    return channels - reach, min(channels + reach, 64)
+
+
+def _with_ends(chance: Chance, low: float, high: float) -> float:
+    """A network is weakest at the ends of what it has met, so they come up more often."""
+    return low + (high - low) * min(max((1 + 2 * _EDGE) * chance() - _EDGE, 0), 1)
+
+
+class Span(NamedTuple):
+    """The values that a fact takes."""
+
+    low: float = math.inf
+    high: float = -math.inf
+    or_none: bool = False  # whether it may also be hidden or off
+
+
+class Law(NamedTuple):
+    draw: Callable[[Chance], Keywords]
+    # Of what a base station is told, with `utilization` as the share of capacity that is in use.
+    # What is not listed has its default.
+    spans: dict[str, Span]
+
+
+_EITHER = Span(False, True)
+_ANYWHERE = {
+    "channels": Span(4, 64),
+    "error_prob": Span(0, 0.5),
+    "utilization": Span(0, 0.91, or_none=True),
+    "channel_range": Span(2, 64, or_none=True),
+    "feedback_delay": Span(0, 16),
+    "feedback_interval": Span(1, 32),
+    "feedback_loss": Span(0, 0.2),
+    "errors_as_collisions": _EITHER,
+}
+_BROAD = _ANYWHERE | {
+    "error_prob": Span(0, 0.5, or_none=True),
+    "utilization": Span(0, 0.95, or_none=True),
+    "lifetime": Span(1, 4, or_none=True),
+}
+_CELLS = {
+    name: Span(*value) if isinstance(value, tuple) else Span(value, value)
+    for name, value in PROCEDURE["lte"].items()
+    if name not in ("traffic", "devices")
+} | {
+    "utilization": Span(or_none=True),
+    "errors_as_collisions": _EITHER,
+    "collisions_as_idle": _EITHER,
+}
+_CODED = {
+    "channels": Span(8, 64),
+    "error_prob": Span(0, 0.3),
+    "utilization": Span(0.3, 0.95),
+    "cancellation": Span(True, True),
+}
+
+LAWS = {
+    "anywhere": Law(anywhere, _ANYWHERE),
+    "broad": Law(broad, _BROAD),
+    "cells": Law(cells, _CELLS),
+    "coded": Law(coded, _CODED),
+}

@@ -1,0 +1,33 @@
+import hashlib
+import random
+
+import pytest
+
+from mcra_gym import Scenario, Setting
+from mcra_gym.agents.shipped import gaps_of
+from mcra_gym.benchmarking import SUITES
+from mcra_gym.scenario.laws import LAWS
+
+
+def draws(law, count):
+    chance = random.Random(0).random
+    return [Scenario(**LAWS[law].draw(chance)) for _ in range(count)]
+
+
+@pytest.mark.parametrize(
+    ("law", "count"), [("anywhere", 1000), ("broad", 1000), ("cells", 20), ("coded", 5)]
+)
+def test_a_law_stays_within_the_spans_that_it_declares(law, count):
+    assert [gaps for s in draws(law, count) if (gaps := gaps_of(Setting.of(s), law))] == []
+
+
+def test_broad_covers_anywhere():
+    assert not any(gaps_of(Setting.of(s), "broad") for s in draws("anywhere", 1000))
+
+
+def test_the_suite_anywhere_stays_as_it_was_published():
+    facts = [
+        (s.channels, s.error_prob, s.feedback_delay, s.feedback_interval, s.devices)
+        for s in SUITES["anywhere"].values()
+    ]
+    assert hashlib.sha256(repr(facts).encode()).hexdigest()[:8] == "f5bc4a32"
