@@ -8,6 +8,7 @@ from typing import Any, cast
 from mcra_gym.control import Controller
 from mcra_gym.support import lazy, storage
 from mcra_gym.support.checks import InputError
+from mcra_gym.support.waiting import waiting
 
 from .network import Agent
 
@@ -17,7 +18,8 @@ RUN = "run.json"
 MODEL = "model.zip"  # the best on the validation seed
 CHECKPOINT = "checkpoint.zip"  # the latest
 AGENT = "agent.json"
-FILES = (RUN, MODEL, CHECKPOINT, AGENT, "agent.npz", "curve.csv", "curve.png")
+LEARNER = "learner.pkl"  # the checkpoint of a learner that is not SB3's, which has no MODEL
+FILES = (RUN, MODEL, CHECKPOINT, LEARNER, AGENT, "agent.npz", "curve.csv", "curve.png")
 LEARNER_LOCK = ".learner.lock"  # a learner on a cluster can outlive the command that began it
 
 
@@ -33,7 +35,14 @@ def read_run(folder: Path) -> dict[str, Any]:
 
 
 def seed_folders(folder: Path) -> list[Path]:
-    """The runs of a training with several seeds."""
+    """The runs of a training with several seeds.
+
+    Args:
+        folder: the `out` of `train`.
+
+    Examples:
+        >>> mcra_gym.agents.seed_folders(Path("runs/spread"))  # doctest: +SKIP
+    """
     runs = [run.parent for run in folder.glob(f"seed-*/{RUN}")]
     return sorted(runs, key=lambda run: (len(run.name), run.name))
 
@@ -61,8 +70,18 @@ def _agent_file(path: Path) -> Path:
     raise InputError(f"the training in {path} has saved no model yet: resume it")
 
 
+@waiting("loading the agent")
 def load_agent(path: str | Path) -> Controller:
-    """Load a training folder, an agent's `.json`, or an SB3 `.zip` (which runs code)."""
+    """A trained agent, as a controller.
+
+    Args:
+        path: a training folder, an agent's `.json`, or an SB3 `.zip` (which runs code).
+
+    Examples:
+        >>> from mcra_gym.agents.shipped import WEIGHTS
+        >>> mcra_gym.agents.load_agent(WEIGHTS / "learned.json").obs_mode
+        'system'
+    """
     file = _agent_file(locate(path))
     # model.save adds no .zip to a name with a dot, such as ppo_0.5.
     is_model = file.suffix.lower() == ".zip" or zipfile.is_zipfile(file)

@@ -37,10 +37,10 @@ class Agent(EnvPolicy):
         self.description = description = storage.read_document(path, "agent", FORMAT_VERSION, _KEYS)
         super().__init__(self._predict, description["obs_mode"], description["action_mode"])
         try:
-            self._layers = _read_layers(path.with_suffix(".npz"), description)
+            self.layers = _read_layers(path.with_suffix(".npz"), description)
             channels = checks.channel_count(description["max_channels"])
             self._space: Any = ACTION_MODES[self.action_mode](channels).space
-            self._predict(np.zeros((1, len(self._layers[0][0])), np.float32))
+            self._predict(np.zeros((1, len(self.layers[0][0])), np.float32))
         except (OSError, LookupError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"the agent {path} is damaged or incomplete: {error}") from error
 
@@ -49,7 +49,7 @@ class Agent(EnvPolicy):
         trained = self.description["max_channels"]
         if not portable and setting.max_channels != trained:
             raise InputError(f"the agent {self.path} works only with channels={trained}")
-        if observation_space(self.obs_mode, setting).shape != (len(self._layers[0][0]),):
+        if observation_space(self.obs_mode, setting).shape != (len(self.layers[0][0]),):
             raise InputError(
                 f"the agent {self.path} takes observations of another size than this scenario's: "
                 "it needs channel_range exactly if it was trained with one"
@@ -61,7 +61,7 @@ class Agent(EnvPolicy):
         return str([self.description[key] for key in _KEYS]).encode()
 
     def _predict(self, observations: Array) -> Any:
-        return run_network(self._layers, self.description["output"], self._space, observations)
+        return run_network(self.layers, self.description["output"], self._space, observations)
 
 
 def run_network(layers: list[Layer], output: str, space: Any, values: Array) -> Any:

@@ -1,18 +1,22 @@
-"""The agents that come with the package, under the name `PPO`."""
+"""The agents that come with the package, under the names `Learned` and `PPO`."""
 
 import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from mcra_gym.control import Controller, Setting, View
-from mcra_gym.scenario import capacity, make_scenario
-from mcra_gym.scenario.options import PROCEDURE_KEYWORDS
+from mcra_gym.scenario import capacity
+from mcra_gym.scenario.laws import LAWS, Span
+from mcra_gym.scenario.options import OPTIONS
 
 from .network import Agent
 
 WEIGHTS = Path(__file__).with_name("weights")
+
+_ROUNDING = 1e-3
 
 
 class OutsideTrainingWarning(UserWarning):
@@ -20,15 +24,20 @@ class OutsideTrainingWarning(UserWarning):
 
 
 class ShippedAgent(Controller):
-    """Picks the shipped agent that was trained for the setting, from public knowledge alone."""
+    """`PPO`: the networks that Stable-Baselines3's PPO trained."""
+
+    label = "PPO"
+
+    def network_for(self, setting: Setting) -> str:
+        return "ppo-cancellation" if setting.cancellation else "ppo"
 
     def reset(self, setting: Setting, lanes: int) -> None:
-        self.name = fitting_agent(setting)
+        self.name = self.network_for(setting)
         self._agent = Agent(WEIGHTS / f"{self.name}.json")
-        if gaps := _gaps(setting, self._agent.description["recipe"]):
+        if gaps := gaps_of(setting, self._agent.description["recipe"]["systems"]):
             warnings.warn(
-                f"PPO was not trained for this system, and may do badly. Its nearest agent, "
-                f"{self.name!r}, knows {'; '.join(gaps)}. `mcra train` makes one that fits.",
+                f"{self.label} was not trained for this system, and may do badly. Its network "
+                f"{self.name!r} knows {'; '.join(gaps)}. `mcra train` makes one that fits.",
                 OutsideTrainingWarning,
                 stacklevel=2,
             )
@@ -36,53 +45,57 @@ class ShippedAgent(Controller):
 
     def fingerprint(self) -> bytes:
         """What decides its actions, for a benchmark to tell whether stored results still apply."""
-        return b"".join(path.read_bytes() for path in sorted(WEIGHTS.glob("*.json")))
+        files = sorted(WEIGHTS.glob(f"{self.label.lower()}*.json"))
+        return b"".join(path.read_bytes() for path in files)
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
         return self._agent.act(view)
 
 
-def fitting_agent(setting: Setting) -> str:
-    """The first that applies, so the option that changes control most decides."""
-    candidates = {
-        "periodic": setting.feedback_interval > 1,
-        "delayed": setting.feedback_delay > 0,
-        "blind": setting.error_prob is None,
-        "burst": setting.load is None,
-        "varying": setting.channels_vary,
-        "lossy": setting.feedback_loss > 0 or setting.errors_as_collisions,
-        "generalist": True,
-    }
-    return next(name for name, applies in candidates.items() if applies)
+class LearnedAgent(ShippedAgent):
+    """`Learned`: the best networks that ship, whatever trained them."""
+
+    label = "Learned"
+
+    def network_for(self, setting: Setting) -> str:
+        if setting.barring_slots:  # then p means something else
+            return "learned-cells"
+        return "learned-cancellation" if setting.cancellation else "learned"
 
 
-def _gaps(setting: Setting, recipe: dict[str, Any]) -> list[str]:
-    """How `setting` lies outside what `recipe` trained on."""
-    trained = _facts(
-        Setting.of(make_scenario(make_scenario(**recipe["system"]), **recipe["practice"]))
-    )
+def gaps_of(setting: Setting, law: str) -> list[str]:
+    """How `setting` lies outside the draws of a law."""
     gaps = []
     for name, value in _facts(setting).items():
-        known = trained[name]
-        ends = recipe.get(f"over_{name}")
-        if ends is None and isinstance(known, float):
-            ends = known, known
-        if ends is None or not isinstance(value, int | float):
-            if value != known:
-                gaps.append(f"{name} {_text(known)}, not {_text(value)}")
-        elif not ends[0] - 1e-3 <= value <= ends[1] + 1e-3:
-            span = _text(ends[0]) if ends[0] == ends[1] else f"{_text(ends[0])} to {_text(ends[1])}"
-            gaps.append(f"{name} {span}, not {_text(value)}")
+        if (span := LAWS[law].spans.get(name)) is None:
+            default = OPTIONS[name].default
+            span = Span(or_none=True) if default is None else Span(default, default)
+        if not _holds(span, value):
+            known = dict.fromkeys(span[:2] if span.low <= span.high else [None])
+            spanned = " to ".join(_text(name, end) for end in known)
+            gaps.append(f"{name} {spanned}, not {_text(name, value)}")
     return gaps
 
 
 def _facts(setting: Setting) -> dict[str, Any]:
     facts = dict(vars(setting))
-    facts |= {name: "off" for name in PROCEDURE_KEYWORDS if not facts[name]}
-    load, error_prob = facts.pop("load"), setting.error_prob or 0.0
-    facts["channel_range"] = setting.channel_range if setting.channels_vary else "fixed"
-    return facts | {"utilization": None if load is None else load / capacity(error_prob)}
+    facts["channel_range"] = setting.channel_range if setting.channels_vary else None
+    facts["utilization"] = facts.pop("load")
+    if setting.load is not None:
+        mean_channels = sum(setting.channel_range) / 2
+        limit = capacity(setting.error_prob or 0.0, round(mean_channels), setting.cancellation)
+        served = limit * mean_channels * (1 - setting.feedback_loss)
+        facts["utilization"] *= setting.channels / served
+    return facts
 
 
-def _text(value: Any) -> str:
-    return "hidden" if value is None else f"{value:.3g}" if isinstance(value, float) else str(value)
+def _holds(span: Span, value: Any) -> bool:
+    if value is None:
+        return span.or_none
+    return bool(span.low - _ROUNDING <= np.min(value) and np.max(value) <= span.high + _ROUNDING)
+
+
+def _text(name: str, value: Any) -> str:
+    if value is None:
+        return "hidden" if name in ("utilization", "error_prob") else "off"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

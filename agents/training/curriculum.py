@@ -8,12 +8,14 @@ from numpy.typing import NDArray
 
 from mcra_gym.channel.state import new_state
 
-from .recipes import SAMPLED_REWARDS, Recipe
+from .announcing import announce
+from .recipes import PAIRED, SAMPLED_REWARDS, Recipe
 from .regret import regret_rewards
 from .vec_env import Advance, RandomAccessVecEnv
 
 _EDGE = 0.05  # the share of a range by which draws overshoot it, and are then put on its ends
 _LIGHTEST = 0.005  # an episode with no traffic teaches nothing
+_RENEWAL = 10  # steps between the ends of episodes in drawn systems, which are cheaper in bulk
 
 
 class TrainingVecEnv(RandomAccessVecEnv):
@@ -23,12 +25,14 @@ class TrainingVecEnv(RandomAccessVecEnv):
         super().__init__(
             recipe.lanes,
             scenario=recipe.training_scenario(),
+            systems=recipe.draw if recipe.systems else None,
             obs_mode=recipe.obs_mode,
             action_mode=recipe.action_mode,
             reward_mode=recipe.reward if recipe.reward in SAMPLED_REWARDS else "drift",
         )
         self.recipe = recipe
-        self._shadow = new_state(self.scenario, 1)
+        self._shadow = new_state(recipe.training_scenario(), 1)
+        self._clock = 0
         self._steps_left = np.zeros(self.num_envs, np.int64)
         self._no_infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         self.seed(seed)
@@ -45,6 +49,8 @@ class TrainingVecEnv(RandomAccessVecEnv):
 
     def _advance(self, actions: Any) -> Advance:
         engine, recipe, reward = self.engine, self.recipe, self.recipe.reward
+        if recipe.systems or reward == PAIRED:
+            return *announce(engine, actions), self._due(), self._no_infos.copy()
         rewards = np.zeros(self.num_envs)
         if reward not in SAMPLED_REWARDS:
             trackers = engine.arrays[1].trackers
@@ -58,6 +64,17 @@ class TrainingVecEnv(RandomAccessVecEnv):
                 rewards += slot_rewards / self.scenario.feedback_interval
         self._steps_left -= 1
         return observations, rewards, self._steps_left == 0, self._no_infos.copy()
+
+    def _due(self) -> NDArray[np.bool_]:
+        """The episodes that end now. Traffic that ends is played whole, however long it is."""
+        self._clock += 1
+        self._steps_left -= 1
+        if self._clock % _RENEWAL:
+            return np.zeros(self.num_envs, bool)
+        state = self.engine.state
+        duration, slot = state.rules["schedule_length"], state.seen["slot"]
+        is_served = slot > np.where(state.hidden["backlog"] > 0, 2 * duration, duration)
+        return np.where(duration > 0, is_served, self._steps_left <= 0)
 
     def _start(self, mask: NDArray[np.bool_], observations: NDArray[np.float32]) -> None:
         lanes, recipe, random = np.flatnonzero(mask), self.recipe, self._random
@@ -75,7 +92,7 @@ class TrainingVecEnv(RandomAccessVecEnv):
             ends = recipe.over_utilization or (self.scenario.utilization,) * 2
             capacity = channels[lanes] * (1 - hidden["error_prob"][lanes]) / math.e
             hidden["arrival_rate"][lanes] = capacity * self._draw(*ends, len(lanes)).clip(_LIGHTEST)
-        if recipe.crowded_share > 0:
+        if recipe.crowded_share > 0 and not recipe.systems:
             crowd = channels[lanes] * recipe.crowded_backlog ** random.random(len(lanes))
             crowd *= random.random(len(lanes)) < recipe.crowded_share
             hidden["smallest_start"][lanes] = hidden["largest_start"][lanes] = crowd

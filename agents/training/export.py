@@ -7,13 +7,15 @@ from typing import Any
 from mcra_gym.envs.actions import ACTION_MODES, DiscreteActions
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import MAX_CHANNELS, InputError
+from mcra_gym.support.waiting import waiting
 
-from ..folders import MODEL, locate, read_run
-from ..network import write_agent
+from ..folders import AGENT, LEARNER, MODEL, locate, read_run
+from ..network import Agent, write_agent
 from .layers import layers_of
 from .models.policy import ModelPolicy
 
 
+@waiting("exporting the agent")
 def export_agent(
     model: Any,
     path: str | Path,
@@ -24,9 +26,19 @@ def export_agent(
 ) -> Path:
     """Write `model` to `path` (.json) and its weights beside it (.npz).
 
-    `model` is an SB3 model, its policy, its `.zip`, a `ModelPolicy` or a training folder.
-    `channels` is needed only for discrete actions learned outside a training folder, whose space
-    does not tell M. `normalizer` is that of `ModelPolicy`.
+    Args:
+        model: an SB3 model, its policy, its `.zip`, a `ModelPolicy` or a training folder.
+        path: of the agent file.
+        overwrite: whether to replace a file that exists.
+        channels: M, needed only for discrete actions learned outside a training folder, whose space
+            does not tell it.
+        normalizer: as for `ModelPolicy`.
+
+    Examples:
+        >>> from stable_baselines3 import PPO
+        >>> model = PPO("MlpPolicy", gymnasium.make("MCRA-Train-v1"))
+        >>> mcra_gym.agents.export_agent(model, "mine.json").name
+        'mine.json'
     """
     path = Path(path)
     if path.suffix != ".json":
@@ -37,6 +49,13 @@ def export_agent(
     origin: dict[str, Any] = {"versions": storage.versions()}
     if isinstance(model, str | os.PathLike) and (folder := locate(model)).is_dir():
         run = read_run(folder)
+        if (folder / LEARNER).exists():  # these learners keep nothing but an agent file
+            if channels is not None or normalizer is not None:
+                raise InputError(f"channels and normalizer do not apply to the agent in {folder}")
+            agent = Agent(folder / AGENT)
+            storage.make_folder(path.parent)
+            write_agent(path, agent.layers, agent.description)
+            return path
         origin = {key: run[key] for key in ("recipe", "seed", "versions")}
         model, channels = folder / MODEL, run["max_channels"]
     if isinstance(model, ModelPolicy) and normalizer is not None:

@@ -46,7 +46,7 @@ def save_learning_curve(
 
 def save_policy_figure(
     path: str | Path,
-    controllers: tuple[Any, ...] = ("HK", "AK", "PPO"),
+    controllers: tuple[Any, ...] = ("HK", "AK", "Learned"),
     width: float = 9,
     **keywords: Any,
 ) -> Figure:

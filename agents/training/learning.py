@@ -13,13 +13,16 @@ import torch
 
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
+from mcra_gym.support.waiting import waiting
 
 from ..folders import AGENT, CHECKPOINT, FORMAT_VERSION, LEARNER_LOCK, RUN
 from .curriculum import TrainingVecEnv
 from .export import export_agent
 from .layers import ACTIVATION_LAYERS
+from .learners.fitting import fit_learner, new_learner
 from .models.generators import borrowed_generators
-from .recipes import ALGORITHMS, Recipe, make_recipe
+from .recipes import ALGORITHMS, PAIRED, Recipe, make_recipe
+from .twins import TwinVecEnv
 from .validation import Supervisor
 
 _LOG_LINES = 200
@@ -35,6 +38,9 @@ class Job(NamedTuple):
     def rehearse(self) -> None:
         """Raise whatever the recipe would raise up to its first update."""
         with _undisturbed():
+            if self.recipe.has_own_learner:
+                new_learner(self.recipe, self.seed)
+                return
             model = new_model(self.recipe, self.seed)
             with _blaming_hyperparameters(self.recipe):
                 steps = getattr(model, "learning_starts", 0) + 4 * self.recipe.lanes
@@ -62,6 +68,8 @@ def _learn(job: Job, on_progress: Callable[[int], None]) -> list[list[float]]:
         }
         storage.write_document(folder / RUN, "training", FORMAT_VERSION, run)
     with _undisturbed():
+        if recipe.has_own_learner:
+            return fit_learner(recipe, job.seed, folder, on_progress)
         is_started = (folder / CHECKPOINT).exists()
         model = _resumed_model(job) if is_started else new_model(recipe, job.seed)
         if model.num_timesteps < recipe.steps:
@@ -73,8 +81,17 @@ def _learn(job: Job, on_progress: Callable[[int], None]) -> list[list[float]]:
     return list(model.validation_curve)
 
 
+@waiting("timing a training")
 def environment_share(steps: int = 200_000) -> float:
-    """The share of the default recipe's training time that its environment takes."""
+    """The share of the default recipe's training time that its environment takes.
+
+    Args:
+        steps: for how many to train.
+
+    Examples:
+        >>> 0 < mcra_gym.agents.environment_share(steps=8192) < 1
+        True
+    """
     with _undisturbed():
         model = new_model(make_recipe(), seed=0).learn(1)
         env_step, spent = model.env.step, []
@@ -115,10 +132,16 @@ def new_model(recipe: Recipe, seed: int) -> Any:
     if isinstance(activation := policy_kwargs.get("activation_fn"), str):
         layer = ACTIVATION_LAYERS[checks.one_of("activation_fn", activation, ACTIVATION_LAYERS)]
         hyperparameters["policy_kwargs"] = policy_kwargs | {"activation_fn": layer}
-    env, policy = TrainingVecEnv(recipe, seed), ALGORITHMS[recipe.algorithm][2]
+    if isinstance(spread := policy_kwargs.get("log_std_init"), list):  # one for p and one for K
+        hyperparameters["policy_kwargs"] |= {"log_std_init": torch.tensor(spread)}
+    env, policy = _new_env(recipe, seed), ALGORITHMS[recipe.algorithm][2]
     algorithm = _algorithm(recipe)
     with _blaming_hyperparameters(recipe):
         return algorithm(policy, env, seed=seed, device="cpu", **hyperparameters)
+
+
+def _new_env(recipe: Recipe, seed: int) -> Any:
+    return (TwinVecEnv if recipe.reward == PAIRED else TrainingVecEnv)(recipe, seed)
 
 
 @contextlib.contextmanager
@@ -130,7 +153,7 @@ def _blaming_hyperparameters(recipe: Recipe) -> Iterator[None]:
 
 
 def _resumed_model(job: Job) -> Any:
-    env = TrainingVecEnv(job.recipe, job.seed)
+    env = _new_env(job.recipe, job.seed)
     try:
         model = _algorithm(job.recipe).load(job.folder / CHECKPOINT, env, device="cpu")
     except Exception as error:
@@ -143,7 +166,7 @@ def _resumed_model(job: Job) -> Any:
 
 def _fit(model: Any, job: Job, on_progress: Callable[[int], None]) -> None:
     model.tensorboard_log = str(job.folder / "tensorboard")
-    rollout = getattr(model, "n_steps", None) and model.n_steps * job.recipe.lanes
+    rollout = getattr(model, "n_steps", None) and model.n_steps * model.n_envs
     per_line = rollout or job.recipe.episode_steps  # off-policy algorithms count episodes
     model.learn(
         job.recipe.steps - model.num_timesteps,

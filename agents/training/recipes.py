@@ -5,10 +5,13 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mcra_gym.envs.actions import ACTION_MODES, fits_any_channels
-from mcra_gym.envs.observations import OBS_MODES
+from mcra_gym.envs.observations import OBS_MODES, TRACKED_MODES
 from mcra_gym.envs.regret import unfit_for_regret
-from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, make_scenario
+from mcra_gym.envs.systems import check_systems, drawn_keywords, replaces
+from mcra_gym.scenario import NAMED_SCENARIOS, RandomTraffic, Scenario, make_scenario
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError, real_number, whole_number
@@ -18,6 +21,7 @@ from .recipe_files import read_recipe_file
 
 _BOX_ACTIONS = ("normalized", "relative", "literal")
 _ANY_ACTIONS = (*_BOX_ACTIONS, "discrete")
+OWN_LEARNERS = f"{__package__}.learners"
 # name: (module, class, policy, action modes that it can learn)
 ALGORITHMS = {
     "ppo": ("stable_baselines3", "PPO", "MlpPolicy", _ANY_ACTIONS),
@@ -25,9 +29,14 @@ ALGORITHMS = {
     "sac": ("stable_baselines3", "SAC", "MlpPolicy", _BOX_ACTIONS),
     "dqn": ("stable_baselines3", "DQN", "MlpPolicy", ("discrete",)),
     "recurrent-ppo": ("sb3_contrib", "RecurrentPPO", "MlpLstmPolicy", _ANY_ACTIONS),
+    "mirrored": (OWN_LEARNERS, "MirroredGradient", None, ("normalized",)),
+    "evolution": (OWN_LEARNERS, "Evolution", None, ("normalized",)),
 }
 SAMPLED_REWARDS = ("backlog", "drift", "throughput")  # the environment's own
-REWARDS = ("relative-regret", "regret", *SAMPLED_REWARDS)
+PAIRED = "paired-regret"
+REWARDS = ("relative-regret", "regret", PAIRED, *SAMPLED_REWARDS)
+VALIDATION_SEED = 2**40  # far from the seeds that people type for final scores
+_VALIDATION_DRAWS, _CHECKED_DRAWS = 6, 40
 _DRIFT_DISCOUNT = 0.5  # unlike regret, drift shows an action's worth only over a few slots
 _RANGES = ("over_channels", "over_utilization", "over_load", "over_error_prob")
 
@@ -39,6 +48,7 @@ class Recipe:
     algorithm: str
     system: dict[str, Any]  # keywords of `make_scenario`: where the agent is scored
     practice: dict[str, Any] = field(default_factory=dict)  # what differs while it trains
+    systems: str | list[Any] | None = None
     over_channels: tuple[int, int] | None = None
     over_utilization: tuple[float, float] | None = None
     over_load: tuple[float, float] | None = None
@@ -49,6 +59,7 @@ class Recipe:
     backlog_weight: float
     lone_discount: float = 0.0
     regret_scale: float
+    delay_hold: float = 0.25
     steps: int
     lanes: int
     episode_steps: int
@@ -56,6 +67,7 @@ class Recipe:
     crowded_backlog: float
     evaluations: int
     evaluation_slots: int
+    keep_last: bool = False
     decay_learning_rate: bool
     hyperparameters: dict[str, Any]
 
@@ -73,14 +85,16 @@ class Recipe:
             object.__setattr__(self, name, whole_number(name, getattr(self, name), 1))
         for name, lowest in (("backlog_weight", 0), ("lone_discount", 0), ("regret_scale", 1e-6)):
             object.__setattr__(self, name, real_number(name, getattr(self, name), lowest, 1e6))
+        object.__setattr__(self, "delay_hold", real_number("delay_hold", self.delay_hold, 0, 10))
         real_number("crowded_share", self.crowded_share, 0, 1)
         real_number("crowded_backlog", self.crowded_backlog, 1, 1e5)
-        if self.decay_learning_rate not in (True, False):
-            raise InputError(
-                f"decay_learning_rate must be true or false, got {self.decay_learning_rate!r}"
-            )
+        for name in ("keep_last", "decay_learning_rate"):
+            if getattr(self, name) not in (True, False):
+                raise InputError(f"{name} must be true or false, got {getattr(self, name)!r}")
         self._check_hyperparameters()
         self._check_ranges()
+        self._check_systems()
+        self._check_learner()
         if self.reward not in SAMPLED_REWARDS:
             self._check_regret()
 
@@ -116,30 +130,88 @@ class Recipe:
         portable = fits_any_channels(self.obs_mode, self.action_mode)
         if self.over_channels and (scenario.channel_range or not portable):
             raise InputError(
-                "over_channels needs normalized or relative actions, features or history, "
-                "and no channel_range"
+                "over_channels needs normalized or relative actions, the observation history, "
+                "features or system, and no channel_range"
             )
 
+    def _check_systems(self) -> None:
+        if self.systems in ([], ""):  # TOML has no None
+            object.__setattr__(self, "systems", None)
+        if callable(self.systems):
+            raise InputError("a recipe is kept in run.json, so its systems are a name or a list")
+        if self.systems is not None:
+            check_systems(self.systems)
+            if self.has_ranges or self.reward in ("regret", "relative-regret"):
+                raise InputError(
+                    "systems cannot be combined with the over_ ranges, nor with the rewards regret "
+                    f"and relative-regret: use {PAIRED} or drift"
+                )
+        is_compiled = self.systems or self.reward == PAIRED or self.has_own_learner
+        if is_compiled and any(isinstance(s.traffic, RandomTraffic) for s in self._sample()):
+            raise InputError(
+                f"systems, {PAIRED}, mirrored and evolution take no random traffic of your own: "
+                "train with ppo, or in a make_vec_env"
+            )
+
+    def _check_learner(self) -> None:
+        if not self.has_own_learner:
+            return
+        rewards = [PAIRED if self.algorithm == "mirrored" else "backlog"]
+        checks.one_of(f"reward for {self.algorithm}", self.reward, rewards)
+        checks.one_of(f"obs_mode for {self.algorithm}", self.obs_mode, ["system"])
+        if self.algorithm == "evolution" and self.has_ranges:
+            raise InputError("evolution takes no over_ ranges: give a list of systems")
+
     def _check_regret(self) -> None:
-        if not self.has_regret:
+        if not self.has_regret(paired=self.reward == PAIRED):
+            but = f"; {PAIRED} takes lifetime and cancellation"
             raise InputError(
                 f"the regret rewards take up to {regret.MAX_CHANNELS} channels, and neither "
-                "energy_price nor the access procedure: set reward to drift"
+                f"energy_price nor the access procedure{but}: set reward to drift"
             )
-        if self.reward == "relative-regret" and self.obs_mode != "features":
-            raise InputError("relative-regret needs obs_mode features: set reward to regret")
+        if self.reward != "regret" and self.obs_mode not in TRACKED_MODES:
+            raise InputError(
+                f"{self.reward} needs obs_mode features or system: set reward to regret"
+            )
+
+    @property
+    def has_own_learner(self) -> bool:
+        return ALGORITHMS[self.algorithm][0] == OWN_LEARNERS
 
     @property
     def has_ranges(self) -> bool:
         return any(getattr(self, name) for name in _RANGES)
 
-    @property
-    def has_regret(self) -> bool:
-        """Whether regret can be computed in the system that it trains in."""
-        scenario = self.training_scenario()
-        return scenario.max_channels <= regret.MAX_CHANNELS and not (
-            scenario.energy_price or unfit_for_regret(scenario)
+    def has_regret(self, paired: bool = False) -> bool:
+        """Whether regret can be computed in the systems that it trains in."""
+        sampled = {"lifetime", "cancellation"} if paired else set()
+        return all(
+            scenario.max_channels <= regret.MAX_CHANNELS
+            and not (scenario.energy_price or set(unfit_for_regret(scenario)) - sampled)
+            for scenario in self._sample()
         )
+
+    def _sample(self) -> list[Scenario]:
+        """The systems that it trains in, or enough of them to show what they hold."""
+        base = self.training_scenario()
+        return [base.changed(**changes) for changes in self.sample_changes()]
+
+    def sample_changes(self) -> list[dict[str, Any]]:
+        generator = np.random.default_rng(0)
+        if isinstance(self.systems, list):
+            return [drawn_keywords([system], generator) for system in self.systems]
+        draws = _CHECKED_DRAWS if self.systems else 0
+        return [drawn_keywords(self.systems, generator) for _ in range(draws)] or [{}]
+
+    def draw(self, generator: np.random.Generator) -> Scenario:
+        """The system and the start of one episode, for a recipe without ranges."""
+        scenario = self.training_scenario()
+        if self.systems:
+            scenario = scenario.changed(**drawn_keywords(self.systems, generator))
+        if generator.random() < self.crowded_share and not scenario.follows_devices:
+            crowd = scenario.channels * self.crowded_backlog ** generator.random()
+            return scenario.changed(initial_backlog=round(crowd))
+        return scenario
 
     def scenario(self) -> Scenario:
         return make_scenario(**self.system)
@@ -154,8 +226,12 @@ class Recipe:
         )
 
     def validation_scenarios(self) -> list[Scenario]:
-        """The scored scenario, or with ranges nine points that cover them as a Latin square."""
+        """The scored scenario, some draws, or nine points of the ranges, as a Latin square."""
         scenario = self.scenario()
+        if self.systems:
+            generator = np.random.default_rng(VALIDATION_SEED)
+            draws = (drawn_keywords(self.systems, generator) for _ in range(_VALIDATION_DRAWS))
+            return list(dict.fromkeys(scenario.changed(**changes) for changes in draws))
         if not self.has_ranges or scenario.schedule:
             return [scenario]
         points = []
@@ -215,19 +291,28 @@ def make_recipe(algorithm: str = "ppo", recipe: str | Path | None = None, **chan
         values |= {key: layer[key] for key in names if key in layer}
         values["hyperparameters"] = hyperparameters
     values["system"] = system.keywords()
-    if not any("reward" in layer for layer in own):
+    is_free = values["reward"] != PAIRED and ALGORITHMS[algorithm][0] != OWN_LEARNERS
+    if is_free and not any("reward" in layer for layer in own):
         _fit_reward(values, any("gamma" in layer.get("hyperparameters", {}) for layer in own))
-    return Recipe(**values)
+    made = Recipe(**values)
+    for changes in made.sample_changes():
+        for name in (name for layer in own for name in layer if name in KEYWORDS):
+            if replaces(changes, name):
+                raise InputError(f"{name} has no effect, since the recipe's systems replace it")
+    return made
 
 
 def _fit_reward(values: dict[str, Any], has_own_discount: bool) -> None:
     """Where the named recipe's reward cannot be computed, take the nearest that can."""
     with_drift: dict[str, Any] = values | {"reward": "drift"}
-    if not Recipe(**with_drift).has_regret:
+    plain = Recipe(**with_drift)
+    if plain.systems and plain.has_regret(paired=True) and plain.obs_mode in TRACKED_MODES:
+        values["reward"] = PAIRED
+    elif plain.systems or not plain.has_regret():
         values["reward"], settings = "drift", values["hyperparameters"]
         if not has_own_discount:
             settings["gamma"] = max(settings["gamma"], _DRIFT_DISCOUNT)
-    elif values["obs_mode"] != "features":
+    elif values["obs_mode"] not in TRACKED_MODES:
         values["reward"] = "regret"
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel.dynamics import advance_lane
-from mcra_gym.channel.state import State
+from mcra_gym.channel.state import State, of_lane
 from mcra_gym.envs.failures import expected_failures, fewest_failures
-from mcra_gym.support.jit import Record, kernel
+from mcra_gym.support.jit import kernel
 
 MAX_CHANNELS = 64  # past this, `expected_failures` is too coarse to divide by a tiny stake
 
@@ -40,14 +40,18 @@ def regret_rewards(
         if rules.feedback_delay == 0 and rules.feedback_interval == 1:
             regret = _regret(state, lane, p, replicas, weights)
         else:
-            _copy_lane(state, lane, shadow)
+            copy_lane(state, lane, shadow, 0)
             regret = 0.0
             for ahead in range(rules.feedback_delay + rules.feedback_interval):
                 if ahead >= rules.feedback_delay:
                     regret += _regret(shadow, 0, p, replicas, weights) / rules.feedback_interval
                 advance_lane(shadow, 0, p, replicas, True)
         if len(trackers) > 0:
-            rewards[lane] = -math.log1p(regret / _stake(trackers[lane], state.seen[lane].channels))
+            # From the agent's own estimates, so that the best action stays put.
+            tracker, channels = trackers[lane], state.seen[lane].channels
+            backlog, rate = np.rint(tracker.backlog), tracker.arrival_rate
+            stake = stake_of(backlog, rate, channels, tracker.error_prob)
+            rewards[lane] = -math.log1p(regret / stake)
         else:
             rewards[lane] = -scale * math.log1p(regret / scale)
 
@@ -66,12 +70,8 @@ def _regret(
 
 
 @kernel
-def _stake(tracker: Record, channels: int) -> float:
-    """What is at stake, judged from the agent's own estimates so that the best action stays put.
-
-    It puts a quiet lane, which loses one message in a million, on a par with a crowded one.
-    """
-    backlog, rate, error_prob = np.rint(tracker.backlog), tracker.arrival_rate, tracker.error_prob
+def stake_of(backlog: float, rate: float, channels: int, error_prob: float) -> float:
+    """Puts a quiet lane, which loses one message in a million, on a par with a crowded one."""
     failures = max(fewest_failures(backlog, rate, channels, error_prob, 1.0, 0.0), 0.0)
     capacity = channels * (1 - error_prob) / math.e
     headroom = max(1 - max(rate / capacity, min(backlog / channels, 1.0)), 0.1)
@@ -79,10 +79,14 @@ def _stake(tracker: Record, channels: int) -> float:
 
 
 @kernel
-def _copy_lane(state: State, lane: int, shadow: State) -> None:
-    shadow.hidden[0], shadow.seen[0] = state.hidden[lane], state.seen[lane]
-    shadow.traffic_streams[0] = state.traffic_streams[lane]
-    shadow.channel_streams[0] = state.channel_streams[lane]
-    for position in range(state.in_flight.shape[1]):
+def copy_lane(state: State, lane: int, shadow: State, place: int) -> None:
+    """All but its rules."""
+    shadow.hidden[place], shadow.seen[place] = state.hidden[lane], state.seen[lane]
+    shadow.traffic_streams[place] = state.traffic_streams[lane]
+    shadow.channel_streams[place] = state.channel_streams[lane]
+    rules = of_lane(state.rules, lane)
+    for position in range(rules.feedback_delay):
         for part in range(2):
-            shadow.in_flight[0, position, part] = state.in_flight[lane, position, part]
+            shadow.in_flight[place, position, part] = state.in_flight[lane, position, part]
+    for row in range(max(state.hidden[lane].rows_used, rules.alarms) * rules.follows_devices):
+        shadow.devices[place, row] = state.devices[lane, row]

@@ -13,6 +13,7 @@ from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.parallel import check_workers, run_jobs
 from mcra_gym.support.terminal import progress_bar
+from mcra_gym.support.waiting import waiting
 
 from ..folders import FILES, LEARNER_LOCK, RUN, read_run, seed_folders
 from .figures import save_learning_curve
@@ -39,9 +40,21 @@ def train(
 ) -> Comparison:
     """Train in the folder `out`, and score the agent beside the strongest rivals on fresh seeds.
 
-    `algorithm` is ppo by default. `recipe` is a name or a TOML file, and `changes` are fields of
-    `Recipe` or keywords of `Scenario`. Several `seeds` train in parallel, in `out`/seed-N.
-    `resume` goes on from the checkpoints in `out`; alone, it also takes the settings from there.
+    Args:
+        out: the folder of the checkpoints, the agent file and the scores.
+        algorithm: `ppo` by default.
+        recipe: a name or a TOML file.
+        seeds: one, or several, which train in parallel in `out`/seed-N.
+        resume: go on from the checkpoints in `out`. Alone, it also takes the settings from there.
+        overwrite: whether to discard what `out` holds.
+        workers: local processes; by default one for each core.
+        cluster: the address of a Dask scheduler, to work there instead.
+        progress: whether to show a progress bar.
+        command: the command line to note in `run.json`.
+        **changes: fields of a recipe, or keywords of `Scenario`.
+
+    Examples:
+        >>> mcra_gym.agents.train("runs/spread", scenario="lossy", seeds=[0, 1])  # doctest: +SKIP
     """
     out = Path(out)
     if resume and overwrite:
@@ -63,13 +76,15 @@ def train(
         for seed in seeds
     ]
     workers = check_workers(workers, cluster)
-    jobs[0].rehearse()  # so that a bad recipe costs no earlier results
+    with waiting("trying the recipe"):
+        jobs[0].rehearse()  # so that a bad recipe costs no earlier results
     with storage.exclusive(out):
         _claim(out, plan, seeds, _runs(out) if resume else [], overwrite)
         _save_curves(out, plan, _learn_all(jobs, workers, cluster, progress))
         return _score(out, plan, progress)
 
 
+@waiting("drawing the learning curve")
 def _save_curves(out: Path, plan: Recipe, curves: dict[int, list[list[float]]]) -> None:
     lines = [
         f"{seed},{steps},{backlog}\n" for seed, curve in curves.items() for steps, backlog in curve

@@ -19,11 +19,10 @@ from mcra_gym.support import storage
 from mcra_gym.theory.bound import scenario_bound
 
 from ..folders import CHECKPOINT, MODEL
-from .recipes import Recipe
+from .recipes import VALIDATION_SEED, Recipe
 
-VALIDATION_SEED = 2**40  # far from the seeds that people type for final scores
 _LONGEST_WARMUP = 2000
-_CHECKPOINT_SECONDS = 30
+CHECKPOINT_SECONDS = 30
 
 
 def validation_backlog(controller: Any, recipe: Recipe) -> float:
@@ -50,6 +49,18 @@ def validation_bound(recipe: Recipe) -> float | None:
     return statistics.geometric_mean(filter(None, bounds)) if all(bounds) else None
 
 
+def is_validation_due(recipe: Recipe, curve: list[list[float]], steps: int) -> bool:
+    return steps >= (len(curve) + 1) * recipe.steps / recipe.evaluations
+
+
+def validate(controller: Any, recipe: Recipe, curve: list[list[float]], steps: int) -> bool:
+    """Add a point to `curve`, and say whether this model is the one to keep."""
+    backlog = validation_backlog(controller, recipe)
+    is_best = backlog <= min((score for _, score in curve), default=math.inf)
+    curve.append([steps, backlog])
+    return is_best or recipe.keep_last
+
+
 class Supervisor(BaseCallback):
     """The learning curve is an attribute of the model, so a checkpoint holds both or neither."""
 
@@ -71,10 +82,9 @@ class Supervisor(BaseCallback):
         # Between two rollouts the weights and the optimizer are never half updated.
         steps = self.model.num_timesteps
         self.on_progress(steps)
-        due = (len(self.curve) + 1) * self.recipe.steps / self.recipe.evaluations
-        if steps >= due:
+        if is_validation_due(self.recipe, self.curve, steps):
             self._validate()
-        elif time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS:
+        elif time.monotonic() - self._saved_at > CHECKPOINT_SECONDS:
             self._save(CHECKPOINT)
 
     def _on_training_end(self) -> None:
@@ -82,12 +92,10 @@ class Supervisor(BaseCallback):
         self.logger.dump(self.model.num_timesteps)
 
     def _validate(self) -> None:
-        backlog = validation_backlog(self.model, self.recipe)
-        is_best = backlog <= min((score for _, score in self.curve), default=math.inf)
-        self.curve.append([self.model.num_timesteps, backlog])
-        if math.isfinite(backlog):
+        is_kept = validate(self.model, self.recipe, self.curve, self.model.num_timesteps)
+        if math.isfinite(backlog := self.curve[-1][1]):
             self.logger.record("validation/backlog", backlog)
-        if is_best:
+        if is_kept:
             self._save(MODEL)
         self._save(CHECKPOINT)
 

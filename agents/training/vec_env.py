@@ -23,9 +23,17 @@ Advance = tuple[NDArray[np.float32], NDArray[np.float64], NDArray[np.bool_], lis
 def make_vec_env(
     env_id: str = "MCRA-Train-v0", n_envs: int = 1, seed: int | None = None, **keywords: Any
 ) -> "RandomAccessVecEnv":
-    """`n_envs` lanes of a registered environment, stepped by one kernel call.
+    """A native SB3 `VecEnv`, whose lanes are stepped by one kernel call.
 
-    Lane i equals the single environment seeded with `seed` + i.
+    Args:
+        env_id: any of the package's ids.
+        n_envs: the number of lanes.
+        seed: lane i equals the single environment seeded with `seed` + i.
+        **keywords: those of `gymnasium.make`.
+
+    Examples:
+        >>> mcra_gym.agents.make_vec_env("MCRA-Train-v1", n_envs=16, seed=0).reset().shape
+        (16, 38)
     """
     name = checks.one_of("environment id", str(env_id).removeprefix("mcra_gym:"), ENVIRONMENTS)
     time_limit, defaults = ENVIRONMENTS[name]

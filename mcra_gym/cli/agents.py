@@ -14,6 +14,8 @@ from mcra_gym.cli.options import (
 )
 from mcra_gym.support.checks import InputError
 
+_ALGORITHMS = "ppo (the default), a2c, sac, dqn, recurrent-ppo, mirrored or evolution"
+_RECIPES = "default, generalist, anywhere, cells, cancellation, a scenario's name, or a .toml file"
 _FLAGS_ONLY = ("out", "seeds", "resume", "overwrite", "workers", "cluster", "trace")
 
 
@@ -22,8 +24,8 @@ def add_commands(commands: Any) -> None:
     parser.set_defaults(command="")
     add = parser.add_argument
     add("--out", metavar="DIR", required=True, help="for the model, its settings, logs and scores")
-    add("--algorithm", metavar="NAME", help="ppo (the default), a2c, sac, dqn or recurrent-ppo")
-    add("--recipe", metavar="NAME", help="default, generalist, a scenario's name, or a .toml file")
+    add("--algorithm", metavar="NAME", help=_ALGORITHMS)
+    add("--recipe", metavar="NAME", help=_RECIPES)
     add("--steps", type=number, help="of training (from the recipe)")
     add("--seeds", "--seed", type=number, nargs="+", metavar="N", help="one training for each (0)")
     add(

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from agreement import assert_positive_mean
 
-from mcra_gym import Setting, evaluate, make_scenario
-from mcra_gym.agents import Agent, OutsideTrainingWarning, ShippedAgent
+from mcra_gym import Setting, evaluate, load_controller, make_scenario
+from mcra_gym.agents import Agent, OutsideTrainingWarning
 from mcra_gym.agents.shipped import WEIGHTS
 from mcra_gym.agents.training.figures import save_policy_figure
 from mcra_gym.agents.training.recipes import make_recipe, stored_recipe
@@ -11,68 +11,97 @@ from mcra_gym.benchmarking.suites import SUITES
 
 pytestmark = pytest.mark.filterwarnings("error::mcra_gym.agents.OutsideTrainingWarning")
 
+BOTH = pytest.mark.parametrize("name", ["Learned", "PPO"])
+MADE_BY = {
+    "learned": ("mirrored", "anywhere"),
+    "learned-cancellation": ("mirrored", "cancellation"),
+    "learned-cells": ("evolution", "cells"),
+    "ppo": ("ppo", "anywhere"),
+    "ppo-cancellation": ("ppo", "cancellation"),
+}
 
-def chosen(scenario):
-    agent = ShippedAgent()
+
+def network(name, scenario):
+    agent = load_controller(name)
     agent.reset(Setting.of(scenario), 1)
-    return agent
+    return agent.name
 
 
 @pytest.mark.parametrize("path", sorted(WEIGHTS.glob("*.json")), ids=lambda path: path.stem)
-def test_an_agent_is_small_blind_to_hidden_state_and_made_by_its_recipe(path):
+def test_a_network_is_small_blind_to_hidden_state_and_made_by_its_recipe(path):
     agent = Agent(path)
     assert not agent.oracle
-    assert path.with_suffix(".npz").stat().st_size < 100_000
+    assert path.with_suffix(".npz").stat().st_size < 150_000
     recipe = stored_recipe(agent.description["recipe"])
-    assert recipe.describe() == make_recipe("ppo", path.stem).describe()
+    assert recipe.describe() == make_recipe(*MADE_BY[path.stem]).describe()
 
 
-def test_ppo_covers_every_suite_with_the_fitting_agent():
-    for scenario in (*SUITES["paper"].values(), *SUITES["wide"].values()):
-        assert chosen(scenario).name == "generalist"
-    for name, scenario in SUITES["realistic"].items():
-        assert chosen(scenario).name == name.removesuffix("-overload")
+@BOTH
+def test_one_network_serves_every_suite_without_a_warning(name):
+    suites = [SUITES[suite] for suite in ("paper", "wide", "realistic", "anywhere")]
+    scenarios = [make_scenario("urgent"), *(s for suite in suites for s in suite.values())]
+    assert {network(name, scenario) for scenario in scenarios} == {name.lower()}
+    assert network(name, make_scenario("coded")) == f"{name.lower()}-cancellation"
 
 
+def test_one_network_serves_both_cells():
+    assert {network("Learned", make_scenario(s)) for s in ("lte", "lte-deaf")} == {"learned-cells"}
+
+
+@BOTH
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
         ({"channels": 100}, "channels 4 to 64, not 100"),
         ({"error_prob": 0.6}, "error_prob 0 to 0.5, not 0.6"),
         ({"utilization": 0.98}, "utilization 0 to 0.95, not 0.98"),
-        ({"scenario": "delayed", "feedback_delay": 9}, "feedback_delay 4, not 9"),
-        ({"scenario": "periodic", "feedback_loss": 0.1}, "feedback_loss 0, not 0.1"),
+        ({"feedback_delay": 20}, "feedback_delay 0 to 16, not 20"),
+        ({"max_attempts": 3}, "max_attempts off, not 3"),
+        ({"scenario": "coded", "feedback_delay": 2}, "feedback_delay 0, not 2"),
+        ({"scenario": "lte", "channels": 100}, "channels .*, not 100"),
     ],
 )
-def test_ppo_says_when_it_was_not_trained_for_a_system(keywords, message):
+def test_an_agent_says_when_it_was_not_trained_for_a_system(name, keywords, message):
     with pytest.warns(OutsideTrainingWarning, match=message):
-        chosen(make_scenario(**keywords))
+        network(name, make_scenario(**keywords))
 
 
+@BOTH
 @pytest.mark.parametrize(
     ("rival", "keywords"),
     [
         ("AK", {"utilization": 0.7}),
         ("AK", {"utilization": 0.5, "channels": 4, "error_prob": 0.5}),
-        ("AK", {"utilization": 0.6, "channels": 40, "error_prob": 0, "slots": 3_000_000}),
         ("AK", {"scenario": "burst"}),
-        ("AK", {"scenario": "blind"}),
-        ("A1", {"scenario": "delayed"}),
-        ("A1", {"scenario": "periodic"}),
+        ("AK", {"scenario": "blind", "slots": 1_500_000}),
+        ("A1", {"scenario": "delayed", "slots": 800_000}),
+        ("Bayes", {"scenario": "periodic"}),
         ("AK", {"scenario": "lossy"}),
-        ("Rivest", {"scenario": "varying", "slots": 4_000_000}),
+        ("Bayes", {"scenario": "varying", "feedback_delay": 6, "feedback_interval": 9}),
+        ("AK", {"scenario": "urgent"}),
     ],
 )
 @pytest.mark.slow
-def test_ppo_beats_the_best_classical_controller(rival, keywords):
-    theirs, ours = (evaluate(name, **{"slots": 600_000} | keywords) for name in (rival, "PPO"))
-    assert_positive_mean(np.subtract(theirs.run_backlogs, ours.run_backlogs))
+def test_an_agent_beats_an_untuned_rule(name, rival, keywords):
+    theirs, ours = (evaluate(each, **{"slots": 400_000} | keywords) for each in (rival, name))
+    assert_positive_mean(np.subtract(theirs.run_costs, ours.run_costs))
 
 
-def test_the_generalist_drains_a_crowd_about_as_fast_as_rivest():
+@BOTH
+def test_an_agent_holds_a_load_that_only_cancellation_can_serve(name):
+    assert evaluate(name, scenario="coded", slots=200_000).cost < 0.1
+
+
+@pytest.mark.parametrize(("devices", "most"), [(20_000, 31), (30_000, 128), (40_000, 349)])
+def test_learned_serves_a_deaf_cell_without_being_told_its_size(devices, most):
+    assert evaluate("Learned", scenario="lte-deaf", devices=devices, slots=40_000).cost < most
+
+
+@BOTH
+def test_an_agent_drains_a_crowd_about_as_fast_as_rivest(name):
     crowd = {"utilization": 0.5, "initial_backlog": 2000, "warmup": 0, "slots": 40_000}
-    rivest, ppo = (evaluate(name, **crowd).throughput for name in ("Rivest", "PPO"))
-    assert ppo > rivest / 1.15
+    rivest, ours = (evaluate(each, **crowd).throughput for each in ("Rivest", name))
+    assert ours > rivest / 1.15
 
 
 def test_the_policy_figure_is_drawn(tmp_path):

@@ -19,6 +19,7 @@ PASS_ENV = (
     "pass mcra_gym.agents.ModelPolicy(model, env), where env is wrapped as in training, or "
     "mcra_gym.EnvPolicy(function, obs_mode, action_mode) with a function that does the same"
 )
+_OF_SHARES = ("history", "features", "system")  # the modes that start with (i, s, c) over M
 
 
 def modes_of(observations: Any, actions: Any) -> tuple[str, str]:
@@ -62,7 +63,7 @@ def saw_changed_observations(model: Any) -> bool:
     if not isinstance(last, np.ndarray) or (obs_mode := _obs_mode(space)) is None:
         return False
     outcomes = last[:, :3].sum(axis=1)  # every channel is idle, single or collided
-    if obs_mode in ("features", "history"):
+    if obs_mode in _OF_SHARES:
         possible = np.allclose(outcomes, 1, atol=1e-4)
     else:
         possible = bool((last == last.round()).all() and outcomes.all())
@@ -92,8 +93,8 @@ def _obs_mode(space: Any) -> str | None:
         mode = mode_of_space(space)
     except InputError:
         return None
-    if mode in ("features", "history"):
-        low, high, tops = -(mode == "features"), 1, space.high
+    if mode in _OF_SHARES:
+        low, high, tops = -(mode != "history"), 1, space.high
     else:
         low, high, tops = 0, space.high[0].round(), space.high[: -1 if mode == "oracle" else None]
     return mode if (space.low == low).all() and (tops == high).all() else None

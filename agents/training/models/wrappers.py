@@ -32,6 +32,7 @@ _BYSTANDERS = {
     "RewardWrapper",
     "TimeLimit",
     "TransformReward",
+    "TwinVecEnv",
     "VecCheckNan",
     "VecMonitor",
     "VecVideoRecorder",

@@ -12,8 +12,15 @@ from mcra_gym.scenario import NAMED_SCENARIOS
 OWN = 'steps = 5000\nscenario = "delayed"\n[hyperparameters]\ngamma = 0.25\n'
 
 
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
-@pytest.mark.parametrize("name", NAMED_SCENARIOS)
+@pytest.mark.parametrize(
+    ("algorithm", "name"),
+    [
+        (algorithm, name)
+        for algorithm in ALGORITHMS
+        for name in NAMED_SCENARIOS
+        if not (algorithm == "mirrored" and "lte" in name)  # regret does not cover barring
+    ],
+)
 def test_every_algorithm_has_a_recipe_for_every_scenario_that_survives_json(algorithm, name):
     recipe = make_recipe(algorithm, scenario=name)
     assert recipe == make_recipe(algorithm, name)

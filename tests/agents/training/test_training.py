@@ -11,7 +11,7 @@ from trainings import BRIEF, TINY, TINY_FLAGS
 import mcra_gym
 from mcra_gym import InputError, evaluate
 from mcra_gym.agents.folders import LEARNER_LOCK
-from mcra_gym.agents.training.recipes import ALGORITHMS, make_recipe
+from mcra_gym.agents.training.recipes import make_recipe
 from mcra_gym.benchmarking.entrants import RIVALS
 from mcra_gym.scenario import NAMED_SCENARIOS, capacity
 from mcra_gym.support import storage
@@ -54,7 +54,7 @@ def test_the_kept_model_is_the_best_of_the_curve(tmp_path):
     assert load_model(tmp_path / "model.zip").num_timesteps == curve[curve[:, 2].argmin(), 1]
 
 
-@pytest.mark.parametrize("algorithm", [name for name in ALGORITHMS if name != "ppo"])
+@pytest.mark.parametrize("algorithm", ["a2c", "sac", "dqn", "recurrent-ppo"])
 def test_every_algorithm_trains_and_is_scored_as_it_was_validated(tmp_path, algorithm):
     settings = TINY | {"steps": 6000}
     scores = train(tmp_path, algorithm, **settings)

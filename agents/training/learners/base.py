@@ -1,0 +1,50 @@
+"""What a training run needs of a learner."""
+
+import abc
+from typing import Any
+
+import numpy as np
+
+from mcra_gym.envs import EnvPolicy
+from mcra_gym.envs.actions import NormalizedActions
+
+from ...network import Layer, run_network
+from ..recipes import Recipe
+
+_SQUARE = NormalizedActions(1).space
+
+
+class Learner(abc.ABC):
+    """It pickles without its environment, which `connect` gives it again."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe, self.num_timesteps = recipe, 0
+        self.validation_curve: list[list[float]] = []
+        self._env: Any = None
+
+    @abc.abstractmethod
+    def connect(self, seed: int) -> None:
+        """Make an environment, and take all further chance from `seed`."""
+
+    @abc.abstractmethod
+    def improve(self) -> None:
+        """Make one update, and add its steps to `num_timesteps`."""
+
+    @abc.abstractmethod
+    def layers(self) -> list[Layer]:
+        """The present policy, whose output is clipped to a normalized action."""
+
+    def controller(self) -> EnvPolicy:
+        layers = self.layers()
+        return EnvPolicy(lambda seen: run_network(layers, "clip", _SQUARE, seen), "system")
+
+    @property
+    def progress(self) -> float:
+        return min(self.num_timesteps / self.recipe.steps, 1.0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_env": None, "recipe": None}
+
+
+def plain_layer(weight: Any, bias: Any, activation: str) -> Layer:
+    return np.array(weight, np.float32, order="C"), np.array(bias, np.float32), activation

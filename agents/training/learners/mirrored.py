@@ -1,0 +1,120 @@
+"""A policy gradient from mirrored noise: mean + noise against mean − noise, in the same state."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import nn
+
+from mcra_gym.envs.outlook import LOG_P_RANGE, SYSTEM_NAMES
+from mcra_gym.support.checks import real_number, whole_number
+
+from ...network import Array, Layer
+from ..recipes import Recipe
+from ..twins import TwinVecEnv
+from .base import Learner, plain_layer
+from .muon import Muon
+
+# The network gives log p and about log K, which are alike in how exact they must be.
+_TO_ACTION = np.array([1 / LOG_P_RANGE, 1 / 3], np.float32)
+_RAMP = 0.01  # the share of the steps over which the learning rate rises
+_PULL = 0.02
+_OF_GAP = 0.25  # the reach of a comparison of K, as a share of the step to the next one
+
+
+class MirroredGradient(Learner):
+    def __init__(
+        self,
+        recipe: Recipe,
+        seed: int,
+        *,
+        net_arch: Sequence[int],
+        learning_rate: float,
+        first_noise: float,
+        last_noise: float,
+        coupling: float = 0.0,
+    ) -> None:
+        super().__init__(recipe)
+        self._learning_rate = real_number("learning_rate", learning_rate, 0)
+        self._first_noise = real_number("first_noise", first_noise, 1e-3, 10)
+        self._last_noise = real_number("last_noise", last_noise, 1e-3, 10)
+        self._coupling = real_number("coupling", coupling, 0, 1)
+        widths = [len(SYSTEM_NAMES), *(whole_number("net_arch", n, 1, 4096) for n in net_arch), 2]
+        torch.manual_seed(seed)
+        linears = [nn.Linear(*sizes) for sizes in itertools.pairwise(widths)]
+        self._linears = nn.ModuleList(linears)
+        *hidden, last = linears
+        others = [last.weight, *(linear.bias for linear in linears)]
+        self._muon = Muon([linear.weight for linear in hidden])
+        self._adam = torch.optim.Adam(others, betas=(0.9, 0.995))
+
+    def connect(self, seed: int) -> None:
+        self._env, self._random = TwinVecEnv(self.recipe, seed), np.random.default_rng([seed, 1])
+        self._observations = self._env.reset()
+
+    def improve(self) -> None:
+        lanes, progress = self.recipe.lanes, self.progress
+        size = self._first_noise * (self._last_noise / self._first_noise) ** progress
+        outputs = self._forward(torch.from_numpy(self._observations[:lanes]))
+        means = outputs.detach().numpy()
+        first, second, per_advantage = self._probes(means, size)
+        tried = (np.concatenate([first, second]) * _TO_ACTION).clip(-1, 1)
+        self._observations, advantages, *_ = self._env.step(tried)
+
+        slopes = advantages[:lanes, None] * per_advantage - _PULL * _excess(means, size)
+        rate = self._learning_rate * min(progress / _RAMP + 0.01, 1)
+        if self.recipe.decay_learning_rate:
+            rate *= 1 - progress
+        self._linears.zero_grad()
+        torch.autograd.backward(outputs, torch.from_numpy(-slopes / lanes))
+        self._muon.step(rate)
+        self._adam.param_groups[0]["lr"] = rate
+        self._adam.step()
+        self.num_timesteps += 2 * lanes
+
+    def _probes(self, means: Array, size: float) -> tuple[Array, Array, Array]:
+        """Two outputs for each lane, which differ in p or in K, and the slope that each unit of
+        the first one's advantage implies.
+        """
+        first, second, per_advantage = means.copy(), means.copy(), np.zeros_like(means)
+        moves_p = self._random.random(len(means)) < np.where(means[:, 0] < size, 0.6, 0.2)
+        noise = self._random.standard_normal(len(means), np.float32) * moves_p
+        first[:, 0] += size * noise
+        second[:, 0] -= size * noise
+        per_advantage[:, 0] = noise / (2 * size)
+
+        # K is whole, so it is set against its nearest neighbour, and weighed by how near that is.
+        channels = np.maximum(self._env.engine.state.seen["channels"], 2)
+        per_log = 1 / (np.log(channels) * _TO_ACTION[1])
+        wanted = np.exp(np.minimum(means[:, 1] / per_log, np.log(channels)))
+        lower = np.floor(wanted).clip(1, channels - 1)
+        beyond = np.log(wanted / (lower + 0.5))
+        is_upper, width = beyond >= 0, _OF_GAP * np.log1p(1 / lower)
+        second[~moves_p, 1] = (np.log(lower + ~is_upper) * per_log)[~moves_p]
+        # With cancellation, fewer replicas pay only if more devices send: K alone would be stuck.
+        log_step = np.where(is_upper, -1, 1) * np.log1p(1 / lower)
+        second[:, 0] -= self._coupling * log_step * (~moves_p & (means[:, 0] < 0))
+        nearness = 1 / (np.pi * width * (1 + (beyond / width) ** 2) * per_log)
+        per_advantage[:, 1] = np.where(is_upper, nearness, -nearness) * ~moves_p
+        return first, second, per_advantage
+
+    def _forward(self, values: torch.Tensor) -> torch.Tensor:
+        *hidden, last = self._linears
+        for linear in hidden:
+            values = linear(values).relu()
+        outputs: torch.Tensor = last(values)
+        return outputs
+
+    def layers(self) -> list[Layer]:
+        arrays = [array.numpy() for array in self._linears.state_dict().values()]
+        *hidden, (weight, bias) = zip(arrays[::2], arrays[1::2], strict=True)
+        last = plain_layer(weight.T * _TO_ACTION, bias * _TO_ACTION, "identity")
+        return [*(plain_layer(weight.T, bias, "relu") for weight, bias in hidden), last]
+
+
+def _excess(means: Array, size: float) -> Array:
+    """How far means lie where actions are clipped. No slope would ever bring them back."""
+    highest = np.array([3 * size, 1 / _TO_ACTION[1]], np.float32)
+    lowest = np.array([-1 / _TO_ACTION[0], -0.2], np.float32)
+    return np.asarray(means - means.clip(lowest, highest))

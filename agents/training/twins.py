@@ -1,0 +1,58 @@
+"""The environment of the reward `paired-regret`, in which two actions meet each state."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from stable_baselines3.common.vec_env import VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+
+from .curriculum import TrainingVecEnv
+from .paired import Judge
+from .recipes import Recipe
+
+
+class TwinVecEnv(VecEnvWrapper):
+    """Shows each lane twice, in its first and its second half, and goes on with the first action.
+
+    A reward settles all that an action causes, so no episode needs to end.
+    """
+
+    def __init__(self, recipe: Recipe, seed: int) -> None:
+        self._lanes = TrainingVecEnv(recipe, seed)
+        super().__init__(self._lanes)
+        self.num_envs = 2 * recipe.lanes
+        weights = (
+            recipe.backlog_weight,
+            recipe.lone_discount,
+            recipe.regret_scale,
+            recipe.delay_hold,
+        )
+        self._judge = Judge(recipe.lanes, weights)
+        self._no_infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+
+    def reset(self) -> NDArray[np.float32]:
+        observations = self._lanes.reset()
+        self._meet(np.ones(len(observations), bool))
+        return np.concatenate([observations, observations])
+
+    def step_async(self, actions: NDArray[Any]) -> None:
+        self._actions = np.split(actions, 2)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        engine = self._lanes.engine
+        channels, trackers = engine.state.seen["channels"], engine.arrays[1].trackers
+        controls = [engine.actions.controls(half, channels, trackers) for half in self._actions]
+        advantages = self._judge.advantages(engine.state, trackers, np.stack(controls))
+        observations, _, dones, _ = self._lanes.step(self._actions[0])
+        self._meet(dones)
+        return (
+            np.concatenate([observations, observations]),
+            np.concatenate([advantages, -advantages], dtype=np.float32),
+            np.zeros(self.num_envs, bool),
+            self._no_infos,
+        )
+
+    def _meet(self, is_new: NDArray[np.bool_]) -> None:
+        for lane in np.flatnonzero(is_new).tolist():
+            self._judge.meet(lane, self._lanes.engine.simulator.scenarios[lane])
