@@ -4,7 +4,7 @@ NEWEST_PYTHON ?= python3.13
 PYTEST = -m pytest -q
 export OMP_NUM_THREADS = 1
 
-.PHONY: demo test lint test-core test-oldest test-newest test-outside notebooks clean
+.PHONY: demo test lint docs test-core test-oldest test-newest test-outside notebooks clean
 
 demo: .venv/train
 	.venv/bin/mcra train --out runs/demo --overwrite
@@ -20,6 +20,12 @@ lint: .venv/dev
 	rm -rf build/layers && mkdir -p build/layers/mcra_gym
 	cp -R mcra_gym/. baselines agents build/layers/mcra_gym
 	cd build/layers && ../../.venv/bin/lint-imports --no-cache --config ../../pyproject.toml
+
+# The manual as a site, in build/site. A broken link or reference fails it.
+docs: .venv/dev
+	rm -rf build/api && mkdir -p build/api/mcra_gym
+	cp -R mcra_gym/. baselines agents build/api/mcra_gym
+	.venv/bin/mkdocs build --strict
 
 # The core alone, without torch.
 test-core: test-oldest test-newest

@@ -9,6 +9,7 @@ import itertools
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,9 @@ import numpy as np
 
 import mcra_gym
 from mcra_gym import theory
-from mcra_gym.agents import Agent
-from mcra_gym.agents.shipped import WEIGHTS
+from mcra_gym.agents import seed_folders
 from mcra_gym.agents.training.figures import save_policy_figure
-from mcra_gym.agents.training.recipes import ALGORITHMS, make_recipe
+from mcra_gym.agents.training.recipes import make_recipe
 from mcra_gym.baselines import A1
 from mcra_gym.benchmarking import SUITES, Comparison, grid
 from mcra_gym.benchmarking.entrants import RIVALS
@@ -32,6 +32,7 @@ from mcra_gym.support.terminal import Table
 
 DOCS, RUNS = Path(__file__).parent, Path("runs")
 SEED = 1  # used neither for training nor for choosing a model
+AGENTS = ["Learned", "PPO"]
 
 SECTIONS: dict[str, Callable[[], Iterator[Table]]] = {}
 
@@ -51,50 +52,13 @@ def started(controller: str, lanes: int, **keywords: Any) -> Run:
 
 
 def paper_scores() -> Comparison:
-    controllers = [
-        "H1",
-        "HK",
-        "A1",
-        "Rivest",
-        "AK-plain",
-        "AK",
-        "AK-tuned",
-        "Bayes",
-        "Planner",
-        "PPO",
-    ]
+    controllers = ["H1", "HK", "A1", "Rivest", "AK-plain", "AK", "AK-tuned", "Bayes", "Planner"]
     return score("paper", controllers, "paper", reference="Planner")
 
 
 def mean_change(scores: Comparison, controller: str) -> str:
     standing = scores.standing(controller)
     return change(standing.mean, standing.interval)
-
-
-def planner_and_best_other(scores: Comparison) -> dict[str, tuple[str, list[Any]]]:
-    """For each scenario, Planner's runs beside those of the lowest-scoring other real controller.
-
-    Picking that one by its own score is unfair to Planner, and so safe.
-    """
-    pairs = {}
-    for scenario in scores.settings["scenarios"]:
-        results = {name: scores.result(scenario, name) for name in scores.controllers}
-        planner = results.pop("Planner")
-        real = {name: r for name, r in results.items() if r and r.stable and not r.oracle}
-        other = min(real, key=lambda name: real[name].backlog)
-        pairs[scenario] = other, [planner.run_backlogs, real[other].run_backlogs]
-    return pairs
-
-
-def planner_standing(scores: Comparison) -> str:
-    pairs = planner_and_best_other(scores)
-    ratios = {scenario: ratio_interval([runs]) for scenario, (_, runs) in pairs.items()}
-    worst = max(ratios, key=lambda scenario: ratios[scenario][0])
-    mean = change(*ratio_interval([runs for _, runs in pairs.values()]))
-    return (
-        f"Against the lowest score of any other real controller, PPO included, Planner is at "
-        f"{mean} as a geometric mean, and at worst at {change(*ratios[worst])} ({worst})."
-    )
 
 
 @section
@@ -104,36 +68,33 @@ def paper() -> Iterator[Table]:
     rows = []
     for point in scores.settings["scenarios"]:
         ratios = [f"{scores.row(point, name)['over_bound']:.3f}" for name in names]
-        ppo = scores.row(point, "PPO")
-        rows.append([point.removeprefix("M=10 "), f"{ppo['bound']:#.4g}", *ratios, against(ppo)])
-    means = (f"{scores.geometric_mean(name):.3f}" for name in names)
-    rows.append(["geometric mean", "", *means, mean_change(scores, "PPO")])
+        bound = scores.row(point, "AK")["bound"]
+        rows.append([point.removeprefix("M=10 "), f"{bound:#.4g}", *ratios])
+    rows.append(["geometric mean", "", *(f"{scores.geometric_mean(name):.3f}" for name in names)])
     title = (
         "Backlog over the feasible bound at M = 10. H1 and HK are oracles. "
         f"Against Bayes, Planner is at {mean_change(scores.against('Bayes'), 'Planner')}."
     )
-    yield Table(title, ["point", "bound", *names, "PPO vs Planner"], rows)
+    yield Table(title, ["point", "bound", *names], rows)
 
 
 @section
 def realistic() -> Iterator[Table]:
-    names = ["A1", "AK", *RIVALS, "PPO"]
+    names = ["A1", "AK", *RIVALS]
     scores = score("realistic", names, "realistic", reference="best", slots=4_000_000)
     rows = []
     for scenario in scores.settings["scenarios"]:
         cells = [scores.row(scenario, name) for name in names]
         backlogs = [f"{r['backlog']:#.4g}" if r["status"] == "ok" else r["status"] for r in cells]
-        ppo = cells[-1]
-        bound = f"{ppo['bound']:#.4g}{' (loose)' * ppo['bound_is_loose']}" if ppo["bound"] else ""
-        rows.append([scenario, bound, *backlogs, ppo["reference"], against(ppo)])
-    rows.append(["geometric mean", *[""] * (len(names) + 2), mean_change(scores, "PPO")])
-    title = f"Backlog per channel. {planner_standing(scores)}"
-    yield Table(title, ["scenario", "bound", *names, "best", "PPO vs best"], rows)
+        ak = cells[1]
+        bound = f"{ak['bound']:#.4g}{' (loose)' * ak['bound_is_loose']}" if ak["bound"] else ""
+        rows.append([scenario, bound, *backlogs, ak["reference"]])
+    yield Table("Backlog per channel", ["scenario", "bound", *names, "best"], rows)
 
 
 @section
 def anywhere() -> Iterator[Table]:
-    names = ["A1", "AK", *RIVALS, "PPO"]
+    names = ["A1", "AK", *RIVALS]
     scores = score("anywhere", names, "anywhere", reference="best", slots=1_000_000)
     rows = []
     for name in names:
@@ -142,17 +103,14 @@ def anywhere() -> Iterator[Table]:
         counts = chosen, standing.unstable, 48 - standing.counted - standing.unstable
         ratios = mean_change(scores, name), change(standing.worst, None)
         rows.append([name, *ratios, *map(str, counts)])
-    title = (
-        "Backlog against the best classical controller of each draw, where both are stable. "
-        f"{planner_standing(scores)}"
-    )
+    title = "Backlog against the best classical controller of each draw, where both are stable"
     header = ["controller", "geometric mean", "at worst", "best in", "unstable in", "undecided in"]
     yield Table(title, header, rows)
 
 
 @section
 def procedure() -> Iterator[Table]:
-    names = ["AK", "A1-tuned", "AK-tuned", "Fixed-tuned", "ACB-tuned", "Planner", "PPO"]
+    names = ["AK", "A1-tuned", "AK-tuned", "Fixed-tuned", "ACB-tuned", "Planner"]
     rows = []
     for scenario in SUITES["procedure"]:
         slots = 80_000 if "lte" in scenario else 2_000_000
@@ -252,14 +210,6 @@ def tuning() -> Iterator[Table]:
 
 
 @section
-def weakest() -> Iterator[Table]:
-    suite = grid(channels=4, error_prob=0.1, utilization=[0.03, 0.06, 0.1])
-    scores = score("weakest", ["PPO"], suite, reference="Planner", slots=15_000_000)
-    rows = [[point, against(scores.row(point, "PPO"))] for point in suite]
-    yield Table("The generalist's weakest known corner", ["point", "PPO vs Planner"], rows)
-
-
-@section
 def burst() -> Iterator[Table]:
     scenario = mcra_gym.make_scenario("burst")
     waiting = np.cumprod([1, *(1 - scenario.schedule.values)])
@@ -278,16 +228,96 @@ def seed_spread(name: str, folder: Path, suite: Any) -> list[str]:
     return [f"{scores.geometric_mean(label, 'over_ak'):.3f}" for label in labels]
 
 
+@cache
+def against_planner(suite: str) -> Comparison:
+    slots = {"paper": 2_000_000, "realistic": 4_000_000, "anywhere": 1_000_000}[suite]
+    return score(f"agents-{suite}", AGENTS, suite, reference="Planner", slots=slots)
+
+
 @section
 def agents() -> Iterator[Table]:
     rows = []
-    for path in sorted(WEIGHTS.glob("*.json")):
-        name, about = path.stem, Agent(path).description
-        spread = seed_spread(name, RUNS / name, "paper" if name == "generalist" else {name: name})
-        budget = f"{about['recipe']['steps'] / 1e6:g}M"
-        rows.append([name, budget, ", ".join(spread), str(about["seed"])])
-    title = "Backlog over AK's for each training seed; the generalist's is a paper-grid mean."
-    yield Table(title, ["agent", "steps", "seeds 0, 1, 2", "shipped seed"], rows)
+    for suite, name in itertools.product(["paper", "realistic", "anywhere"], AGENTS):
+        scores = against_planner(suite)
+        cells = [row for row in scores.rows if row["controller"] == name]
+        stable = [row for row in cells if row["status"] == "ok"]
+        worst = max(stable, key=lambda row: row["over_reference"])
+        wins = sum(row["over_reference_high"] < 1 for row in stable)
+        losses = sum(row["over_reference_low"] > 1 for row in stable)
+        counts = wins, len(stable) - wins - losses, losses, len(cells) - len(stable)
+        ratios = mean_change(scores, name), f"{against(worst)} ({worst['scenario']})"
+        rows.append([suite, name, *ratios, *map(str, counts)])
+    grid_scores = against_planner("paper")
+    over_bound = (f"{n} at {grid_scores.geometric_mean(n):.3f}" for n in [*AGENTS, "Planner"])
+    title = (
+        "Backlog against Planner. A tie is an interval that holds zero. "
+        f"Over the bound, these runs of the paper grid put {', '.join(over_bound)}."
+    )
+    header = ["suite", "agent", "geometric mean", "at worst", "wins", "ties", "losses", "unstable"]
+    yield Table(title, header, rows, 2)
+
+    scores, rows = against_planner("realistic"), []
+    for scenario in scores.settings["scenarios"]:
+        cells = [scores.row(scenario, name) for name in AGENTS]
+        rows.append(
+            [scenario, *(text for r in cells for text in (f"{r['backlog']:#.4g}", against(r)))]
+        )
+    header = ["scenario", *(text for name in AGENTS for text in (name, "vs Planner"))]
+    yield Table("Backlog per channel", header, rows)
+
+    heavy = grid(error_prob=[0, 0.2, 0.4], utilization=0.9)
+    scores = score("agents-heavy", AGENTS, heavy, reference="Bayes", slots=4_000_000)
+    rows = [[point, *(against(scores.row(point, name)) for name in AGENTS)] for point in heavy]
+    yield Table("Backlog against Bayes near capacity", ["point", *AGENTS], rows)
+
+
+@section
+def agents_procedure() -> Iterator[Table]:
+    rows = []
+    cases = [("urgent", "Planner", None), ("coded", "Planner", None), ("lte", "Planner", 30_000)]
+    cases += [("lte-deaf", "ACB-tuned", devices) for devices in (20_000, 30_000, 40_000)]
+    for scenario, rival, devices in cases:
+        name = f"{scenario}, {devices:,} devices" if devices else scenario
+        suite = {name: {"scenario": scenario, "devices": devices}}
+        slots = 160_000 if "deaf" in scenario else 80_000 if devices else 2_000_000
+        scores = score(f"agents-{scenario}-{devices}", AGENTS, suite, reference=rival, slots=slots)
+        theirs, learned, ppo = (scores.row(name, each) for each in (rival, *AGENTS))
+        costs = [estimate(row, "cost") for row in (theirs, learned)]
+        rows.append([name, rival, *costs, against(learned), against(ppo)])
+    header = ["scenario", "best rival", "its cost", "Learned", "Learned vs rival", "PPO vs rival"]
+    yield Table("Cost per channel and slot", header, rows, 2)
+
+
+@section
+def deaf() -> Iterator[Table]:
+    controllers = ["Learned", "ACB-tuned", "Fixed(p=1)"]
+    passes = mcra_gym.record(controllers, scenario="lte-deaf", slots=3500, runs=16, seed=SEED)
+    passes.plot(["p", "delivered", "backlog"], width=9).savefig(DOCS / "figures" / "deaf.png")
+    yield from ()
+
+
+@section
+def seeds() -> Iterator[Table]:
+    systems = dict(itertools.islice(SUITES["anywhere"].items(), 16))
+    trainings = [
+        ("mirrored-anywhere", "16 draws of anywhere", systems, 1_000_000),
+        ("ppo-anywhere", "16 draws of anywhere", systems, 1_000_000),
+        ("ppo-anywhere-drift", "16 draws of anywhere", systems, 1_000_000),
+        ("mirrored-cancellation", "coded", {"coded": "coded"}, 2_000_000),
+        ("ppo-cancellation", "coded", {"coded": "coded"}, 2_000_000),
+        ("evolution-cells", "lte-deaf", {"lte-deaf": "lte-deaf"}, 160_000),
+    ]
+    rows = []
+    for name, where, suite, slots in trainings:
+        rival = "ACB-tuned" if where == "lte-deaf" else "Planner"
+        group = {folder.name: folder for folder in seed_folders(RUNS / name)}
+        scores = score(name, group, suite, reference=rival, slots=slots)
+        texts = []
+        for label in group:
+            unstable = scores.standing(label).unstable
+            texts.append(mean_change(scores, label) + f", unstable in {unstable}" * bool(unstable))
+        rows.append([name, where, rival, "; ".join(texts)])
+    yield Table("Cost against the rival", ["training", "scored in", "rival", "each seed"], rows, 3)
 
 
 @section
@@ -299,7 +329,7 @@ def policy() -> Iterator[Table]:
 @section
 def algorithms() -> Iterator[Table]:
     rows = []
-    for name in [*ALGORITHMS, "ppo-drift"]:
+    for name in ["ppo", "a2c", "sac", "dqn", "recurrent-ppo", "ppo-drift"]:
         steps = make_recipe(name.removesuffix("-drift")).steps
         spread = seed_spread(name, RUNS / name, grid(utilization=0.7))
         rows.append([name, f"{steps / 1e6:g}M", ", ".join(spread)])
@@ -309,36 +339,24 @@ def algorithms() -> Iterator[Table]:
 
 @section
 def stability() -> Iterator[Table]:
-    def drain_time(controller: str, **system: Any) -> float:
-        run = started(controller, 200, initial_backlog=2000, **system)
-        times = np.zeros(200)
-        while not times.all():
-            run.play(1)
-            times[(times == 0) & (run.hidden["backlog"] <= system["channels"])] = run.slot
-        return float(times.mean())
-
+    cells = [row for row in against_planner("anywhere").rows if row["controller"] == "Learned"]
+    steady = [row for row in cells if not SUITES["anywhere"][row["scenario"]].schedule]
     rows = []
-    for channels, error_prob in ((4, 0.5), (10, 0.2), (64, 0.0)):
-        system = {"channels": channels, "error_prob": error_prob}
-        ratios = [
-            drain_time("PPO", utilization=u, **system)
-            / drain_time("Rivest", utilization=u, **system)
-            for u in (0.1, 0.5, 0.9)
-        ]
-        run = started("PPO", 1000, utilization=0.9, **system)
-        largest = longest = 0
-        for _ in range(100_000):
+    for cell in sorted(steady, key=lambda row: -row["backlog"])[:5]:
+        scenario = SUITES["anywhere"][cell["scenario"]]
+        run, largest, longest = started("Learned", 500, scenario=scenario), 0, 0
+        for _ in range(40_000):
             run.play(1)
-            largest = max(largest, run.hidden["backlog"].max())
-            longest = max(longest, run.slot - run.hidden["last_delivery"].min())
-        drains = ", ".join(f"{ratio:.2f}" for ratio in ratios)
-        rows.append([f"M={channels} γ={error_prob:g}", drains, str(largest), str(longest)])
-    title = (
-        "The generalist. Drain time is from 2,000 devices down to M, over 200 runs. "
-        "The last two columns cover 10⁸ slots at utilization 0.9."
-    )
-    header = ["system", "drain time over Rivest's at u = 0.1, 0.5, 0.9", "largest backlog"]
-    yield Table(title, [*header, "most slots without a delivery"], rows)
+            hidden = run.hidden
+            largest = max(largest, hidden["backlog"].max())
+            crowded = hidden["last_delivery"][hidden["backlog"] > scenario.channels]
+            longest = max(longest, run.slot - crowded.min(initial=run.slot))
+        mean, last = run.total("backlog").mean() / run.slot, run.hidden["backlog"].mean()
+        numbers = f"{mean:.1f}", f"{last:.1f}", f"{largest:,}", str(longest)
+        rows.append([cell["scenario"], str(scenario.channels), *numbers])
+    title = "Learned in the five endless draws with its highest backlog, for 10⁸ slots in all"
+    header = ["draw", "M", "mean backlog", "at the end", "largest"]
+    yield Table(title, [*header, "most slots in a crowd without a delivery"], rows)
 
 
 @section

@@ -17,6 +17,7 @@ from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.parallel import Workers, check_workers, run_here
 from mcra_gym.support.terminal import progress_bar
+from mcra_gym.support.waiting import waiting
 
 
 def benchmark(
@@ -36,14 +37,29 @@ def benchmark(
 ) -> Comparison:
     """Score every controller in every scenario of `suite`, all on the same arrivals.
 
-    `controllers` is a list of whatever `load_controller` takes, or a mapping from labels to those
-    or to lists of training seeds. AK always takes part. Ratios are to `reference`: a label, a
-    controller's name, or `best`, which brings in the strongest rivals and takes the best real
-    classical controller of each scenario.
+    Args:
+        controllers: a list of whatever `load_controller` takes, or a mapping from labels to those
+            or to lists of training seeds. AK always takes part.
+        suite: a suite's name, a `grid`, or a mapping from labels to scenarios.
+        out: a folder that keeps finished cells. A second call goes on from those that certainly
+            apply, and the result's `reused` lists them.
+        reference: what ratios are to: a label, a controller's name, or `best`, which brings in the
+            strongest rivals and takes the best real classical controller of each scenario.
+        precision: a scenario gets as many slots as make AK's interval about this share of its
+            backlog.
+        slots: a fixed number of slots for each scenario instead.
+        seed: with one seed, every controller meets the same arrivals.
+        deadline: as for `evaluate`.
+        workers: local processes; by default one for each core.
+        cluster: the address of a Dask scheduler, to work there instead.
+        overwrite: whether to discard what `out` holds.
+        progress: whether to show a progress bar.
 
-    A scenario gets `slots` slots, or as many as make AK's interval about ±`precision` of its
-    backlog. With `out`, finished cells are kept there, and a second call goes on from those that
-    certainly apply: the result's `reused` lists them.
+    Examples:
+        >>> suite = mcra_gym.grid(utilization=[0.3, 0.5])
+        >>> comparison = mcra_gym.benchmark(["A1"], suite, slots=20_000, workers=1)
+        >>> comparison.standing("A1").mean > 1  # its backlog over AK's
+        True
     """
     precision = checks.real_number("precision", precision, 1e-4, 1)
     slots = None if slots is None else checks.whole_number("slots", slots, MIN_SLOTS, MAX_SLOTS)
@@ -91,12 +107,23 @@ def benchmark(
         comparison = _comparison(store, settings)
         comparison.reused = reused
         if store.folder:
-            comparison.save(store.folder)
+            with waiting("writing tables and figures"):
+                comparison.save(store.folder)
     return comparison
 
 
 def load_benchmark(folder: str | Path) -> Comparison:
-    """The results of a finished benchmark."""
+    """The results of a finished benchmark.
+
+    Args:
+        folder: the `out` of `benchmark`, from this or any earlier release.
+
+    Examples:
+        >>> suite = mcra_gym.grid(load=0.1)
+        >>> _ = mcra_gym.benchmark(["A1"], suite, "runs/a1", slots=2000, workers=1)
+        >>> len(mcra_gym.load_benchmark("runs/a1").rows)
+        2
+    """
     store = Store(Path(folder))
     settings = store.read_settings()
     if "files" not in settings:

@@ -2,13 +2,13 @@
 
 import itertools
 import random
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from mcra_gym.benchmarking.axes import ALWAYS_NAMED, axis_values, point_name
-from mcra_gym.scenario import Scenario, capacity, make_scenario
+from mcra_gym.scenario import Scenario, make_scenario
+from mcra_gym.scenario.laws import anywhere
 from mcra_gym.scenario.system import PROCEDURE, REALISTIC
-from mcra_gym.scenario.traffic import BURST_MODELS
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 
@@ -22,6 +22,13 @@ def grid(**keywords: Any) -> Suite:
 
     A keyword with one value holds throughout. Two numbers for a pair such as `channel_range` are
     one value, and so are the counts of `traffic`: list several of those to sweep them.
+
+    Args:
+        **keywords: for each, one value or a list of them.
+
+    Examples:
+        >>> len(mcra_gym.grid(channels=[8, 16], feedback_delay=[0, 2, 4], utilization=0.5))
+        6
     """
     axes = {}
     for name in dict.fromkeys([*ALWAYS_NAMED, *keywords]):
@@ -36,38 +43,20 @@ def grid(**keywords: Any) -> Suite:
 
 
 def draw_systems(count: int, seed: int) -> Suite:
-    """Random systems that mix the keywords. The suite `anywhere` is 48 of them."""
+    """Random systems that mix the keywords. The suite `anywhere` is 48 of them.
+
+    Args:
+        count: how many.
+        seed: gives the same systems in every release.
+
+    Examples:
+        >>> list(mcra_gym.benchmarking.suites.draw_systems(2, seed=5))
+        ['draw 1', 'draw 2']
+    """
     count = checks.whole_number("count", count, 1, MAX_SCENARIOS)
     # Python promises this stream for all its versions, and NumPy does not.
     chance = random.Random(checks.whole_number("seed", seed, 0)).random
-    return {f"draw {number}": _draw_system(chance) for number in range(1, count + 1)}
-
-
-def _draw_system(chance: Callable[[], float]) -> Scenario:
-    def between(low: float, high: float) -> float:
-        return round(low + (high - low) * chance(), 3)
-
-    channels, error_prob = round(4 * 16 ** chance()), between(0, 0.5)
-    options = {
-        "feedback_delay": 1 + int(16 * chance()),
-        "feedback_interval": 2 + int(31 * chance()),
-        "feedback_loss": between(0, 0.2),
-        "errors_as_collisions": True,
-    }
-    keywords: dict[str, Any] = {name: value for name, value in options.items() if chance() < 0.4}
-    utilization = round(between(0.05, 0.9) * (1 - keywords.get("feedback_loss", 0)), 3)
-    if (kind := chance()) < 0.45:
-        keywords["utilization"] = utilization
-    elif kind < 0.65:
-        keywords["utilization_range"] = (min(0.05, utilization), utilization)
-    elif kind < 0.85:
-        rate = 1.2 * utilization * channels * capacity(error_prob)
-        keywords |= {"traffic": "beta", "devices": round(rate * BURST_MODELS["beta"][2])}
-    else:
-        third = round(channels / 3)
-        keywords["channel_range"] = (channels - third, min(channels + third, 64))
-        keywords["utilization"] = round(0.8 * utilization, 3)
-    return Scenario(channels=channels, error_prob=error_prob, **keywords)
+    return {f"draw {number}": Scenario(**anywhere(chance)) for number in range(1, count + 1)}
 
 
 _OFF_GRID = [

@@ -37,10 +37,21 @@ def tune(
 ) -> Controller:
     """A controller with the arguments that give the least cost; they are in its `tuned`.
 
-    `controller` is a name, `module:Class` or a class, and arguments given with a name stay fixed.
-    It declares what to search in its attribute `ranges`, which `ranges` here adds to or replaces:
-    each argument has a pair (low, high), a `Range`, or a list of choices. `effort` multiplies the
-    slots simulated. The random numbers follow from `seed`, and no score uses them.
+    Args:
+        controller: a name, `module:Class` or a class, which declares what to search in its
+            attribute `ranges`. Arguments given with a name stay fixed.
+        scenario: a name, a `Scenario` or a dict of keywords; by default the paper's system.
+        seed: of the random numbers, which no score uses.
+        ranges: adds to or replaces those: for each argument a pair (low, high), a `Range`, or a
+            list of choices.
+        effort: multiplies the slots simulated.
+        progress: whether to show a progress bar.
+        **keywords: those of `Scenario`, which change `scenario`.
+
+    Examples:
+        >>> tuned = mcra_gym.tune("A1", utilization=0.5, effort=0.01, progress=False)
+        >>> sorted(tuned.tuned)
+        ['a', 'b']
     """
     checks.known_keywords(keywords, [*KEYWORDS, *(tune.__kwdefaults__ or ())])
     system = make_scenario(scenario, **keywords)

@@ -16,6 +16,7 @@ from mcra_gym.evaluation.steady import measure_steady_state
 from mcra_gym.scenario import Scenario, make_scenario
 from mcra_gym.scenario.options import KEYWORDS, warn_of_reward_keywords
 from mcra_gym.support import checks
+from mcra_gym.support.waiting import waiting
 
 __all__ = ["Result", "evaluate"]
 
@@ -35,11 +36,20 @@ def evaluate(
 ) -> Result:
     """Measure backlog, delay and throughput, with 95% intervals from independent runs.
 
-    `controller` is anything that `load_controller` takes, and `keywords` are those of `Scenario`.
-    `slots` counts the measured slots of all runs together. Each run first plays `warmup` slots,
-    which by default follow from the load. `device_delays` adds delay percentiles, and `deadline`
-    also the share of messages delayed by more slots than that. With one seed, every controller
-    meets the same arrivals.
+    Args:
+        controller: anything that `load_controller` takes.
+        scenario: a name, a `Scenario` or a dict of keywords; by default the paper's system.
+        slots: the measured slots of all runs together.
+        seed: with one seed, every controller meets the same arrivals.
+        warmup: the slots that each run plays first; by default they follow from the load.
+        device_delays: whether to add delay percentiles.
+        deadline: adds those, and the share of messages delayed by more slots than this.
+        **keywords: those of `Scenario`, which change `scenario`.
+
+    Examples:
+        >>> result = mcra_gym.evaluate("AK", utilization=0.5, slots=200_000)
+        >>> result.status, round(result.backlog, 2)
+        ('ok', 0.05)
     """
     checks.known_keywords(keywords, [*KEYWORDS, *(evaluate.__kwdefaults__ or ())])
     request = Request(
@@ -54,6 +64,8 @@ def evaluate(
     warn_of_reward_keywords(keywords)
     request.scenario.warn_if_overloaded()
     measure = measure_passes if request.scenario.schedule else measure_steady_state
+    with waiting(f"evaluating {controller_label(controller)[:40]!a}"):
+        scores = measure(loaded, request)
     return Result(
         controller=controller_label(controller),
         oracle=is_oracle(loaded),
@@ -61,5 +73,5 @@ def evaluate(
         seed=request.seed,
         tuned=tuned_values(loaded),
         trace=request.scenario.trace_summary(),
-        **measure(loaded, request),
+        **scores,
     )

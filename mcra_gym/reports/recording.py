@@ -14,6 +14,7 @@ from mcra_gym.scenario import Scenario, make_scenario
 from mcra_gym.scenario.options import KEYWORDS, warn_of_reward_keywords
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
+from mcra_gym.support.waiting import waiting
 
 MAX_CONTROLLERS, MAX_RUNS, MAX_SLOTS = 12, 1000, 1_000_000
 MAX_ENTRIES = 5_000_000  # controllers × runs × slots, at about 60 bytes each
@@ -32,11 +33,21 @@ def record(
 ) -> Any:
     """Backlog, counts, p and K by slot and run, and the delays of the devices delivered.
 
-    One controller gives a `Series`. A list, or a mapping from labels, gives a `Recording`, which
-    maps each label to its `Series`. `keywords` are those of `Scenario`.
+    Args:
+        controller: what `load_controller` takes, a list of those, or a mapping from labels.
+        scenario: a name, a `Scenario` or a dict of keywords; by default the paper's system.
+        slots: of each run: by default 1,000, or until traffic that ends is delivered.
+        runs: the number of independent runs.
+        seed: run r meets the arrivals of run r of `evaluate` with the same seed.
+        warmup: the slots that each run first plays unrecorded.
+        **keywords: those of `Scenario`, which change `scenario`.
 
-    Each run plays `warmup` slots unrecorded, and then `slots`: by default 1,000, or until traffic
-    that ends is delivered. Run r meets the arrivals of run r of `evaluate` with the same seed.
+    Returns:
+        A `Series` for one controller. For several a `Recording`, which maps each label to one.
+
+    Examples:
+        >>> mcra_gym.record("AK", slots=100, runs=8).backlog.shape
+        (100, 8)
     """
     checks.known_keywords(keywords, [*KEYWORDS, *(record.__kwdefaults__ or ())])
     system, sources = make_scenario(scenario, **keywords), _labelled(controller)
@@ -50,12 +61,13 @@ def record(
     warn_of_reward_keywords(keywords)
     system.warn_if_overloaded()
 
-    tapes = {label: Tape(each, request, runs, warmup) for label, each in loaded.items()}
-    for slot in range(most):
-        if slot >= fewest and not any(tape.has_backlog for tape in tapes.values()):
-            break
-        for tape in tapes.values():
-            tape.play_slot()
+    with waiting("recording"):
+        tapes = {label: Tape(each, request, runs, warmup) for label, each in loaded.items()}
+        for slot in range(most):
+            if slot >= fewest and not any(tape.has_backlog for tape in tapes.values()):
+                break
+            for tape in tapes.values():
+                tape.play_slot()
     left = [label for label, tape in tapes.items() if tape.has_backlog]
     if left and slots is None and system.schedule:
         checks.warn(f"devices still wait under {', '.join(left)} after {most:,} slots: set slots")

@@ -14,20 +14,25 @@ from mcra_gym.evaluation import evaluate
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.scenario import make_scenario
 from mcra_gym.support.terminal import Table
+from mcra_gym.support.waiting import waiting
 
 # Does some work, and returns the number of steps or slots that it was.
 Workload = Callable[[], int]
 
 _LITERAL = (1.0, 2.0)
-_NORMALIZED = (0.5, 0.3)  # the same (p, K) at ten channels
+_NORMALIZED, _RELATIVE = (0.5, 0.3), (0.5, -0.05)  # the same (p, K) at ten channels
+_BARRING = (-0.075, 0.0)  # p = 0.5 and K = 1
+_CODING = (-0.02, 0.32)  # p = 0.83 and K = 3 at 32 channels
+_SLOTS_OF = dict.fromkeys(["H1", "HK", "A1", "AK", "AK-plain", "Rivest"], 1_000_000)
+_SLOTS_OF |= dict.fromkeys(["Fixed", "ACB", "Bayes", "Planner", "PPO", "Learned"], 200_000)
 
 
 def speed_tables(rounds: int = 15) -> Iterator[Table]:
     """Yield each table as it is measured."""
-    yield _against_cartpole(rounds)
-    yield _crowds(rounds)
-    yield _procedure(rounds)
-    yield _memory()
+    for measure in (_against_cartpole, _controllers, _crowds, _procedure, lambda _: _memory()):
+        with waiting("measuring speed"):
+            table = measure(rounds)
+        yield table
 
 
 def _against_cartpole(rounds: int) -> Table:
@@ -35,6 +40,8 @@ def _against_cartpole(rounds: int) -> Table:
         variants: list[tuple[str, str, tuple[float, float], dict[str, Any]]] = [
             ("MCRA-v0", "MCRA-v0", _LITERAL, {}),
             ("MCRA-Train-v0", "MCRA-Train-v0", _NORMALIZED, {}),
+            ("MCRA-Train-v1", "MCRA-Train-v1", _RELATIVE, {}),
+            ("MCRA-Coded-v0", "MCRA-Coded-v0", _CODING, {"max_episode_steps": 50}),
             ("MCRA-v0, 54 channels", "MCRA-v0", _LITERAL, {"channels": 54}),
             ("MCRA-v0, 1,024 channels", "MCRA-v0", _LITERAL, {"channels": 1024}),
         ]
@@ -43,12 +50,22 @@ def _against_cartpole(rounds: int) -> Table:
             for lanes in (64, 1024):
                 ours = _vector(env_id, action, lanes, **keywords)
                 yield f"{name}, {lanes:,} lanes", ours, _vector("CartPole-v1", 0, lanes)
-        for controller in ("H1", "HK", "A1", "AK"):
-            yield f"evaluate {controller}", _evaluation(controller), _vector("CartPole-v1", 0, 1024)
+        whole_burst = _vector("MCRA-LTE-v0", _BARRING, 16, steps=4001, max_episode_steps=4000)
+        yield "MCRA-LTE-v0, 16 lanes", whole_burst, _vector("CartPole-v1", 0, 16)
 
     rows = [[name, *_race(ours, peer, rounds)] for name, ours, peer in cases()]
     header = ["case", "steps/s", "CartPole's", "ratio"]
-    return Table("Speed on one core; evaluation is set against 1,024 lanes", header, rows)
+    return Table("Environments on one core", header, rows)
+
+
+def _controllers(rounds: int) -> Table:
+    peer, rounds = _vector("CartPole-v1", 0, 1024), min(rounds, 5)
+    rows = [[name, *_race(_evaluation(name), peer, rounds)] for name in _SLOTS_OF]
+    rows += [
+        ["HK-coded, in coded", *_race(_evaluation("HK-coded", scenario="coded"), peer, rounds)]
+    ]
+    header = ["controller", "slots/s", "CartPole's", "ratio"]
+    return Table("evaluate, against CartPole at 1,024 lanes", header, rows)
 
 
 def _crowds(rounds: int) -> Table:
@@ -137,6 +154,6 @@ def _vector(env_id: str, action: Any, lanes: int, steps: int = 200, **keywords: 
     return run
 
 
-def _evaluation(controller: str) -> Workload:
+def _evaluation(controller: str, **keywords: Any) -> Workload:
     """Only measured slots count; set-up and warm-up are pure cost."""
-    return lambda: evaluate(controller, slots=3_000_000).slots
+    return lambda: evaluate(controller, slots=_SLOTS_OF.get(controller, 200_000), **keywords).slots

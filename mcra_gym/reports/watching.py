@@ -25,6 +25,7 @@ from mcra_gym.scenario.options import KEYWORDS, warn_of_reward_keywords
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.terminal import any_encoding
+from mcra_gym.support.waiting import waiting
 
 MAX_CONTROLLERS = 6
 MAX_SLOTS = 100_000
@@ -45,9 +46,18 @@ def watch(
 ) -> None:
     """Play `slots` slots under each controller, all meeting the same arrivals.
 
-    `controllers` is a list of what `load_controller` takes, or one such. With `gif`, save an
-    animation to that file. Otherwise animate in the terminal, or print the last frame if the
-    output is no terminal.
+    Args:
+        controllers: a list of what `load_controller` takes, or one such.
+        scenario: a name, a `Scenario` or a dict of keywords; by default the paper's system.
+        slots: how many to play.
+        seed: with one seed, every controller meets the same arrivals.
+        gif: the file of an animation. Without it, they play in the terminal, or the last frame is
+            printed if the output is no terminal.
+        **scenario_keywords: those of `Scenario`, which change `scenario`.
+
+    Examples:
+        >>> from mcra_gym.reports.watching import watch
+        >>> watch(["A1", "AK"], utilization=0.7, slots=5, gif="race.gif")
     """
     checks.known_keywords(scenario_keywords, [*KEYWORDS, *(watch.__kwdefaults__ or ())])
     sources = list(controllers) if isinstance(controllers, list | tuple) else [controllers]
@@ -59,12 +69,14 @@ def watch(
         checks.whole_number("seed", seed, 0),
     )
     path = None if gif is None else _gif_path(gif)
-    race = Race(sources, request)
+    with waiting("preparing the controllers"):
+        race = Race(sources, request)
     warn_of_reward_keywords(scenario_keywords)
     request.scenario.warn_if_overloaded()
     if path:
         storage.make_folder(path.parent)
-        save_gif((_picture(race) for _ in race.play()), path)
+        with waiting("drawing the animation"):
+            save_gif((_picture(race) for _ in race.play()), path)
     else:
         _show_in_terminal(race)
 
@@ -131,7 +143,7 @@ def _show_in_terminal(race: Race) -> None:
         console.width = len(race.entrants) * (RECENT_SLOTS + _LABEL_WIDTH)
         console.print(_text_frame(race, console.width))
         return
-    with Live(console=console, auto_refresh=False) as live:
+    with waiting(None), Live(console=console, auto_refresh=False) as live:
         for _ in race.play():
             live.update(_text_frame(race, console.width), refresh=True)
             time.sleep(1 / FRAMES_PER_SECOND)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from mcra_gym.support.checks import InputError, one_of, real_number
+from mcra_gym.support.waiting import waiting
 from mcra_gym.traces import documents, files
 from mcra_gym.traces.columns import UNITS
 from mcra_gym.traces.logs import Log
@@ -23,6 +24,7 @@ from mcra_gym.traces.trace import Trace
 _JSON = re.compile(r'\s*(\{\s*["}]|\[\s*[\[{]|\[(?![^\]\n\r]*\] *[^\s]))')
 
 
+@waiting("reading the log")
 def read_trace(
     path: str | os.PathLike[str],
     slot_length: float | None = None,
@@ -43,10 +45,32 @@ def read_trace(
 ) -> Trace:
     """Read a log with a row per packet or a count per slot: text, JSON, gzip or `.xlsx`.
 
-    A row per packet needs `slot_length`, in seconds; slot 0 starts at the earliest packet.
-    `fold_to` wraps time round a shorter period and `compress_to` scales it, to reach that many
-    arrivals per slot on each of `channels` channels. The other options are told from the file.
-    If it is broken or ambiguous, an `InputError` names the cause and the option that settles it.
+    Options that are left out are told from the file. If it is broken or ambiguous, an `InputError`
+    names the cause and the option that settles it.
+
+    Args:
+        path: the file.
+        slot_length: in seconds, for a row per packet. Slot 0 starts at the earliest packet.
+        column: the one to read: a name, a position from 1, or `date+time`.
+        unit: `s`, `ms`, `us`, `ns`, `min`, `h`, `days`, `iso` or `count`.
+        holds: `times`, `gaps`, `counts` or `totals`.
+        delimiter: between the fields.
+        decimal: the decimal mark.
+        encoding: of the text.
+        date_order: `dmy`, `mdy` or `ymd`.
+        overnight: whether clock times run past midnight.
+        ragged: whether rows may differ in length.
+        sheet: of a workbook.
+        fold_to: wraps time round a shorter period, to reach this many arrivals per channel and
+            slot.
+        compress_to: scales time to reach that load instead.
+        channels: the M that those two loads refer to.
+
+    Examples:
+        >>> from mcra_gym.traces import EXAMPLE_TRACE
+        >>> trace = mcra_gym.read_trace(EXAMPLE_TRACE, slot_length=0.005)
+        >>> mcra_gym.evaluate("AK", traffic=trace, slots=1000).status
+        'ok'
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_trace takes a path, got {path!r}. For times, use Trace.from_times")

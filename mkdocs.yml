@@ -1,0 +1,57 @@
+site_name: mcra-gym
+site_description: Multi-channel random access with replicas, as a Gymnasium environment
+site_dir: build/site
+use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
+
+theme:
+  name: readthedocs
+
+nav:
+  - Start: index.md
+  - basics.md
+  - The system:
+      - model.md
+      - scenarios.md
+      - procedure.md
+      - traces.md
+  - Using it:
+      - environment.md
+      - controllers.md
+      - training.md
+      - benchmarking.md
+      - figures.md
+      - rendering.md
+      - outside-tools.md
+  - Findings:
+      - results.md
+      - paper.md
+  - Reference:
+      - api.md
+      - architecture.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - toc: { permalink: true }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [build/api] # the package as it installs, with baselines/ and agents/ inside
+          options:
+            heading_level: 3
+            docstring_section_style: list
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
