@@ -79,7 +79,7 @@ def load_agent(path: str | Path) -> Controller:
 
     Examples:
         >>> from mcra_gym.agents.shipped import WEIGHTS
-        >>> mcra_gym.agents.load_agent(WEIGHTS / "learned.json").obs_mode
+        >>> mcra_gym.agents.load_agent(WEIGHTS / "ppo-anywhere.json").obs_mode
         'system'
     """
     file = _agent_file(locate(path))

@@ -1,4 +1,7 @@
-"""The agents that come with the package, under the names `Learned` and `PPO`."""
+"""The agents that come with the package, under the names `Learned` and `PPO`.
+
+A network's name is the algorithm and the recipe that made it.
+"""
 
 import warnings
 from pathlib import Path
@@ -29,7 +32,7 @@ class ShippedAgent(Controller):
     label = "PPO"
 
     def network_for(self, setting: Setting) -> str:
-        return "ppo-cancellation" if setting.cancellation else "ppo"
+        return "ppo-cancellation" if setting.cancellation else "ppo-anywhere"
 
     def reset(self, setting: Setting, lanes: int) -> None:
         self.name = self.network_for(setting)
@@ -45,8 +48,7 @@ class ShippedAgent(Controller):
 
     def fingerprint(self) -> bytes:
         """What decides its actions, for a benchmark to tell whether stored results still apply."""
-        files = sorted(WEIGHTS.glob(f"{self.label.lower()}*.json"))
-        return b"".join(path.read_bytes() for path in files)
+        return b"".join(path.read_bytes() for path in sorted(WEIGHTS.glob("*.json")))
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
         return self._agent.act(view)
@@ -59,8 +61,8 @@ class LearnedAgent(ShippedAgent):
 
     def network_for(self, setting: Setting) -> str:
         if setting.barring_slots:  # then p means something else
-            return "learned-cells"
-        return "learned-cancellation" if setting.cancellation else "learned"
+            return "evolution-cells"
+        return "mirrored-cancellation" if setting.cancellation else "ppo-anywhere"
 
 
 def gaps_of(setting: Setting, law: str) -> list[str]:

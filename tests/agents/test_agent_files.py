@@ -11,8 +11,8 @@ from mcra_gym.agents.shipped import WEIGHTS
 
 @pytest.fixture
 def path(tmp_path):
-    shutil.copy(WEIGHTS / "ppo.npz", tmp_path / "agent.npz")
-    return shutil.copy(WEIGHTS / "ppo.json", tmp_path / "agent.json")
+    shutil.copy(WEIGHTS / "ppo-anywhere.npz", tmp_path / "agent.npz")
+    return shutil.copy(WEIGHTS / "ppo-anywhere.json", tmp_path / "agent.json")
 
 
 def edit(path, **changes):
