@@ -8,6 +8,7 @@ import csv
 import itertools
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
@@ -23,6 +24,7 @@ from mcra_gym.agents.training.recipes import make_recipe
 from mcra_gym.baselines import A1
 from mcra_gym.benchmarking import SUITES, Comparison, grid
 from mcra_gym.benchmarking.entrants import RIVALS
+from mcra_gym.benchmarking.suites import draw_systems
 from mcra_gym.benchmarking.tables import against, change, estimate
 from mcra_gym.evaluation.intervals import ratio_interval
 from mcra_gym.evaluation.run import Request, Run
@@ -33,6 +35,8 @@ from mcra_gym.support.terminal import Table
 DOCS, RUNS = Path(__file__).parent, Path("runs")
 SEED = 1  # used neither for training nor for choosing a model
 AGENTS = ["Learned", "PPO"]
+OTHER_DRAWS = "48 other draws"
+SLOTS = {"paper": None, "realistic": 4_000_000, "anywhere": 1_000_000, OTHER_DRAWS: 1_000_000}
 
 SECTIONS: dict[str, Callable[[], Iterator[Table]]] = {}
 
@@ -51,9 +55,17 @@ def started(controller: str, lanes: int, **keywords: Any) -> Run:
     return Run(mcra_gym.load_controller(controller), request, lanes)
 
 
-def paper_scores() -> Comparison:
-    controllers = ["H1", "HK", "A1", "Rivest", "AK-plain", "AK", "AK-tuned", "Bayes", "Planner"]
-    return score("paper", controllers, "paper", reference="Planner")
+@cache
+def suite_scores(suite: str) -> Comparison:
+    """The rivals and Learned, which in these suites is the same network as PPO."""
+    if suite == OTHER_DRAWS:
+        draws = draw_systems(48, seed=SEED)
+        return score("other", ["Learned"], draws, reference="Planner", slots=SLOTS[suite])
+    names, reference = ["A1", "AK", *RIVALS], "best"
+    if suite == "paper":
+        names = ["H1", "HK", "A1", "Rivest", "AK-plain", "AK", "AK-tuned", "Bayes", "Planner"]
+        reference = "Planner"
+    return score(suite, [*names, "Learned"], suite, reference=reference, slots=SLOTS[suite])
 
 
 def mean_change(scores: Comparison, controller: str) -> str:
@@ -63,7 +75,7 @@ def mean_change(scores: Comparison, controller: str) -> str:
 
 @section
 def paper() -> Iterator[Table]:
-    scores = paper_scores()
+    scores = suite_scores("paper")
     names = scores.controllers
     rows = []
     for point in scores.settings["scenarios"]:
@@ -80,24 +92,22 @@ def paper() -> Iterator[Table]:
 
 @section
 def realistic() -> Iterator[Table]:
-    names = ["A1", "AK", *RIVALS]
-    scores = score("realistic", names, "realistic", reference="best", slots=4_000_000)
-    rows = []
+    scores = suite_scores("realistic")
+    names, rows = scores.controllers, []
     for scenario in scores.settings["scenarios"]:
         cells = [scores.row(scenario, name) for name in names]
         backlogs = [f"{r['backlog']:#.4g}" if r["status"] == "ok" else r["status"] for r in cells]
         ak = cells[1]
         bound = f"{ak['bound']:#.4g}{' (loose)' * ak['bound_is_loose']}" if ak["bound"] else ""
-        rows.append([scenario, bound, *backlogs, ak["reference"]])
-    yield Table("Backlog per channel", ["scenario", "bound", *names, "best"], rows)
+        rows.append([scenario, bound, *backlogs, ak["reference"], against(cells[-1])])
+    header = ["scenario", "bound", *names, "best rival", "Learned vs best"]
+    yield Table("Backlog per channel", header, rows)
 
 
 @section
 def anywhere() -> Iterator[Table]:
-    names = ["A1", "AK", *RIVALS]
-    scores = score("anywhere", names, "anywhere", reference="best", slots=1_000_000)
-    rows = []
-    for name in names:
+    scores, rows = suite_scores("anywhere"), []
+    for name in scores.controllers:
         standing = scores.standing(name)
         chosen = sum(row["controller"] == row["reference"] == name for row in scores.rows)
         counts = chosen, standing.unstable, 48 - standing.counted - standing.unstable
@@ -228,64 +238,52 @@ def seed_spread(name: str, folder: Path, suite: Any) -> list[str]:
     return [f"{scores.geometric_mean(label, 'over_ak'):.3f}" for label in labels]
 
 
-@cache
-def against_planner(suite: str) -> Comparison:
-    slots = {"paper": 2_000_000, "realistic": 4_000_000, "anywhere": 1_000_000}[suite]
-    return score(f"agents-{suite}", AGENTS, suite, reference="Planner", slots=slots)
+def outcome(row: dict[str, Any]) -> str:
+    if row["status"] != "ok":
+        return "unstable"
+    if row["over_reference_high"] < 1:
+        return "wins"
+    return "losses" if row["over_reference_low"] > 1 else "ties"
 
 
 @section
 def agents() -> Iterator[Table]:
-    rows = []
-    for suite, name in itertools.product(["paper", "realistic", "anywhere"], AGENTS):
-        scores = against_planner(suite)
-        cells = [row for row in scores.rows if row["controller"] == name]
-        stable = [row for row in cells if row["status"] == "ok"]
-        worst = max(stable, key=lambda row: row["over_reference"])
-        wins = sum(row["over_reference_high"] < 1 for row in stable)
-        losses = sum(row["over_reference_low"] > 1 for row in stable)
-        counts = wins, len(stable) - wins - losses, losses, len(cells) - len(stable)
-        ratios = mean_change(scores, name), f"{against(worst)} ({worst['scenario']})"
-        rows.append([suite, name, *ratios, *map(str, counts)])
-    grid_scores = against_planner("paper")
-    over_bound = (f"{n} at {grid_scores.geometric_mean(n):.3f}" for n in [*AGENTS, "Planner"])
-    title = (
-        "Backlog against Planner. A tie is an interval that holds zero. "
-        f"Over the bound, these runs of the paper grid put {', '.join(over_bound)}."
-    )
-    header = ["suite", "agent", "geometric mean", "at worst", "wins", "ties", "losses", "unstable"]
-    yield Table(title, header, rows, 2)
-
-    scores, rows = against_planner("realistic"), []
-    for scenario in scores.settings["scenarios"]:
-        cells = [scores.row(scenario, name) for name in AGENTS]
-        rows.append(
-            [scenario, *(text for r in cells for text in (f"{r['backlog']:#.4g}", against(r)))]
-        )
-    header = ["scenario", *(text for name in AGENTS for text in (name, "vs Planner"))]
-    yield Table("Backlog per channel", header, rows)
+    outcomes, rows = ["wins", "ties", "losses", "unstable"], []
+    for suite in SLOTS:
+        scores = suite_scores(suite)
+        cells = [row for row in scores.rows if row["controller"] == "Learned"]
+        ranked = sorted(cells, key=lambda row: row["over_reference"] or np.inf)
+        ends = [f"{against(row)} ({row['scenario']})" for row in (ranked[0], ranked[-1])]
+        counts = Counter(map(outcome, cells))
+        rows.append([suite, mean_change(scores, "Learned"), *ends])
+        rows[-1] += [str(counts[name]) for name in outcomes]
+    title = "Learned's backlog against the best rival. A tie is an interval that holds zero."
+    yield Table(title, ["suite", "geometric mean", "at best", "at worst", *outcomes], rows)
 
     heavy = grid(error_prob=[0, 0.2, 0.4], utilization=0.9)
-    scores = score("agents-heavy", AGENTS, heavy, reference="Bayes", slots=4_000_000)
-    rows = [[point, *(against(scores.row(point, name)) for name in AGENTS)] for point in heavy]
-    yield Table("Backlog against Bayes near capacity", ["point", *AGENTS], rows)
+    scores = score("agents-heavy", ["Learned"], heavy, reference="Bayes", slots=8_000_000)
+    rows = [[point, against(scores.row(point, "Learned"))] for point in heavy]
+    yield Table("Backlog against Bayes near capacity", ["point", "Learned"], rows)
 
 
 @section
 def agents_procedure() -> Iterator[Table]:
     rows = []
-    cases = [("urgent", "Planner", None), ("coded", "Planner", None), ("lte", "Planner", 30_000)]
-    cases += [("lte-deaf", "ACB-tuned", devices) for devices in (20_000, 30_000, 40_000)]
-    for scenario, rival, devices in cases:
+    cases = [("urgent", None), ("coded", None), ("lte", 30_000)]
+    cases += [("lte-deaf", devices) for devices in (20_000, 30_000, 40_000)]
+    for scenario, devices in cases:
         name = f"{scenario}, {devices:,} devices" if devices else scenario
         suite = {name: {"scenario": scenario, "devices": devices}}
         slots = 160_000 if "deaf" in scenario else 80_000 if devices else 2_000_000
-        scores = score(f"agents-{scenario}-{devices}", AGENTS, suite, reference=rival, slots=slots)
-        theirs, learned, ppo = (scores.row(name, each) for each in (rival, *AGENTS))
-        costs = [estimate(row, "cost") for row in (theirs, learned)]
-        rows.append([name, rival, *costs, against(learned), against(ppo)])
+        rivals = ["Planner", "ACB-tuned"] if devices else ["Planner"]
+        scores = score(f"agents-{scenario}-{devices}", [*rivals, *AGENTS], suite, slots=slots)
+        rival = min((scores.row(name, each) for each in rivals), key=lambda row: row["cost"])
+        learned, ppo = (scores.against(rival["controller"]).row(name, each) for each in AGENTS)
+        costs = [estimate(row, "cost") for row in (rival, learned)]
+        rows.append([name, rival["controller"], *costs, against(learned), against(ppo)])
     header = ["scenario", "best rival", "its cost", "Learned", "Learned vs rival", "PPO vs rival"]
-    yield Table("Cost per channel and slot", header, rows, 2)
+    title = "Cost per channel and slot. In cells, the rival is the better of Planner and ACB-tuned."
+    yield Table(title, header, rows, 2)
 
 
 @section
@@ -300,7 +298,6 @@ def deaf() -> Iterator[Table]:
 def seeds() -> Iterator[Table]:
     systems = dict(itertools.islice(SUITES["anywhere"].items(), 16))
     trainings = [
-        ("mirrored-anywhere", "16 draws of anywhere", systems, 1_000_000),
         ("ppo-anywhere", "16 draws of anywhere", systems, 1_000_000),
         ("ppo-anywhere-drift", "16 draws of anywhere", systems, 1_000_000),
         ("mirrored-cancellation", "coded", {"coded": "coded"}, 2_000_000),
@@ -339,7 +336,7 @@ def algorithms() -> Iterator[Table]:
 
 @section
 def stability() -> Iterator[Table]:
-    cells = [row for row in against_planner("anywhere").rows if row["controller"] == "Learned"]
+    cells = [row for row in suite_scores("anywhere").rows if row["controller"] == "Learned"]
     steady = [row for row in cells if not SUITES["anywhere"][row["scenario"]].schedule]
     rows = []
     for cell in sorted(steady, key=lambda row: -row["backlog"])[:5]:
@@ -380,7 +377,7 @@ def coverage() -> Iterator[Table]:
 
 @section
 def claims() -> Iterator[Table]:
-    scores = paper_scores()
+    scores = suite_scores("paper")
     pairs = [("H1", "AK"), ("A1", "AK"), ("A1", "H1"), ("AK", "HK"), ("H1", "HK")]
     rows = []
     for point in scores.settings["scenarios"]:
