@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 
 from mcra_gym.benchmarking.tuning import SelfTuning
@@ -9,3 +11,14 @@ def quick_tuning():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(SelfTuning.__init__, "__defaults__", (0, 0.002))
         yield
+
+
+@pytest.fixture(autouse=True)
+def forget_temporary_modules(tmp_path_factory):
+    """Several tests write a module of the same name, and each must import its own."""
+    before = set(sys.modules)
+    yield
+    temporary = str(tmp_path_factory.getbasetemp())
+    for name in set(sys.modules) - before:
+        if str(getattr(sys.modules[name], "__file__", "")).startswith(temporary):
+            del sys.modules[name]

@@ -121,8 +121,7 @@ def mine(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("K", "1")
     monkeypatch.setattr(Comparison, "save", lambda self, folder: None)  # figures are slow
-    yield importlib.import_module("mine")
-    del sys.modules["mine"], sys.modules["helper"]
+    return importlib.import_module("mine")
 
 
 def run(controllers, out=None, suite=CALM, workers=1):
