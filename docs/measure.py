@@ -34,6 +34,7 @@ from mcra_gym.support.terminal import Table
 
 DOCS, RUNS = Path(__file__).parent, Path("runs")
 SEED = 1  # used neither for training nor for choosing a model
+CELL_SEED = 2  # the same for the network for barring, whose candidates were compared on SEED too
 AGENTS = ["Learned", "PPO"]
 OTHER_DRAWS = "48 other draws"
 SLOTS = {"paper": None, "realistic": 4_000_000, "anywhere": 1_000_000, OTHER_DRAWS: 1_000_000}
@@ -46,8 +47,8 @@ def section(function: Callable[[], Iterator[Table]]) -> Callable[[], Iterator[Ta
     return function
 
 
-def score(name: str, controllers: Any, suite: Any, **options: Any) -> Comparison:
-    return mcra_gym.benchmark(controllers, suite, RUNS / "scores" / name, seed=SEED, **options)
+def score(name: str, controllers: Any, suite: Any, seed: int = SEED, **options: Any) -> Comparison:
+    return mcra_gym.benchmark(controllers, suite, RUNS / "scores" / name, seed=seed, **options)
 
 
 def started(controller: str, lanes: int, **keywords: Any) -> Run:
@@ -275,8 +276,8 @@ def agents_procedure() -> Iterator[Table]:
         name = f"{scenario}, {devices:,} devices" if devices else scenario
         suite = {name: {"scenario": scenario, "devices": devices}}
         slots = 160_000 if "deaf" in scenario else 80_000 if devices else 2_000_000
-        rivals = ["Planner", "ACB-tuned"] if devices else ["Planner"]
-        scores = score(f"agents-{scenario}-{devices}", [*rivals, *AGENTS], suite, slots=slots)
+        rivals, seed = (["Planner", "ACB-tuned"], CELL_SEED) if devices else (["Planner"], SEED)
+        scores = score(f"agents-{scenario}-{devices}", [*rivals, *AGENTS], suite, seed, slots=slots)
         rival = min((scores.row(name, each) for each in rivals), key=lambda row: row["cost"])
         learned, ppo = (scores.against(rival["controller"]).row(name, each) for each in AGENTS)
         costs = [estimate(row, "cost") for row in (rival, learned)]
