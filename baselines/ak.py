@@ -77,22 +77,24 @@ def _act(
     rule = rules[0]
     for lane in range(len(views)):
         seen = views[lane]
-        active, error_prob, disguised = estimate(memory.estimator, lane, seen, rule.floor)
+        active, error_prob, false_collision_prob = estimate(
+            memory.estimator, lane, seen, rule.floor
+        )
         as_a1 = rule.falls_back and active >= seen.channels
-        z = _walk(rule, memory, lane, seen, disguised, as_a1)
+        z = _walk(rule, memory, lane, seen, false_collision_prob, as_a1)
         controls[0, lane] = min(seen.channels / (z if as_a1 else active), 1.0)
         controls[1, lane] = 1 if as_a1 else best_replicas(table, active, seen.channels, error_prob)
 
 
 @inline
 def _walk(
-    rule: Record, memory: Memory, lane: int, seen: Record, disguised: float, as_a1: bool
+    rule: Record, memory: Memory, lane: int, seen: Record, false_collision_prob: float, as_a1: bool
 ) -> float:
     """Z. It moves only after slots played with A1's action: replica collisions would inflate it."""
     chose_a1 = memory.chose_a1[lane]
     now = seen.slot % len(chose_a1) if len(chose_a1) > 1 else 0
     if chose_a1[now]:
-        c = -(rule.a + rule.b * (1 - disguised)) / (math.e - 2 + disguised)
+        c = -(rule.a + rule.b * (1 - false_collision_prob)) / (math.e - 2 + false_collision_prob)
         step = rule.a * seen.idle + rule.b * seen.single + c * seen.collided
         memory.z[lane] = max(memory.z[lane] + step, 1.0)
     is_heard = rule.interval == 1 or seen.slot % rule.interval == 0

@@ -33,11 +33,13 @@ def estimate(estimator: Estimator, lane: int, seen: Record, floor: int) -> tuple
         tracker = estimator.trackers[lane]
         track(tracker, seen)
         rate, error_prob = tracker.arrival_rate, tracker.error_prob
-    disguised = error_prob if estimator.errors_as_collisions else 0.0
+    false_collision_prob = error_prob if estimator.errors_as_collisions else 0.0
     channels = seen.idle + seen.single + seen.collided
     place = roots.shape[1] - 1 - channels, seen.single, seen.collided
     if roots[place] == 0:
-        roots[place] = likeliest_replicas(seen.single, seen.collided, channels, disguised)
+        roots[place] = likeliest_replicas(
+            seen.single, seen.collided, channels, false_collision_prob
+        )
     departed = seen.delivered * (1 - estimator.feedback_loss)
     active = next_estimate(roots[place], seen.p, seen.replicas, rate, departed, floor)
-    return active, error_prob, disguised
+    return active, error_prob, false_collision_prob

@@ -39,9 +39,9 @@ class Bayes(Controller):
         fewest, most = setting.channel_range
         checks.whole_number("channels for Bayes", most, 1, MAX_CHANNELS)
         error_prob = PRIOR_ERROR_PROB if setting.error_prob is None else setting.error_prob
-        disguised = error_prob if setting.errors_as_collisions else 0.0
+        false_collision_prob = error_prob if setting.errors_as_collisions else 0.0
         self._tables = {
-            channels: tabulate(channels, error_probs(setting), disguised)
+            channels: tabulate(channels, error_probs(setting), false_collision_prob)
             for channels in range(fewest, most + 1)
         }
         beliefs, sizes = np.zeros((lanes, 8 * most + 60)), np.zeros(lanes, np.int64)

@@ -23,12 +23,12 @@ class Tables(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def tabulate(channels: int, error_probs: tuple[float, ...], disguised: float) -> Tables:
-    """`disguised` is the probability that a single replica is counted as a collision."""
+def tabulate(channels: int, error_probs: tuple[float, ...], false_collision_prob: float) -> Tables:
+    """`false_collision_prob` is the probability that a single replica is counted as a collision."""
     sizes = [0] + [(10 * channels + 20) // replicas + 3 for replicas in range(1, channels + 1)]
     starts = np.cumsum([0, *sizes])
     counts = np.arange(channels + 1)
-    recognized = binom.pmf(counts, counts[:, None], 1 - disguised)
+    recognized = binom.pmf(counts, counts[:, None], 1 - false_collision_prob)
     likelihood = np.empty((outcome_index(channels + 1, 0), starts[-1]), np.float32)
     failures = np.zeros((len(error_probs), starts[-1]))
     busy, single = np.tril_indices(channels + 1)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mcra_gym.control import Controller, Setting, View
-from mcra_gym.scenario.cancellation import peak
+from mcra_gym.slot.laws import peak
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.jit import kernel

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.stats import binom
 
 from mcra_gym.control import Setting
-from mcra_gym.scenario.cancellation import heard_laws, replica_choices
+from mcra_gym.slot.laws import heard_laws, replica_choices
 from mcra_gym.support.jit import inline
 from mcra_gym.theory.success import replica_tables
 

@@ -11,6 +11,11 @@ _MOVES = {  # (old folder, new folder): modules, with `old:new` for one that was
     ("", "scenario."): "keywords:options traffic",
     ("", "control."): "loading tracking",
     ("", "envs."): "policy",
+    ("channel.", "slot."): "sampling:streams slot:fused",
+    ("envs.", "envs."): "acting:controller_policy upcoming:next_episode",
+    ("envs.", "modes."): "actions observations regret outlook:system_observation "
+    "failures:expected_backlog",
+    ("scenario.", "scenario."): "laws:random_systems",
     ("benchmarking.", "reports."): "paper speed",
     ("rendering.", "reports."): "watching",
     ("agents.", "agents.training."): "curriculum export figures learning models recipes regret "

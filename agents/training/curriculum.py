@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from mcra_gym.channel.state import new_state
 
-from .announcing import announce
+from .announcement_step import announce
 from .recipes import PAIRED, SAMPLED_REWARDS, Recipe
 from .regret import regret_rewards
 from .vec_env import Advance, RandomAccessVecEnv

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from mcra_gym.envs.actions import ACTION_MODES, DiscreteActions
+from mcra_gym.modes.actions import ACTION_MODES, DiscreteActions
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import MAX_CHANNELS, InputError
 from mcra_gym.support.waiting import waiting

@@ -21,8 +21,8 @@ from .export import export_agent
 from .layers import ACTIVATION_LAYERS
 from .learners.fitting import fit_learner, new_learner
 from .models.generators import borrowed_generators
+from .paired_env import TwinVecEnv
 from .recipes import ALGORITHMS, PAIRED, Recipe, make_recipe
-from .twins import TwinVecEnv
 from .validation import Supervisor
 
 _LOG_LINES = 200

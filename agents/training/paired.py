@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from mcra_gym.channel.dynamics import advance_lane, draw_arrivals
 from mcra_gym.channel.simulator import rows_for_slot
 from mcra_gym.channel.state import RULES, STEADY, State, new_state, of_lane, widened
-from mcra_gym.envs.failures import expected_failures, fewest_failures
+from mcra_gym.modes.expected_backlog import expected_failures, fewest_failures
 from mcra_gym.scenario import Scenario
 from mcra_gym.support.jit import Record, inline, kernel
 
-from .cancelling import MOMENTS_SHAPE, expected_cost, has_moments, heard_moments
+from .cancellation_cost import MOMENTS_SHAPE, expected_cost, has_moments, heard_moments
 from .regret import copy_lane, stake_of
 
 Array = NDArray[np.float64]
@@ -191,12 +191,16 @@ def _sampled_cost(shadow: State, hold: int, control: tuple[float, int], weights:
         cost += hidden.backlog + rules.drop_penalty * hidden.dropped
     left, channels = float(hidden.backlog), shadow.seen[_TRIAL].channels
     if rules.has_lifetime and left > 0:
-        cost += left * _dread(rules, left, hidden.arrival_rate, channels, hidden.error_prob)
+        cost += left * _expected_drop_cost(
+            rules, left, hidden.arrival_rate, channels, hidden.error_prob
+        )
     return float(cost + weights[0] * left**2 / (2 * channels))
 
 
 @kernel
-def _dread(rules: Record, backlog: float, rate: float, channels: int, error_prob: float) -> float:
+def _expected_drop_cost(
+    rules: Record, backlog: float, rate: float, channels: int, error_prob: float
+) -> float:
     """The penalty to expect for a device that has failed in its first slot."""
     failures = fewest_failures(backlog, rate, channels, error_prob, 1.0, 0.0)
     return float(rules.drop_penalty * (failures / (backlog + rate + 1e-9)) ** (rules.lifetime - 1))
@@ -207,4 +211,4 @@ def _stake(rules: Record, tracker: Record, seen: Record, usual: float, weight: f
     """It follows from the observation and the system alone, so the best action stays put."""
     system = np.rint(tracker.backlog), tracker.arrival_rate, seen.channels, tracker.error_prob
     stake = (stake_of(*system) + usual) * (1 + weight * tracker.backlog / seen.channels)
-    return float(stake * (1 + _dread(rules, *system)) if rules.has_lifetime else stake)
+    return float(stake * (1 + _expected_drop_cost(rules, *system)) if rules.has_lifetime else stake)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from mcra_gym.envs.actions import ACTION_MODES, fits_any_channels
-from mcra_gym.envs.observations import OBS_MODES, TRACKED_MODES
-from mcra_gym.envs.regret import unfit_for_regret
 from mcra_gym.envs.systems import check_systems, drawn_keywords, replaces
+from mcra_gym.modes.actions import ACTION_MODES, fits_any_channels
+from mcra_gym.modes.observations import OBS_MODES, TRACKED_MODES
+from mcra_gym.modes.regret import unfit_for_regret
 from mcra_gym.scenario import NAMED_SCENARIOS, RandomTraffic, Scenario, make_scenario
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import checks, storage

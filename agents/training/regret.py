@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mcra_gym.channel.dynamics import advance_lane
 from mcra_gym.channel.state import State, of_lane
-from mcra_gym.envs.failures import expected_failures, fewest_failures
+from mcra_gym.modes.expected_backlog import expected_failures, fewest_failures
 from mcra_gym.support.jit import kernel
 
 MAX_CHANNELS = 64  # past this, `expected_failures` is too coarse to divide by a tiny stake

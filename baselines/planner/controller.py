@@ -32,18 +32,21 @@ class Planner(Controller):
         self.load_memory = load_memory
 
     def for_scenario(self, scenario: Scenario) -> Self:
-        declared = scenario.redraw_slots if scenario.utilization_range else scenario.traffic_memory
-        if self.load_memory or not declared:
-            return self
+        """Not needed, since `Setting.load_memory` tells it as much. Scoring does not call it."""
         fitted = copy.copy(self)
-        fitted.load_memory = max(declared, _SHORTEST_MEMORY)
+        fitted.load_memory = self._load_memory(Setting.of(scenario))
         return fitted
+
+    for_scenario.is_optional = True  # type: ignore[attr-defined]
+
+    def _load_memory(self, setting: Setting) -> float:
+        return self.load_memory or max(setting.load_memory or 500.0, _SHORTEST_MEMORY)
 
     def reset(self, setting: Setting, lanes: int) -> None:
         rules = setting.max_attempts, setting.backoff, setting.barring_slots, setting.power_ramping
         is_long_lived = (setting.lifetime or 0) > LONGEST_LIFETIME
         is_fluid = any(rules) or is_long_lived or setting.collisions_as_idle
-        self._planner = FluidPlanner() if is_fluid else CountingPlanner(self.load_memory or 500.0)
+        self._planner = FluidPlanner() if is_fluid else CountingPlanner(self._load_memory(setting))
         self._planner.reset(setting, lanes)
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:

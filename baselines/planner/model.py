@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
-from mcra_gym.scenario.cancellation import joint_laws, peak, replica_choices
+from mcra_gym.slot.laws import joint_laws, peak, replica_choices
 from mcra_gym.support.jit import allocating, inline, kernel
 from mcra_gym.theory.success import loss_probabilities, pascal
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mcra_gym.channel.sampling import STREAM, poisson, seed_streams, uniform
 from mcra_gym.control import Controller, Setting, View
 from mcra_gym.control.tracking import new_trackers, track
+from mcra_gym.slot.streams import STREAM, poisson, seed_streams, uniform
 from mcra_gym.support.jit import Record, inline, kernel, record_type
 
 from . import fluid

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcra_gym.control.tracking import ERROR_GRID, update_error_belief
-from mcra_gym.scenario.cancellation import cell_of
+from mcra_gym.slot.laws import cell_of
 from mcra_gym.support.jit import Record, inline, kernel
 
 from .laws import (
@@ -96,15 +96,15 @@ def _likelihood(
     """The chance of the slot's counts for each number of active devices."""
     by_senders, busy = work[0, : len(out)], seen.single + seen.collided
     fill(by_senders, 0.0)
-    disguised = tracker.error_prob if tracker.errors_as_collisions else 0.0
-    weight = (1 - disguised) ** seen.single
-    for corrupted in range(seen.collided + 1 if disguised > 0 else 1):
+    false_collision_prob = tracker.error_prob if tracker.errors_as_collisions else 0.0
+    weight = (1 - false_collision_prob) ** seen.single
+    for corrupted in range(seen.collided + 1 if false_collision_prob > 0 else 1):
         start, stop = count_span(table, seen.replicas, busy, seen.single + corrupted)
         chances = table.chances[start:stop]
         add_scaled(by_senders, weight, chances)
         if corrupted == 0:
             fill(by_senders[len(chances) :], weight * chances[-1])
-        weight *= disguised * (seen.single + corrupted + 1) / (corrupted + 1)
+        weight *= false_collision_prob * (seen.single + corrupted + 1) / (corrupted + 1)
     # With cancellation N_s tells much of n, even once the counts are known.
     cell = cell_of(seen.single, busy, int(math.sqrt(heard.shape[1])))
     for senders in range(len(by_senders) if len(heard) > 0 else 0):

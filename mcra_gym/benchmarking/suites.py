@@ -7,7 +7,7 @@ from typing import Any
 
 from mcra_gym.benchmarking.axes import ALWAYS_NAMED, axis_values, point_name
 from mcra_gym.scenario import Scenario, make_scenario
-from mcra_gym.scenario.laws import anywhere
+from mcra_gym.scenario.random_systems import anywhere
 from mcra_gym.scenario.system import PROCEDURE, REALISTIC
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError

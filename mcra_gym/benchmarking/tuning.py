@@ -164,7 +164,7 @@ class SelfTuning(Controller):
                 f"a setting does not tell {self.base}-tuned how this system changes: "
                 "use the controller that its for_scenario(scenario) returns"
             )
-        self._controller = self.for_scenario(Scenario(**vars(setting) | {"channel_range": None}))
+        self._controller = self.for_scenario(setting._as_scenario())
         self._controller.reset(setting, lanes)
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.channel.sampling import below, binomial, uniform
+from mcra_gym.slot.streams import below, binomial, uniform
 from mcra_gym.support.jit import Record, inline, kernel, record_type
 
 NOBODY = -1

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel import devices
-from mcra_gym.channel.sampling import below, binomial, poisson, uniform
-from mcra_gym.channel.slot import (
+from mcra_gym.channel.state import COUNTS, MEANS, STEADY, State, of_lane
+from mcra_gym.slot.fused import (
     ATTEMPTS,
     HEARD,
     WORD,
@@ -16,12 +16,12 @@ from mcra_gym.channel.slot import (
     resolve_on_many_channels,
     resolve_slot,
 )
-from mcra_gym.channel.state import COUNTS, MEANS, STEADY, State, of_lane
+from mcra_gym.slot.streams import below, binomial, poisson, uniform
 from mcra_gym.support.jit import Record, inline, kernel
 
 
 @kernel
-def start_lane(state: State, lane: int, extended: bool) -> None:
+def start_lane(state: State, lane: int, beyond_paper: bool) -> None:
     """Begin an episode. Only the random streams carry over from the one before."""
     rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
     traffic = state.traffic_streams[lane]
@@ -35,10 +35,10 @@ def start_lane(state: State, lane: int, extended: bool) -> None:
     hidden.total_dropped = hidden.dropped = hidden.asleep = 0
     hidden.devices_to_come = rules.devices
     hidden.no_arrival_prob = math.exp(-hidden.arrival_rate)
-    if extended:
+    if beyond_paper:
         devices.clear(hidden)
         _redraw_regime(rules, hidden, seen.channels, traffic)
-    if extended and rules.has_channel_range:
+    if beyond_paper and rules.has_channel_range:
         choices = rules.channel_range_high - rules.channel_range_low + 1
         seen.channels = rules.channel_range_low + below(traffic, choices)
     rate_is_public = rules.traffic == STEADY and not rules.has_utilization_range
@@ -50,27 +50,27 @@ def start_lane(state: State, lane: int, extended: bool) -> None:
     seen.replicas = seen.announced_replicas = 1
     for position in range(rules.feedback_delay):
         state.in_flight[lane, position, 0] = state.in_flight[lane, position, 1] = 1.0
-    draw_arrivals(state, rules, lane, extended)
+    draw_arrivals(state, rules, lane, beyond_paper)
 
 
 @inline
-def advance_lane(state: State, lane: int, p: float, replicas: int, extended: bool) -> None:
+def advance_lane(state: State, lane: int, p: float, replicas: int, beyond_paper: bool) -> None:
     """Announce (p, K), play one slot, and draw the arrivals of the next.
 
-    `extended` is a switch, which may be off in the paper's model on up to 64 channels.
+    `beyond_paper` is a switch, which may be off in the paper's model on up to 64 channels.
     """
     rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
-    _announce(state, rules, lane, p, replicas, extended)
-    _contend(state, rules, lane, extended)
+    _announce(state, rules, lane, p, replicas, beyond_paper)
+    _contend(state, rules, lane, beyond_paper)
 
     seen.slot += 1
     traffic = state.traffic_streams[lane]
-    if extended and rules.has_channel_range:
+    if beyond_paper and rules.has_channel_range:
         _move_channels(rules, seen, traffic)
     redraws = rules.has_utilization_range or rules.has_error_prob_range
-    if extended and redraws and uniform(traffic) < 1 / rules.redraw_slots:
+    if beyond_paper and redraws and uniform(traffic) < 1 / rules.redraw_slots:
         _redraw_regime(rules, hidden, seen.channels, traffic)
-    draw_arrivals(state, rules, lane, extended)
+    draw_arrivals(state, rules, lane, beyond_paper)
 
 
 @inline
@@ -81,43 +81,43 @@ def active_devices(hidden: Record) -> int:
 
 @inline
 def _announce(
-    state: State, rules: Record, lane: int, p: float, replicas: int, extended: bool
+    state: State, rules: Record, lane: int, p: float, replicas: int, beyond_paper: bool
 ) -> None:
     seen = state.seen[lane]
-    if not extended or rules.feedback_interval == 1 or seen.slot % rules.feedback_interval == 0:
+    if not beyond_paper or rules.feedback_interval == 1 or seen.slot % rules.feedback_interval == 0:
         seen.announced_p, seen.announced_replicas = p, replicas
     p, replicas = seen.announced_p, seen.announced_replicas
-    if extended and rules.feedback_delay > 0:
+    if beyond_paper and rules.feedback_delay > 0:
         oldest = state.in_flight[lane, seen.slot % rules.feedback_delay]
         p, replicas, oldest[0], oldest[1] = oldest[0], int(oldest[1]), p, replicas
     seen.p, seen.replicas = p, min(replicas, seen.channels)
 
 
 @inline
-def _contend(state: State, rules: Record, lane: int, extended: bool) -> None:
+def _contend(state: State, rules: Record, lane: int, beyond_paper: bool) -> None:
     hidden, seen, stream = state.hidden[lane], state.seen[lane], state.channel_streams[lane]
     waiting, scratch, outcomes = (
         hidden.backlog + hidden.arrivals,
         state.scratch,
         state.outcomes[lane],
     )
-    if extended and rules.follows_devices:
+    if beyond_paper and rules.follows_devices:
         table = state.devices[lane]
         transmitters = _contend_one_by_one(table, rules, hidden, seen, stream, scratch, outcomes)
         waiting, delivered = waiting - hidden.dropped, hidden.delivered
     else:
         senders = binomial(stream, waiting, seen.p)
-        transmitters = senders + (binomial(stream, hidden.repeaters, seen.p) if extended else 0)
+        transmitters = senders + (binomial(stream, hidden.repeaters, seen.p) if beyond_paper else 0)
         slot = transmitters, seen.replicas, seen.channels, hidden.error_prob, scratch, outcomes
-        if extended and rules.cancellation:
+        if beyond_paper and rules.cancellation:
             counts = resolve_in_detail(stream, *slot, rules)
-        elif extended and seen.channels > WORD:
+        elif beyond_paper and seen.channels > WORD:
             counts = resolve_on_many_channels(stream, *slot)
         else:
             counts = resolve_slot(stream, *slot)
-        delivered = heard = _count(rules, seen, counts, extended)
+        delivered = heard = _count(rules, seen, counts, beyond_paper)
         hidden.total_attempts += senders
-        if extended and rules.feedback_loss > 0:
+        if beyond_paper and rules.feedback_loss > 0:
             delivered = _first_deliveries(stream, heard, senders, transmitters)
             repeats = binomial(stream, heard, rules.feedback_loss)
             hidden.repeaters += repeats - (heard - delivered)
@@ -132,14 +132,14 @@ def _contend(state: State, rules: Record, lane: int, extended: bool) -> None:
 
 
 @inline
-def _count(rules: Record, seen: Record, counts: Counts, extended: bool) -> int:
+def _count(rules: Record, seen: Record, counts: Counts, beyond_paper: bool) -> int:
     """Write what the base station makes of a slot, and return N_s."""
     single, corrupted, collided, heard = counts
-    if extended and rules.errors_as_collisions:
+    if beyond_paper and rules.errors_as_collisions:
         single, collided = single - corrupted, collided + corrupted
-    if extended and rules.collisions_as_idle:
+    if beyond_paper and rules.collisions_as_idle:
         collided = 0
-    if extended and rules.has_grants:
+    if beyond_paper and rules.has_grants:
         heard = min(heard, rules.grants)
     seen.idle = seen.channels - single - collided
     seen.single, seen.collided, seen.delivered = single, collided, heard
@@ -184,9 +184,9 @@ def _first_deliveries(stream: Record, heard: int, senders: int, transmitters: in
 
 
 @inline
-def draw_arrivals(state: State, rules: Record, lane: int, extended: bool) -> None:
+def draw_arrivals(state: State, rules: Record, lane: int, beyond_paper: bool) -> None:
     hidden, traffic = state.hidden[lane], state.traffic_streams[lane]
-    if not extended or rules.traffic == STEADY:
+    if not beyond_paper or rules.traffic == STEADY:
         hidden.arrivals = poisson(traffic, hidden.arrival_rate, hidden.no_arrival_prob)
         return
     slot, block = state.seen[lane].slot, state.drawn.shape[1]

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.channel.sampling import below
 from mcra_gym.channel.state import State
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.random_traffic import Draw, RandomTraffic
+from mcra_gym.slot.streams import below
 from mcra_gym.support.jit import kernel
 
 BLOCK_SLOTS = 128

@@ -9,8 +9,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from mcra_gym.channel.dynamics import active_devices, advance_lane, start_lane
 from mcra_gym.channel.feed import BLOCK_SLOTS, MAX_FED_LANES, Feed
-from mcra_gym.channel.sampling import seed_streams
-from mcra_gym.channel.slot import WORD
 from mcra_gym.channel.state import (
     SEEN,
     State,
@@ -23,6 +21,8 @@ from mcra_gym.channel.state import (
 from mcra_gym.control import View
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.random_traffic import RandomTraffic
+from mcra_gym.slot.fused import WORD
+from mcra_gym.slot.streams import seed_streams
 from mcra_gym.support.checks import InputError, whole_number
 from mcra_gym.support.jit import Record, entry_point, inline, kernel
 
@@ -42,7 +42,7 @@ class Simulator:
         self.scenarios = [scenario] * self.lanes
         self.state = new_state(scenario, self.lanes, record_outcomes)
         self.feed: Feed | None = None
-        self.needs_upkeep = self.is_extended = False
+        self.needs_upkeep = self.is_beyond_paper = False
         self._provide_for(scenario)
 
     @property
@@ -64,8 +64,8 @@ class Simulator:
             self.feed = Feed(self.lanes)
             self.state = self.state._replace(drawn=widened(self.state.drawn, BLOCK_SLOTS))
         self.needs_upkeep |= bool(self.feed) or scenario.follows_devices
-        self.is_extended = (
-            self.is_extended or scenario.channels > WORD or not scenario.is_paper_model
+        self.is_beyond_paper = (
+            self.is_beyond_paper or scenario.channels > WORD or not scenario.is_paper_model
         )
 
     def seed(self, seeds: Sequence[int], lanes: Any = slice(None)) -> None:
@@ -79,7 +79,7 @@ class Simulator:
     def start(self) -> None:
         if self.feed:
             self.feed.begin(self.state, self.scenarios, list(range(self.lanes)))
-        _start_kernel(self.is_extended)(self.state, self.is_extended)
+        _start_kernel(self.is_beyond_paper)(self.state, self.is_beyond_paper)
 
     def keep_up(self) -> None:
         """Do before a slot what kernels cannot: draw users' traffic, and make room for devices."""
@@ -97,8 +97,8 @@ class Simulator:
         most = self.scenarios[0].max_channels
         if self.needs_upkeep:
             self.keep_up()
-        step_all = _step_kernel(self.is_extended)
-        if (lane := step_all(self.state, p, replicas, most, self.is_extended)) >= 0:
+        step_all = _step_kernel(self.is_beyond_paper)
+        if (lane := step_all(self.state, p, replicas, most, self.is_beyond_paper)) >= 0:
             refuse_control(p[lane], replicas[lane], most)
 
     def view(self, oracle: bool = False) -> View:
@@ -167,19 +167,21 @@ def refuse_control(p: float, replicas: float, most_replicas: int) -> NoReturn:
 
 
 @cache
-def _start_kernel(extended: bool) -> Callable[..., None]:
-    return entry_point(_start_all, new_state(Scenario(), 2), extended)
+def _start_kernel(beyond_paper: bool) -> Callable[..., None]:
+    return entry_point(_start_all, new_state(Scenario(), 2), beyond_paper)
 
 
 @cache
-def _step_kernel(extended: bool) -> Callable[..., int]:
-    return entry_point(_step_all, new_state(Scenario(), 2), np.empty(2), np.empty(2), 1, extended)
+def _step_kernel(beyond_paper: bool) -> Callable[..., int]:
+    return entry_point(
+        _step_all, new_state(Scenario(), 2), np.empty(2), np.empty(2), 1, beyond_paper
+    )
 
 
 @kernel
-def _start_all(state: State, extended: bool) -> None:
+def _start_all(state: State, beyond_paper: bool) -> None:
     for lane in range(len(state.seen)):
-        start_lane(state, lane, extended)
+        start_lane(state, lane, beyond_paper)
 
 
 @kernel
@@ -188,7 +190,7 @@ def _step_all(
     p: NDArray[np.float64],
     replicas: NDArray[np.float64],
     most_replicas: int,
-    extended: bool,
+    beyond_paper: bool,
 ) -> int:
     """Returns the first lane whose control is out of range, or −1 after the slot."""
     for lane in range(len(p)):
@@ -196,7 +198,7 @@ def _step_all(
             return lane
     for lane in range(len(p)):
         lane_p, lane_replicas = rounded_control(p[lane], replicas[lane])
-        advance_lane(state, lane, lane_p, lane_replicas, extended)
+        advance_lane(state, lane, lane_p, lane_replicas, beyond_paper)
     return -1
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel.devices import DEVICE
-from mcra_gym.channel.sampling import STREAM
-from mcra_gym.channel.slot import new_scratch
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import OPTIONS
 from mcra_gym.scenario.random_traffic import RandomTraffic
+from mcra_gym.slot.fused import new_scratch
+from mcra_gym.slot.streams import STREAM
 from mcra_gym.support.jit import Record, inline, record_type
 
 STEADY, COUNTS, MEANS, HAZARDS = range(4)

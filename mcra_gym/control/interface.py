@@ -15,12 +15,19 @@ class Setting(PublicOptions):
     """What a base station knows of its system. `load` and `error_prob` are None where hidden."""
 
     channel_range: tuple[int, int] = field()  # (M, M) if M stays
+    load_memory: float | None = None  # slots for which a hidden load stays, if that is declared
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self:
-        told = {item.name: getattr(scenario, item.name) for item in fields(cls)}
+        told = {item.name: getattr(scenario, item.name) for item in fields(PublicOptions)}
         told["channel_range"] = scenario.channel_range or (scenario.channels,) * 2
-        return cls(**told)
+        memory = scenario.redraw_slots if scenario.utilization_range else scenario.traffic_memory
+        return cls(**told, load_memory=memory or None)
+
+    def _as_scenario(self) -> Scenario:
+        """The scenario that has these keywords, and the defaults of the hidden ones."""
+        told = {item.name: getattr(self, item.name) for item in fields(PublicOptions)}
+        return Scenario(**told | ({} if self.channels_vary else {"channel_range": None}))
 
     @property
     def max_channels(self) -> int:

@@ -12,6 +12,7 @@ from typing import Any, cast
 
 from mcra_gym.control.calls import Call, parse_call
 from mcra_gym.control.interface import Controller
+from mcra_gym.control.model_based import warn_of_hidden_gaps
 from mcra_gym.scenario import Scenario
 from mcra_gym.support import checks, lazy
 from mcra_gym.support.checks import InputError
@@ -65,8 +66,16 @@ def model_behind(source: Any) -> Any:
 
 def fitted_to(scenario: Scenario, controller: Controller) -> Controller:
     """`controller`, or what it makes of itself for `scenario` if it tunes itself."""
+    if sees_scenario(controller):
+        controller = cast(Any, controller).for_scenario(scenario)
+    warn_of_hidden_gaps(controller, scenario)
+    return controller
+
+
+def sees_scenario(controller: Controller) -> bool:
+    """Whether scoring hands it the whole scenario, hidden keywords and all, to tune itself on."""
     fit = getattr(controller, "for_scenario", None)
-    return cast(Controller, fit(scenario)) if callable(fit) else controller
+    return callable(fit) and not getattr(fit, "is_optional", False)
 
 
 def find_factory(call: Call) -> tuple[Callable[..., Any], dict[str, Any]]:

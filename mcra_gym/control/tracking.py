@@ -77,10 +77,12 @@ def _correct(tracker: Record, seen: Record) -> None:
     expected = max(p * active, 1e-3)
     variance = max(p * p * tracker.active_variance + p * (1 - p) * active, 1e-3)
 
-    disguised = tracker.error_prob if tracker.errors_as_collisions else 0.0
+    false_collision_prob = tracker.error_prob if tracker.errors_as_collisions else 0.0
     implied, implied_variance = seen.single / replicas, 0.0
     if seen.collided > 0:
-        mean, spread = collision_moments(max(expected * replicas / channels, 1e-3), disguised)
+        mean, spread = collision_moments(
+            max(expected * replicas / channels, 1e-3), false_collision_prob
+        )
         implied += seen.collided * mean / replicas
         implied_variance = seen.collided * spread / replicas**2
 
@@ -101,7 +103,7 @@ def _correct(tracker: Record, seen: Record) -> None:
     if abs(tracker.surprise) > _SURPRISE_LIMIT:
         tracker.active_variance = max(tracker.active_variance, (0.25 * active) ** 2)
 
-    fewest_replicas = seen.single + seen.collided * (1 if disguised > 0 else 2)
+    fewest_replicas = seen.single + seen.collided * (1 if false_collision_prob > 0 else 2)
     tracker.sure_backlog = max(math.ceil(fewest_replicas / replicas) - seen.delivered, 0)
     repeats = tracker.feedback_loss * seen.delivered
     tracker.backlog = min(max(active - seen.delivered, tracker.sure_backlog), 1e12) + repeats

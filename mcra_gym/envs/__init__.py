@@ -1,11 +1,11 @@
 """Gymnasium's interfaces, and their observation, action and reward modes."""
 
-from mcra_gym.envs.acting import as_policy
-from mcra_gym.envs.observations import FEATURE_NAMES
-from mcra_gym.envs.outlook import SYSTEM_NAMES
+from mcra_gym.envs.controller_policy import as_policy
 from mcra_gym.envs.policy import EnvPolicy
 from mcra_gym.envs.single import RandomAccessEnv
 from mcra_gym.envs.vector import RandomAccessVectorEnv
+from mcra_gym.modes.observations import FEATURE_NAMES
+from mcra_gym.modes.system_observation import SYSTEM_NAMES
 
 __all__ = [
     "FEATURE_NAMES",

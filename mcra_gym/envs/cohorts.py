@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 
 from mcra_gym.channel.state import SEEN
 from mcra_gym.control import Controller, Setting, View
-from mcra_gym.control.loading import fitted_to, is_oracle
-from mcra_gym.envs.actions import LiteralActions
+from mcra_gym.control.loading import fitted_to, is_oracle, sees_scenario
+from mcra_gym.control.model_based import warn_of_hidden_gaps
 from mcra_gym.envs.engine import Engine
+from mcra_gym.modes.actions import LiteralActions
 from mcra_gym.scenario import Scenario
 from mcra_gym.support.checks import InputError
 
@@ -106,12 +107,13 @@ class Cohorts:
 
     def _free_controller(self, scenario: Scenario) -> Controller:
         controller = self._controller
-        if hasattr(controller, "for_scenario"):
+        if sees_scenario(controller):
             if scenario not in self._fitted:
                 if len(self._fitted) == _MOST_FITTED:
                     self._fitted.clear()
                 self._fitted[scenario] = fitted_to(scenario, controller)
             return copy.deepcopy(self._fitted[scenario])
+        warn_of_hidden_gaps(controller, scenario)
         holder = _IN_USE.get(id(controller))
         forgets = getattr(type(controller), "reset", Controller.reset) is not Controller.reset
         if not (holder and holder.present.any()) and (forgets or self._is_unused):

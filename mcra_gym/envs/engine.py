@@ -13,7 +13,9 @@ from mcra_gym.channel.feed import next_seed
 from mcra_gym.channel.simulator import Simulator
 from mcra_gym.channel.state import State, of_lane
 from mcra_gym.control import Setting
-from mcra_gym.envs.actions import (
+from mcra_gym.envs.next_episode import Upcoming
+from mcra_gym.envs.systems import Systems
+from mcra_gym.modes.actions import (
     ACTION_MODES,
     decode,
     decode_relative,
@@ -21,7 +23,7 @@ from mcra_gym.envs.actions import (
     first_clipped_pair,
     is_pair,
 )
-from mcra_gym.envs.observations import (
+from mcra_gym.modes.observations import (
     OBS_MODES,
     Observer,
     new_observer,
@@ -30,9 +32,7 @@ from mcra_gym.envs.observations import (
     with_setting,
     write_observation,
 )
-from mcra_gym.envs.regret import MEMO, check_regret, regret_reward, situation_of
-from mcra_gym.envs.systems import Systems
-from mcra_gym.envs.upcoming import Upcoming
+from mcra_gym.modes.regret import MEMO, check_regret, regret_reward, situation_of
 from mcra_gym.scenario import Scenario, make_scenario
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import checks
@@ -124,7 +124,7 @@ class Engine:
         observer = new_observer(self.obs_mode, setting, self.lanes, self.actions.is_relative)
         self.arrays: Arrays = (self.state, observer, np.array([task], _TASK))
         remembers = len(observer.memory) > 0 or len(observer.trackers) > 0
-        self._is_rich = remembers or self.reward_mode == "regret"
+        self._keeps_estimates = remembers or self.reward_mode == "regret"
         modes = {name: getattr(self, name) for name in MODE_NAMES}
         self.upcoming = Upcoming(scenario, self.lanes, modes)
         self.systems = None if systems is None else Systems(systems, self.upcoming, keywords)
@@ -140,8 +140,8 @@ class Engine:
 
     @property
     def switches(self) -> tuple[bool, bool]:
-        """The kernels' `extended` and `rich`: whether the system and the modes need all code."""
-        return self.simulator.is_extended, self._is_rich
+        """The kernels' `beyond_paper` and `keeps_estimates`."""
+        return self.simulator.is_beyond_paper, self._keeps_estimates
 
     def lane_scenario(self, lane: int) -> Scenario:
         """That of the coming episode, or of the running one where each episode draws its own."""
@@ -262,20 +262,25 @@ def single_step_kernel(*switches: bool) -> Callable[..., tuple[bool, float, floa
 
 @inline
 def step_lane(
-    arrays: Arrays, lane: int, first: float, second: float, extended: bool, rich: bool
+    arrays: Arrays,
+    lane: int,
+    first: float,
+    second: float,
+    beyond_paper: bool,
+    keeps_estimates: bool,
 ) -> float:
     state, task = arrays[0], arrays[2][0]
     rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
     backlog_before, situation = hidden.backlog, situation_of(rules, hidden, seen)
-    if rich and task.is_relative:
+    if keeps_estimates and task.is_relative:
         p, replicas = decode_relative(first, second, seen.channels, arrays[1].trackers[lane].active)
     else:
         p, replicas = decode(first, second, task.is_normalized, seen.channels)
-    advance_lane(state, lane, p, replicas, extended)
-    if rich and task.reward_mode == _REGRET:
+    advance_lane(state, lane, p, replicas, beyond_paper)
+    if keeps_estimates and task.reward_mode == _REGRET:
         return regret_reward(task, situation, seen.p, seen.replicas)
     energy: float = rules.energy_price * hidden.replicas_sent
-    penalty = rules.drop_penalty * hidden.dropped if extended else 0.0
+    penalty = rules.drop_penalty * hidden.dropped if beyond_paper else 0.0
     if task.reward_mode == _DRIFT:
         return float(backlog_before - hidden.backlog - penalty - energy)
     gain = -hidden.backlog - penalty if task.reward_mode == _BACKLOG else hidden.delivered
@@ -283,9 +288,9 @@ def step_lane(
 
 
 @inline
-def show_lane(arrays: Arrays, lane: int, out: NDArray[np.float32], rich: bool) -> None:
+def show_lane(arrays: Arrays, lane: int, out: NDArray[np.float32], keeps_estimates: bool) -> None:
     seen, active = arrays[0].seen[lane], active_devices(arrays[0].hidden[lane])
-    write_observation(arrays[1], lane, seen, active, out, rich)
+    write_observation(arrays[1], lane, seen, active, out, keeps_estimates)
 
 
 @kernel
@@ -311,14 +316,18 @@ def _counts(state: State, lane: int) -> Counts:
 
 @kernel
 def _start_lanes(
-    arrays: Arrays, mask: NDArray[np.bool_], out: NDArray[np.float32], extended: bool, rich: bool
+    arrays: Arrays,
+    mask: NDArray[np.bool_],
+    out: NDArray[np.float32],
+    beyond_paper: bool,
+    keeps_estimates: bool,
 ) -> None:
     for lane in range(len(mask)):
         if mask[lane]:
-            start_lane(arrays[0], lane, extended)
-            if rich:
+            start_lane(arrays[0], lane, beyond_paper)
+            if keeps_estimates:
                 take_in(arrays[1], lane, arrays[0].seen[lane])
-            show_lane(arrays, lane, out[lane], rich)
+            show_lane(arrays, lane, out[lane], keeps_estimates)
 
 
 @kernel
@@ -329,8 +338,8 @@ def _step_lanes(
     rewards: NDArray[np.float64],
     truncated: NDArray[np.bool_],
     infos: Infos,
-    extended: bool,
-    rich: bool,
+    beyond_paper: bool,
+    keeps_estimates: bool,
 ) -> tuple[int, int]:
     """Returns how many lanes reached the limit, and the first lane with a clipped action or −1.
 
@@ -342,16 +351,18 @@ def _step_lanes(
         return -1, bad
     for lane in range(len(pairs)):
         if state.seen[lane].slot >= task.time_limit:
-            start_lane(state, lane, extended)
+            start_lane(state, lane, beyond_paper)
             rewards[lane] = 0.0
         else:
-            rewards[lane] = step_lane(arrays, lane, pairs[lane, 0], pairs[lane, 1], extended, rich)
-    if rich:  # short loops let the processor overlap the lanes
+            rewards[lane] = step_lane(
+                arrays, lane, pairs[lane, 0], pairs[lane, 1], beyond_paper, keeps_estimates
+            )
+    if keeps_estimates:  # short loops let the processor overlap the lanes
         for lane in range(len(pairs)):
             take_in(arrays[1], lane, state.seen[lane])
     finished = 0
     for lane in range(len(pairs)):
-        show_lane(arrays, lane, observations[lane], rich)
+        show_lane(arrays, lane, observations[lane], keeps_estimates)
         _write_info(state, lane, infos)
         truncated[lane] = state.seen[lane].slot >= task.time_limit
         finished += truncated[lane]
@@ -364,16 +375,16 @@ def _step_single(
     first: float,
     second: float,
     out: NDArray[np.float32],
-    extended: bool,
-    rich: bool,
+    beyond_paper: bool,
+    keeps_estimates: bool,
 ) -> tuple[bool, float, float, Counts]:
     state, task = arrays[0], arrays[2][0]
     in_range, reward = is_pair(first, second, task.is_normalized, task.max_channels), 0.0
     if in_range:
-        reward = step_lane(arrays, 0, first, second, extended, rich)
-        if rich:
+        reward = step_lane(arrays, 0, first, second, beyond_paper, keeps_estimates)
+        if keeps_estimates:
             take_in(arrays[1], 0, state.seen[0])
-        show_lane(arrays, 0, out, rich)
+        show_lane(arrays, 0, out, keeps_estimates)
     return in_range, reward, state.seen[0].p, _counts(state, 0)
 
 

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from mcra_gym.envs.attributes import Attributes
-from mcra_gym.envs.upcoming import OPTION_NAMES
+from mcra_gym.envs.next_episode import OPTION_NAMES
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support.checks import InputError
 

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from mcra_gym.control import Controller, Setting, View
 from mcra_gym.control.loading import model_behind
-from mcra_gym.envs.actions import ACTION_MODES
-from mcra_gym.envs.observations import OBS_MODES, new_observer, observation_space, observe_all
+from mcra_gym.modes.actions import ACTION_MODES
+from mcra_gym.modes.observations import OBS_MODES, new_observer, observation_space, observe_all
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 

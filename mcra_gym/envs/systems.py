@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mcra_gym.envs.upcoming import Upcoming
+from mcra_gym.envs.next_episode import Upcoming
 from mcra_gym.scenario import Scenario
-from mcra_gym.scenario.laws import LAWS
 from mcra_gym.scenario.options import KEYWORDS, RIVALS
+from mcra_gym.scenario.random_systems import LAWS
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 

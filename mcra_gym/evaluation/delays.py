@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.channel.sampling import STREAM, below, seed_streams
 from mcra_gym.channel.state import State
+from mcra_gym.slot.streams import STREAM, below, seed_streams
 from mcra_gym.support.jit import kernel
 
 MAX_WAITING = 40_000_000  # runs × the largest backlog, at 8 bytes each

@@ -84,6 +84,7 @@ class PublicOptions:
     collisions_as_idle: bool = option(False, SWITCH, "", "a collided channel counts as idle")
     cancellation: bool = option(False, SWITCH, "", "a heard device's replicas are taken away")
     drop_penalty: float = option(100.0, real(0, 1e9), "SLOTS", "what a drop adds to the cost")
+    energy_price: float = option(0.0, real(0, 1e6), "SLOTS", "what a replica adds to the cost")
 
     @property
     def has_procedure(self) -> bool:
@@ -120,7 +121,6 @@ class Options(PublicOptions):
         "poisson", TRAFFIC, "MODEL", "the arrivals; uniform and beta are 3GPP's bursts")
     devices: int | None = option(None, whole(1, MAX_DEVICES), "N", "devices in a 3GPP burst")
     duration: int | None = option(None, whole(1, MAX_SLOTS), "SLOTS", "of traffic that ends")
-    energy_price: float = option(0.0, real(0, 1e6), "PRICE", "of a replica, in the reward")
 # fmt: on
 
 

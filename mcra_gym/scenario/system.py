@@ -62,7 +62,7 @@ def capacity(error_prob: float, channels: int | None = None, cancellation: bool 
     plain = (1 - error_prob) / math.e
     if not checks.flag("cancellation", cancellation):
         return plain
-    from mcra_gym.scenario.cancellation import peak
+    from mcra_gym.slot.laws import peak
 
     best = peak(checks.channel_count(channels), checks.error_probability(error_prob))
     return best.load if best.replicas > 1 else plain

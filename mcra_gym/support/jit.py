@@ -13,7 +13,7 @@ import numpy as np
 from numba.core import cgutils
 from numba.core.caching import FunctionCache
 
-from mcra_gym.support.linking import Kernel
+from mcra_gym.support.numba_pipeline import Kernel
 from mcra_gym.support.storage import source_files
 
 Function = TypeVar("Function", bound=Callable[..., Any])

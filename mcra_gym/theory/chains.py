@@ -9,7 +9,7 @@ from scipy.linalg import solve_banded
 from scipy.special import gammaln, xlog1py, xlogy
 
 from mcra_gym.scenario import capacity
-from mcra_gym.scenario.cancellation import heard_laws, peak, replica_choices
+from mcra_gym.slot.laws import heard_laws, peak, replica_choices
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.jit import kernel

@@ -58,11 +58,13 @@ def next_estimate(
 
 
 @kernel
-def likeliest_replicas(single: int, collided: int, channels: int, disguised: float) -> float:
+def likeliest_replicas(
+    single: int, collided: int, channels: int, false_collision_prob: float
+) -> float:
     """μ*M: the replicas that best explain the counts.
 
     The likelihood's zero gradient says that μM equals s plus c times the mean size of a collision.
-    `disguised` is the probability that a single replica is counted as a collision.
+    `false_collision_prob` is the probability that a single replica is counted as a collision.
     """
     if collided == 0:
         return float(single)
@@ -73,7 +75,10 @@ def likeliest_replicas(single: int, collided: int, channels: int, disguised: flo
     low, high = 0.0, 32.0
     for _ in range(50):
         middle = (low + high) / 2
-        if single + collided * collision_moments(middle, disguised)[0] > middle * channels:
+        if (
+            single + collided * collision_moments(middle, false_collision_prob)[0]
+            > middle * channels
+        ):
             low = middle
         else:
             high = middle
@@ -81,10 +86,10 @@ def likeliest_replicas(single: int, collided: int, channels: int, disguised: flo
 
 
 @inline
-def collision_moments(intensity: float, disguised: float) -> tuple[float, float]:
+def collision_moments(intensity: float, false_collision_prob: float) -> tuple[float, float]:
     """Mean and variance of the replicas on a channel counted as collided, if they are Poisson."""
     busy = -math.expm1(-intensity)
-    recognized_single = (1 - disguised) * intensity * (1 - busy)
+    recognized_single = (1 - false_collision_prob) * intensity * (1 - busy)
     collided = busy - recognized_single
     mean = (intensity - recognized_single) / collided
     return mean, max(mean + intensity**2 / collided - mean**2, 0.0)

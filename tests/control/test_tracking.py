@@ -8,7 +8,7 @@ from simulations import Constant, started
 from mcra_gym import load_controller
 from mcra_gym.channel.simulator import Simulator
 from mcra_gym.control import Setting
-from mcra_gym.envs.observations import new_observer, observe_all
+from mcra_gym.modes.observations import new_observer, observe_all
 
 
 class Tracked:

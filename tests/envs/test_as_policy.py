@@ -13,8 +13,8 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 from mcra_gym import Controller, EnvPolicy, InputError, InputWarning, as_policy, evaluate
 from mcra_gym.baselines import AK, Fixed
 from mcra_gym.control.loading import controller_names
-from mcra_gym.envs.actions import ACTION_MODES
-from mcra_gym.envs.observations import OBS_MODES
+from mcra_gym.modes.actions import ACTION_MODES
+from mcra_gym.modes.observations import OBS_MODES
 
 pytestmark = pytest.mark.filterwarnings("error::mcra_gym.support.checks.InputWarning")
 make = partial(gymnasium.make, "MCRA-v0")

@@ -11,7 +11,7 @@ from simulations import started
 
 from mcra_gym.control import Setting
 from mcra_gym.envs import RandomAccessVectorEnv
-from mcra_gym.envs.observations import OBS_MODES
+from mcra_gym.modes.observations import OBS_MODES
 from mcra_gym.scenario import make_scenario
 
 CROWD = {"initial_backlog": (5000, 50_000)}

@@ -18,24 +18,28 @@ def test_the_root_solves_the_papers_equation(channels: int) -> None:
         assert gain == pytest.approx((mu * channels - single) * (math.expm1(mu) - mu), rel=1e-8)
 
 
-@pytest.mark.parametrize("disguised", [0.0, 0.3])
+@pytest.mark.parametrize("false_collision_prob", [0.0, 0.3])
 @pytest.mark.parametrize(("single", "collided"), [(0, 1), (3, 2), (1, 9), (0, 9)])
-def test_the_root_maximizes_the_likelihood(single: int, collided: int, disguised: float) -> None:
+def test_the_root_maximizes_the_likelihood(
+    single: int, collided: int, false_collision_prob: float
+) -> None:
     mu = np.arange(1, 80_000) * 1e-4
-    as_collided = np.expm1(mu) - (1 - disguised) * mu
+    as_collided = np.expm1(mu) - (1 - false_collision_prob) * mu
     log_likelihood = single * np.log(mu) - 10 * mu + collided * np.log(as_collided)
-    root = likeliest_replicas(single, collided, 10, disguised) / 10
+    root = likeliest_replicas(single, collided, 10, false_collision_prob) / 10
     assert root == pytest.approx(mu[log_likelihood.argmax()], abs=1e-4)
 
 
-@pytest.mark.parametrize("disguised", [0.0, 0.3])
+@pytest.mark.parametrize("false_collision_prob", [0.0, 0.3])
 @pytest.mark.parametrize("intensity", [0.01, 1.0, 9.0])
-def test_collision_moments_match_a_direct_sum(intensity: float, disguised: float) -> None:
+def test_collision_moments_match_a_direct_sum(
+    intensity: float, false_collision_prob: float
+) -> None:
     sizes = np.arange(1, 80)
-    weights = stats.poisson.pmf(sizes, intensity) * np.where(sizes == 1, disguised, 1)
+    weights = stats.poisson.pmf(sizes, intensity) * np.where(sizes == 1, false_collision_prob, 1)
     mean = np.average(sizes, weights=weights)
     variance = np.average((sizes - mean) ** 2, weights=weights)
-    assert collision_moments(intensity, disguised) == pytest.approx((mean, variance))
+    assert collision_moments(intensity, false_collision_prob) == pytest.approx((mean, variance))
 
 
 def test_a_slot_of_collisions_counts_as_one_with_a_single() -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mcra_gym.envs import EnvPolicy
-from mcra_gym.envs.actions import NormalizedActions
+from mcra_gym.modes.actions import NormalizedActions
 
 from ...network import Layer, run_network
 from ..recipes import Recipe

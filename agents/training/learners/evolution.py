@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.envs.engine import Arrays, Engine
-from mcra_gym.envs.outlook import LOG_P_RANGE, SYSTEM_NAMES
+from mcra_gym.modes.system_observation import LOG_P_RANGE, SYSTEM_NAMES
 from mcra_gym.scenario import Scenario
 from mcra_gym.support import checks
 from mcra_gym.support.checks import real_number, whole_number
 from mcra_gym.support.jit import kernel
 
 from ...network import Layer
-from ..announcing import play_on
+from ..announcement_step import play_on
 from ..recipes import Recipe
 from .base import Learner, plain_layer
 

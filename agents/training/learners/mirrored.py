@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import nn
 
-from mcra_gym.envs.outlook import LOG_P_RANGE, SYSTEM_NAMES
+from mcra_gym.modes.system_observation import LOG_P_RANGE, SYSTEM_NAMES
 from mcra_gym.support.checks import real_number, whole_number
 
 from ...network import Array, Layer
+from ..paired_env import TwinVecEnv
 from ..recipes import Recipe
-from ..twins import TwinVecEnv
 from .base import Learner, plain_layer
 from .muon import Muon
 

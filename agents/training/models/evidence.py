@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from mcra_gym.envs.actions import ACTION_MODES
-from mcra_gym.envs.observations import mode_of_space
+from mcra_gym.modes.actions import ACTION_MODES
+from mcra_gym.modes.observations import mode_of_space
 from mcra_gym.support.checks import MAX_CHANNELS, InputError
 
 from .wrappers import WrapperWarning

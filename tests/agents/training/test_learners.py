@@ -8,7 +8,7 @@ from mcra_gym import InputError, evaluate
 from mcra_gym.agents import Agent
 from mcra_gym.agents.network import run_network
 from mcra_gym.agents.training.recipes import make_recipe
-from mcra_gym.envs.outlook import LOG_P_RANGE, SYSTEM_NAMES
+from mcra_gym.modes.system_observation import LOG_P_RANGE, SYSTEM_NAMES
 
 pytest.importorskip("stable_baselines3")
 from mcra_gym.agents.training.learners import fitting

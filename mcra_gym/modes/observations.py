@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from mcra_gym.channel.state import of_lane, widened, with_row
 from mcra_gym.control import Setting
 from mcra_gym.control.tracking import new_trackers, track
-from mcra_gym.envs import outlook
-from mcra_gym.envs.actions import LOGS
-from mcra_gym.envs.outlook import LOG_P_RANGE, SYSTEM_NAMES, remember, write_outlook
+from mcra_gym.modes import system_observation
+from mcra_gym.modes.actions import LOGS
+from mcra_gym.modes.system_observation import LOG_P_RANGE, SYSTEM_NAMES, remember, write_outlook
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.jit import Record, inline, kernel, move, record_type
 
@@ -35,7 +35,7 @@ _LAYOUT = record_type(
     interval="i8",
     channels_vary="?",
     conditions_change="?",
-    cell=outlook.CELL,
+    cell=system_observation.CELL,
 )
 
 
@@ -108,12 +108,12 @@ def mode_of_space(space: spaces.Space[Any]) -> str:
 def new_observer(obs_mode: str, setting: Setting, lanes: int, tracks: bool = False) -> Observer:
     """With `tracks`, it keeps the running estimates also where the mode does not show them."""
     mode, (size,) = OBS_MODES.index(obs_mode), observation_space(obs_mode, setting).shape
-    columns = outlook.memory_size(setting) if mode == _SYSTEM else size
+    columns = system_observation.memory_size(setting) if mode == _SYSTEM else size
     is_hidden = setting.load is None or setting.error_prob is None
     changes = is_hidden or setting.channels_vary or setting.feedback_interval > 1
     layout = (mode, size, setting.max_channels, setting.feedback_interval, setting.channels_vary)
     return Observer(
-        np.array([(*layout, changes, outlook.cell_of(setting))], _LAYOUT),
+        np.array([(*layout, changes, system_observation.cell_of(setting))], _LAYOUT),
         np.zeros((0 if mode in (_COUNTS, _ORACLE) else lanes, columns), np.float32),
         new_trackers(setting, lanes if tracks or obs_mode in TRACKED_MODES else 0),
     )
@@ -149,11 +149,16 @@ def take_in(observer: Observer, lane: int, seen: Record) -> None:
 
 @inline
 def write_observation(
-    observer: Observer, lane: int, seen: Record, active: int, out: NDArray[np.float32], rich: bool
+    observer: Observer,
+    lane: int,
+    seen: Record,
+    active: int,
+    out: NDArray[np.float32],
+    keeps_estimates: bool,
 ) -> None:
-    """Only `oracle` reads `active`. The switch `rich` may be off if nothing is taken in."""
+    """Only `oracle` reads `active`. `keeps_estimates` may be off if nothing is taken in."""
     layout = of_lane(observer.layout, lane)
-    if not rich or layout.mode == _COUNTS or layout.mode == _ORACLE:
+    if not keeps_estimates or layout.mode == _COUNTS or layout.mode == _ORACLE:
         out[0], out[1], out[2], out[3] = seen.idle, seen.single, seen.collided, seen.delivered
         if layout.channels_vary:
             out[4] = seen.channels

@@ -8,9 +8,9 @@ ways of keeping count give the same slot.
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.channel.sampling import pick_and_flag
+from mcra_gym.slot.cancellation import peel
+from mcra_gym.slot.streams import pick_and_flag
 from mcra_gym.support.jit import Record, count_bits, inline, kernel
-from mcra_gym.support.peeling import peel
 
 IDLE, DELIVERED, CORRUPTED, COLLIDED = 0, 1, 2, 3
 

@@ -9,10 +9,10 @@ from gymnasium.vector.utils import create_empty_array
 from numpy.typing import NDArray
 
 from mcra_gym.control.loading import load_controller
-from mcra_gym.envs.actions import P_DECADES
 from mcra_gym.envs.cohorts import Cohorts
 from mcra_gym.envs.engine import Engine
 from mcra_gym.envs.unwrapping import engines_under
+from mcra_gym.modes.actions import P_DECADES
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 

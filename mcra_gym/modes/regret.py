@@ -7,14 +7,17 @@ import math
 
 from mcra_gym.channel.dynamics import active_devices
 from mcra_gym.channel.state import COUNTS
-from mcra_gym.envs.failures import expected_failures, fewest_failures
+from mcra_gym.modes.expected_backlog import expected_failures, fewest_failures
 from mcra_gym.scenario import Scenario
-from mcra_gym.scenario.options import DEVICE_KEYWORDS
+from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.jit import Record, inline, kernel
 
 SCALE = 0.1  # in deliveries; above it regret counts only by its logarithm, so that no jam dominates
 
+REGRET_COVERAGE = Coverage(
+    *ARRIVALS, *CONDITIONS, *FEEDBACK, "collisions_as_idle", "drop_penalty", "energy_price"
+)
 _ROWS = 256
 MEMO = f"({_ROWS},6)f8"  # the type of a record's field `memo`: situations, and the best in each
 
@@ -31,9 +34,7 @@ def check_regret(scenario: Scenario) -> None:
 
 
 def unfit_for_regret(scenario: Scenario) -> list[str]:
-    return [
-        name for name in (*DEVICE_KEYWORDS, "grants", "cancellation") if getattr(scenario, name)
-    ]
+    return REGRET_COVERAGE.gaps(scenario)
 
 
 @inline

@@ -10,7 +10,7 @@ from scipy import stats
 from simulations import started
 
 from mcra_gym import theory
-from mcra_gym.envs.failures import expected_failures, fewest_failures
+from mcra_gym.modes.expected_backlog import expected_failures, fewest_failures
 from mcra_gym.theory.success import loss_probabilities
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.scenario import Scenario
-from mcra_gym.scenario.cancellation import heard_laws, replica_choices
+from mcra_gym.slot.laws import heard_laws, replica_choices
 from mcra_gym.support.jit import kernel
 
 Array = NDArray[np.float64]

@@ -1,9 +1,9 @@
 """Laws that draw random systems, as keywords of `Scenario`."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from mcra_gym.scenario.coverage import Coverage, Span
 from mcra_gym.scenario.system import PROCEDURE, capacity
 from mcra_gym.scenario.traffic import BURST_MODELS
 
@@ -113,53 +113,56 @@ def _with_ends(chance: Chance, low: float, high: float) -> float:
     return low + (high - low) * min(max((1 + 2 * _EDGE) * chance() - _EDGE, 0), 1)
 
 
-class Span(NamedTuple):
-    """The values that a fact takes."""
-
-    low: float = math.inf
-    high: float = -math.inf
-    or_none: bool = False  # whether it may also be hidden or off
-
-
 class Law(NamedTuple):
     draw: Callable[[Chance], Keywords]
-    # Of what a base station is told, with `utilization` as the share of capacity that is in use.
-    # What is not listed has its default.
-    spans: dict[str, Span]
+    # Beside keywords, it has `utilization`, the share of capacity that a known load uses, and
+    # `burst_utilization`, the mean utilization of traffic that ends.
+    coverage: Coverage
 
 
 _EITHER = Span(False, True)
-_ANYWHERE = {
-    "channels": Span(4, 64),
-    "error_prob": Span(0, 0.5),
-    "utilization": Span(0, 0.91, or_none=True),
-    "channel_range": Span(2, 64, or_none=True),
-    "feedback_delay": Span(0, 16),
-    "feedback_interval": Span(1, 32),
-    "feedback_loss": Span(0, 0.2),
-    "errors_as_collisions": _EITHER,
-}
-_BROAD = _ANYWHERE | {
-    "error_prob": Span(0, 0.5, or_none=True),
-    "utilization": Span(0, 0.95, or_none=True),
-    "lifetime": Span(1, 4, or_none=True),
-}
-_CELLS = {
-    name: Span(*value) if isinstance(value, tuple) else Span(value, value)
-    for name, value in PROCEDURE["lte"].items()
-    if name not in ("traffic", "devices")
-} | {
-    "utilization": Span(or_none=True),
-    "errors_as_collisions": _EITHER,
-    "collisions_as_idle": _EITHER,
-}
-_CODED = {
-    "channels": Span(8, 64),
-    "error_prob": Span(0, 0.3),
-    "utilization": Span(0.3, 0.95),
-    "cancellation": Span(True, True),
-}
-
+_ANYWHERE = Coverage(
+    "devices",
+    "initial_backlog",
+    channels=Span(4, 64),
+    error_prob=Span(0, 0.5),
+    utilization=Span(0, 0.91, or_none=True),
+    utilization_range=Span(0, 0.9, or_none=True),
+    traffic=Span(names=("poisson", "beta")),
+    burst_utilization=Span(0.04, 1.1),
+    channel_range=Span(2, 64, or_none=True),
+    feedback_delay=Span(0, 16),
+    feedback_interval=Span(1, 32),
+    feedback_loss=Span(0, 0.2),
+    errors_as_collisions=_EITHER,
+)
+_BROAD = _ANYWHERE.plus(
+    error_prob=Span(0, 0.5, or_none=True),
+    error_prob_range=Span(0, 0.5, or_none=True),
+    utilization=Span(0, 0.95, or_none=True),
+    utilization_range=Span(0, 0.93, or_none=True),
+    burst_utilization=Span(0.03, 1.11),
+    lifetime=Span(1, 4, or_none=True),
+)
+_CELLS = Coverage(
+    **{
+        name: Span(*value) if isinstance(value, tuple) else Span(value, value)
+        for name, value in PROCEDURE["lte"].items()
+        if name not in ("traffic", "devices")
+    },
+    traffic=Span(names=("beta",)),
+    devices=Span(12_000, 46_000),
+    utilization=Span(or_none=True),
+    errors_as_collisions=_EITHER,
+    collisions_as_idle=_EITHER,
+)
+_CODED = Coverage(
+    "initial_backlog",
+    channels=Span(8, 64),
+    error_prob=Span(0, 0.3),
+    utilization=Span(0.3, 0.95),
+    cancellation=Span(True, True),
+)
 LAWS = {
     "anywhere": Law(anywhere, _ANYWHERE),
     "broad": Law(broad, _BROAD),

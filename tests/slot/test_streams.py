@@ -4,7 +4,7 @@ from agreement import ERRORS, assert_law, assert_mean
 from scipy import stats
 from simulations import started
 
-from mcra_gym.channel.sampling import STREAM, seed_streams, uniform
+from mcra_gym.slot.streams import STREAM, seed_streams, uniform
 
 DRAWS = 100_000
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from mcra_gym import make_scenario
-from mcra_gym.agents.training.cancelling import expected_cost, has_moments, heard_moments
+from mcra_gym.agents.training.cancellation_cost import expected_cost, has_moments, heard_moments
 
 CHANNELS, RATE, PRICE = 16, 4.0, 0.25
 

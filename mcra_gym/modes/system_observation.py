@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
-from mcra_gym.envs.actions import P_DECADES
+from mcra_gym.modes.actions import P_DECADES
 from mcra_gym.support.jit import Record, inline, kernel, record_type
 from mcra_gym.theory.estimator import collision_moments
 
@@ -250,8 +250,8 @@ def _unheard(tracker: Record, seen: Record, channels: int) -> float:
     sent = float(seen.single)
     if seen.collided > 0:
         least = max(seen.delivered * seen.replicas, seen.single + 2 * seen.collided) / channels
-        disguised = tracker.error_prob * tracker.errors_as_collisions
-        sent += seen.collided * collision_moments(least, disguised)[0]
+        false_collision_prob = tracker.error_prob * tracker.errors_as_collisions
+        sent += seen.collided * collision_moments(least, false_collision_prob)[0]
     return float(sent / seen.replicas - seen.delivered)
 
 

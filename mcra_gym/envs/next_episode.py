@@ -7,9 +7,9 @@ import numpy as np
 
 from mcra_gym.channel.simulator import check_size
 from mcra_gym.control import Setting
-from mcra_gym.envs.actions import ACTION_MODES
-from mcra_gym.envs.observations import observation_space
-from mcra_gym.envs.regret import check_regret
+from mcra_gym.modes.actions import ACTION_MODES
+from mcra_gym.modes.observations import observation_space
+from mcra_gym.modes.regret import check_regret
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import KEYWORDS, SEQUENCE_KEYWORDS
 from mcra_gym.support import checks

@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from mcra_gym.channel.simulator import rows_for_slot
 from mcra_gym.channel.state import of_lane
-from mcra_gym.envs.actions import first_bad_pair
 from mcra_gym.envs.engine import Arrays, Engine, show_lane, step_lane
-from mcra_gym.envs.observations import take_in
+from mcra_gym.modes.actions import first_bad_pair
+from mcra_gym.modes.observations import take_in
 from mcra_gym.support.jit import kernel
 
 Array = NDArray[np.float64]

@@ -4,9 +4,18 @@ import random
 import pytest
 
 from mcra_gym import Scenario, Setting
-from mcra_gym.agents.shipped import gaps_of
+from mcra_gym.agents.shipped import training_facts
 from mcra_gym.benchmarking import SUITES
-from mcra_gym.scenario.laws import LAWS
+from mcra_gym.scenario.coverage import facts_of
+from mcra_gym.scenario.random_systems import LAWS
+
+
+def gaps_of(scenario, law):
+    facts = facts_of(scenario) | training_facts(Setting.of(scenario))
+    del facts["load"]
+    if scenario.schedule and law != "cells":
+        facts["burst_utilization"] = scenario.utilization
+    return LAWS[law].coverage.gaps(facts)
 
 
 def draws(law, count):
@@ -18,11 +27,11 @@ def draws(law, count):
     ("law", "count"), [("anywhere", 1000), ("broad", 1000), ("cells", 20), ("coded", 5)]
 )
 def test_a_law_stays_within_the_spans_that_it_declares(law, count):
-    assert [gaps for s in draws(law, count) if (gaps := gaps_of(Setting.of(s), law))] == []
+    assert [gaps for s in draws(law, count) if (gaps := gaps_of(s, law))] == []
 
 
 def test_broad_covers_anywhere():
-    assert not any(gaps_of(Setting.of(s), "broad") for s in draws("anywhere", 1000))
+    assert not any(gaps_of(s, "broad") for s in draws("anywhere", 1000))
 
 
 def test_the_suite_anywhere_stays_as_it_was_published():

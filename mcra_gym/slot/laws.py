@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaln, xlogy
 
+from mcra_gym.slot.cancellation import GONE, peel, take
 from mcra_gym.support.jit import allocating, inline
-from mcra_gym.support.peeling import GONE, peel, take
 from mcra_gym.support.waiting import waiting
 
 _MANY_REPLICAS = (10, 12, 16, 20, 24, 32, 48, 64)

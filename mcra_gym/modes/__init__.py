@@ -1,0 +1,1 @@
+"""Observations, actions and rewards, which environments and stored agents share."""
