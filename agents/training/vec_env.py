@@ -58,6 +58,7 @@ class RandomAccessVecEnv(LaneAttributes, VecEnv):
             raise InputError("Stable-Baselines3 takes no Tuple actions: choose another action_mode")
         self.render_mode = render_mode
         self._viewer = None if render_mode is None else Viewer(render_mode, engine.simulator)
+        self._label_spaces(engine.observation_space, engine.actions.space)
         super().__init__(engine.lanes, engine.observation_space, engine.actions.space)
         self.metadata: dict[str, Any] = {
             "render_modes": list(RENDER_MODES),

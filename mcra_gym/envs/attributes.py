@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from gymnasium import Space
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import seeding
 
@@ -12,6 +13,9 @@ from mcra_gym.envs.specs import json_value
 from mcra_gym.rendering import Viewer
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import KEYWORDS
+
+_DYNAMICS_METHODS = ("reset", "step", "step_async", "step_wait")  # the last two are SB3's
+_STOCK_PACKAGES = ("mcra_gym", "stable_baselines3")
 
 
 class Attributes:
@@ -53,6 +57,17 @@ class Attributes:
             spec = dataclasses.replace(spec, kwargs=json_value(spec.kwargs))
         self._spec = spec
 
+    def _label_spaces(self, *spaces: Space[Any]) -> None:
+        """Note on each space what a saved model must tell of its environment.
+
+        A model keeps both its spaces, so the labels survive a wrapper that replaces one of them.
+        """
+        labels = {"obs_mode": self.engine.obs_mode, "action_mode": self.engine.action_mode}
+        if _has_own_dynamics(env_class := type(self)):
+            labels["env_class"] = f"{env_class.__module__}.{env_class.__qualname__}"
+        for space in spaces:
+            vars(space).update(labels)
+
     def _seed_unseeded(self, first_seed: int | None) -> None:
         """Seed a first reset that was given no seed, so that `np_random_seed` replays it."""
         engine = self.engine
@@ -68,6 +83,15 @@ class Attributes:
             "there is nothing to render: pass render_mode when you make the environment"
         )
         return None
+
+
+def _has_own_dynamics(env_class: type) -> bool:
+    """Whether a user's class replaces a method that steps or resets the environment."""
+    for method in _DYNAMICS_METHODS:
+        owner = next((base for base in env_class.__mro__ if method in vars(base)), None)
+        if owner and owner.__module__.partition(".")[0] not in _STOCK_PACKAGES:
+            return True
+    return False
 
 
 class _Keyword:

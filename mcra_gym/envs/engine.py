@@ -108,9 +108,6 @@ class Engine:
         setting = Setting.of(scenario)
         self.actions = ACTION_MODES[self.action_mode](scenario.max_channels)
         self.observation_space = observation_space(self.obs_mode, setting)
-        # A saved model keeps its spaces, and so the mode, even if a wrapper replaced one of them.
-        for space in (self.observation_space, self.actions.space):
-            vars(space)["action_mode"] = self.action_mode
         self._batch_shape = (self.lanes, *self.observation_space.shape)
         task = (
             REWARD_MODES.index(self.reward_mode),

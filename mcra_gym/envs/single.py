@@ -50,6 +50,7 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
         self.engine = Engine(1, None, render_mode is not None, **keywords)
         self.observation_space: gymnasium.Space[Any] = self.engine.observation_space
         self.action_space = self.engine.actions.space
+        self._label_spaces(self.observation_space, self.action_space)
         self.render_mode = render_mode
         self._viewer = None if render_mode is None else Viewer(render_mode, self.engine.simulator)
         self._shape = self.engine.observation_space.shape

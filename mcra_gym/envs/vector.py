@@ -47,6 +47,8 @@ class RandomAccessVectorEnv(LaneAttributes, VectorEnv[NDArray[np.float32], Any, 
         self.single_action_space = self.engine.actions.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._label_spaces(self.single_observation_space, self.single_action_space)
+        self._label_spaces(self.observation_space, self.action_space)
         self.render_mode = render_mode
         self._viewer = None if render_mode is None else Viewer(render_mode, self.engine.simulator)
         self._started = False

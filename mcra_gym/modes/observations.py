@@ -13,7 +13,7 @@ from mcra_gym.control.tracking import new_trackers, track
 from mcra_gym.modes import system_observation
 from mcra_gym.modes.actions import LOGS
 from mcra_gym.modes.system_observation import LOG_P_RANGE, SYSTEM_NAMES, remember, write_outlook
-from mcra_gym.support.checks import InputError
+from mcra_gym.support.checks import InputError, one_of
 from mcra_gym.support.jit import Record, inline, kernel, move, record_type
 
 OBS_MODES = ("counts", "history", "features", "oracle", "system")
@@ -92,7 +92,9 @@ def observation_space(obs_mode: str, setting: Setting) -> spaces.Box:
 
 
 def mode_of_space(space: spaces.Space[Any]) -> str:
-    """The mode whose observation space `space` is."""
+    """The mode whose observation space `space` is. Only an older model's is known by its size."""
+    if "obs_mode" in vars(space):
+        return one_of("obs_mode", vars(space)["obs_mode"], OBS_MODES)
     if isinstance(space, spaces.Box) and len(space.shape) == 1:
         if space.shape[0] == _FEATURES_SIZE:
             return "features"
