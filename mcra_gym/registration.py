@@ -21,6 +21,8 @@ ENVIRONMENTS: dict[str, tuple[int, dict[str, Any]]] = {
     "MCRA-Urgent-v0": (1000, LEARNING_MODES | {"scenario": "urgent"}),
     "MCRA-LTE-v0": (8000, LEARNING_MODES | {"scenario": "lte"}),
     "MCRA-LTEDeaf-v0": (8000, LEARNING_MODES | {"scenario": "lte-deaf"}),
+    "MCRA-LTE3GPP-v0": (8000, LEARNING_MODES | {"scenario": "lte-3gpp"}),
+    "MCRA-LTE3GPPDeaf-v0": (8000, LEARNING_MODES | {"scenario": "lte-3gpp-deaf"}),
     "MCRA-Coded-v0": (1000, LEARNING_MODES | {"scenario": "coded"}),
 }
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from mcra_gym.control import Controller, Setting, View
 from mcra_gym.control.tracking import ERROR_GRID, PRIOR_ERROR_PROB, new_trackers, track
 from mcra_gym.scenario import capacity
+from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage, Span
 from mcra_gym.support import checks
 from mcra_gym.support.jit import Record, allocating, inline, record_type
 from mcra_gym.support.waiting import waiting
@@ -22,11 +23,20 @@ from .posterior import Rates, assume_estimates, expire, let_rate_move, observe, 
 MAX_CHANNELS = 64
 LONGEST_LIFETIME = 64
 
+COVERAGE = Coverage(
+    *ARRIVALS,
+    *CONDITIONS,
+    *FEEDBACK,
+    *("grants", "cancellation", "drop_penalty", "energy_price"),
+    lifetime=Span(1, LONGEST_LIFETIME, or_none=True),
+)
+
 _RULE = record_type(
     stride="i8",  # slots between decisions
     hold="i8",  # slots for which a decision is planned to last
     exposure="f8",  # slots for which a jump of the load goes unanswered
     jump_prob="f8",
+    energy_price="f8",
 )
 _CROWDED = 0.6  # the share of the grid above which the backlog is treated as a fluid
 
@@ -101,7 +111,7 @@ def _plan(setting: Setting, load_memory: float) -> Plan:
     stride = interval * max(delay // (4 * interval), 1)
     # A late base station cannot mend a decision at once, so it plans as if it had to hold it.
     hold, exposure = stride + math.ceil(delay / 2), min((delay + stride) / 2, load_memory)
-    rule = np.array([(stride, hold, exposure, 1 / load_memory)], _RULE)
+    rule = np.array([(stride, hold, exposure, 1 / load_memory, setting.energy_price)], _RULE)
 
     error_probs = tuple(ERROR_GRID) if setting.error_prob is None else (setting.error_prob,)
     typical = PRIOR_ERROR_PROB if setting.error_prob is None else setting.error_prob

@@ -19,14 +19,21 @@ def prepare_regrets(model: Model, rule: Record, level: int, row: int, rate: floa
     arrivals = np.zeros(states)
     arrivals = arrivals[: poisson_law(rate, 1e-15, arrivals)]
     drift = drain_rate(model.capacities[level], rate)
-    best = np.arange(states) ** 2 / (2 * drift)
+    # A device that waits in a crowd will still send this much before it leaves.
+    energy = (
+        rule.energy_price * model.crowd_senders * model.controls[-1, 1] / model.capacities[level]
+    )
+    best = np.arange(states) ** 2 / (2 * drift) + np.arange(states) * energy
     costs, work = np.zeros((actions, states)), np.zeros(2 * states)
-    slope = states / drift
+    slope = states / drift + energy
     for remaining in range(math.ceil(_HORIZON / rule.hold), -1, -1):
         for action in range(actions):
             assign(costs[action], 1.0, best)
+            price = rule.energy_price * model.controls[action, 0] * model.controls[action, 1]
             for slot in range(rule.hold):
                 expect_slot(model, level, action, arrivals, costs[action], slope + slot, work)
+                for backlog in range(states if price > 0 else 0):
+                    costs[action, backlog] += price * (backlog + rate)
         for backlog in range(states):
             best[backlog] = costs[:, backlog].min()
         if remaining > 0:

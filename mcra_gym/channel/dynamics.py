@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from mcra_gym.channel import devices
 from mcra_gym.channel.state import COUNTS, MEANS, STEADY, State, of_lane
+from mcra_gym.scenario.options import BARRING_FACTORS
 from mcra_gym.slot.fused import (
     ATTEMPTS,
     HEARD,
@@ -85,12 +86,22 @@ def _announce(
 ) -> None:
     seen = state.seen[lane]
     if not beyond_paper or rules.feedback_interval == 1 or seen.slot % rules.feedback_interval == 0:
+        if beyond_paper and rules.barring_factors:
+            p = nearest_barring_factor(p)
         seen.announced_p, seen.announced_replicas = p, replicas
     p, replicas = seen.announced_p, seen.announced_replicas
     if beyond_paper and rules.feedback_delay > 0:
         oldest = state.in_flight[lane, seen.slot % rules.feedback_delay]
         p, replicas, oldest[0], oldest[1] = oldest[0], int(oldest[1]), p, replicas
     seen.p, seen.replicas = p, min(replicas, seen.channels)
+
+
+@kernel
+def nearest_barring_factor(p: float) -> float:
+    nearest = 0.0
+    for factor in BARRING_FACTORS:
+        nearest = factor if abs(factor - p) < abs(nearest - p) else nearest
+    return nearest
 
 
 @inline

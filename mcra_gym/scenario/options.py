@@ -79,6 +79,7 @@ class PublicOptions:
     backoff: tuple[int, int] | None = option(None, pair(WAIT), "SLOTS", "sat out after a failure")
     barring_slots: int | None = option(
         None, whole(1, 100_000), "SLOTS", "mean wait of a new device that fails the draw of p")
+    barring_factors: bool = option(False, SWITCH, "", "p is rounded to the factors that LTE allows")
     power_ramping: bool = option(False, SWITCH, "", "attempt n is corrupted with probability γ^n")
     grants: int | None = option(None, whole(1, checks.MAX_CHANNELS), "N", "most delivered at once")
     collisions_as_idle: bool = option(False, SWITCH, "", "a collided channel counts as idle")
@@ -128,6 +129,11 @@ OPTIONS: dict[str, Option] = {item.name: item.metadata["option"] for item in fie
 # Only another way to give `load`, so a scenario does not store it.
 KEYWORDS = OPTIONS | {"utilization": Option(None, LOAD, "U", "the load over (1 - γ)/e")}
 
+# ac-BarringFactor of 3GPP TS 36.331, and 1 for no barring.
+BARRING_FACTORS = (
+    *(0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5),
+    *(0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95, 1.0),
+)
 PAPER_KEYWORDS = ("channels", "load", "error_prob")
 DEVICE_KEYWORDS = ("lifetime", "max_attempts", "backoff", "barring_slots", "power_ramping")
 PROCEDURE_KEYWORDS = (*DEVICE_KEYWORDS, "grants", "collisions_as_idle", "cancellation")

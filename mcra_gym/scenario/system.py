@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mcra_gym.scenario import options
+from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage, ModelWarning
 from mcra_gym.scenario.options import KEYWORDS, OPTIONS, PAPER_KEYWORDS, RIVALS, Options
 from mcra_gym.scenario.random_traffic import RandomTraffic
 from mcra_gym.scenario.traffic import Schedule, make_schedule, traffic_fields
@@ -33,13 +34,30 @@ _LTE = REALISTIC["burst-overload"] | {
     "feedback_interval": 16,
     "drop_penalty": 4000,
 }
+_DEAF = {"errors_as_collisions": True, "collisions_as_idle": True}
 PROCEDURE: dict[str, dict[str, Any]] = {
     "urgent": {"utilization": 0.3, "lifetime": 2},
     "lte": _LTE,
-    "lte-deaf": _LTE | {"errors_as_collisions": True, "collisions_as_idle": True},
+    "lte-deaf": _LTE | _DEAF,
     "coded": {"channels": 32, "load": 0.345, "cancellation": True},
 }
-NAMED_SCENARIOS = REALISTIC | PROCEDURE
+# The standard has 16 barring factors, and changes them at most every 640 ms.
+_STANDARD = _LTE | {"barring_factors": True, "feedback_interval": 128}
+STANDARD_CELLS: dict[str, dict[str, Any]] = {
+    "lte-3gpp": _STANDARD,
+    "lte-3gpp-deaf": _STANDARD | _DEAF,
+}
+NAMED_SCENARIOS = REALISTIC | PROCEDURE | STANDARD_CELLS
+
+
+# Under these keywords no controller delivers more than `Scenario.service_load`.
+_OVERLOAD_CHECK = Coverage(
+    *ARRIVALS,
+    *CONDITIONS,
+    *FEEDBACK,
+    *("lifetime", "max_attempts", "backoff", "barring_slots", "barring_factors", "power_ramping"),
+    *("grants", "collisions_as_idle", "cancellation", "drop_penalty", "energy_price"),
+)
 
 
 class OverloadWarning(UserWarning):
@@ -150,7 +168,10 @@ class Scenario(Options):
 
     @property
     def service_load(self) -> float:
-        """The most that can be heard per channel and slot. Ramping and grants are flattered."""
+        """The most that can be heard per channel and slot.
+
+        It is an upper limit, as if power ramping removed all errors and every grant were used.
+        """
         error_prob = 0.0 if self.power_ramping else self.mean_error_prob
         load = capacity(error_prob, round(self.mean_channels), self.cancellation)
         return min(
@@ -193,7 +214,13 @@ class Scenario(Options):
 
     @property
     def overloaded(self) -> bool:
-        return self.schedule is None and not self.can_drop and self.headroom < 1e-12
+        """Whether the backlog is known to grow without end."""
+        return self._needs_capacity and not _OVERLOAD_CHECK.gaps(self) and self.headroom < 1e-12
+
+    @property
+    def _needs_capacity(self) -> bool:
+        """Traffic that ends drains at last, and drops drain a queue at any load."""
+        return self.schedule is None and not self.can_drop
 
     @property
     def is_paper_model(self) -> bool:
@@ -231,7 +258,12 @@ class Scenario(Options):
         return numbers if self.is_paper_model else f"{numbers} with options"
 
     def warn_if_overloaded(self) -> None:
-        if self.overloaded:
+        if gaps := _OVERLOAD_CHECK.gaps(self):
+            checks.warn(
+                f"the capacity with {', '.join(gaps)} is not known, so overload is not checked",
+                ModelWarning,
+            )
+        elif self.overloaded:
             limit = self.service_load * (1 - self.feedback_loss)
             checks.warn(
                 f"load {self.mean_load:.4g} is at or above the capacity {limit:.4g}: "

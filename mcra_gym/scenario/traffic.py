@@ -36,6 +36,14 @@ class Schedule:
     duration: int
     devices: float  # expected arrivals in one pass
 
+    def expected_arrivals(self) -> NDArray[np.float64]:
+        """The mean number in each of `slots`."""
+        if self.kind != "hazards":
+            return self.values
+        still_to_come = np.cumprod(np.append(1.0, 1 - self.values[:-1]))
+        arrivals: NDArray[np.float64] = self.devices * still_to_come * self.values
+        return arrivals
+
     def digest(self) -> str:
         header = f"{self.kind} {self.duration} {self.devices}".encode()
         return hashlib.sha256(header + self.slots.tobytes() + self.values.tobytes()).hexdigest()

@@ -1,21 +1,36 @@
 """The feasible bound: the best that a controller told the exact backlog can do."""
 
 from functools import lru_cache
-from typing import Any
 
 from mcra_gym.scenario import Scenario, capacity
+from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, Coverage
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.waiting import waiting
 from mcra_gym.theory.chains import MAX_UTILIZATION, BacklogChain
 from mcra_gym.theory.delivered import MAX_EXACT_CHANNELS
+from mcra_gym.theory.grant_queue import grant_queue_cost
 from mcra_gym.theory.holding import least_held_backlog
 from mcra_gym.theory.iteration import least_backlog
 
 MAX_INTERVAL = 128
 _SMALLEST_SAMPLED = 5e-4  # below it, too few failures are sampled
-MAX_HELD_UTILIZATION = (
-    0.95  # with an interval or cancellation, more would take minutes and gigabytes
+# With an interval or sampled laws, more would take minutes and gigabytes.
+MAX_HELD_UTILIZATION = 0.95
+
+_TIGHT = Coverage(
+    *("channels", "load", "error_prob", "initial_backlog", "feedback_interval", "cancellation"),
+    *("channel_change_prob", "redraw_slots", "drop_penalty"),  # these have no effect by themselves
+)
+# These can only raise the cost, so the bound that ignores them still holds.
+_VALID = _TIGHT.plus(
+    *("feedback_delay", "feedback_loss", "errors_as_collisions", "collisions_as_idle"),
+    *("grants", "barring_factors", "energy_price"),
+)
+_GRANT_QUEUE = _VALID.plus(
+    *ARRIVALS,
+    *CONDITIONS,
+    *("lifetime", "max_attempts", "backoff", "barring_slots", "power_ramping"),
 )
 
 
@@ -57,31 +72,40 @@ def feasible_bound(
 
 
 def scenario_bound(scenario: Scenario) -> float | None:
-    """None if the load, γ or M change, if devices are not all alike, or past the limits."""
-    is_constant = None not in (scenario.load, scenario.error_prob) and not scenario.channel_range
-    if scenario.follows_devices or not is_constant or scenario.channels > MAX_EXACT_CHANNELS:
-        return None
+    """None where `why_no_bound` has a reason."""
+    return _bound_or_reason(scenario)[0]
+
+
+def why_no_bound(scenario: Scenario) -> str | None:
+    """A phrase for a table's note, or None if the scenario has a bound."""
+    return _bound_or_reason(scenario)[1]
+
+
+def is_bound_loose(scenario: Scenario) -> bool:
+    """Whether the scenario has a handicap that its bound leaves out."""
+    return bool(_TIGHT.gaps(scenario)) or _interval_in_reach(scenario) < scenario.feedback_interval
+
+
+def _bound_or_reason(scenario: Scenario) -> tuple[float | None, str | None]:
+    if scenario.schedule and scenario.grants and not _GRANT_QUEUE.gaps(scenario):
+        cost = grant_queue_cost(scenario)
+        return (cost, None) if cost else (None, "the grants alone do not force a cost")
+    if gaps := _VALID.gaps(scenario):
+        return None, f"it does not cover {', '.join(gaps)}"
+    if scenario.channels > MAX_EXACT_CHANNELS:
+        return None, f"it is computed for up to {MAX_EXACT_CHANNELS} channels"
     load, error_prob, cancels = scenario.mean_load, scenario.mean_error_prob, scenario.cancellation
     most = MAX_HELD_UTILIZATION if cancels else MAX_UTILIZATION
     if (
         scenario.overloaded
         or load > most * capacity(error_prob, scenario.channels, cancels) + 1e-13
     ):
-        return None
+        return None, "the load is too near the capacity, or above it"
     interval = _interval_in_reach(scenario)
     bound = feasible_bound(scenario.channels, load, error_prob, interval, cancels)
-    return None if cancels and bound < _SMALLEST_SAMPLED else bound
-
-
-def is_bound_loose(scenario: Scenario) -> bool:
-    """Whether the scenario has a handicap that its bound leaves out."""
-    handicaps: tuple[Any, ...] = (
-        scenario.feedback_delay,
-        scenario.feedback_loss,
-        scenario.errors_as_collisions,
-    )
-    handicaps += scenario.grants, scenario.collisions_as_idle
-    return any(handicaps) or _interval_in_reach(scenario) < scenario.feedback_interval
+    if cancels and bound < _SMALLEST_SAMPLED:
+        return None, "failures are too rare to be sampled"
+    return bound, None
 
 
 def _interval_in_reach(scenario: Scenario) -> int:

@@ -1,7 +1,7 @@
 import pytest
 from reference_tables import Row, point, point_id, table
 
-from mcra_gym import InputError, theory
+from mcra_gym import InputError, make_scenario, theory
 from mcra_gym.scenario import Scenario, make_scenario
 from mcra_gym.theory.bound import is_bound_loose, scenario_bound
 from mcra_gym.theory.chains import BacklogChain
@@ -75,3 +75,16 @@ def test_a_changing_system_and_one_past_the_limits_have_no_bound() -> None:
     outside = [Scenario(channels=65), Scenario(utilization=0.95, feedback_loss=0.1)]
     outside += map(make_scenario, ["burst", "blind", "varying"])
     assert {scenario_bound(scenario) for scenario in outside} == {None}
+
+
+@pytest.mark.parametrize(("devices", "cost"), [(20_000, 15.1), (30_000, 97.5), (40_000, 241)])
+def test_a_burst_with_grants_has_the_loose_bound_of_its_queue(devices, cost):
+    cell = make_scenario("lte-3gpp", devices=devices)  # the costs are of a separate simulation
+    assert scenario_bound(cell) == pytest.approx(cost, rel=0.02)
+    assert is_bound_loose(cell)
+
+
+def test_the_queue_of_a_trace_is_exact_and_no_bound_where_drops_pay():
+    system = {"traffic": [7, 0, 0, 0, 0, 3], "grants": 2, "channels": 4}
+    assert scenario_bound(Scenario(**system)) == (5 + 3 + 1 + 1) / (6 * 4)
+    assert scenario_bound(Scenario(**system, max_attempts=1, drop_penalty=1)) is None
