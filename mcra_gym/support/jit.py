@@ -1,25 +1,40 @@
-"""How this package compiles with Numba."""
+"""How this package compiles with Numba.
 
-import contextlib
-import hashlib
-import sys
+The quick way, with a cache on disk, needs Numba's private parts. If one of them is missing, every
+kernel is a plain `numba.njit` function, which gives the same numbers more slowly.
+"""
+
 from collections.abc import Callable
-from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
-import numba.extending
 import numpy as np
-from numba.core import cgutils
-from numba.core.caching import FunctionCache
 
-from mcra_gym.support.numba_pipeline import Kernel
-from mcra_gym.support.storage import source_files
+from mcra_gym.support.checks import InputError, warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # One element of a structured array. Compiled code reads and writes its fields in place.
 Record = Any
+
+# Serial and without the GIL: parallel kernels upset torch's threads and forked workers.
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+
+try:
+    from mcra_gym.support import intrinsics
+    from mcra_gym.support.dispatcher import Kernel
+
+    Kernel(lambda: None, {}, _OPTIONS)  # its base class may have come to take other arguments
+    _IS_PLAIN = False
+except (ImportError, AttributeError, KeyError, TypeError) as error:
+    _IS_PLAIN = True
+    if numba.config.DISABLE_JIT:
+        raise InputError("mcra-gym's kernels only run compiled: unset NUMBA_DISABLE_JIT") from None
+    warn(
+        f"mcra-gym compiles slowly and anew in each process, since Numba {numba.__version__} "
+        f"lacks a part that it uses ({str(error)[:100]}): upgrade mcra-gym, or use an older Numba",
+        RuntimeWarning,
+    )
 
 
 def record_type(**fields: str | np.dtype[np.void]) -> np.dtype[np.void]:
@@ -47,6 +62,8 @@ def entry_point(function: Function, *arguments: Any) -> Function:
     It skips Numba's type dispatch, which costs more than a slot does, and with it every check.
     A bool is a switch: its value is compiled in, and the code that it turns off is left out.
     """
+    if _IS_PLAIN:
+        return cast(Function, _converting_numbers(function, arguments))
     signature = tuple(
         numba.types.literal(argument) if isinstance(argument, bool) else numba.typeof(argument)
         for argument in arguments
@@ -54,71 +71,38 @@ def entry_point(function: Function, *arguments: Any) -> Function:
     return cast(Function, cast(Any, function).compile(signature))
 
 
-def _count_bits(context: Any, word: Any) -> Any:
-    return word(word), lambda context, builder, signature, values: builder.ctpop(values[0])
+def _converting_numbers(function: Callable[..., Any], examples: tuple[Any, ...]) -> Any:
+    """`function`, taking each number as the type of its example, as machine code would."""
+
+    def call(*arguments: Any) -> Any:
+        pairs = zip(map(type, examples), arguments, strict=True)
+        return function(*(kind(value) if kind in (int, float) else value for kind, value in pairs))
+
+    return call
 
 
-# The processor's population count, for compiled code only.
-count_bits = cast(Callable[[int], int], numba.extending.intrinsic(_count_bits))
+def _compile(function: Function, **private_options: bool) -> Function:
+    if _IS_PLAIN:
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+    return cast(Function, Kernel(function, {}, _OPTIONS | private_options))
 
 
-def _move(context: Any, target: Any, source: Any, count: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        to, start = (
-            context.make_array(signature.args[n])(context, builder, values[n]) for n in (0, 1)
-        )
-        cgutils.raw_memmove(builder, to.data, start.data, values[2], source.dtype.bitwidth // 8)
-
-    fits = target.dtype == source.dtype and target.layout == source.layout == "C"
-    return (numba.void(target, source, numba.int64), generate) if fits else None
+def _count_bits(word: int) -> int:
+    count = 0
+    while word:
+        word &= word - 1
+        count += 1
+    return count
 
 
-# move(target, source, count) copies entries between arrays that may overlap, as whole vectors.
-move = cast(Callable[[Any, Any, int], None], numba.extending.intrinsic(_move))
+def _move(target: Any, source: Any, count: int) -> None:
+    entries = source[:count].copy()
+    for place in range(count):
+        target[place] = entries[place]
 
 
-class _OptionalCache(FunctionCache):  # type: ignore[misc]
-    """A full disk or a damaged file costs a compilation, and nothing more."""
+# count_bits(word) is the number of ones in a 64-bit integer. It is for compiled code only.
+count_bits: Callable[[int], int] = kernel(_count_bits) if _IS_PLAIN else intrinsics.count_bits
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            if compiled := super().load_overload(signature, context):
-                return compiled
-        except Exception:  # a damaged pickle can raise anything
-            self._forget()
-        _announce_compiling()
-        return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        try:
-            super().save_overload(signature, compiled)
-        except Exception:
-            self._forget()
-
-    def _forget(self) -> None:
-        """Empty the index, so that it heals and never points to the wrong code."""
-        with contextlib.suppress(OSError):
-            self.flush()
-
-
-@cache
-def _announce_compiling() -> None:
-    if sys.stderr and sys.stderr.isatty():
-        print("mcra-gym is compiling for its first use, which takes some seconds", file=sys.stderr)
-
-
-def _compile(function: Function, **options: bool) -> Function:
-    # Numba's cache misses edits to a callee in another file, but is keyed by this name.
-    function.__qualname__ += f"_{_source_digest()}"
-    # Serial and without the GIL: parallel kernels upset torch's threads and forked workers.
-    compiled: Any = Kernel(function, {}, {"nogil": True, "error_model": "numpy", **options})
-    with contextlib.suppress(RuntimeError, OSError):  # no writable cache folder
-        compiled._cache = _OptionalCache(function)
-    return cast(Function, compiled)
-
-
-@cache
-def _source_digest() -> str:
-    """A hash of every source file that holds compiled code."""
-    compiled = (text for text in source_files() if __name__.encode() in text)
-    return hashlib.sha256(b"".join(compiled)).hexdigest()[:8]
+# move(target, source, count) copies the first entries between vectors that may overlap.
+move: Callable[[Any, Any, int], None] = allocating(_move) if _IS_PLAIN else intrinsics.move

@@ -1,23 +1,22 @@
 """Shortens Numba's compilation, by leaving out the work whose result would never run.
 
-`mcra_gym.support.jit` is its only user.
+Numba would optimize each called function, wrap it for Python and make machine code of it, and
+then do so again within each of its callers. Here a callee is compiled only to LLVM's intermediate
+code, and the branches that a switch turns off are never compiled.
 """
 
-from types import SimpleNamespace
+import uuid
+from functools import cache
+from types import CodeType, SimpleNamespace
 from typing import Any
 
-from numba.core import ir, ir_utils, types
+import numba
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import CompilerBase, DefaultPassBuilder
+from numba.core.compiler import Compiler, CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
-from numba.core.registry import CPUDispatcher
-from numba.core.types.misc import unliteral
+from numba.core.ir import Arg, Assign, Const
+from numba.core.ir_utils import build_definitions
 from numba.core.untyped_passes import IRProcessing
-
-from mcra_gym.support.waiting import waiting
-
-# These hooks are private to Numba. Without them, callees compile in its usual, slower way.
-_HOOKS = ("_optimize_final_module", "_finalize_final_module", "_finalize_dynamic_globals")
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)
@@ -31,24 +30,29 @@ class _FoldSwitches(FunctionPass):  # type: ignore[misc]
 
     def run_pass(self, state: Any) -> bool:
         for block in state.func_ir.blocks.values():
-            for statement in block.find_insts(ir.Assign):
+            for statement in block.find_insts(Assign):
                 value = statement.value
-                kind = state.args[value.index] if isinstance(value, ir.Arg) else None
-                if isinstance(kind, types.BooleanLiteral):
-                    statement.value = ir.Const(kind.literal_value, value.loc)
-        state.func_ir._definitions = ir_utils.build_definitions(state.func_ir.blocks)
+                kind = state.args[value.index] if isinstance(value, Arg) else None
+                if isinstance(kind, numba.types.BooleanLiteral):
+                    statement.value = Const(kind.literal_value, value.loc)
+        state.func_ir._definitions = build_definitions(state.func_ir.blocks)
         return True
 
 
-class KernelCompiler(CompilerBase):  # type: ignore[misc]
+class _KernelCompiler(CompilerBase):  # type: ignore[misc]
     def define_pipelines(self) -> list[Any]:
+        # Numba numbers its symbols from 1 in each process. Kernels cached by two processes could
+        # then use one symbol for different code, and the linker would keep only the first.
+        self.state.func_id.unique_id = uuid.uuid4().int >> 64
         passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
         passes.add_pass_after(_FoldSwitches, IRProcessing)
         passes.finalize()
         return [passes]
 
 
-class _Unfinished(JITCodeLibrary):  # type: ignore[misc]
+class _IntermediateCode(JITCodeLibrary):  # type: ignore[misc]
+    """A library that is only linked into others, so it is neither optimized nor assembled."""
+
     def _optimize_final_module(self) -> None:
         pass
 
@@ -62,37 +66,41 @@ class _Unfinished(JITCodeLibrary):  # type: ignore[misc]
         return SimpleNamespace(set_env=lambda name, environment: None)
 
 
-class _CalleeCompiler(KernelCompiler):
+class _CalleeCompiler(_KernelCompiler):
     def compile_extra(self, function: Any) -> Any:
-        if all(hasattr(JITCodeLibrary, hook) for hook in _HOOKS):
-            self.state.library = _Unfinished(self.state.targetctx.codegen(), function.__qualname__)
+        codegen = self.state.targetctx.codegen()
+        self.state.library = _IntermediateCode(codegen, function.__qualname__)
         return super().compile_extra(function)
 
 
-class _Callee(CPUDispatcher):  # type: ignore[misc]
-    def get_call_template(self, args: Any, kws: Any) -> Any:
-        """Numba would compile anew for each whole number that a caller spells out."""
-        plain = [unliteral(a) if isinstance(a, types.IntegerLiteral) else a for a in args]
-        return super().get_call_template(tuple(plain), kws)
+def kernel_compiler(*arguments: Any) -> Any:
+    """The `pipeline_class` for a kernel that Python calls."""
+    return (_KernelCompiler if _shortcuts_work() else Compiler)(*arguments)
 
 
-class Kernel(CPUDispatcher):  # type: ignore[misc]
-    """A compiled function. For other kernels it is compiled only to LLVM's intermediate code.
+def callee_compiler(*arguments: Any) -> Any:
+    """The `pipeline_class` for a kernel that compiled code calls."""
+    return (_CalleeCompiler if _shortcuts_work() else Compiler)(*arguments)
 
-    Numba would optimize it, wrap it for Python and make machine code of it, and then do so again
-    within each caller above it.
-    """
 
-    def __init__(self, function: Any, local_types: Any, options: dict[str, Any]) -> None:
-        options = options | {"nopython": True, "no_cfunc_wrapper": True}
-        super().__init__(function, local_types, options, pipeline_class=KernelCompiler)
-        bare = options | {"no_cpython_wrapper": True}
-        self._callee = _Callee(function, local_types, bare, pipeline_class=_CalleeCompiler)
+def pipeline_code() -> list[CodeType]:
+    """The code in this module that shapes the machine code."""
+    classes = _FoldSwitches, _KernelCompiler, _IntermediateCode, _CalleeCompiler
+    methods = (method for kind in classes for method in vars(kind).values())
+    return [method.__code__ for method in methods if hasattr(method, "__code__")]
 
-    @waiting("compiling a kernel, once")
-    def compile(self, signature: Any) -> Any:
-        return super().compile(signature)
 
-    @property
-    def _numba_type_(self) -> Any:
-        return types.Dispatcher(self._callee)
+@cache
+def _shortcuts_work() -> bool:
+    """Try them on a tiny function, since they rest on Numba's private methods."""
+    try:
+        options = {"no_cfunc_wrapper": True, "_nrt": False}
+        callee = numba.njit(pipeline_class=_CalleeCompiler, no_cpython_wrapper=True, **options)(
+            lambda number, is_on: -number if is_on else number
+        )
+        caller = numba.njit(pipeline_class=_KernelCompiler, **options)(
+            lambda number: callee(number, True)
+        )
+        return bool(caller(1) == -1)
+    except Exception:  # a changed private method can raise anything
+        return False

@@ -1,0 +1,26 @@
+"""Operations written as LLVM instructions. `mcra_gym.support.jit` offers and describes them."""
+
+from typing import Any
+
+import numba
+from numba.core.cgutils import raw_memmove
+from numba.extending import intrinsic
+
+
+def _count_bits(context: Any, word: Any) -> Any:
+    return word(word), lambda context, builder, signature, values: builder.ctpop(values[0])
+
+
+def _move(context: Any, target: Any, source: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        to, start = (
+            context.make_array(signature.args[n])(context, builder, values[n]) for n in (0, 1)
+        )
+        raw_memmove(builder, to.data, start.data, values[2], source.dtype.bitwidth // 8)
+
+    fits = target.dtype == source.dtype and target.layout == source.layout == "C"
+    return (numba.void(target, source, numba.int64), generate) if fits else None
+
+
+count_bits = intrinsic(_count_bits)
+move = intrinsic(_move)
