@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from mcra_gym.traces.columns import UNITS
+from mcra_gym.traces.datetimes import DATE_ORDERS
+from mcra_gym.traces.detection import HOLDS
 from mcra_gym.traces.files import MAX_FILE_BYTES
-from mcra_gym.traces.meaning import HOLDS
-from mcra_gym.traces.moments import DATE_ORDERS
 from mcra_gym.traces.reader import read_trace
 from mcra_gym.traces.reading import MAX_SLOTS, Reading
 from mcra_gym.traces.trace import Trace

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.traces.messages import line_error, option, shown
-from mcra_gym.traces.moments import DATE, MOMENT, Moments, is_moment
-from mcra_gym.traces.numerals import NANOSECONDS, NUMBER, SECOND, TWO_READINGS, Numbers
+from mcra_gym.traces.datetimes import DATE, DATETIME, DatetimeParser, is_datetime
+from mcra_gym.traces.messages import RowError, option, quoted
+from mcra_gym.traces.numerals import AMBIGUOUS_NUMBER, NANOSECONDS, NUMBER, SECOND, NumberParser
 
 UNITS = ("s", "ms", "iso", "count", "us", "ns", "min", "h", "days")
 
@@ -25,19 +25,26 @@ _UNIT_WORDS = {
     "days": "days",
     "other": "ticks|slots?",
 }
-_TIME = "times?|timestamps?|t|ts|datetime|date|epoch|arrival|unix|unixtime|utc"
+_TIME_NOUNS = "times?|timestamps?|t|ts|datetime|date|epoch|arrival|unix|unixtime|utc"
 # A name has a role if it holds a word of the first set, and otherwise only words of the second.
 # That keeps out "time on air" and "retry count".
 _ROLES = {
     "slot": ("slot|timeslot", "time|index|number|no|id"),
     "count": ("counts?|arrivals|packets", "arrival|packet|n|num|number|of|new|per|slot"),
     "time": (
-        "|".join([_TIME, _UNIT_WORDS["s"], _UNIT_WORDS["ms"]]),
+        "|".join([_TIME_NOUNS, _UNIT_WORDS["s"], _UNIT_WORDS["ms"]]),
         "|".join(["stamp|in|of|iso|rx|packet|frame|event|relative|elapsed", *_UNIT_WORDS.values()]),
     ),
 }
-GAPS = r"inter ?(arrival|packet|event|frame)s?|iats?|ipi|gaps?|since (last|prev\w*)|between"
-TIMELY = f"{_ROLES['time'][0]}|uptime|asctime|clock|stamp|at|when|received|logged|seen|sent"
+GAP_WORDS = r"inter ?(arrival|packet|event|frame)s?|iats?|ipi|gaps?|since (last|prev\w*)|between"
+TIME_WORDS = f"{_ROLES['time'][0]}|uptime|asctime|clock|stamp|at|when|received|logged|seen|sent"
+TOTAL_WORDS = r"totals?|cum|cumul\w*|cumsum|running|so far"
+COUNT_WORDS = rf"{TOTAL_WORDS}|packets|pkts|arrivals|messages|msgs|events|requests|frames|n|cnt|0"
+# A whole name such as "num_msgs": one of those words, and beside it only words that fit a count.
+COUNT_NAME = (
+    rf"^(?=.*\b({COUNT_WORDS})\b)(({COUNT_WORDS}|count|packet|num|number|of|rx|received)\b ?)+$"
+)
+MISSING = "(missing)"  # the field of a JSON record that lacks the column
 
 
 def words(name: str) -> list[str]:
@@ -69,37 +76,41 @@ def named_unit(name: str) -> str | None:
 
 @dataclass(eq=False)
 class Column:
-    at: int
+    """A column of a table, as far as the first rows show it."""
+
+    index: int
     name: str
-    cells: dict[int, str]  # the first filled ones, by line
+    fields: dict[int, str]  # those that are not empty, by line
     decimal: str | None  # the mark that the user stated
-    usual_mark: str
-    suffix: str | None = None  # a unit that was written after the cells
+    usual_mark: str  # the decimal mark that goes with the delimiter
+    row_name: str  # what messages call a row
+    suffix: str | None = None  # a unit that was written after the fields
     dates: "Column | None" = None  # for a column of clock times
 
     @property
     def label(self) -> str:
         name = f"{self.dates.name}+{self.name}" if self.dates else self.name
-        return name if self.name else str(self.at + 1)
+        return name if self.name else str(self.index + 1)
 
     def __str__(self) -> str:
-        return f"column {shown(self.label) if self.name else self.label}"
+        return f"column {quoted(self.label) if self.name else self.label}"
 
     @cached_property
     def form(self) -> str:
-        """What most cells are: a "stamp" of date and time, a "clock", a "date", or a "number"."""
-        forms = [_form(cell) for cell in self.cells.values()]
+        """What most fields are: a "datetime", a "clock" time, a "date", a "number" or "text"."""
+        forms = [_form(field) for field in self.fields.values()]
         return max(dict.fromkeys(forms), key=forms.count, default="number")
 
     @cached_property
     def by_line(self) -> dict[int, float]:
         """Rough values for telling columns apart. Dates and clock times are in seconds."""
-        mark = self._sure_mark or ("," if "," in "".join(self.cells.values()) else ".")
-        values, moments, numbers = {}, Moments("dmy"), Numbers(mark, stated=True)
-        for line, cell in self.cells.items():
-            with suppress(ValueError):  # reading the rows reports it
-                timed = self.form in ("stamp", "clock")
-                values[line] = moments.one(cell) / SECOND if timed else float(numbers.decimal(cell))
+        mark = self._certain_mark or ("," if "," in "".join(self.fields.values()) else ".")
+        values, datetimes, numbers = {}, DatetimeParser("dmy"), NumberParser(mark, stated=True)
+        are_datetimes = self.form in ("datetime", "clock")
+        for line, field in self.fields.items():
+            with suppress(ValueError):  # a broken field is reported when the rows are read
+                value = datetimes.parse(field) / SECOND if are_datetimes else numbers.decimal(field)
+                values[line] = float(value)
         return values
 
     @property
@@ -107,12 +118,18 @@ class Column:
         return np.array([*self.by_line.values()])
 
     @property
-    def advances(self) -> bool:
+    def is_row_numbers(self) -> bool:
+        """Whether it is the index that pandas or R writes before the columns."""
+        is_unnamed = self.index == 0 and self.name in ("", "Unnamed: 0", "index")
+        return is_unnamed and all(f.isdecimal() and len(f) < 9 for f in self.fields.values())
+
+    @property
+    def is_rising(self) -> bool:
         steps = np.diff(self.values)
         return bool(np.all(steps >= 0) and steps.any())
 
     @property
-    def is_even(self) -> bool:
+    def is_evenly_spaced(self) -> bool:
         steps = np.diff(self.values) % 86_400 if self.form != "number" else np.diff(self.values)
         return not len(steps) or bool(steps.min() >= 0.7 * steps.max() >= 0)
 
@@ -123,36 +140,39 @@ class Column:
         return next((u for u in ("s", "ms", "us", "ns") if 1 <= size * NANOSECONDS[u] < 10), None)
 
     @property
-    def is_stamped(self) -> bool:
+    def has_timestamps(self) -> bool:
         """Whether it holds dates and times, or epoch times under a name like "gateway_time"."""
-        return self.form in ("stamp", "clock") or bool(
-            mentions(self.name, TIMELY) and self.epoch_unit
+        return self.form in ("datetime", "clock") or bool(
+            mentions(self.name, TIME_WORDS) and self.epoch_unit
         )
 
-    def numbers(self, unit: str) -> Numbers:
-        """The parser for these cells, once the decimal mark is certain."""
-        mark, usual = self._sure_mark, self.usual_mark
-        for line, cell in self.cells.items():
-            if not mark and TWO_READINGS.fullmatch(cell) and (unit == "count" or usual not in cell):
-                raise line_error(
+    def numbers(self, unit: str) -> NumberParser:
+        """The parser for these fields, once the decimal mark is certain."""
+        mark, usual = self._certain_mark, self.usual_mark
+        for line, field in self.fields.items():
+            is_doubtful = unit == "count" or usual not in field
+            if not mark and is_doubtful and AMBIGUOUS_NUMBER.fullmatch(field):
+                raise RowError(
                     line,
-                    f"cannot tell whether {shown(cell)} has a decimal mark or a thousands "
+                    f"cannot tell whether {quoted(field)} has a decimal mark or a thousands "
                     f"separator. Set {option('decimal')} to '.' or ','",
+                    self.row_name,
                 )
-        return Numbers(mark or usual, bool(self.decimal), unit)
+        return NumberParser(mark or usual, bool(self.decimal), unit)
 
     @cached_property
-    def _sure_mark(self) -> str | None:
-        for cell in [] if self.decimal else filter(NUMBER.fullmatch, self.cells.values()):
-            if ("," in cell or "." in cell) and not TWO_READINGS.fullmatch(cell):
-                last, other = ",." if cell.rfind(",") > cell.rfind(".") else ".,"
-                return last if cell.count(last) == 1 else other
+    def _certain_mark(self) -> str | None:
+        """The decimal mark that the user stated, or that a field shows beyond doubt."""
+        for field in [] if self.decimal else filter(NUMBER.fullmatch, self.fields.values()):
+            if ("," in field or "." in field) and not AMBIGUOUS_NUMBER.fullmatch(field):
+                last, other = ",." if field.rfind(",") > field.rfind(".") else ".,"
+                return last if field.count(last) == 1 else other
         return self.decimal
 
 
-def _form(cell: str) -> str:
-    if DATE.fullmatch(cell) and not cell.isdecimal():
+def _form(field: str) -> str:
+    if DATE.fullmatch(field) and not field.isdecimal():
         return "date"
-    if is_moment(cell):
-        return "clock" if (found := MOMENT.fullmatch(cell)) and not found["date"] else "stamp"
-    return "number" if NUMBER.fullmatch(cell) else "text"
+    if is_datetime(field):
+        return "clock" if (found := DATETIME.fullmatch(field)) and not found["date"] else "datetime"
+    return "number" if NUMBER.fullmatch(field) else "text"

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TextIO
 
 from mcra_gym.support.checks import InputError
-from mcra_gym.traces.messages import line_error, option
+from mcra_gym.traces.messages import RowError, option
 
 MAX_FILE_BYTES = 10**9
 MAX_DOCUMENT_BYTES = 10**8  # of a workbook or a JSON document, which take far more to parse
@@ -51,6 +51,8 @@ def open_text(path: Path, encoding: str | None) -> tuple[TextIO, int]:
             if head.startswith(signatures):
                 raise InputError(f"the file is {kind}. Unpack or export it as CSV text")
         is_json = re.match(rb"[\0\s\xbb-\xff]*[\[{]", head)
+        # With every digit made 0 and all but digits and line ends deleted, a line with digits
+        # ends in "0\n".
         as_zeros = bytes.maketrans(b"123456789\r", b"000000000\n")
         others = bytes(set(range(256)) - set(b"0123456789\r\n"))
         lines, with_digits, unbroken, last = 0, 0, 0, b""
@@ -67,7 +69,7 @@ def open_text(path: Path, encoding: str | None) -> tuple[TextIO, int]:
     try:
         encoding = _encoding(head, encoding)
         if (text := head.decode(encoding, "replace")).count("\0") > len(text) / 4:
-            raise line_error(1, f"this is not text. If it should be, set {option('encoding')}")
+            raise RowError(1, f"this is not text. If it should be, set {option('encoding')}")
         # A replaced byte is harmless in an ignored column, and is reported in a time or count.
         decoded = opener(path, "rt", encoding=encoding, errors="replace", newline="")
     except (LookupError, TypeError):

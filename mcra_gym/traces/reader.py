@@ -3,23 +3,26 @@
 import os
 import re
 import zlib
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 from mcra_gym.support.checks import InputError, one_of, real_number
 from mcra_gym.support.waiting import waiting
-from mcra_gym.traces import documents, files
+from mcra_gym.traces import documents, files, logging_lines, nested_lists
+from mcra_gym.traces.column_choice import choose_column
 from mcra_gym.traces.columns import UNITS
+from mcra_gym.traces.datetimes import DATE_ORDERS
+from mcra_gym.traces.detection import HOLDS, choose_unit
 from mcra_gym.traces.logs import Log
-from mcra_gym.traces.meaning import HOLDS, choose_column, choose_unit
-from mcra_gym.traces.messages import line_error, option, shown
-from mcra_gym.traces.moments import DATE_ORDERS
+from mcra_gym.traces.messages import RowError, option, quoted
 from mcra_gym.traces.slotting import Reshaping, slotted
 from mcra_gym.traces.splitting import text_table
 from mcra_gym.traces.table import Table, looks_like
 from mcra_gym.traces.trace import Trace
 
+_ZIP_SIGNATURE = b"PK\x03\x04"  # a workbook is a ZIP archive
 # A logging line may begin with a bracket too, but has text after the closing one.
 _JSON = re.compile(r'\s*(\{\s*["}]|\[\s*[\[{]|\[(?![^\]\n\r]*\] *[^\s]))')
 
@@ -51,7 +54,8 @@ def read_trace(
     Args:
         path: the file.
         slot_length: in seconds, for a row per packet. Slot 0 starts at the earliest packet.
-        column: the one to read: a name, a position from 1, or `date+time`.
+        column: the one to read: a name, a position from 1, `date+time`, or `frames.*.time` for
+            every entry of a list in JSON.
         unit: `s`, `ms`, `us`, `ns`, `min`, `h`, `days`, `iso` or `count`.
         holds: `times`, `gaps`, `counts` or `totals`.
         delimiter: between the fields.
@@ -60,7 +64,7 @@ def read_trace(
         date_order: `dmy`, `mdy` or `ymd`.
         overnight: whether clock times run past midnight.
         ragged: whether rows may differ in length.
-        sheet: of a workbook.
+        sheet: of a workbook, or the name of a list in JSON.
         fold_to: wraps time round a shorter period, to reach this many arrivals per channel and
             slot.
         compress_to: scales time to reach that load instead.
@@ -84,34 +88,27 @@ def read_trace(
     ]:
         if value is not None:
             one_of(label, value, choices)
-    counted = unit == "count" if unit else holds in ("counts", "totals") if holds else None
-    if holds and counted != (holds in ("counts", "totals")):
+    holds_counts = unit == "count" if unit else holds in ("counts", "totals") if holds else None
+    if holds and holds_counts != (holds in ("counts", "totals")):
         raise InputError(f"{option('holds')} {holds} does not go with {option('unit')} {unit}")
     delimiter, reshaping = _delimiter(delimiter), Reshaping.of(fold_to, compress_to, channels)
     name = None if column is None or str(column).isdecimal() else str(column)
+    # Columns are compared in the units that they show, which a longer stated unit would belie.
+    tolerance = None if unit in ("min", "h", "days") or holds == "gaps" else slot_length
     try:
-        with ExitStack() as stack:
-            if files.signature(source := Path(path).expanduser()) == b"PK\x03\x04":
-                table, rows = documents.workbook_table(source, sheet, name), 0
-            else:
-                file, rows = files.open_text(source, encoding)
-                is_json = _JSON.match(stack.enter_context(file).read(4096)) and not delimiter
-                if sheet is not None and not is_json:
-                    raise InputError(f"{option('sheet')} applies only to a workbook or to JSON")
-                file.seek(0)
-                rows *= not is_json  # its lines are no rows
-                table = (
-                    documents.json_table(file, sheet, name)
-                    if is_json
-                    else text_table(file, delimiter, decimal, name)
-                )
-            _check_top(table)
+        with _opened(Path(path).expanduser(), encoding, delimiter, decimal, sheet, name) as table:
+            _check_titles(table)
             table = replace(table, ragged=ragged, decimal=decimal)
-            chosen = choose_column(table, column, counted)
+            if table.records and column is None and not holds_counts:
+                nested_lists.check_records_are_packets(table)
+            chosen = choose_column(table, column, holds_counts, tolerance)
             log = Log(table, chosen, slot_length, holds, reshaping is not None)
-            if (unit := unit or choose_unit(chosen, counted)) != "count":
-                return Trace(*slotted(*log.packets(unit, date_order, overnight), reshaping))
-            return Trace(*slotted(*log.counts(rows, stated=bool(counted)), reshaping))
+            if (unit := unit or choose_unit(chosen, holds_counts)) == "count":
+                arrivals = log.counts(stated=bool(holds_counts))
+            else:
+                arrivals = log.packets(unit, date_order, overnight)
+            nested_lists.warn_of_unread_entries(table, chosen)
+            return Trace(*slotted(*arrivals, reshaping))
     except (OSError, EOFError, zlib.error, RecursionError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', '') or error}") from None
     except UnicodeError as error:
@@ -120,15 +117,56 @@ def read_trace(
         raise InputError(f"{path}: {error}") from None
 
 
-def _check_top(table: Table) -> None:
+@contextmanager
+def _opened(
+    path: Path,
+    encoding: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+    sheet: str | None,
+    column_name: str | None,
+) -> Iterator[Table]:
+    """The table in a file of any format. Its rows can be read while the context lasts."""
+    if files.signature(path) == _ZIP_SIGNATURE:
+        yield documents.workbook_table(path, sheet, column_name)
+        return
+    file, lines_with_digits = files.open_text(path, encoding)
+    with file:
+        is_json = _is_json(file.read(4096)) and not delimiter
+        file.seek(0)
+        if is_json:
+            yield documents.json_table(file, sheet, column_name)
+            return
+        if sheet is not None:
+            raise InputError(f"{option('sheet')} applies only to a workbook or to JSON")
+        try:
+            table = text_table(file, delimiter, decimal, column_name)
+            if table.is_spaced:  # elsewhere, a line without a time may continue a quoted field
+                logging_lines.refuse_untimed_lines(file)
+            yield replace(table, lines_with_digits=lines_with_digits)
+        except RowError as error:
+            logging_lines.explain(file, error)
+            raise
+        if table.is_spaced or not table.header:
+            logging_lines.warn_of_unlike_messages(file)
+
+
+def _is_json(head: str) -> bool:
+    """Whether a file begins as JSON, or most of its first lines do."""
+    lines = [line for line in head.splitlines() if line.strip()]
+    return bool(_JSON.match(head)) or 2 * sum(line[:2] == '{"' for line in lines) > len(lines)
+
+
+def _check_titles(table: Table) -> None:
     if not table.sample:
         raise InputError("found no rows with a time or a count")
-    for line, cells in table.titles:
-        if looks_like(cells, table.sample[0][1]):
-            raise line_error(
+    for line, fields in table.titles:
+        if looks_like(fields, table.sample[0][1]):
+            raise RowError(
                 line,
-                f"{shown(' '.join(cells))} looks like data, but is above the header on line "
-                f"{table.header_line or table.sample[0][0]}. Remove one of the two",
+                f"{quoted(' '.join(fields))} looks like data, but is above the header on "
+                f"{table.row_name} {table.header_line or table.sample[0][0]}. Remove one of them",
+                table.row_name,
             )
 
 

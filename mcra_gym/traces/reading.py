@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 MAX_SLOTS = 20_000_000
-MAX_COUNT = 10**9  # per slot; the total of a longest trace then fits an int64
+MAX_COUNT = 10**9  # per slot; the total of the longest trace then fits an int64
 
 Integers = NDArray[np.int64]
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from mcra_gym.support.checks import InputError, one_of, real_number
 from mcra_gym.traces.columns import UNITS, named_unit
+from mcra_gym.traces.detection import choose_unit
 from mcra_gym.traces.logs import Log
-from mcra_gym.traces.meaning import choose_unit
 from mcra_gym.traces.slotting import Reshaping, Slotted, slotted
 from mcra_gym.traces.table import SAMPLE_ROWS, Rows, Table
 
@@ -28,13 +28,14 @@ def read_times(
     if values.ndim != 1 or not len(values) or np.ma.is_masked(values):
         raise InputError("times must be a flat sequence of at least one time, with none missing")
     if values.dtype == object and all(isinstance(value, timedelta) for value in values):
-        # Those of pandas hold nanoseconds.
+        # pandas' timedeltas hold nanoseconds, which only `asm8` keeps.
         values = np.array([getattr(value, "asm8", value) for value in values], "timedelta64")
     own = "ns" if values.dtype.kind == "m" else "iso" if values.dtype.kind == "M" else None
     if own and unit not in (None, own):
         raise InputError(f"these times carry their own unit, so unit={unit!r} does not apply")
     if own == "ns":
-        exact = values.astype("m8[ns]")  # wraps round if too long, and NaT equals nothing
+        exact = values.astype("m8[ns]")
+        # A time that overflowed, or NaT, keeps its own text, which the parser then refuses.
         values = np.where(
             exact.astype(values.dtype) == values,
             exact.view(np.int64).astype(str),
@@ -46,7 +47,7 @@ def read_times(
     def rows() -> Rows:
         return ((line, [str(value)]) for line, value in enumerate(values, 1))
 
-    table = Table(rows, [name], [*islice(rows(), SAMPLE_ROWS)], decimal=".")
+    table = Table(rows, [name], [*islice(rows(), SAMPLE_ROWS)], decimal=".", row_name="item")
     column = table.columns[0]
     if not (unit := own or unit) and column.form == "number":
         unit = named_unit(name) or column.epoch_unit or "s"

@@ -29,7 +29,7 @@ LOGS = {
     "savetxt": "# time\n0.0e+00\n1.499999999999999944e-02\n4.000000000000000083e-03\n",
     "negative": "t\n-0.015\n0\n−0.011\n",
     "other times ignored": "time_on_air_ms,retry count,Time\n9,1,0\n9,1,0.015\n9,1,0.004\n",
-    "cell of two lines": 'time,note\n0,"two\nlines"\n0.015,\n0.004\n',
+    "field of two lines": 'time,note\n0,"two\nlines"\n0.015,\n0.004\n',
     "milliseconds": "timeMs\n100\n115\n104\n",
     "epoch s": "timestamp\n1717156800.001\n1717156800.016\n1717156800.005\n",
     "epoch ms": "id,gateway_time\n1,1717156800000\n2,1717156800015\n3,1717156800004\n",

@@ -20,8 +20,8 @@ EXPECTED = Trace.from_counts([2, 0, 0, 1])  # in slots of one second
 TIMES = ["7.25", "8.249", "10.25"]
 
 
-def lines(header, row, cells=TIMES):
-    return header + "".join(row.format(cell, at) + "\n" for at, cell in enumerate(cells))
+def lines(header, row, fields=TIMES):
+    return header + "".join(row.format(field, at) + "\n" for at, field in enumerate(fields))
 
 
 def clocks(header, row, mark="."):
@@ -109,7 +109,7 @@ LOGS = {
     "days without a name": "time\n45734.403553241\n45734.403553241\n45734.403587963\n",
     "seconds with many decimals": "time\n0.250000000\n0.500000000\n3.250000000\n",
     "a row of units": "time,rssi\nms,dBm\n12,-70\n30,-70\n3012,-70\n",
-    "units in the cells": "time,id\n12 ms,a\n30ms,b\n3012 ms,c\n",
+    "units in the fields": "time,id\n12 ms,a\n30ms,b\n3012 ms,c\n",
     "fenced": "```csv\n" + lines("time,id\n", "{},{}") + "```\n",
     "wide digits": "time\n７．２５\n８．２\n１０．２５\n",
     "minutes": "time_min\n0\n0.01\n0.05\n",
@@ -233,13 +233,13 @@ def test_a_date_far_down_the_file_settles_the_order(read):
         ("2025-03-18 02:59:00 CEST\n2025-03-18 02:00:00 CET\n", "line 2: .* time zone"),
         ("2025-03-18 12:00\n01/02/2025 12:00\n", "--date-order"),
         ("date,time\n2025-03-18,12:00:00\n,12:00:01\n", "line 3"),
-        ("node time rssi\n1 0.5 -70\n0.7 -70\n1 0.9 -70\n", "line 3: the row has 2 cells"),
+        ("node time rssi\n1 0.5 -70\n0.7 -70\n1 0.9 -70\n", "line 3: the row has 2 fields"),
         ("gap_s\n1\n2\n" + "1\n" * 1000 + "-1\n", "line 1004: a gap cannot be negative"),
-        ('{"time": 0.5}\n{"id": 1}\n', "line 2: 'null'"),
+        ('{"time": 0.5}\n{"id": 1}\n', "line 2 has no 'time'"),
         ('{"time": 0.5}\n{"time": 0.6}\n{"time"\n', "line 3: not valid JSON"),
         ("[" * 5000, "cannot read|not valid JSON"),  # newer Pythons nest deeper
         (gzip.compress(b"time\n0.5\n")[:-9], "cannot read"),
-        (workbook(log=[[date(2025, 3, 18)], [time(1)]]), "line 2"),
+        (workbook(log=[[date(2025, 3, 18)], [time(1)]]), "row 2"),
         (workbook(log=[[1.5]])[:-40], "no readable .xlsx"),
     ],
     ids=range(15),
@@ -263,8 +263,8 @@ def test_the_limits_hold_for_the_unpacked_size(read, monkeypatch):
 def test_endless_lines_are_refused_before_parsing(read, monkeypatch):
     with pytest.raises(InputError, match="a line reaches"):
         read(gzip.compress(b"1" * 2**21))
-    monkeypatch.setattr(documents, "_MAX_CELLS", 10)
-    with pytest.raises(InputError, match="10 cells at most"):
+    monkeypatch.setattr(documents, "_MAX_SHEET_AREA", 10)
+    with pytest.raises(InputError, match="10 fields at most"):
         read(workbook(log=[[None] * 10 + [0.5]]))
     monkeypatch.setattr(files, "MAX_LINES", 10)
     with pytest.raises(InputError, match="10 lines at most"):
@@ -280,3 +280,31 @@ def test_every_option_of_the_reader_is_a_flag(tmp_path):
     assert parsed.keys() >= inspect.signature(read_trace).parameters.keys() - {"path"}
     given = {name: value for name, value in parsed.items() if value is not None}
     assert scenario_keywords(given) == {"traffic": EXPECTED}
+
+
+OFFSETS = [timedelta(microseconds=us) for us in (0, 1300, 2600)]
+NOON = datetime(2025, 6, 1, 12)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        workbook(log=[["time"], *[[NOON + offset] for offset in OFFSETS]]),
+        workbook(log=[["time"], *[[(NOON + offset).time()] for offset in OFFSETS]]),
+        workbook(log=[["time"], *[[offset] for offset in OFFSETS]]),
+        "Date\n" + "".join(f"{45_809.5 + offset / timedelta(1):.11f}\n" for offset in OFFSETS),
+    ],
+    ids=["datetimes", "clock times", "durations", "days"],
+)
+def test_a_spreadsheets_rounding_gets_a_warning_where_it_bunches_packets(read, content):
+    for slot_length in (0.0001, 0.0015):
+        with pytest.warns(UserWarning, match="rounded to milliseconds"):
+            read(content, slot_length)
+    assert read(content, 0.001).slots.tolist() == [0, 1, 3]
+    assert read(content, 1 / 3).arrivals == 3
+
+
+def test_a_workbook_keeps_all_digits_of_text_and_of_seconds(read):
+    for spelled in (lambda offset: f"{NOON + offset:%FT%T.%f}", timedelta.total_seconds):
+        content = workbook(log=[["time", "day"], *[[spelled(each), NOON] for each in OFFSETS]])
+        assert read(content, 0.0001, column="time").slots.tolist() == [0, 13, 26]

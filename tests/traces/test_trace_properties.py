@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from mcra_gym.support.checks import InputError
 from mcra_gym.traces import Trace
-from mcra_gym.traces.numerals import Numbers
+from mcra_gym.traces.numerals import NumberParser
 
 Read = Callable[..., Trace]
 
@@ -46,15 +46,15 @@ def test_slots_are_exact(read: Read, header: str, times: list[int], slot_ms: int
 
 @settings(seeded, max_examples=200)
 @given(
-    cells=st.lists(st.text("0123459.", max_size=29), min_size=1, max_size=3),
+    fields=st.lists(st.text("0123459.", max_size=29), min_size=1, max_size=3),
     mark=st.sampled_from(".,"),
     unit=st.sampled_from(["s", "ms", "ns", "min", "count"]),
 )
-def test_the_fast_path_agrees_with_the_general_one(cells: list[str], mark: str, unit: str) -> None:
-    parser = Numbers(mark, unit=unit)
-    cells = [cell.replace(".", mark) for cell in cells]
-    if (values := parser.many(cells)) is not None:
-        assert values.tolist() == [parser.one(cell) for cell in cells]
+def test_the_fast_path_agrees_with_the_general_one(fields: list[str], mark: str, unit: str) -> None:
+    parser = NumberParser(mark, unit=unit)
+    fields = [field.replace(".", mark) for field in fields]
+    if (values := parser.parse_batch(fields)) is not None:
+        assert values.tolist() == [parser.parse(field) for field in fields]
 
 
 def test_a_slot_length_need_not_be_whole_nanoseconds(read: Read) -> None:
@@ -87,7 +87,7 @@ def test_a_count_log_can_be_reshaped(read: Read) -> None:
 def test_a_row_is_counted_or_reported(read: Read, rows: list[str]) -> None:
     with suppress(InputError):
         trace = read("\n".join(["time_s,id", "0,a", *rows]), 1000)
-        # Only a quoted cell can make one row of several lines.
+        # Only a quoted field can make one row of several lines.
         if not any('"' in row for row in rows):
             assert trace.arrivals == 1 + sum(bool(row.strip(", \t")) for row in rows)
 

@@ -21,7 +21,7 @@ Read = Callable[..., Trace]
         ("nan\n0.5\n", "line 1: 'nan' in column 1 is not a finite"),
         ("heard\noops\n0.5\n", "line 2: cannot tell which column"),
         ("time_s,id\n0,a\n,b\n", "line 3: column 'time_s' is empty"),
-        ("time_s,id\n0,a\n0,5,b\n", "line 3: the row has 3 cells"),
+        ("time_s,id\n0,a\n0,5,b\n", "line 3: the row has 3 fields"),
         ("time_s\n0\ntime_s\n1\n", "line 3: 'time_s'"),
         ("0\ntime_s\n1\n", "line 1: '0' looks like data"),
         ('time_s,id\n0,"a\n1,b\n', "line 2: not valid CSV"),

@@ -26,7 +26,7 @@ def seconds(ms):
     return f"{ms // 1000}.{ms % 1000:03}"
 
 
-# The names of the columns, and the cells of a packet at `ms` that came `gap` after the last.
+# The names of the columns, and the fields of a packet at `ms` that came `gap` after the last.
 SPELLINGS = [
     (["time_s"], lambda ms, gap: [seconds(ms) + "0"]),
     (["Time (ms)"], lambda ms, gap: [str(ms)]),
@@ -56,7 +56,7 @@ def delimited(rows, rng):
 
 def spaced(rows, rng):
     width = rng.choice([0, 34])
-    return "".join(" ".join(cell.rjust(width) for cell in row) + "\n" for row in rows)
+    return "".join(" ".join(field.rjust(width) for field in row) + "\n" for row in rows)
 
 
 def as_json(rows, rng):
@@ -94,10 +94,10 @@ def random_log(rng):
         names, spell = rng.choice(SPELLINGS)
         rows = list(map(spell, times, gaps))
     rows = [names := [*names], *rows]
-    for name, cells in [("site", ["Köln", "Graz"]), ("node", ["7", "101", "350"])]:
+    for name, fields in [("site", ["Köln", "Graz"]), ("node", ["7", "101", "350"])]:
         if (at := rng.choice([None, 0, len(rows[0])])) is not None:
             for row in rows:
-                row.insert(at, name if row is names else rng.choice(cells))
+                row.insert(at, name if row is names else rng.choice(fields))
     return saved(rows, rng), slot / 1000, Trace.from_counts(counts)
 
 

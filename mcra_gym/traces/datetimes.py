@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from mcra_gym.support.checks import InputError
-from mcra_gym.traces.messages import option, shown
+from mcra_gym.traces.messages import option, quoted
 from mcra_gym.traces.numerals import DAY, MAX_TIME, SECOND
 from mcra_gym.traces.reading import Integers
 
@@ -21,34 +21,34 @@ DATE = re.compile(
     r"|(?P<weekday>(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
     rf"(?:\d\d?\.?[-/ ]{_MONTH}|{_MONTH}  ?\d\d?)(?:,?[-/ ]\d{{4}}|[-/]\d\d)?)"
 )
-MOMENT = re.compile(
+DATETIME = re.compile(
     rf"(?:(?P<date>{DATE.pattern})(?:[Tt_:]|,?\s\s?))?"
     r"(?P<hour>\d{1,5}):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d)(?:[.,](?P<part>\d+))?)?"
     r"(?:\s?(?P<half>[AaPp])[Mm])?(?: ?(?P<zone>(?i:z|utc|gmt)|(?:[CEW]ES?|[ECMP][SD]|[BIJ]S)T))?"
     r"(?P<offset>[-+]\d\d(?::?\d\d)?| [-+][01]\d:?[034][05])?(?(weekday)(?P<year> \d{4})?)"
 )
 ISO_TIME = re.compile(r"\d{4}-?\d\d-?\d\d[Tt ]\d\d[-+:.,\d]*(?i: ?z| ?utc| ?gmt)?")
-_PLAIN_ISO = r"(?:19|20)\d\d-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9}+)?+"
+_ISO_WITHOUT_ZONE = r"(?:19|20)\d\d-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9}+)?+"
 _NO_YEAR = 1904  # stands in where a date gives none
 
 
-def is_moment(cell: str) -> bool:
-    return bool(MOMENT.fullmatch(cell) or ISO_TIME.fullmatch(cell))
+def is_datetime(field: str) -> bool:
+    return bool(DATETIME.fullmatch(field) or ISO_TIME.fullmatch(field))
 
 
 @dataclass
-class Moments:
+class DatetimeParser:
     """A parser of times, with or without dates, which must all be of one style."""
 
     order: str = ""  # of dates that do not begin with the year
     style: str | None = None
 
-    def one(self, cell: str) -> int:
-        found = MOMENT.fullmatch(cell)
-        if not found and ISO_TIME.fullmatch(cell):
+    def parse(self, field: str) -> int:
+        found = DATETIME.fullmatch(field)
+        if not found and ISO_TIME.fullmatch(field):
             with suppress(ValueError):
-                compact = datetime.fromisoformat(re.sub(r"(?i) ?(z|utc|gmt)$", "Z", cell))
-                found = MOMENT.fullmatch(compact.isoformat())
+                compact = datetime.fromisoformat(re.sub(r"(?i) ?(z|utc|gmt)$", "Z", field))
+                found = DATETIME.fullmatch(compact.isoformat())
         if not found:
             raise ValueError(
                 "is not an ISO 8601 date and time, such as 2024-05-31T12:00Z, or alike"
@@ -71,13 +71,13 @@ class Moments:
             raise ValueError("is outside the years 1824 to 2115")
         return time
 
-    def many(self, cells: list[str]) -> Integers | None:
-        """The fast path for ISO times of one zone, or None if a cell needs `one`."""
+    def parse_batch(self, fields: list[str]) -> Integers | None:
+        """The fast path for ISO times of one zone, or None if a field needs `parse`."""
         with suppress(ValueError):
-            first, text = self.one(cells[0]), "\n".join(cells) + "\n"
-            zone = re.sub(f"^{_PLAIN_ISO}", "", cells[0]) + "\n"
+            first, text = self.parse(fields[0]), "\n".join(fields) + "\n"
+            zone = re.sub(f"^{_ISO_WITHOUT_ZONE}", "", fields[0]) + "\n"
             if re.fullmatch(r"(Z| UTC|[-+][\d:]+)?\n", zone) and re.fullmatch(
-                f"(?:{_PLAIN_ISO}{re.escape(zone)}){{{len(cells)}}}+", text
+                f"(?:{_ISO_WITHOUT_ZONE}{re.escape(zone)}){{{len(fields)}}}+", text
             ):
                 times = np.array(text.split(zone)[:-1], "datetime64[ns]").view(np.int64)
                 return times + (first - int(times[0]))
@@ -104,9 +104,9 @@ def _days(text: str, order: str) -> int:
     return (day - date(1970, 1, 1)).days
 
 
-def date_order(cells: Iterable[str], given: str | None) -> str:
-    """An order of day, month and year that puts all of `cells` the only way that they can lie."""
-    found = filter(None, map(MOMENT.fullmatch, cells))
+def date_order(fields: Iterable[str], given: str | None) -> str:
+    """The order of day, month and year in `fields`. Orders that space them alike count as one."""
+    found = filter(None, map(DATETIME.fullmatch, fields))
     dates = [*dict.fromkeys(each["date"] + (each["year"] or "") for each in found if each["date"])]
     readings = {}
     for order in [given] if given else DATE_ORDERS:
@@ -117,11 +117,11 @@ def date_order(cells: Iterable[str], given: str | None) -> str:
     if any(days.min() < _days("1 Mar", "dmy") <= days.max() for days in readings.values()):
         raise InputError("dates without a year cannot span February's end or New Year. Add it")
     if "dmy" in readings and all("." in text for text in dates):
-        readings.pop("mdy", None)  # dots are not written month first
+        readings.pop("mdy", None)  # dates with dots never begin with the month
     if len({tuple(days - days[0]) for days in readings.values()}) > 1:
         raise InputError(
-            f"the dates from {shown(dates[0])} to {shown(dates[-1])} can be read in several ways. "
-            f"Set {option('date_order')} to {' or '.join(readings)}"
+            f"the dates from {quoted(dates[0])} to {quoted(dates[-1])} can be read in several "
+            f"ways. Set {option('date_order')} to {' or '.join(readings)}"
         )
     return next(iter(readings), given or "dmy")  # if none fits, reading the rows reports where
 
@@ -129,7 +129,8 @@ def date_order(cells: Iterable[str], given: str | None) -> str:
 def across_midnight(times: Integers, overnight: bool | None) -> Integers:
     """Times of day, with a day added wherever the clock has passed midnight."""
     steps, hour = np.diff(times), DAY // 24
-    onward = (steps + hour) % DAY - hour  # up to an hour back is disorder, and more is a new day
+    # A step back of up to an hour is taken for unsorted rows, and a longer one for a new day.
+    onward = (steps + hour) % DAY - hour
     unsure = overnight is None and times.max() < DAY and np.any(steps < 0)
     if overnight or (unsure and np.all(onward <= hour)):
         return np.concatenate([[0], onward.cumsum()])
