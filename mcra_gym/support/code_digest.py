@@ -9,6 +9,7 @@ import dis
 import enum
 import functools
 import hashlib
+import inspect
 import sys
 from collections.abc import Iterator
 from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
@@ -58,7 +59,7 @@ class Reach:
         self.digest: str | None = None
         try:
             self._add(root)
-        except (_UndigestibleError, RecursionError):
+        except Exception:  # a user's module or class can raise anything when it is inspected
             return
         self.digest = hashlib.sha256(ascii(self._words).encode()).hexdigest()
 
@@ -120,24 +121,17 @@ def _function_parts(function: FunctionType) -> list[Any]:
     return [code, defaults, vars(function), *values_read(function)]
 
 
-def _closure(function: FunctionType) -> Iterator[Any]:
-    for variable in function.__closure__ or ():
-        try:
-            yield variable.cell_contents
-        except ValueError:  # not assigned yet
-            raise _UndigestibleError from None
+def _closure(function: FunctionType) -> list[Any]:
+    return [variable.cell_contents for variable in function.__closure__ or ()]
 
 
 def _look_up(function: FunctionType, path: tuple[str, ...]) -> Any:
     """The value of a global. Of a module, it is only the attribute that the code goes on to."""
     name, *attributes = path
     scope = function.__globals__ if name in function.__globals__ else vars(builtins)
-    try:
-        value = scope[name]
-        while attributes and isinstance(value, ModuleType):
-            value = getattr(value, attributes.pop(0))
-    except (KeyError, AttributeError):
-        raise _UndigestibleError from None
+    value = scope[name]
+    while attributes and isinstance(value, ModuleType):
+        value = getattr(value, attributes.pop(0))
     return value
 
 
@@ -245,7 +239,9 @@ def _read_bytecode(code: CodeType) -> _Bytecode:
         elif operation == dis.opmap["IMPORT_NAME"]:
             has_imports = True
 
-    arguments = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount, code.co_flags
+    # The other flags say nothing new, and Numba changes one of them under a profiler.
+    stars = code.co_flags & (inspect.CO_VARARGS | inspect.CO_VARKEYWORDS)
+    arguments = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount, stars
     names = code.co_names, code.co_varnames, code.co_freevars
     digest = code_digest((code.co_code, code.co_exceptiontable, arguments, names, constants))
     if digest is None:

@@ -1,5 +1,6 @@
 """Only the code at hand runs, and no failure of the cache or of Numba's private parts stops it."""
 
+import cProfile
 import errno
 import importlib
 import os
@@ -16,7 +17,7 @@ import pytest
 
 import mcra_gym.baselines
 from mcra_gym.support import cache_folder, numba_pipeline
-from mcra_gym.support.code_digest import code_digest
+from mcra_gym.support.code_digest import _read_bytecode, code_digest
 from mcra_gym.support.jit import entry_point, kernel
 
 SOURCE = """
@@ -100,6 +101,16 @@ def test_an_edit_to_anything_else_costs_no_compilation(load):
     assert run(load(edited).total, 4) == (TOTAL_OF_4, True)
 
 
+def test_a_profiler_costs_no_compilation(load):
+    load().total(4)
+    module = load()
+    with cProfile.Profile():
+        module.scaled(1)
+        module.scaled(1)
+    _read_bytecode.cache_clear()
+    assert run(module.total, 4) == (TOTAL_OF_4, True)
+
+
 def test_a_constant_of_another_module_counts(load, monkeypatch):
     load().total(4)
     monkeypatch.setattr("mcra_gym.support.checks.MAX_CHANNELS", 1000)
@@ -174,10 +185,10 @@ def test_a_damaged_file_heals(load, folder, damage):
 
 def test_the_file_of_another_variant_is_never_used(load, folder):
     load().other(4)
-    (for_integers,) = folder.iterdir()
+    (original,) = folder.iterdir()
     load(SOURCE.replace("SCALE = 2", "SCALE = 3")).other(4)
-    (edited,) = set(folder.iterdir()) - {for_integers}
-    edited.replace(for_integers)
+    (edited,) = set(folder.iterdir()) - {original}
+    edited.replace(original)
     assert run(load().other, 4) == (8, False)
 
 
