@@ -13,7 +13,11 @@ from mcra_gym.support.waiting import waiting
 def exports(
     package: str, homes: dict[str, str], need_sb3: Container[str] = ()
 ) -> Callable[[str], Any]:
-    """A `__getattr__` for `package`. It also finds submodules, at their old paths too."""
+    """A `__getattr__` for `package`, which imports each name from its module in `homes`.
+
+    It also finds submodules, at their old paths too. The names in `need_sb3` first check that
+    Stable-Baselines3 is installed.
+    """
 
     @waiting("loading its libraries")
     def find(name: str) -> Any:
@@ -29,5 +33,8 @@ def exports(
 
 
 def loader(name: str) -> Any:
-    """What a higher layer has registered in pyproject.toml for opening agents and models."""
+    """A function that opens agents or models, from a layer that the caller may not import.
+
+    pyproject.toml registers them as entry points.
+    """
     return importlib.metadata.entry_points(group="mcra_gym.loaders")[name].load()

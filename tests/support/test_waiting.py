@@ -30,8 +30,8 @@ class Terminal(io.StringIO):
 
 @pytest.fixture
 def open_terminal(monkeypatch):
-    def open_it(patience=0.0):
-        monkeypatch.setattr(module, "PATIENCE", patience)
+    def open_it(silent_seconds=0.0):
+        monkeypatch.setattr(module, "SILENT_SECONDS", silent_seconds)
         monkeypatch.setattr(sys, "stderr", Terminal())
         return sys.stderr
 
@@ -48,7 +48,7 @@ def test_a_long_wait_names_its_innermost_task_and_then_clears_the_line(open_term
 
 
 def test_a_short_wait_says_nothing(open_terminal):
-    terminal = open_terminal(patience=1000)
+    terminal = open_terminal(silent_seconds=1000)
     with waiting("thinking"):
         pass
     assert terminal.getvalue() == ""
