@@ -1,6 +1,6 @@
 # Each target makes the virtual environment that it needs.
 PYTHON ?= python3
-NEWEST_PYTHON ?= python3.13
+NEWEST_PYTHON ?= $$(.ci/newest-python)
 PYTEST = -m pytest -q
 export OMP_NUM_THREADS = 1
 
@@ -36,9 +36,11 @@ test-oldest:
 	.venv-oldest/bin/pip install -q -c .venv-oldest/pins -e ".[test]"
 	.venv-oldest/bin/python $(PYTEST) -p no:cacheprovider -m "not outside and not slow"
 
+# The pinned NumPy, SciPy and Pillow may have no wheels for this Python, so it gets their newest.
 test-newest:
-	$(NEWEST_PYTHON) -m venv --clear .venv-newest
-	.venv-newest/bin/pip install -q -c constraints.txt -e ".[test]"
+	python=$(NEWEST_PYTHON) && "$$python" -V && "$$python" -m venv --clear .venv-newest
+	grep -v -E '^(numpy|scipy|pillow)==' constraints.txt > .venv-newest/pins
+	.venv-newest/bin/pip install -q --prefer-binary -c .venv-newest/pins -e ".[test]"
 	.venv-newest/bin/python $(PYTEST) -p no:cacheprovider -m "not outside and not slow"
 
 test-outside:
