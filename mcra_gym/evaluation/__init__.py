@@ -7,6 +7,7 @@ from mcra_gym.control.loading import (
     fitted_to,
     is_oracle,
     load_controller,
+    sees_scenario,
     tuned_values,
 )
 from mcra_gym.evaluation.finite import measure_passes
@@ -14,7 +15,7 @@ from mcra_gym.evaluation.result import Result
 from mcra_gym.evaluation.run import Request
 from mcra_gym.evaluation.steady import measure_steady_state
 from mcra_gym.scenario import Scenario, make_scenario
-from mcra_gym.scenario.options import KEYWORDS, warn_of_reward_keywords
+from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import checks
 from mcra_gym.support.waiting import waiting
 
@@ -34,7 +35,7 @@ def evaluate(
     deadline: int | None = None,
     **keywords: Any,
 ) -> Result:
-    """Measure backlog, delay and throughput, with 95% intervals from independent runs.
+    """Measure cost, backlog, delay, loss and throughput, with 95% intervals.
 
     Args:
         controller: anything that `load_controller` takes.
@@ -42,8 +43,8 @@ def evaluate(
         slots: the measured slots of all runs together.
         seed: with one seed, every controller meets the same arrivals.
         warmup: the slots that each run plays first; by default they follow from the load.
-        device_delays: whether to add delay percentiles.
-        deadline: adds those, and the share of messages delayed by more slots than this.
+        device_delays: whether to add percentiles of the delay of delivered messages.
+        deadline: adds those, and the share of messages dropped or delayed by more slots than this.
         **keywords: those of `Scenario`, which change `scenario`.
 
     Examples:
@@ -60,8 +61,8 @@ def evaluate(
         bool(device_delays) or deadline is not None,
         None if deadline is None else checks.whole_number("deadline", deadline, 1),
     )
-    loaded = fitted_to(request.scenario, load_controller(controller))
-    warn_of_reward_keywords(keywords)
+    given = load_controller(controller)
+    loaded = fitted_to(request.scenario, given)
     request.scenario.warn_if_overloaded()
     measure = measure_passes if request.scenario.schedule else measure_steady_state
     with waiting(f"evaluating {controller_label(controller)[:40]!a}"):
@@ -69,6 +70,7 @@ def evaluate(
     return Result(
         controller=controller_label(controller),
         oracle=is_oracle(loaded),
+        tuned_on_scenario=sees_scenario(given),
         scenario=request.scenario.describe(),
         seed=request.seed,
         tuned=tuned_values(loaded),

@@ -1,4 +1,4 @@
-"""Traffic that ends: whole passes, each played until its last device is delivered."""
+"""Traffic that ends: whole passes, each played until its last message has left."""
 
 import math
 import warnings
@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from mcra_gym.control import Controller
-from mcra_gym.evaluation.intervals import mean_interval
-from mcra_gym.evaluation.result import UndecidedWarning
+from mcra_gym.evaluation.intervals import PerRun
+from mcra_gym.evaluation.measurement import Measurement
+from mcra_gym.evaluation.result import UndecidedWarning, measured_fields
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.scenario import Scenario
 from mcra_gym.support.checks import InputError
@@ -17,8 +18,29 @@ MAX_DRAIN_SLOTS = 5_000_000  # at full capacity
 MAX_OVERTIME = 200_000  # slots for which a pass that drains very slowly is played on
 
 _FEWEST_PASSES, _MOST_PASSES = 16, 10_000
-_CHECK_EVERY = 16
+_CHECK_EVERY = 16  # slots
 _FOLLOWED_AT_ONCE = 16_000_000  # devices in all passes, which bounds the memory
+
+
+class Passes(Run):
+    """Runs that also note when they last dropped a message."""
+
+    def __init__(self, controller: Controller, request: Request, lanes: int) -> None:
+        super().__init__(controller, request, lanes)
+        self._last_drop = np.zeros(lanes)
+
+    def play(self, slots: int) -> None:
+        if not self.request.scenario.can_drop:
+            super().play(slots)
+            return
+        dropped = self.hidden["dropped"]
+        for _ in range(slots):
+            super().play(1)
+            self._last_drop[dropped > 0] = self.slot
+
+    def drain_times(self) -> PerRun:
+        """The slots until each pass's last message was delivered or dropped."""
+        return np.asarray(np.maximum(self._last_drop, self.hidden["last_delivery"]))
 
 
 def measure_passes(controller: Controller, request: Request) -> dict[str, Any]:
@@ -36,18 +58,15 @@ def measure_passes(controller: Controller, request: Request) -> dict[str, Any]:
         passes = max(
             min(passes, int(_FOLLOWED_AT_ONCE / (devices + scenario.longest_sleep))), _FEWEST_PASSES
         )
-    run = Run(controller, request, passes)
+    run = Passes(controller, request, passes)
     run.play(schedule.duration)
     _check_drain(scenario, run.hidden["backlog"].max(), capacity)
     drained = _drain(run, capacity)
 
-    load = run.total("delivered").mean() / (schedule.duration * scenario.channels)
-    arrivals = float(run.total("arrivals").mean())
-    fields = run.summary(drained, schedule.duration, float(load))
-    fields["arrivals"] = int(arrivals) if arrivals.is_integer() else arrivals
-    if drained:
-        fields["drain_time"], fields["drain_time_ci"] = mean_interval(run.hidden["last_delivery"])
-    return fields
+    measured = Measurement(run, schedule.duration, run.drain_times())
+    arrivals = float(measured.total("arrivals").mean())
+    fields = measured_fields(measured, drained)
+    return fields | {"arrivals": int(arrivals) if arrivals.is_integer() else arrivals}
 
 
 def _check_drain(scenario: Scenario, backlog: float, capacity: float) -> None:
@@ -65,7 +84,7 @@ def _drain(run: Run, capacity: float) -> bool | None:
     feedback = scenario.feedback_delay + scenario.feedback_interval
     patience = 2000 + 100 * feedback + 10 * backlog.max() / capacity  # at a tenth of capacity
     patience += 10 * (scenario.longest_sleep - 1)
-    draws = patience / scenario.longest_sleep
+    draws = patience / scenario.longest_sleep  # of p, that each device makes at least in that time
     give_up = run.slot + patience + MAX_OVERTIME + 50 * scenario.longest_sleep
     while True:
         before, p_before, stop = backlog.copy(), p.copy(), run.slot + patience
@@ -73,9 +92,10 @@ def _drain(run: Run, capacity: float) -> bool | None:
             run.play(_CHECK_EVERY)
         if not backlog.any():
             return True
-        # A pass that delivers nothing may still be on its way out of a jam, or just be cautious.
-        is_cautious = (p > 0) & (backlog * p * draws < 50)
-        is_moving = (backlog < before) | (p < 0.99 * p_before) | is_cautious
+        # A pass that delivered nothing is not stuck if p is falling, which may end a jam, or if p
+        # is so small that few devices have tried.
+        few_tried = (p > 0) & (backlog * p * draws < 50)
+        is_moving = (backlog < before) | (p < 0.99 * p_before) | few_tried
         if not (is_moving[backlog > 0].any() or scenario.lifetime):
             return False
         if run.slot >= give_up:

@@ -1,57 +1,111 @@
-"""What an evaluation reports."""
+"""What an evaluation reports.
+
+A metric is declared once, as a field of `Result` with its formula, meaning and unit. If it has an
+interval, the field `<name>_ci` follows it. Computing, storing and reading it follow from that.
+"""
 
 import math
-from dataclasses import asdict, dataclass, field, fields
-from typing import Any, Self
+from collections.abc import Callable
+from dataclasses import MISSING, asdict, dataclass, field, fields
+from functools import partial
+from typing import Any, Literal, NamedTuple, Self
 
+from mcra_gym.evaluation import formulas
 from mcra_gym.evaluation.intervals import Interval
+from mcra_gym.evaluation.measurement import Measurement
 
 UNBOUNDED = (math.inf, math.inf)
-UNKNOWN: dict[str, Any] = dict.fromkeys(["backlog", "delay", "cost"], math.nan)
-UNKNOWN |= dict.fromkeys(["backlog_ci", "delay_ci", "cost_ci"], (math.nan, math.nan))
+
+Formula = Callable[[Measurement], Any]
+# What a metric is unless the backlog settles: None, infinite (NaN if undecided), or as measured.
+IfUnstable = Literal["none", "infinite", "measured"]
 
 
 class UndecidedWarning(UserWarning):
     """The runs were too short to tell whether the backlog settles."""
 
 
+class Metric(NamedTuple):
+    formula: Formula  # gives (value, interval) if the metric has an interval, and else the value
+    meaning: str
+    unit: str
+    if_unstable: IfUnstable
+    has_interval: bool
+
+
+def metric(formula: Formula, meaning: str, unit: str, if_unstable: IfUnstable = "none") -> Any:
+    default = {"none": None, "infinite": math.inf, "measured": MISSING}[if_unstable]
+    return field(default=default, metadata={"metric": (formula, meaning, unit, if_unstable)})
+
+
+def _percentile(share: float) -> Any:
+    meaning = f"the delay that {100 * share:g}% of the delivered messages do not exceed"
+    return metric(partial(formulas.delay_quantile, share=share), meaning, "slots")
+
+
+# fmt: off
 @dataclass(frozen=True, kw_only=True)
 class Result:
     """Means with 95% intervals (low, high).
 
     Backlog, delay and cost are infinite if `stable` is False, and NaN if it is None, for undecided.
+    `loss`, `success`, `deadline_miss` and `replicas_per_message` count dropped messages too.
+    Delays, their percentiles and `attempts` are those of the delivered messages. `loss` is None
+    where nothing can be dropped.
     """
 
     controller: str
     oracle: bool
+    tuned_on_scenario: bool = False  # whether it was handed the whole scenario, hidden parts too
     scenario: dict[str, Any]
     seed: int
     stable: bool | None
-    backlog: float = math.inf  # per channel
+
+    backlog: float = metric(
+        formulas.backlog, "the devices that wait after a slot", "per channel", "infinite")
     backlog_ci: Interval = UNBOUNDED
-    delay: float = math.inf  # in slots, counting the delivering one
+    delay: float = metric(
+        formulas.delay, "the mean delay of a delivered message, its last slot included", "slots",
+        "infinite")
     delay_ci: Interval = UNBOUNDED
-    cost: float = math.inf  # the backlog, plus `drop_penalty` times the drops per channel and slot
+    cost: float = metric(
+        formulas.cost, "backlog + drop_penalty × drops + energy_price × replicas",
+        "per channel and slot", "infinite")
     cost_ci: Interval = UNBOUNDED
-    success: float | None = None  # the share of devices that is delivered
+    success: float | None = metric(formulas.success, "the messages that are delivered", "share")
     success_ci: Interval | None = None
-    attempts: float | None = None  # of a delivered device, as is `delay`
+    loss: float | None = metric(formulas.loss, "the messages that are dropped", "share")
+    loss_ci: Interval | None = None
+    attempts: float | None = metric(
+        formulas.attempts, "the attempts of a delivered message", "per message")
     attempts_ci: Interval | None = None
-    throughput: float  # messages per channel and slot
+    throughput: float = metric(
+        formulas.throughput, "the delivered messages", "per channel and slot", "measured")
     throughput_ci: Interval
-    replicas_per_message: float | None
+    replicas_per_message: float | None = metric(
+        formulas.replicas_per_message, "the replicas sent for a message, delivered or dropped",
+        "per message", "measured")
+    replicas_per_message_ci: Interval | None = None
+
     arrivals: float  # in all measured slots, or in one pass of traffic that ends
     slots: int
     runs: int
     warmup: int  # slots of each run
-    drain_time: float | None = None  # traffic that ends: slots from its start to the last delivery
+
+    drain_time: float | None = metric(
+        formulas.drain_time, "the time until the last message is delivered or dropped", "slots")
     drain_time_ci: Interval | None = None
-    device_delay_mean: float | None = None
-    delay_p50: int | None = None
-    delay_p99: int | None = None
-    delay_p999: int | None = None
+    device_delay_mean: float | None = metric(
+        formulas.device_delay_mean, "the mean delay, timed for each delivered message", "slots")
+    delay_p50: int | None = _percentile(0.5)
+    delay_p99: int | None = _percentile(0.99)
+    delay_p999: int | None = _percentile(0.999)
     deadline: int | None = None
-    deadline_miss: float | None = None
+    deadline_miss: float | None = metric(
+        formulas.deadline_miss, "the messages that are dropped, or delayed beyond the deadline",
+        "share")
+    deadline_miss_ci: Interval | None = None
+
     warmup_to_try: int | None = None  # if undecided
     tuned: dict[str, Any] | None = None  # the arguments that tuning found
     trace: dict[str, Any] | None = None  # what was read from a recorded log
@@ -68,12 +122,75 @@ class Result:
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Self:
-        """Undo `to_dict` and JSON, which stores infinities as null and tuples as lists."""
+        """Undo `to_dict` and JSON, which stores infinity and NaN as null, and tuples as lists."""
+        values = _upgraded(values)
         known = {item.name: values[item.name] for item in fields(cls) if item.name in values}
-        for name in ("cost", "cost_ci", "run_costs"):  # before there were drops, it was the backlog
-            if (older := name.replace("cost", "backlog")) in known:
-                known.setdefault(name, known[older])
-        if not known["stable"]:
-            known = {k: v for k, v in known.items() if k not in UNKNOWN}
-            known |= UNKNOWN if known["stable"] is None else {}
+        for name, unknown in UNKNOWN.items():
+            if known["stable"] is False:
+                known.pop(name, None)  # its default is infinite
+            elif known["stable"] is None or known.get(name) in (None, [None, None]):
+                known[name] = unknown
         return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in known.items()})  # type: ignore[arg-type]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_upgraded(state))
+# fmt: on
+
+
+def _declared_metrics() -> dict[str, Metric]:
+    declared = {item.name: item.metadata.get("metric") for item in fields(Result)}
+    return {
+        name: Metric._make((*declaration, f"{name}_ci" in declared))
+        for name, declaration in declared.items()
+        if declaration
+    }
+
+
+METRICS = _declared_metrics()
+
+_DIVERGING = [name for name, each in METRICS.items() if each.if_unstable == "infinite"]
+# The fields of an undecided result that are NaN.
+UNKNOWN: dict[str, Any] = dict.fromkeys(_DIVERGING, math.nan) | {
+    f"{name}_ci": (math.nan, math.nan) for name in _DIVERGING if METRICS[name].has_interval
+}
+
+
+def measured_fields(measured: Measurement, stable: bool | None) -> dict[str, Any]:
+    """The fields of a `Result` that come from the runs."""
+    values: dict[str, Any] = {
+        "stable": stable,
+        "slots": measured.slots,
+        "runs": measured.runs,
+        "warmup": measured.warmup,
+        "deadline": measured.deadline,
+    }
+    for name, each in METRICS.items():
+        if not stable and each.if_unstable != "measured":
+            continue
+        if each.has_interval:
+            values[name], values[f"{name}_ci"] = each.formula(measured) or (None, None)
+        else:
+            values[name] = each.formula(measured)
+    if stable:
+        for name, totals in (("backlog", measured.total("backlog")), ("cost", measured.cost)):
+            values[f"run_{name}s"] = tuple((totals / measured.channel_slots).tolist())
+    return values | UNKNOWN if stable is None else values
+
+
+def _upgraded(values: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a result that an earlier version stored, with today's meanings."""
+    values = dict(values)
+    for name in ("cost", "cost_ci", "run_costs"):  # before there were drops, it was the backlog
+        if (older := name.replace("cost", "backlog")) in values:
+            values.setdefault(name, values[older])
+    values.setdefault("tuned_on_scenario", bool(values.get("tuned")))
+    could_drop = {"lifetime", "max_attempts"} & set(values["scenario"])
+    if "loss" not in values and could_drop and (success := values.get("success")) is not None:
+        low, high = values["success_ci"]
+        values |= {"loss": 1 - success, "loss_ci": (1 - high, 1 - low)}
+        # These two counted only the delivered messages.
+        if values.get("deadline") is not None:
+            values["deadline_miss"] = 1 - success * (1 - (values["deadline_miss"] or 0.0))
+        if values["replicas_per_message"] is not None:
+            values["replicas_per_message"] *= success
+    return values

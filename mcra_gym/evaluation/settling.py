@@ -6,41 +6,60 @@ from mcra_gym.scenario import Scenario, capacity
 
 SHORTEST_WARMUP = 200
 
+_NO_HEADROOM = 1e-12  # zero, but for rounding
+_ASSUMED_HEADROOM = 0.25  # where the true one is not known
+
 
 def settling_time(scenario: Scenario) -> int:
-    """Slots after which the start is forgotten: twenty relaxation times of the queue, and more."""
+    """The slots after which the start is forgotten.
+
+    These are twenty relaxation times of the queue, the time to serve the initial backlog, and
+    allowances for slow feedback and for whatever changes slowly in the system.
+    """
     if scenario.overloaded:
         return SHORTEST_WARMUP
     service = scenario.service_load * scenario.channels
-    # Drops drain a queue at any load.
-    drift = service * (max(scenario.headroom, 0.25) if scenario.can_drop else scenario.headroom)
-    slow = _channel_memory(scenario) + _regime_memory(scenario) + scenario.traffic_memory
-    if _is_overloaded_at_times(scenario):  # then a crowd outlasts the spell that gathered it
-        slow = max(slow, 2 * _slow_variance(scenario) / drift**2)
-    slow += (scenario.longest_sleep - 1) * 4
+    drift = service * _headroom(scenario)  # devices per slot by which a long queue shrinks
+    memory = _channel_memory(scenario) + _regime_memory(scenario) + scenario.traffic_memory
+    if _is_overloaded_at_times(scenario):  # then a backlog outlasts the overload that built it
+        memory = max(memory, 2 * _slow_variance(scenario) / drift**2)
+    memory += (scenario.longest_sleep - 1) * 4
     feedback = scenario.feedback_delay + scenario.feedback_interval - 1
     queue = 20 * 2 * (2 * service) / drift**2 + 2 * scenario.initial_backlog[1] / drift
-    return math.ceil(SHORTEST_WARMUP + queue + 5 * slow + 100 * feedback)
+    return math.ceil(SHORTEST_WARMUP + queue + 5 * memory + 100 * feedback)
 
 
-def wander(scenario: Scenario, slots: float) -> float:
-    """The standard deviation, over `slots`, of a crowd that is served as fast as it arrives."""
+def backlog_spread(scenario: Scenario, slots: float) -> float:
+    """The standard deviation of a backlog's change over `slots`, in a queue at capacity."""
     arrivals = scenario.mean_load * scenario.channels / (1 - scenario.feedback_loss)
     return math.sqrt((2 * arrivals + _slow_variance(scenario)) * slots)
 
 
+def _headroom(scenario: Scenario) -> float:
+    """The share of capacity that is taken to be free, in a system not known to be overloaded.
+
+    Drops drain a queue at any load. And a system with no headroom that does not count as
+    overloaded has a keyword that the capacity formula does not cover, and may well be stable.
+    """
+    if scenario.can_drop or scenario.headroom < _NO_HEADROOM:
+        return max(scenario.headroom, _ASSUMED_HEADROOM)
+    return scenario.headroom
+
+
 def _channel_memory(scenario: Scenario) -> float:
+    """The slots that a wandering number of channels takes to forget where it was."""
     low, high = scenario.channel_range or (0, 0)
     moves = scenario.channel_change_prob
     return 0.2 * (high - low) ** 2 / moves if moves > 0 else 0.0
 
 
 def _regime_memory(scenario: Scenario) -> float:
+    """The slots for which a redrawn load or γ lasts."""
     return scenario.redraw_slots if scenario.utilization_range or scenario.error_prob_range else 0.0
 
 
 def _slow_variance(scenario: Scenario) -> float:
-    """What bursts and the changes of M, load and γ add, per slot, to the variance of a crowd."""
+    """What bursts and the changes of M, load and γ add, per slot, to the backlog's variance."""
 
     def variance(pair: tuple[float, float] | None, extra: float = 0) -> float:
         return (pair[1] - pair[0] + extra) ** 2 / 12 if pair else 0.0

@@ -8,15 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Controller
-from mcra_gym.evaluation.result import UndecidedWarning
+from mcra_gym.evaluation.measurement import Measurement
+from mcra_gym.evaluation.result import UndecidedWarning, measured_fields
 from mcra_gym.evaluation.run import Request, Run
-from mcra_gym.evaluation.settling import settling_time, wander
+from mcra_gym.evaluation.settling import backlog_spread, settling_time
 from mcra_gym.support.checks import InputError
 
 MAX_WARMUP = 5_000_000
 _RUN_COUNTS = (1000, 500, 250, 200, 100, 50, 40)
 _ERRORS = 5  # standard errors that count as certain
-_SHORTEST_WATCH = 1000
+_SHORTEST_FOLLOW_UP = 1000  # slots for which growing runs are played on
 
 Lanes = NDArray[np.bool_]
 
@@ -34,24 +35,21 @@ def measure_steady_state(controller: Controller, request: Request) -> dict[str, 
     length = math.ceil(request.slots / lanes)
     run = Run(controller, request, lanes)
 
-    for stretch in (warmup, 4 * warmup, 16 * warmup) if request.warmup is None else (warmup,):
-        # A warm-up that the caller chose is taken as it is: only the later half must be calm.
-        calm_from = stretch // 2 if request.warmup is None else (stretch + length) // 2
-        growth = _measure(run, stretch, length, calm_from)
-        arrivals = {"arrivals": int(run.total("arrivals").sum())}
-        stable, unstable, undecided = (
-            run.summary(verdict, length, scenario.mean_load) | arrivals
-            for verdict in (True, False, None)
-        )
+    for settle_slots in (warmup, 4 * warmup, 16 * warmup) if request.warmup is None else (warmup,):
+        # A warm-up that the caller chose is not repeated, and only the later half of the
+        # slots must show no growth.
+        settled_from = settle_slots // 2 if request.warmup is None else (settle_slots + length) // 2
+        growth = _measure(run, settle_slots, length, settled_from)
+        measured = Measurement(run, length)
         if scenario.overloaded or _is_jammed_for_good(run):
-            return unstable
+            return _fields(measured, stable=False)
         has_trend = abs(growth.mean()) > _ERRORS * growth.std(ddof=1) / math.sqrt(lanes)
-        suspects = _suspects(run, growth, stretch + length - calm_from)
-        fate = _watch(run, suspects) if suspects.any() else "returns"
+        growing = _growing_runs(run, growth, settle_slots + length - settled_from)
+        fate = _follow_up(run, growing) if growing.any() else "returns"
         if fate == "diverges":
-            return unstable
+            return _fields(measured, stable=False)
         if fate == "returns" and not has_trend:
-            return stable
+            return _fields(measured, stable=True)
 
     needed = max(4 * run.slot, settling)
     warnings.warn(
@@ -60,15 +58,22 @@ def measure_steady_state(controller: Controller, request: Request) -> dict[str, 
         UndecidedWarning,
         stacklevel=3,
     )
-    return undecided | {"warmup_to_try": needed}
+    return _fields(measured, stable=None) | {"warmup_to_try": needed}
 
 
-def _measure(run: Run, warmup: int, length: int, calm_from: int) -> NDArray[np.int64]:
-    """Play both parts, and return each run's growth since their slot `calm_from`."""
+def _fields(measured: Measurement, stable: bool | None) -> dict[str, Any]:
+    return measured_fields(measured, stable) | {"arrivals": int(measured.total("arrivals").sum())}
+
+
+def _measure(run: Run, warmup: int, length: int, settled_from: int) -> NDArray[np.int64]:
+    """Play the warm-up and the measured slots.
+
+    Returns how much each run's backlog grew after the first `settled_from` of these slots.
+    """
     start, earlier = run.slot, run.hidden["backlog"].copy()
-    for stop in sorted({calm_from, warmup, warmup + length}):
+    for stop in sorted({settled_from, warmup, warmup + length}):
         _play(run, start + stop - run.slot)
-        if stop == calm_from:
+        if stop == settled_from:
             earlier = run.hidden["backlog"].copy()
         if stop == warmup:
             run.begin_measuring()
@@ -79,44 +84,53 @@ def _measure(run: Run, warmup: int, length: int, calm_from: int) -> NDArray[np.i
 def _play(run: Run, slots: int) -> None:
     stop = run.slot + slots
     while run.slot < stop and not _is_jammed_for_good(run):
-        run.play(min(stop - run.slot, _SHORTEST_WATCH // 10))
+        run.play(min(stop - run.slot, _SHORTEST_FOLLOW_UP // 10))
 
 
 def _is_jammed_for_good(run: Run) -> bool:
-    """A jam of followed devices costs more with every slot, so a hopeless one ends the run."""
+    """Whether a run has long delivered nothing, on crowded channels that no drop will clear.
+
+    Where devices are simulated one by one, each slot of a jam takes longer than the last. So such
+    a run is not played to its end.
+    """
     scenario, hidden = run.request.scenario, run.hidden
     if not scenario.follows_devices or scenario.can_drop:
         return False
     silence = run.slot - hidden["last_delivery"]
-    patience = _SHORTEST_WATCH // 2 + 10 * (scenario.feedback_delay + scenario.feedback_interval)
+    patience = _SHORTEST_FOLLOW_UP // 2 + 10 * (
+        scenario.feedback_delay + scenario.feedback_interval
+    )
     return bool(
         ((silence > patience) & (hidden["replicas_sent"] > 30 * scenario.max_channels)).any()
     )
 
 
-def _suspects(run: Run, growth: NDArray[np.int64], slots: int) -> Lanes:
-    """All runs, or single ones, that grew by more than a queue at its very capacity would."""
+def _growing_runs(run: Run, growth: NDArray[np.int64], slots: int) -> Lanes:
+    """The runs whose backlog grew by more than chance explains, even in a queue at capacity.
+
+    These are all of them if their mean did.
+    """
     scenario = run.request.scenario
-    if growth.mean() > wander(scenario, slots) + scenario.channels:
+    if growth.mean() > backlog_spread(scenario, slots) + scenario.channels:
         return np.ones(len(growth), bool)
-    return growth > 4.25 * wander(scenario, slots) + 5 * scenario.channels + 20
+    return growth > 4.25 * backlog_spread(scenario, slots) + 5 * scenario.channels + 20
 
 
-def _watch(run: Run, suspects: Lanes) -> Literal["returns", "diverges", "unclear"]:
+def _follow_up(run: Run, growing: Lanes) -> Literal["returns", "diverges", "unclear"]:
     """Play on. Only a backlog that grows beyond chance, and without slowing, has diverged."""
-    slots = max(run.slot, _SHORTEST_WATCH)
-    backlogs, stayed = [run.hidden["backlog"].copy()], suspects.copy()
+    slots = max(run.slot, _SHORTEST_FOLLOW_UP)
+    backlogs, stayed_high = [run.hidden["backlog"].copy()], growing.copy()
     for _ in range(2):
         for _ in range(10):
             _play(run, slots // 10)
-            stayed &= run.hidden["backlog"] > backlogs[0] / 4
-        if not stayed.any():
+            stayed_high &= run.hidden["backlog"] > backlogs[0] / 4
+        if not stayed_high.any():
             return "returns"
         backlogs.append(run.hidden["backlog"].copy())
     if _is_jammed_for_good(run):
         return "diverges"
-    earlier, later = np.diff(backlogs, axis=0)[:, stayed].mean(axis=1)
-    spread = wander(run.request.scenario, slots)
-    noise = spread / math.sqrt(stayed.sum())
+    earlier, later = np.diff(backlogs, axis=0)[:, stayed_high].mean(axis=1)
+    spread = backlog_spread(run.request.scenario, slots)
+    noise = spread / math.sqrt(stayed_high.sum())
     is_growing = later > spread + _ERRORS * noise
     return "diverges" if is_growing and later > 0.97 * earlier - 3 * noise else "unclear"

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Controller
-from mcra_gym.control.loading import controller_label, is_oracle, load_controller
+from mcra_gym.control.loading import controller_label, is_oracle, load_controller, sees_scenario
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.reports.series import QUANTITIES, Recording, Series
 from mcra_gym.scenario import Scenario, make_scenario
-from mcra_gym.scenario.options import KEYWORDS, warn_of_reward_keywords
+from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.waiting import waiting
@@ -31,12 +31,12 @@ def record(
     warmup: int = 0,
     **keywords: Any,
 ) -> Any:
-    """Backlog, counts, p and K by slot and run, and the delays of the devices delivered.
+    """Backlog, counts, p and K by slot and run, and the delays of the delivered messages.
 
     Args:
         controller: what `load_controller` takes, a list of those, or a mapping from labels.
         scenario: a name, a `Scenario` or a dict of keywords; by default the paper's system.
-        slots: of each run: by default 1,000, or until traffic that ends is delivered.
+        slots: of each run: by default 1,000, or until traffic that ends has drained.
         runs: the number of independent runs.
         seed: run r meets the arrivals of run r of `evaluate` with the same seed.
         warmup: the slots that each run first plays unrecorded.
@@ -58,37 +58,38 @@ def record(
     loaded = {label: load_controller(source) for label, source in sources.items()}
     if len(set(map(id, loaded.values()))) < len(loaded):
         raise InputError("a controller object keeps state, so it can be listed only once")
-    warn_of_reward_keywords(keywords)
     system.warn_if_overloaded()
 
     with waiting("recording"):
-        tapes = {label: Tape(each, request, runs, warmup) for label, each in loaded.items()}
+        recorders = {label: Recorder(each, request, runs, warmup) for label, each in loaded.items()}
         for slot in range(most):
-            if slot >= fewest and not any(tape.has_backlog for tape in tapes.values()):
+            if slot >= fewest and not any(recorder.has_backlog for recorder in recorders.values()):
                 break
-            for tape in tapes.values():
-                tape.play_slot()
-    left = [label for label, tape in tapes.items() if tape.has_backlog]
+            for recorder in recorders.values():
+                recorder.play_slot()
+    left = [label for label, recorder in recorders.items() if recorder.has_backlog]
     if left and slots is None and system.schedule:
         checks.warn(f"devices still wait under {', '.join(left)} after {most:,} slots: set slots")
-    recording = Recording({label: tape.series(label) for label, tape in tapes.items()})
+    recording = Recording({label: recorder.series(label) for label, recorder in recorders.items()})
     return recording if _is_several(controller) else recording[controller_label(controller)]
 
 
-class Tape:
+class Recorder:
     """One controller's runs, and what has been read from them."""
 
     def __init__(self, controller: Controller, request: Request, runs: int, warmup: int) -> None:
+        self._tuned_on_scenario = sees_scenario(controller)
         self.run = Run(controller, request, runs)
         self.run.play(warmup)
         self.run.begin_measuring()
         self._columns: dict[str, NDArray[Any]] = {}
+        # Pairs of a column and the simulator's array that fills it, before or after each slot.
         self._before: list[tuple[NDArray[Any], NDArray[Any]]] = []
         self._after: list[tuple[NDArray[Any], NDArray[Any]]] = []
         for name, quantity in QUANTITIES.items():
             source = getattr(self.run.simulator.state, quantity.record)[quantity.field]
             self._columns[name] = np.empty((request.slots, runs), source.dtype)
-            (self._before if quantity.is_ahead else self._after).append(
+            (self._before if quantity.is_read_before else self._after).append(
                 (self._columns[name], source)
             )
 
@@ -107,15 +108,19 @@ class Tape:
     def series(self, label: str) -> Series:
         run = self.run
         assert run.delays is not None
-        if (delay_counts := run.delays.histogram) is None:
+        if (delays := run.delays.counts()) is None:
             checks.warn(f"no delays for {label}: too many devices waited, so record fewer runs")
+        dropped = run.total("dropped").sum()
+        messages = run.total("delivered").sum() + dropped
         return Series(
             controller=label,
             oracle=is_oracle(run.controller),
+            tuned_on_scenario=self._tuned_on_scenario,
             scenario=run.request.scenario.describe(),
             seed=run.request.seed,
             slot=np.arange(run.warmup, run.slot),
-            delay_counts=delay_counts,
+            delay_counts=None if delays is None else delays.histogram,
+            loss=float(dropped / messages) if run.request.scenario.can_drop and messages else None,
             **{name: column[: run.slot - run.warmup] for name, column in self._columns.items()},
         )
 

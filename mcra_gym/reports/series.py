@@ -26,12 +26,12 @@ class Quantity(NamedTuple):
     label: str
     record: str  # of the simulator's state
     field: str
-    is_ahead: bool = False  # the field is of the coming slot, so it is read before that
+    is_read_before: bool = False  # the field describes the coming slot, not the last one
 
 
 QUANTITIES = {
     "backlog": Quantity("backlog (devices)", "hidden", "backlog"),
-    "arrivals": Quantity("arrivals", "hidden", "arrivals", is_ahead=True),
+    "arrivals": Quantity("arrivals", "hidden", "arrivals", is_read_before=True),
     "delivered": Quantity("deliveries", "hidden", "delivered"),
     "dropped": Quantity("drops", "hidden", "dropped"),
     "idle": Quantity("idle channels", "seen", "idle"),
@@ -40,7 +40,7 @@ QUANTITIES = {
     "heard": Quantity("devices heard", "seen", "delivered"),
     "p": Quantity("probability p", "seen", "p"),
     "replicas": Quantity("replicas K", "seen", "replicas"),
-    "channels": Quantity("channels M", "seen", "channels", is_ahead=True),
+    "channels": Quantity("channels M", "seen", "channels", is_read_before=True),
 }
 USUAL_QUANTITIES = ("backlog", "p", "replicas")
 
@@ -48,7 +48,7 @@ USUAL_QUANTITIES = ("backlog", "p", "replicas")
 class Recorded:
     """The figures and tables of one series, or of several."""
 
-    def _members(self) -> list["Series"]:
+    def _all_series(self) -> list["Series"]:
         raise NotImplementedError
 
     def plot(
@@ -67,19 +67,19 @@ class Recorded:
         from mcra_gym.reports.series_figures import over_time
 
         labels = {name: QUANTITIES[name].label for name in check_quantities(quantities)}
-        return over_time(self._members(), labels, band, window, width)
+        return over_time(self._all_series(), labels, band, window, width)
 
     def plot_delays(self, *, width: float = 3.5) -> "Figure":
-        """The share of the delivered devices whose delay exceeds each number of slots."""
+        """The share of messages that miss each deadline. A dropped message misses them all."""
         from mcra_gym.reports.series_figures import delay_tails
 
-        return delay_tails(self._members(), width)
+        return delay_tails(self._all_series(), width)
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each controller, run and slot."""
         pandas = checks.optional_module("pandas", "tables")
         frames = [
-            pandas.DataFrame({"controller": s.controller} | s.columns()) for s in self._members()
+            pandas.DataFrame({"controller": s.controller} | s.columns()) for s in self._all_series()
         ]
         return pandas.concat(frames, ignore_index=True)
 
@@ -92,15 +92,22 @@ class Recorded:
         ):
             writer = csv.writer(file)
             writer.writerow(["controller", "run", "slot", *QUANTITIES])
-            for series in self._members():
+            for series in self._all_series():
                 label = itertools.repeat(inert(series.controller))
                 writer.writerows(zip(label, *series.columns().values(), strict=False))
 
     def table(self) -> Table:
-        first = self._members()[0]
+        first = self._all_series()[0]
         title = f"Devices in a run, as means over {first.runs:,} runs of {len(first.slot):,} slots"
         header = ["controller", "backlog", "peak", "left waiting", "delivered", "dropped", "delay"]
-        return Table(title, header, [_summary(series) for series in self._members()])
+        rows = [_summary(series) for series in self._all_series()]
+        losses = [series.loss for series in self._all_series()]
+        if any(loss is not None for loss in losses):
+            header.append("loss")
+            for row, loss in zip(rows, losses, strict=True):
+                row.append("" if loss is None else f"{loss:.3g}")
+            title += ". The delay is that of the delivered"
+        return Table(title, header, rows)
 
     def _repr_markdown_(self) -> str:
         return self.table().markdown()
@@ -112,10 +119,12 @@ class Series(Recorded):
 
     controller: str
     oracle: bool
+    tuned_on_scenario: bool = False  # whether it was handed the whole scenario, hidden parts too
     scenario: dict[str, Any]
     seed: int
     slot: Counts  # the number of each recorded slot
     delay_counts: Counts | None  # entry d: devices of all runs delivered with a delay of d slots
+    loss: float | None = None  # the share of messages dropped; None where nothing can be
     backlog: Counts  # devices on all channels together, after the slot
     arrivals: Counts
     delivered: Counts  # for the first time
@@ -138,8 +147,13 @@ class Series(Recorded):
         arrays = {"run": run, "slot": slot} | {name: getattr(self, name) for name in QUANTITIES}
         return {name: array.T.ravel() for name, array in arrays.items()}
 
-    def _members(self) -> list["Series"]:
+    def _all_series(self) -> list["Series"]:
         return [self]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "loss" not in state and (dropped := self.dropped.sum()):  # from an earlier version
+            vars(self)["loss"] = float(dropped / (dropped + self.delivered.sum()))
 
     def __repr__(self) -> str:
         return f"<Series of {self.controller}: {len(self.slot):,} slots, {self.runs:,} runs>"
@@ -160,7 +174,7 @@ class Recording(Recorded, Mapping[str, Series]):
     def __len__(self) -> int:
         return len(self._series)
 
-    def _members(self) -> list[Series]:
+    def _all_series(self) -> list[Series]:
         return list(self.values())
 
     def __repr__(self) -> str:
@@ -187,4 +201,5 @@ def _summary(series: Series) -> list[str]:
     if counts is not None and counts.any():
         delay = f"{np.average(np.arange(len(counts)), weights=counts):,.2f}"
     name = series.controller + " (oracle)" * series.oracle
+    name += " (tuned on the scenario)" * series.tuned_on_scenario
     return [name, *(f"{values.mean():,.2f}" for values in devices), delay]

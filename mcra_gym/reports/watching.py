@@ -13,7 +13,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from mcra_gym.control.loading import controller_label, is_oracle, load_controller
+from mcra_gym.control.loading import controller_label, is_oracle, load_controller, sees_scenario
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.rendering import picture, text
 from mcra_gym.rendering.gif import save_gif
@@ -21,7 +21,7 @@ from mcra_gym.rendering.layout import LOOKS, Scale, fitting_scale
 from mcra_gym.rendering.slots import FRAMES_PER_SECOND, RECENT_SLOTS
 from mcra_gym.rendering.viewer import Viewer
 from mcra_gym.scenario import Scenario, make_scenario
-from mcra_gym.scenario.options import KEYWORDS, warn_of_reward_keywords
+from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.terminal import any_encoding
@@ -71,7 +71,6 @@ def watch(
     path = None if gif is None else _gif_path(gif)
     with waiting("preparing the controllers"):
         race = Race(sources, request)
-    warn_of_reward_keywords(scenario_keywords)
     request.scenario.warn_if_overloaded()
     if path:
         storage.make_folder(path.parent)
@@ -85,8 +84,10 @@ class Entrant:
     """One controller, with its own copy of the channel."""
 
     def __init__(self, source: Any, request: Request) -> None:
-        self.run = Run(load_controller(source), request, lanes=1, record_outcomes=True)
+        controller = load_controller(source)
+        self.run = Run(controller, request, lanes=1, record_outcomes=True)
         self.title = controller_label(source) + " (oracle)" * is_oracle(self.run.controller)
+        self.title += " (tuned on the scenario)" * sees_scenario(controller)
         self._viewer = Viewer("ansi", self.run.simulator)
         self.recent = self._viewer.recent[0]
 
@@ -96,7 +97,11 @@ class Entrant:
 
     @property
     def score(self) -> str:
-        return f"mean backlog {self.run.total('backlog')[0] / self.run.slot:,.2f}"
+        """In devices. Where drops or replicas have a price, the backlog alone would mislead."""
+        run, scenario = self.run, self.run.request.scenario
+        name = "cost" if scenario.can_drop or scenario.energy_price else "backlog"
+        score = f"mean {name} {run.total_cost()[0] / run.slot:,.2f}"
+        return score + f", {run.total('dropped')[0]:,.0f} dropped" * scenario.can_drop
 
 
 class Race:
@@ -109,7 +114,7 @@ class Race:
         self.slots, self.max_channels = request.slots, request.scenario.max_channels
 
     def play(self) -> Iterator[None]:
-        """Pause after each slot."""
+        """Play a slot under every controller, and yield so that the caller can draw it."""
         for _ in range(self.slots):
             for entrant in self.entrants:
                 entrant.play_slot()

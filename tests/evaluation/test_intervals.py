@@ -7,7 +7,7 @@ from agreement import ERRORS, assert_mean, assert_positive_mean
 from scipy import stats
 
 from mcra_gym import Result, evaluate, theory
-from mcra_gym.evaluation.intervals import mean_interval, positive_interval
+from mcra_gym.evaluation.intervals import Term, cost_interval, mean_interval
 
 POINTS = [("HK", 0.3, 200), ("H1", 0.9, 100)]  # controller, utilization, seeds
 
@@ -70,6 +70,6 @@ def test_the_mean_interval_is_students() -> None:
 
 
 def test_a_backlogs_interval_is_never_negative_or_empty() -> None:
-    mean, (low, high) = positive_interval([0, 0, 0, 1], 0.25)
-    assert 0 < low < mean == 0.25 < high
-    assert positive_interval([0, 0, 0], 0.01) == (0, (0, pytest.approx(0.0369, abs=1e-4)))
+    low, high = cost_interval([Term(np.array([0.0, 0, 0, 1]), 1, 1)])
+    assert 0 < low < 0.25 < high
+    assert cost_interval([Term(np.zeros(100), 1, 1)]) == (0, pytest.approx(0.0369, abs=1e-4))
