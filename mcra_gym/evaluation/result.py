@@ -178,7 +178,7 @@ def measured_fields(measured: Measurement, stable: bool | None) -> dict[str, Any
 
 
 def _upgraded(values: dict[str, Any]) -> dict[str, Any]:
-    """The fields of a result that an earlier version stored, with today's meanings."""
+    """The fields of a stored result, and those that the version which stored it did not have."""
     values = dict(values)
     for name in ("cost", "cost_ci", "run_costs"):  # before there were drops, it was the backlog
         if (older := name.replace("cost", "backlog")) in values:
@@ -188,9 +188,4 @@ def _upgraded(values: dict[str, Any]) -> dict[str, Any]:
     if "loss" not in values and could_drop and (success := values.get("success")) is not None:
         low, high = values["success_ci"]
         values |= {"loss": 1 - success, "loss_ci": (1 - high, 1 - low)}
-        # These two counted only the delivered messages.
-        if values.get("deadline") is not None:
-            values["deadline_miss"] = 1 - success * (1 - (values["deadline_miss"] or 0.0))
-        if values["replicas_per_message"] is not None:
-            values["replicas_per_message"] *= success
     return values
