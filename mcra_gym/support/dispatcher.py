@@ -25,7 +25,6 @@ from numba.core.sigutils import normalize_signature
 from numba.core.types import Dispatcher, IntegerLiteral
 
 from mcra_gym.support import cache_folder
-from mcra_gym.support.checks import warn
 from mcra_gym.support.code_digest import Reach, code_digest, is_library, values_read
 from mcra_gym.support.numba_pipeline import callee_compiler, kernel_compiler, pipeline_code
 from mcra_gym.support.waiting import waiting
@@ -160,19 +159,11 @@ def jit_enabled() -> Iterator[None]:
     do not add up, and `math` raises where compiled code goes on with an infinity.
     """
     with global_compiler_lock:
-        was_disabled = numba.config.DISABLE_JIT
-        if was_disabled:
-            _warn_of_compiling()
-        numba.config.DISABLE_JIT = 0
+        was_disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
         try:
             yield
         finally:
             numba.config.DISABLE_JIT = was_disabled
-
-
-@cache
-def _warn_of_compiling() -> None:
-    warn("NUMBA_DISABLE_JIT applies to your own functions; mcra-gym's kernels only run compiled")
 
 
 @cache

@@ -36,6 +36,9 @@ except (ImportError, AttributeError, KeyError, TypeError) as error:
         RuntimeWarning,
     )
 
+if numba.config.DISABLE_JIT:  # `dispatcher.jit_enabled` says why
+    warn("NUMBA_DISABLE_JIT applies to your own functions; mcra-gym's kernels only run compiled")
+
 
 def record_type(**fields: str | np.dtype[np.void]) -> np.dtype[np.void]:
     return np.dtype(list(fields.items()), align=True)

@@ -9,6 +9,7 @@ import pkgutil
 import subprocess
 import sys
 import types
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numba
@@ -202,6 +203,17 @@ def test_an_interrupted_write_leaves_nothing(load, folder, monkeypatch):
             load().other(4)
     assert not list(folder.iterdir())
     assert run(load().other, 4) == (8, False)
+
+
+def test_simultaneous_writers_never_mix_their_files():
+    def write_and_read(writer):
+        key = "ab"[writer % 2]
+        cache_folder.write(key, key.encode() + bytes([writer]) * 100_000)
+        content = cache_folder.read(key)
+        return content[:1].decode() == key and content[1:] == content[1:2] * 100_000
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(write_and_read, range(24)))
 
 
 def test_a_full_disk_runs_uncached(load, folder, monkeypatch):
