@@ -77,6 +77,13 @@ def _check_drain(scenario: Scenario, backlog: float, capacity: float) -> None:
         )
 
 
+def _finish_repeats(run: Run, most_slots: float) -> None:
+    """Devices that missed their acknowledgement are no backlog, but their replicas count."""
+    stop = run.slot + most_slots
+    while run.hidden["repeaters"].any() and run.slot < stop:
+        run.play(_CHECK_EVERY)
+
+
 def _drain(run: Run, capacity: float) -> bool | None:
     """True once all passes are empty, False if they are stuck, and None if they are too slow."""
     scenario, backlog = run.request.scenario, run.hidden["backlog"]
@@ -91,6 +98,7 @@ def _drain(run: Run, capacity: float) -> bool | None:
         while backlog.any() and run.slot < stop:
             run.play(_CHECK_EVERY)
         if not backlog.any():
+            _finish_repeats(run, patience)
             return True
         # A pass that delivered nothing is not stuck if p is falling, which may end a jam, or if p
         # is so small that few devices have tried.

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
+from mcra_gym.evaluation.intervals import rate_interval
 from mcra_gym.support import checks, plotting
 from mcra_gym.support.checks import InputError
 
@@ -35,7 +36,10 @@ def over_time(
             marked = _marked(np.arange(len(x)), place / len(members))
             panel.plot(x, runs.mean(axis=1), markevery=marked, **style)
             if has_band:
-                low, high = np.clip(_band(runs, band), 0, 1 if name == "p" else None)
+                if name == "dropped" and band == "interval" and series.loss is not None:
+                    low, high = _rare_band(series.dropped, window)
+                else:
+                    low, high = np.clip(_band(runs, band), 0, 1 if name == "p" else None)
                 panel.fill_between(x, low, high, color=style["color"], **plotting.BAND)
         panel.set_ylabel(label)
     panels[-1].set_xlabel("slot" + f" (means over {window:,} slots)" * (window > 1))
@@ -50,28 +54,35 @@ def delay_tails(members: Sequence[Any], width: float) -> Figure:
     if lost := [series.controller for series in members if series.delay_counts is None]:
         raise InputError(f"{lost[0]} has no delays, as too many devices waited: record fewer runs")
     figure, (panel,) = plotting.new_panels(width, 1)
-    longest = max(len(series.delay_counts) for series in members)
+    longest = max(2, *(len(series.delay_counts) for series in members))
     is_log = longest > 50
     for place, (series, style) in enumerate(_styled(members)):
-        delivered = int(series.delay_counts.sum())
-        missing = {"still waiting": series.backlog[-1].sum(), "dropped": series.dropped.sum()}
-        # They are not in the curve, which would flatter a jam.
-        for fate, count in missing.items():
-            if count > 0.01 * (devices := delivered + sum(missing.values())):
-                style["label"] += f", {count / devices:.0%} {fate}"
-        later = 1 - np.cumsum(series.delay_counts)[int(is_log) :] / max(delivered, 1)
-        delays = np.arange(len(later)) + int(is_log)
+        messages, waiting = _messages(series), series.backlog[-1].sum()
+        # Those that still wait are not in the curve, which would otherwise flatter a jam.
+        if waiting > 0.01 * (messages + waiting):
+            style["label"] += f", {waiting / (messages + waiting):.0%} still waiting"
+        counts = series.delay_counts
+        if series.loss:  # the curve levels off at the loss
+            style["label"] += f", loss {series.loss:.2g}"
+            counts = np.pad(counts, (0, longest + 1 - len(counts)))
+        missed = (messages - np.cumsum(counts)[int(is_log) :]) / max(messages, 1)
+        delays = np.arange(len(missed)) + int(is_log)
         marked = _marked((np.log(delays) if is_log else delays)[:-1], place / len(members))
-        panel.plot(delays, later, drawstyle="steps-post", markevery=marked, **style)
-    fewest = 1 / max(10, *(series.delay_counts.sum() for series in members))
+        panel.plot(delays, missed, drawstyle="steps-post", markevery=marked, **style)
+    fewest = 1 / max(10, *map(_messages, members))
     panel.set_ylim(fewest / 2, 1.5)
-    panel.set(yscale="log", xlabel="delay (slots)", ylabel="share delivered later")
+    panel.set(yscale="log", xlabel="deadline (slots)", ylabel="share late or dropped")
     if is_log:
         panel.set_xscale("log")
     else:
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     plotting.shared_legend(figure)
     return figure
+
+
+def _messages(series: Any) -> int:
+    """Those whose fate is known: the delivered and the dropped."""
+    return int(series.delay_counts.sum() + series.dropped.sum())
 
 
 def _styled(members: Sequence[Any]) -> list[tuple[Any, dict[str, Any]]]:
@@ -88,9 +99,19 @@ def _marked(places: NDArray[Any], shift: float) -> list[int]:
 
 
 def _windowed(values: NDArray[Any], window: int) -> NDArray[np.float64]:
+    """The means over each `window` slots. The last window may be shorter."""
     starts = np.arange(0, len(values), window)
     sizes = np.diff(starts, append=len(values))[:, None]
     return np.asarray(np.add.reduceat(values, starts, dtype=float) / sizes)
+
+
+def _rare_band(counts: NDArray[Any], window: int) -> NDArray[np.float64]:
+    """The interval of the mean count in each window, which holds also where few runs saw one."""
+    starts, runs = np.arange(0, len(counts), window), counts.shape[1]
+    totals = np.add.reduceat(counts, starts, dtype=float)
+    distinct, places = np.unique(totals, axis=0, return_inverse=True)  # most windows are empty
+    ends = np.array([rate_interval(each, np.ones(runs))[1] for each in distinct])
+    return np.asarray(ends[places.ravel()].T / np.diff(starts, append=len(counts)))
 
 
 def _band(runs: NDArray[np.float64], band: str) -> NDArray[np.float64]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from mcra_gym.control.loading import load_controller
 from mcra_gym.evaluation import evaluate
@@ -19,6 +20,7 @@ from mcra_gym.support.waiting import waiting
 # Does some work, and returns the number of steps or slots that it was.
 Workload = Callable[[], int]
 
+# The constant actions that are played, in each action mode.
 _LITERAL = (1.0, 2.0)
 _NORMALIZED, _RELATIVE = (0.5, 0.3), (0.5, -0.05)  # the same (p, K) at ten channels
 _BARRING = (-0.075, 0.0)  # p = 0.5 and K = 1
@@ -29,7 +31,13 @@ _SLOTS_OF |= dict.fromkeys(["Fixed", "ACB", "Bayes", "Planner", "PPO", "Learned"
 
 def speed_tables(rounds: int = 15) -> Iterator[Table]:
     """Yield each table as it is measured."""
-    for measure in (_against_cartpole, _controllers, _crowds, _procedure, lambda _: _memory()):
+    for measure in (
+        _against_cartpole,
+        _controllers,
+        _large_backlogs,
+        _procedure,
+        lambda _: _memory(),
+    ):
         with waiting("measuring speed"):
             table = measure(rounds)
         yield table
@@ -53,29 +61,29 @@ def _against_cartpole(rounds: int) -> Table:
         whole_burst = _vector("MCRA-LTE-v0", _BARRING, 16, steps=4001, max_episode_steps=4000)
         yield "MCRA-LTE-v0, 16 lanes", whole_burst, _vector("CartPole-v1", 0, 16)
 
-    rows = [[name, *_race(ours, peer, rounds)] for name, ours, peer in cases()]
+    rows = [[name, *_rates(ours, peer, rounds)] for name, ours, peer in cases()]
     header = ["case", "steps/s", "CartPole's", "ratio"]
     return Table("Environments on one core", header, rows)
 
 
 def _controllers(rounds: int) -> Table:
     peer, rounds = _vector("CartPole-v1", 0, 1024), min(rounds, 5)
-    rows = [[name, *_race(_evaluation(name), peer, rounds)] for name in _SLOTS_OF]
+    rows = [[name, *_rates(_evaluation(name), peer, rounds)] for name in _SLOTS_OF]
     rows += [
-        ["HK-coded, in coded", *_race(_evaluation("HK-coded", scenario="coded"), peer, rounds)]
+        ["HK-coded, in coded", *_rates(_evaluation("HK-coded", scenario="coded"), peer, rounds)]
     ]
     header = ["controller", "slots/s", "CartPole's", "ratio"]
     return Table("evaluate, against CartPole at 1,024 lanes", header, rows)
 
 
-def _crowds(rounds: int) -> Table:
+def _large_backlogs(rounds: int) -> Table:
     rows = []
     for channels in (10, 1024):
         system: dict[str, Any] = {"channels": channels, "load": 0, "max_episode_steps": 20}
         million, thousand = (
             _vector("MCRA-v0", _LITERAL, 64, initial_backlog=n, **system) for n in (10**6, 10**3)
         )
-        rows.append([f"{channels:,}", *_race(million, thousand, rounds)])
+        rows.append([f"{channels:,}", *_rates(million, thousand, rounds)])
     header = ["channels", "steps/s, a million devices", "a thousand", "ratio"]
     return Table("A crowded slot at p = 1", header, rows)
 
@@ -92,7 +100,7 @@ def _procedure(rounds: int) -> Table:
         return run
 
     header = ["case", "devices/s", "those of lte", "ratio"]
-    rows = [["ten times the devices and channels", *_race(burst(10), burst(1), min(rounds, 3))]]
+    rows = [["ten times the devices and channels", *_rates(burst(10), burst(1), min(rounds, 3))]]
     return Table("A burst through the access procedure", header, rows)
 
 
@@ -113,8 +121,8 @@ def _memory() -> Table:
     return Table("Peak memory of 100,000 lanes", ["case", "MB", "CartPole's", "ratio"], rows)
 
 
-def _race(ours: Workload, peer: Workload, rounds: int) -> list[str]:
-    """Both rates and their ratio: medians over rounds that take turns, as machines drift."""
+def _rates(ours: Workload, peer: Workload, rounds: int) -> list[str]:
+    """Both rates and their ratio, as medians. The two take turns, as a machine's speed drifts."""
 
     def rate(workload: Workload) -> float:
         started = time.perf_counter()
@@ -126,8 +134,13 @@ def _race(ours: Workload, peer: Workload, rounds: int) -> list[str]:
     return [*rates, f"{statistics.median(first / second for first, second in pairs):.2f}"]
 
 
+def _spec(env_id: str) -> EnvSpec:
+    """Made by its id, MCRA-Train-v0 would warn that there is a v1. Here both are meant."""
+    return gymnasium.spec(env_id)
+
+
 def _single(env_id: str, action: Any, steps: int = 3000, **keywords: Any) -> Workload:
-    env = gymnasium.make(env_id, **keywords)
+    env = gymnasium.make(_spec(env_id), **keywords)
     env.reset(seed=0)
     action = np.array(action, np.float32) if isinstance(action, tuple) else action
 
@@ -142,7 +155,7 @@ def _single(env_id: str, action: Any, steps: int = 3000, **keywords: Any) -> Wor
 
 
 def _vector(env_id: str, action: Any, lanes: int, steps: int = 200, **keywords: Any) -> Workload:
-    envs = gymnasium.make_vec(env_id, lanes, "vector_entry_point", **keywords)
+    envs = gymnasium.make_vec(_spec(env_id), lanes, "vector_entry_point", **keywords)
     envs.reset(seed=0)
     actions = np.array([action] * lanes, envs.action_space.dtype)
 
@@ -155,5 +168,5 @@ def _vector(env_id: str, action: Any, lanes: int, steps: int = 200, **keywords: 
 
 
 def _evaluation(controller: str, **keywords: Any) -> Workload:
-    """Only measured slots count; set-up and warm-up are pure cost."""
+    """The time includes set-up and warm-up, but only the measured slots count as work."""
     return lambda: evaluate(controller, slots=_SLOTS_OF.get(controller, 200_000), **keywords).slots

@@ -27,8 +27,7 @@ def test_a_series_holds_the_runs_that_evaluate_scores():
 
 
 def test_devices_and_channels_add_up_on_the_same_arrivals():
-    options = EVERY_OPTION | {"energy_price": 0}
-    first, second = record(["A1", "HK"], slots=200, runs=4, **options).values()
+    first, second = record(["A1", "HK"], slots=200, runs=4, **EVERY_OPTION).values()
     assert np.array_equal(first.arrivals, second.arrivals)
     for series in (first, second):
         change = (series.arrivals - series.delivered)[1:]
@@ -65,10 +64,41 @@ def test_the_figure_has_the_mean_and_its_interval(pair):
     assert corners[corners[:, 0] == 51.5, 1].max() == pytest.approx(high)
 
 
-def test_the_delay_figure_has_the_share_delivered_later(pair):
+def test_the_delay_figure_has_the_share_that_is_late(pair):
     counts = pair["=one"].delay_counts
     points = dict(pair.plot_delays().axes[0].lines[0].get_xydata())
     assert points[2] == pytest.approx(counts[3:].sum() / counts.sum())
+
+
+def test_the_delay_figure_levels_off_at_the_loss():
+    series = record("Fixed(p=1, replicas=2)", scenario="urgent", slots=200, runs=8)
+    dropped, delivered = series.dropped.sum(), series.delivered.sum()
+    assert series.loss == dropped / (dropped + delivered) > 0
+    assert series.plot_delays().axes[0].lines[0].get_ydata()[-1] == pytest.approx(series.loss)
+    assert series.table().rows[0][-1] == f"{series.loss:.3g}"
+
+
+def test_the_band_of_drops_allows_for_those_not_seen():
+    series = record("AK", utilization=0.05, lifetime=20, slots=10, runs=4)
+    (panel,) = series.plot("dropped", window=5).axes
+    assert series.loss == 0
+    top = panel.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx(3.689 / (5 * 4), rel=1e-3)
+
+
+def test_a_controller_that_is_handed_the_scenario_is_marked():
+    class Fitted:
+        def act(self, view):
+            raise AssertionError("only what it makes of itself plays")
+
+        def for_scenario(self, scenario):
+            return Constant(1, 1)
+
+    marked, plain = record([Fitted(), "A1"], slots=5, runs=2).values()
+    assert (marked.tuned_on_scenario, plain.tuned_on_scenario) == (True, False)
+    assert "(tuned on the scenario)" in marked.table().rows[0][0]
+    assert evaluate(Fitted(), slots=100).tuned_on_scenario
+    assert not evaluate("A1", slots=100).tuned_on_scenario
 
 
 def test_the_csv_has_a_row_for_each_slot_and_inert_labels(pair, tmp_path):
