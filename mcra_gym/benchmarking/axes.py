@@ -15,8 +15,8 @@ ALWAYS_NAMED = ("scenario", *SYMBOLS)  # in a label, and in this order, even wit
 def axis_values(name: str, value: Any, most: int) -> list[Any] | None:
     """The values along the axis `name`, or None if `value` holds throughout.
 
-    Whatever a `Scenario` takes for one value is one value: two numbers for a pair, and any number
-    of them for traffic.
+    A list that `Scenario` accepts as one value is not an axis: two numbers for a pair, or the
+    counts of `traffic`. At most `most` values are read.
     """
     if value is None or name not in (*ALWAYS_NAMED, *KEYWORDS):
         return None

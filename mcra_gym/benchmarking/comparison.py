@@ -5,32 +5,52 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mcra_gym.benchmarking import latex, tables
-from mcra_gym.benchmarking.entrants import REFERENCE
+from mcra_gym.benchmarking.entrants import BEST, REFERENCE
 from mcra_gym.benchmarking.rows import Outcome, Row, Standing, make_row, scored_column, standing
-from mcra_gym.benchmarking.sweeps import Coordinates
+from mcra_gym.benchmarking.sweeps import ENERGY_AXIS, Coordinates
+from mcra_gym.benchmarking.verdict import verdict
 from mcra_gym.evaluation import Result
 from mcra_gym.support import checks, storage
+from mcra_gym.support.checks import InputError
 from mcra_gym.support.terminal import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+ENERGY_OMITTED = (
+    "the scores are from before energy_price entered the cost, and leave it out: "
+    "run the benchmark again to count it"
+)
+_DROPS_OMITTED = (
+    "Note: in these stored results, replicas per message and the share that is late are of the "
+    "delivered messages only."
+)
+
+
+def omits_energy(settings: dict[str, Any]) -> bool:
+    """Whether these are the settings of a stored benchmark whose cost ignored its energy price."""
+    has_price = any("energy_price" in each for each in settings["scenarios"].values())
+    return has_price and settings.get("format_version") in (1, 2)
+
 
 class Comparison:
     """`rows` has one dictionary for each scenario and controller, as in results.csv.
 
-    `reused` has the pairs (scenario, controller) that `benchmark` took from its folder.
     `score` names the column that they are ranked by, and `swept` the keywords that vary.
+    `reused` has the pairs (scenario, controller) that `benchmark` took from its folder, and
+    `scored_again` those that the folder held but that it did not take.
     """
 
     def __init__(self, outcomes: list[Outcome], settings: dict[str, Any]) -> None:
         self.settings, self._outcomes = settings, outcomes
         self.reused: list[tuple[str, str]] = []
+        self.scored_again: list[tuple[str, str]] = []
         named = {(outcome.scenario, outcome.controller): outcome for outcome in outcomes}
         scenarios, chosen = settings["scenarios"], settings.get("references", {})
         self._references = {s: named.get((s, chosen.get(s, REFERENCE))) for s in scenarios}
         self._coordinates = Coordinates(scenarios)
-        self.score, self.swept = scored_column(outcomes), self._coordinates.swept
+        self.score = scored_column(outcomes, counts_energy=not omits_energy(settings))
+        self.swept = self._coordinates.swept
         self.rows = [
             make_row(o, scenarios[s], named.get((s, REFERENCE)), self._references[s], self.score)
             | self._coordinates.columns(s)
@@ -66,8 +86,25 @@ class Comparison:
         changes = {"reference": reference, "references": references}
         return Comparison(self._outcomes, self.settings | changes)
 
+    def verdict(self, *controllers: str) -> str:
+        """One sentence on the best of `controllers`, by default of all that are not AK.
+
+        It is compared with AK, and with the reference or else the best other real controller.
+        Two are level if the paired 95% interval of their ratio holds 1.
+        """
+        groups = dict.fromkeys(outcome.group for outcome in self._outcomes)
+        named = [checks.one_of("controller", each, groups) for each in controllers]
+        sentence = verdict(self._outcomes, self.rows, self._references, self.score, named)
+        return sentence + " These scores are without energy." * omits_energy(self.settings)
+
     def tables(self) -> list[Table]:
-        return self._results() + tables.reuse_tables(self.reused, len(self.settings["scenarios"]))
+        stored = {
+            "Stored scores that were reused": self.reused,
+            "Stored scores that were replaced by scoring again": self.scored_again,
+        }
+        return self._results() + [
+            tables.reuse_table(title, pairs, self.rows) for title, pairs in stored.items() if pairs
+        ]
 
     def markdown(self) -> str:
         return "\n".join(table.markdown() for table in self.tables())
@@ -79,7 +116,8 @@ class Comparison:
     def latex(self, column: str | None = None, *, transpose: bool = False) -> str:
         """A `tabular` of the score or another column: scenarios down, and controllers across."""
         column = self._checked(column)
-        return latex.tabular(self.rows, column, self._in_words(column), transpose)
+        notes = self._notes(with_bound=column in ("bound", "over_bound"))
+        return latex.tabular(self.rows, column, self._in_words(column), transpose, notes)
 
     def plot(
         self, column: str | None = None, *, across: str | None = None, width: float = 3.5
@@ -87,11 +125,14 @@ class Comparison:
         """The score or another column, in a figure `width` inches wide.
 
         A sweep is drawn as lines along the keyword `across`, by default that with the most values.
-        Any other suite, or `across="scenario"`, gives dots.
+        Any other suite, or `across="scenario"`, gives dots. With `across="replicas_per_message"`,
+        a sweep of `energy_price` is drawn as a front against energy.
         """
         from mcra_gym.benchmarking.figures import Chart
 
         column = self._checked(column)
+        if across == ENERGY_AXIS:
+            self._checked(across)
         chart = Chart(self.rows, column, self._in_words(column), self.score)
         return chart.figure(self._coordinates.sweep(across), width)
 
@@ -102,7 +143,9 @@ class Comparison:
         folder = storage.make_folder(folder)
         storage.write_text(folder / "results.csv", tables.csv_text(self.rows))
         results = "\n".join(table.markdown() for table in self._results())
-        storage.write_text(folder / "results.md", results)  # the same however often it resumed
+        storage.write_text(
+            folder / "results.md", results
+        )  # nothing on reuse: resuming changes no file
         if latex.may_replace(tex := folder / "results.tex"):
             storage.write_text(tex, self.latex())
         else:
@@ -111,14 +154,22 @@ class Comparison:
             plotting.save(self.plot(column, width=plotting.WIDE), folder / name)
 
     def _checked(self, column: str | None) -> str:
+        """`column` if it has numbers to show. The default is the score."""
+        if column is None:
+            return self.score
         numeric = [k for row in self.rows for k, v in row.items() if _is_number(v)]
         choices = [name for name in numeric if not name.endswith(("_low", "_high"))]
         choices = list(dict.fromkeys([self.score, "over_reference", *choices]))
-        return self.score if column is None else checks.one_of("column", column, choices)
+        is_known = isinstance(column, str) and column in self.rows[0]
+        if is_known and column not in choices:
+            is_empty = all(row[column] in (None, "") for row in self.rows)
+            problem = "is empty in this suite" if is_empty else "is not a quantity"
+            raise InputError(f"the column {column} {problem}. Choose from: {', '.join(choices)}")
+        return checks.one_of("column", column, choices)
 
     def _in_words(self, column: str) -> str:
-        whose = "the best classical controller" if self._reference == "best" else self._reference
-        return {
+        whose = "the best classical controller" if self._reference == BEST else self._reference
+        words = {
             self.score: f"{self.score} per channel",
             "over_reference": f"{self.score} over that of {whose}",
             "over_ak": f"{self.score} over that of AK",
@@ -127,7 +178,18 @@ class Comparison:
             "delay": "mean delay (slots)",
             "drain_time": "drain time (slots)",
             "throughput": "throughput per channel",
+            "loss": "share of messages lost",
+            "deadline_miss": "share of messages late",
         }.get(column, column.replace("_", " "))
+        is_unpriced = omits_energy(self.settings) and "cost" in words
+        return words + ", without energy" * is_unpriced
+
+    def _notes(self, with_bound: bool = True) -> list[str]:
+        reasons = {outcome.scenario: outcome.why_no_bound for outcome in self._outcomes}
+        notes = tables.bound_notes(reasons) if with_bound else []
+        has_drops = any(row["loss"] for row in self.rows)
+        notes += [_DROPS_OMITTED] * (has_drops and self.settings.get("format_version") == 2)
+        return notes + [f"Note: {ENERGY_OMITTED}."] * omits_energy(self.settings)
 
     @property
     def _reference(self) -> str:
@@ -137,7 +199,7 @@ class Comparison:
         means = {
             name: (self.standing(name), self.geometric_mean(name)) for name in self.controllers
         }
-        return tables.result_tables(self.rows, self._reference, means, self.score)
+        return tables.result_tables(self.rows, self._reference, means, self.score, self._notes())
 
     def _repr_markdown_(self) -> str:
         return self.markdown()

@@ -1,16 +1,14 @@
-"""The controllers of a benchmark, each with a label and a fingerprint of what it is."""
+"""The controllers of a benchmark, each with a label and a fingerprint."""
 
 import hashlib
-import inspect
-import pickle
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import cloudpickle
 import joblib
 
-from mcra_gym.benchmarking.parcels import Parcel
+from mcra_gym.benchmarking.origins import class_settings, is_shipped
+from mcra_gym.benchmarking.snapshots import Snapshot
+from mcra_gym.benchmarking.suites import refuse_environment
 from mcra_gym.benchmarking.tuning import SelfTuning
 from mcra_gym.control.calls import parse_call
 from mcra_gym.control.loading import (
@@ -30,15 +28,19 @@ RIVALS = ("A1-tuned", "AK-tuned", "Fixed-tuned", "Bayes", "Planner")
 
 
 class Entrant(NamedTuple):
+    """A controller as it takes part in a benchmark."""
+
     label: str
     group: str  # the training seeds of one agent share it
-    fingerprint: str  # tells another controller from this one, whose results are not replaced
-    parcel: Parcel  # its digest tells whether a stored score applies
+    snapshot: Snapshot
+    fingerprint: str
+    origin: list[str]  # the name that it was given by, if any, and its class
+    is_reusable: bool  # whether origin and fingerprint cover all that decides its actions
     is_classical: bool  # shipped, and neither learned nor an oracle
 
-    def describe(self) -> dict[str, str]:
+    def describe(self) -> dict[str, Any]:
         names = {"label": self.label, "group": self.group}
-        return names | {"fingerprint": self.fingerprint, "digest": self.parcel.digest}
+        return names | {"fingerprint": self.fingerprint, "reusable": self.is_reusable}
 
 
 def make_entrants(
@@ -46,7 +48,7 @@ def make_entrants(
 ) -> list[Entrant]:
     """From a list, or a mapping from labels to a controller or a list of its training seeds.
 
-    AK joins them, and so does the reference; for `best`, all the `rivals` that it is the best of.
+    AK and the reference are added if they are missing. The reference `best` adds all the `rivals`.
     """
     if isinstance(controllers, Mapping):
         labelled = [(str(label), source) for label, source in controllers.items()]
@@ -93,37 +95,51 @@ def _members(label: str, source: Any) -> list[tuple[str, Any]]:
 
 
 def _entrant(label: str, group: str, source: Any) -> Entrant:
+    refuse_environment(source, "a controller")
     controller = load_controller(source)
-    is_shipped = type(controller).__module__.startswith("mcra_gym.baselines.")
-    is_classical = (is_shipped or isinstance(controller, SelfTuning)) and not is_oracle(controller)
-    return Entrant(label, group, _fingerprint(controller), Parcel(controller), is_classical)
-
-
-def _fingerprint(controller: Any) -> str:
-    """Changes with a controller's weights, public attributes or source file."""
     kind = type(controller)
+    name = source if isinstance(source, str) and not saved_path(source) else ""
+    # `module:Class` is a user's code, which can change while its name stays.
+    has_shipped_name = name.partition("(")[0].strip() in controller_names()
+    declared = _declared_fingerprint(label, controller)
+    is_baseline = kind.__module__.startswith("mcra_gym.baselines.")
+    return Entrant(
+        label,
+        group,
+        Snapshot(controller),
+        fingerprint=hashlib.sha256(declared or _public_attributes(controller)).hexdigest()[:16],
+        origin=[name, kind.__qualname__, *class_settings(kind)],
+        is_reusable=declared is not None or (has_shipped_name and is_shipped(kind.__module__)),
+        is_classical=(is_baseline or isinstance(controller, SelfTuning))
+        and not is_oracle(controller),
+    )
+
+
+def _declared_fingerprint(label: str, controller: Any) -> bytes | None:
+    """What the controller's own `fingerprint()` returns, if it has one."""
+    method = getattr(controller, "fingerprint", None)
+    if not callable(method):
+        return None
+    if is_shipped(getattr(method, "__module__", "")) and not is_shipped(
+        type(controller).__module__
+    ):
+        return None  # an inherited one knows nothing of what the user's subclass adds
     try:
-        if hasattr(controller, "fingerprint"):
-            return hashlib.sha256(controller.fingerprint()).hexdigest()[:16]
-        public = {k: v for k, v in getattr(controller, "__dict__", {}).items() if k[0] != "_"}
-        values = _value_hash(public)
-    except Exception:  # it holds something that does not pickle
-        values = ""
-    return hashlib.sha256(f"{kind.__qualname__} {values} {_code(kind)}".encode()).hexdigest()[:16]
+        value = method()
+        return value if isinstance(value, bytes | None) else str(joblib.hash(value)).encode()
+    except Exception as error:
+        raise InputError(f"the fingerprint() of {label!r} failed: {error!r}") from error
 
 
-def _value_hash(value: Any) -> str:
+def _public_attributes(controller: Any) -> bytes:
+    public = {k: v for k, v in getattr(controller, "__dict__", {}).items() if k[0] != "_"}
+    # A lambda or an open file has no hash that another process would find again.
+    hashed = _hash(public) or _hash({name: _hash(value) for name, value in public.items()})
+    return f"{type(controller).__qualname__} {hashed} ".encode()
+
+
+def _hash(value: Any) -> str | None:
     try:
         return str(joblib.hash(value))
-    except (pickle.PicklingError, AttributeError):  # it holds a lambda or a local class
-        return hashlib.sha256(cloudpickle.dumps(value)).hexdigest()
-
-
-def _code(kind: type) -> str:
-    if kind.__module__.startswith("mcra_gym."):
-        return ""  # the package's version is among the settings
-    try:
-        return Path(inspect.getfile(kind)).read_text(encoding="utf-8", errors="replace")
-    except (OSError, TypeError):  # defined in a notebook or at a prompt
-        methods = [value.__code__ for value in vars(kind).values() if inspect.isfunction(value)]
-        return str([(code.co_code, code.co_consts, code.co_names) for code in methods])
+    except Exception:
+        return None

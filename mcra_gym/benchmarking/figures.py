@@ -2,23 +2,25 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mcra_gym.benchmarking.rows import Row, interval
-from mcra_gym.benchmarking.sweeps import Sweep
+from mcra_gym.benchmarking.rows import RARE_SHARES, Row, interval, marked_names
+from mcra_gym.benchmarking.sweeps import ENERGY_AXIS, Sweep
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import plotting
 
 _MOST_SCENARIOS = 100  # more do not fit a page; results.csv has them all
 _BOUND: dict[str, Any] = {"color": "0.6", "label": "feasible bound", "linewidth": 2, "zorder": 1}
 _LOOSE_BOUND = _BOUND | {"label": "loose bound", "linestyle": ":"}
-_SIDE_STRIP = 0.1
+_SIDE_STRIP = 0.1  # of a panel's width, for the marks of controllers without a score
 _FRAMES = {"unstable": "o", "undecided": "s", "error": "D"}
 _FRAME = {"color": "0.3", "markerfacecolor": "none", "markersize": 9, "markeredgewidth": 0.6}
+_UPPER_LIMIT = "none seen: upper limit"
 _AXIS_NAMES = {"channels": "channels M", "error_prob": "error probability γ", "load": "load λ"}
 
 
@@ -33,21 +35,45 @@ class Chart(NamedTuple):
         for row in self.rows:
             by_scenario[row["scenario"]].append(row)
         figure = self._lines(by_scenario, sweep, width) if sweep else self._dots(by_scenario, width)
+        if any(map(self._upper_limit, self.rows)):
+            arrow = _arrow("y" if sweep else "x")
+            figure.axes[-1].plot([], [], color="0.3", markersize=12, label=_UPPER_LIMIT, **arrow)
         plotting.shared_legend(figure)
         return figure
 
     def _styles(self) -> dict[str, dict[str, Any]]:
         oracles = {row["group"] for row in self.rows if row["oracle"]}
-        return plotting.styles((row["group"], row["group"] in oracles) for row in self.rows)
+        names = marked_names(self.rows, "group")
+        styles = plotting.styles((group, group in oracles) for group in names)
+        return {
+            group: style | {"label": plotting.plain(names[group], 36)}
+            for group, style in styles.items()
+        }
 
     def _has_value(self, row: Row) -> bool:
         return row["status"] == "ok" and row[self.column] is not None
 
-    def _values(self) -> list[float]:
-        return [row[self.column] for row in self.rows if self._has_value(row)]
+    def _upper_limit(self, row: Row) -> float | None:
+        """What stands for a share of zero, which a logarithmic axis has no place for."""
+        is_zero = self.column in RARE_SHARES and self._has_value(row) and row[self.column] == 0
+        return row[f"{self.column}_high"] or None if is_zero else None
+
+    def _intervals(self, rows: Sequence[Row], column: str) -> Any:
+        """The low ends, values and high ends of `column`, with NaN where no point is drawn."""
+        is_drawn = [self._has_value(row) and not self._upper_limit(row) for row in rows]
+        ends = [interval(row, column) for row in rows]
+        return np.where(is_drawn, np.array(ends, float).T, math.nan)
+
+    def _set_scale(self, panel: Any, axis: str) -> None:
+        rows = filter(self._has_value, self.rows)
+        values = [self._upper_limit(row) or row[self.column] for row in rows]
+        if self.column in RARE_SHARES and min(values, default=0) > 0:
+            plotting.decade_scale(panel, axis)
+        else:
+            plotting.fit_scale(panel, axis, values)
 
     def _bound(self, rows: list[Row]) -> float:
-        """That of one scenario, in the unit of the column. NaN if there is none."""
+        """The bound of one scenario in the unit of the column, or NaN if there is none."""
         unit = 1.0 if self.column == self.score else None
         if self.column == "over_reference":
             references = (row for row in rows if row["controller"] == row["reference"])
@@ -62,33 +88,56 @@ class Chart(NamedTuple):
         strip = min(step * len(failing), 0.45)
         for panel, (title, scenarios) in zip(panels, sweep.panels, strict=True):
             points = [by_scenario[name] for name in scenarios]
-            x = np.array([rows[0][sweep.axis] for rows in points])
+            if sweep.axis == ENERGY_AXIS:
+                # A failure has no place on this axis, so its marks follow the order of the sweep.
+                x, transform = np.linspace(0, 1, len(points) + 2)[1:-1], panel.transAxes
+                panel.xaxis.set_major_locator(
+                    MaxNLocator(int(2 * width / columns), steps=[1, 2, 5])
+                )
+            else:
+                x = np.array([rows[0][sweep.axis] for rows in points])
+                transform = panel.get_xaxis_transform()
             for line in zip(*points, strict=True):
-                self._draw_line(panel, x, line, style := styles[group := line[0]["group"]])
-                for row in (row for row in line if row["status"] != "ok"):
-                    place = row[sweep.axis], 1 - strip * (failing.index(group) + 0.5) / len(failing)
-                    _mark(panel, "x", place, row["status"], style | {"label": None})
-            self._draw_bounds(panel, x, points)
-            _tick(panel, x, most=int(2.6 * width / columns))
+                style = styles[group := line[0]["group"]]
+                if sweep.axis == ENERGY_AXIS:
+                    self._draw_front(panel, line, style)
+                else:
+                    self._draw_line(panel, x, line, style)
+                for position, row in zip(x, line, strict=True):
+                    unlabelled = style | {"label": None}
+                    if limit := self._upper_limit(row):
+                        _draw_limit(panel, "y", (row[sweep.axis], limit), unlabelled)
+                    elif row["status"] != "ok":
+                        place = position, 1 - strip * (failing.index(group) + 0.5) / len(failing)
+                        _mark_failure(panel, transform, place, row["status"], unlabelled)
+            if sweep.axis != ENERGY_AXIS:
+                self._draw_bounds(panel, x, points)
+                _set_ticks(panel, x, most=int(2.6 * width / columns))
             panel.set_title(plotting.plain(title, int(12 * width / columns)))
         for panel in panels[-columns:]:
-            panel.set_xlabel(_axis_name(sweep.axis))
-        plotting.fit_scale(panels[0], "y", self._values())
-        _free_strip(panels, "y", strip)
+            panel.set_xlabel(plotting.plain(_axis_name(sweep), int(15 * width / columns)))
+        self._set_scale(panels[0], "y")
+        _reserve_strip(panels, "y", strip)
         label = figure.supylabel if len(panels) > columns else panels[0].set_ylabel
         label(plotting.plain(self.quantity, int(13 * figure.get_figheight())))
-        if f"{self.column}_low" in self.rows[0]:
+        if f"{self.column}_low" in self.rows[0] and sweep.axis != ENERGY_AXIS:
             plotting.explain_band(panels[-1], "95% interval")
         return figure
 
     def _draw_line(self, panel: Any, x: Any, rows: tuple[Row, ...], style: dict[str, Any]) -> None:
-        low, mean, high = np.transpose(
-            [interval(row, self.column) if self._has_value(row) else [math.nan] * 3 for row in rows]
-        )
+        low, mean, high = self._intervals(rows, self.column)
         panel.plot(x, mean, markevery=math.ceil(len(x) / 20), **style)
         panel.fill_between(x, low, high, color=style["color"], **plotting.BAND)
         panel.vlines(x, low, high, color=style["color"], linewidth=0.6)  # a lone point has no band
         panel.update_datalim([(each, 1) for each in x], updatey=False)
+
+    def _draw_front(self, panel: Any, rows: tuple[Row, ...], style: dict[str, Any]) -> None:
+        """Both coordinates are measured, so each point has a cross of 95% intervals."""
+        left, x, right = self._intervals(rows, ENERGY_AXIS)
+        low, y, high = self._intervals(rows, self.column)
+        panel.plot(x, y, **style)
+        panel.hlines(y, left, right, color=style["color"], linewidth=0.6)
+        panel.vlines(x, low, high, color=style["color"], linewidth=0.6)
 
     def _draw_bounds(self, panel: Any, x: Any, points: list[list[Row]]) -> None:
         bounds = np.array([self._bound(rows) for rows in points])
@@ -102,8 +151,8 @@ class Chart(NamedTuple):
         names = [plotting.plain(name, int(5 * plotting.check_width(width))) for name in scenarios]
         heights = dict(zip(styles, np.linspace(-0.5, 0.5, len(styles) + 2)[1:-1], strict=True))
         has_failures = any(row["status"] != "ok" for row in self.rows)
-        each = 0.1 if has_failures else 0.045  # room for their frames
-        band = max(0.14 + each * len(styles), *(0.14 * (name.count("\n") + 1) for name in names))
+        per_dot = 0.1 if has_failures else 0.045  # a failure's frame needs more room
+        band = max(0.14 + per_dot * len(styles), *(0.14 * (name.count("\n") + 1) for name in names))
         figure, (panel,) = plotting.new_figure(width, min(0.8 + band * max(len(names), 3), 150))
         for place, scenario in enumerate(scenarios):
             rows = by_scenario[scenario]
@@ -121,28 +170,45 @@ class Chart(NamedTuple):
         panel.set(xlabel=plotting.plain(label, int(12 * width)), ylim=(len(scenarios) - 0.5, -0.5))
         panel.grid(False, axis="y")
         panel.xaxis.set_major_locator(MaxNLocator(int(1.2 * width)))
-        plotting.fit_scale(panel, "x", self._values())
-        _free_strip([panel], "x", _SIDE_STRIP * has_failures)
+        self._set_scale(panel, "x")
+        _reserve_strip([panel], "x", _SIDE_STRIP * has_failures)
         return figure
 
     def _draw_dot(self, panel: Any, row: Row, height: float, style: dict[str, Any]) -> None:
-        if self._has_value(row):
+        if limit := self._upper_limit(row):
+            _draw_limit(panel, "x", (limit, height), style)
+        elif self._has_value(row):
             low, mean, high = interval(row, self.column)
             panel.plot([low, high], [height] * 2, color=style["color"], linewidth=1)
             panel.plot(mean, height, **(style | {"linestyle": "none"}))
         elif row["status"] != "ok":
-            _mark(panel, "y", (1 - _SIDE_STRIP / 2, height), row["status"], style)
+            place = 1 - _SIDE_STRIP / 2, height
+            _mark_failure(panel, panel.get_yaxis_transform(), place, row["status"], style)
 
 
-def _mark(panel: Any, along: str, place: Any, status: str, style: dict[str, Any]) -> None:
-    """A controller's marker, framed by its status. Only the coordinate `along` is in data units."""
-    look = {"transform": getattr(panel, f"get_{along}axis_transform")(), "linestyle": "none"}
+def _mark_failure(
+    panel: Any, transform: Any, place: Any, status: str, style: dict[str, Any]
+) -> None:
+    """A controller's marker, in a frame whose shape tells its status."""
+    look = {"transform": transform, "linestyle": "none"}
     panel.plot(*place, **(style | look))
     panel.plot(*place, marker=_FRAMES[status], label=status, **look, **_FRAME)
 
 
-def _free_strip(panels: list[Any], name: str, share: float) -> None:
-    """Keep the far `share` of the panels' axis `name` for marks, lest they be read as values."""
+def _draw_limit(panel: Any, axis: str, place: Any, style: dict[str, Any]) -> None:
+    """A controller's marker, with an arrow toward the lower values of `axis`."""
+    panel.plot(*place, **(style | {"linestyle": "none"}))
+    panel.plot(*place, color=style["color"], markersize=18, clip_on=False, **_arrow(axis))
+
+
+def _arrow(axis: str) -> dict[str, Any]:
+    down = np.array([(0, 0), (0, -1), (-0.2, -0.7), (0, -1), (0.2, -0.7), (0, -1)])
+    marker = down if axis == "y" else down[:, ::-1]
+    return {"marker": marker, "markeredgewidth": 0.7, "linestyle": "none"}
+
+
+def _reserve_strip(panels: list[Any], name: str, share: float) -> None:
+    """Set the last `share` of the axis `name` apart, so that no failure reads as a value."""
     if not share:
         return
     axis, (low, high) = getattr(panels[0], f"{name}axis"), getattr(panels[0], f"get_{name}lim")()
@@ -155,8 +221,8 @@ def _free_strip(panels: list[Any], name: str, share: float) -> None:
         (panel.axhline if name == "y" else panel.axvline)(high, color="black", linewidth=0.6)
 
 
-def _tick(panel: Any, x: Any, most: int) -> None:
-    """At the swept values, if they have room. Doubling values get a logarithmic axis."""
+def _set_ticks(panel: Any, x: Any, most: int) -> None:
+    """Ticks at the swept values, if they have room. Doubling values get a logarithmic axis."""
     if len(x) < 2:
         return
     is_log = x[0] > 0 and np.diff(np.log(x)).std() < np.diff(x).std() / x.mean() / 2
@@ -174,6 +240,13 @@ def _tick(panel: Any, x: Any, most: int) -> None:
         panel.xaxis.set_major_locator(MaxNLocator(most // 2 + 1, integer=x.dtype.kind == "i"))
 
 
-def _axis_name(keyword: str) -> str:
+def _axis_name(sweep: Sweep) -> str:
+    if sweep.axis != ENERGY_AXIS:
+        return _keyword_in_words(sweep.axis)
+    varied = f", as {sweep.keyword.replace('_', ' ')} varies" if sweep.keyword else ""
+    return f"replicas per message{varied}"
+
+
+def _keyword_in_words(keyword: str) -> str:
     unit = " (slots)" * (KEYWORDS[keyword].symbol == "SLOTS" and "slots" not in keyword)
     return _AXIS_NAMES.get(keyword, keyword.replace("_", " ") + unit)

@@ -1,4 +1,4 @@
-"""The arguments that `tune` searches, as a unit cube."""
+"""The arguments that `tune` searches. Each is one coordinate of a unit cube."""
 
 import inspect
 import numbers
@@ -12,21 +12,29 @@ from mcra_gym.support.checks import InputError
 
 MAX_ARGUMENTS = 8
 
-_RIM = 0.06  # of each side of the cube stands for the end of the range, often the best value
+# The best value is often an end of its range, so this much at each end of a coordinate maps to it.
+_MARGIN = 0.06
 _DIGITS = 4  # few enough to print, so that the printed values are the ones that were scored
 
 
-class Axis(NamedTuple):
+class Argument(NamedTuple):
+    """One tuned argument, with either a `span` or a list of `choices`."""
+
     name: str
     span: Range | None
     is_whole: bool
     choices: tuple[Any, ...]
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether it has only one value, as `replicas` has on one channel."""
+        return self.span[0] == self.span[1] if self.span else len(self.choices) == 1
+
     def value(self, place: float, others: Mapping[str, Any]) -> Any:
         if self.span is None:
             return self.choices[min(int(place * len(self.choices)), len(self.choices) - 1)]
         low, high, log, times = self.span
-        share = min(max((place - _RIM) / (1 - 2 * _RIM), 0), 1)
+        share = min(max((place - _MARGIN) / (1 - 2 * _MARGIN), 0), 1)
         value = low * (high / low) ** share if log else low + (high - low) * share
         if self.is_whole:
             return round(value)
@@ -34,7 +42,7 @@ class Axis(NamedTuple):
         return float(f"{value * others[times]:.{_DIGITS}g}") if times else value
 
 
-class Space:
+class SearchSpace:
     """The arguments of `factory` that have a range and are not among the `given` ones."""
 
     def __init__(
@@ -60,24 +68,30 @@ class Space:
                 "ranges={'name': (low, high)} (--range on the command line)"
             )
         checks.whole_number("the number of tuned arguments", len(spans), 1, MAX_ARGUMENTS)
-        axes = [_axis(n, span, parameters.get(n)) for n, span in spans.items()]
-        self.axes = sorted(axes, key=lambda axis: bool(axis.span and axis.span.times))
-        self._check_axes()
+        arguments = [_argument(n, span, parameters.get(n)) for n, span in spans.items()]
+        self._arguments = sorted(
+            arguments, key=lambda argument: bool(argument.span and argument.span.times)
+        )
+        self.searched = [each for each in self._arguments if not each.is_constant]
+        self._check_ranges()
 
     def values(self, point: Sequence[float]) -> dict[str, Any]:
         values = dict(self.given)
-        for axis, place in zip(self.axes, point, strict=True):
-            values[axis.name] = axis.value(float(place), self.defaults | values)
+        places = {each.name: place for each, place in zip(self.searched, point, strict=True)}
+        for argument in self._arguments:
+            place = float(places.get(argument.name, 0))
+            values[argument.name] = argument.value(place, self.defaults | values)
         return values
 
     def default_values(self) -> dict[str, Any] | None:
         """The factory's own defaults, unless the caller's ranges rule them out."""
-        names = [axis.name for axis in self.axes]
+        names = [argument.name for argument in self._arguments]
         if self._is_narrowed or not self.defaults.keys() >= set(names):
             return None
         return self.given | {name: self.defaults[name] for name in names}
 
     def refusal(self, values: dict[str, Any]) -> Exception | None:
+        """The error with which the controller refuses these values, if it does."""
         try:
             controller = self.factory(**values)
             if hasattr(controller, "reset"):
@@ -86,19 +100,28 @@ class Space:
             return error
         return None
 
-    def _check_axes(self) -> None:
+    def _check_ranges(self) -> None:
         """Arguments may limit each other, but each end of a range must be valid somewhere."""
-        plain = [a.name for a in self.axes if not (a.span and a.span.times)]
-        for axis in self.axes:
-            if axis.span and axis.span.times not in (None, *plain, *self.given, *self.defaults):
-                raise InputError(f"the range of {axis.name} is times the unknown {axis.span.times}")
-        for axis in self.axes:
+        absolute = [a.name for a in self._arguments if not (a.span and a.span.times)]
+        for argument in self._arguments:
+            if argument.span and argument.span.times not in (
+                None,
+                *absolute,
+                *self.given,
+                *self.defaults,
+            ):
+                raise InputError(
+                    f"the range of {argument.name} is times the unknown {argument.span.times}"
+                )
+        for argument in self._arguments:
             for end in (0, 1):
-                points = ([end if a is axis else rest for a in self.axes] for rest in (0.5, 0, 1))
+                points = (
+                    [end if a is argument else rest for a in self.searched] for rest in (0.5, 0, 1)
+                )
                 errors = [self.refusal(self.values(point)) for point in points]
                 if all(errors):
                     raise InputError(
-                        f"{self.name} refuses an end of the range of {axis.name}: {errors[0]}"
+                        f"{self.name} refuses an end of the range of {argument.name}: {errors[0]}"
                     )
 
 
@@ -121,24 +144,26 @@ def _as_mapping(name: str, value: Any) -> dict[str, Any]:
     return {str(key): item for key, item in value.items()}
 
 
-def _axis(name: str, span: Any, parameter: inspect.Parameter | None) -> Axis:
+def _argument(name: str, span: Any, parameter: inspect.Parameter | None) -> Argument:
     entries = span.tolist() if hasattr(span, "tolist") else span
     if not isinstance(entries, tuple | list) or len(entries) == 0:
         raise InputError(f"the range of {name} must be (low, high) or choices, got {span!r}")
     is_pair = len(entries) == 2 and all(_is_number(entry) for entry in entries)
     if not (is_pair or isinstance(span, Range)):
-        return Axis(name, None, False, tuple(entries))
+        return Argument(name, None, False, tuple(entries))
     span = Range(*entries)
     low, high = (checks.real_number(f"the range of {name}", end, -1e15, 1e15) for end in span[:2])
-    if low >= high:
-        raise InputError(f"the range of {name} must have low < high, got ({low:g}, {high:g})")
+    if low > high:
+        raise InputError(
+            f"the range of {name} must have low < high or one value, got ({low:g}, {high:g})"
+        )
     if span.log and low * high <= 0:
         raise InputError(f"the range of {name} is logarithmic, so it cannot reach zero")
     is_real = parameter is not None and (
         isinstance(parameter.default, float) or parameter.annotation in (float, "float")
     )
     is_whole = all(isinstance(end, numbers.Integral) for end in span[:2])
-    return Axis(name, span, is_whole and not is_real and not span.times, ())
+    return Argument(name, span, is_whole and not is_real and not span.times, ())
 
 
 def _is_number(value: Any) -> bool:

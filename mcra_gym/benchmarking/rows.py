@@ -1,17 +1,20 @@
 """A benchmark's results as tidy rows, and each controller's standing over the suite."""
 
 import math
+from dataclasses import fields
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from mcra_gym.evaluation import Result
-from mcra_gym.evaluation.intervals import Interval, mean_interval, ratio_interval
+from mcra_gym.evaluation.intervals import Interval
+from mcra_gym.evaluation.paired import paired_difference, paired_ratio
 
 Row = dict[str, Any]
 Estimate = tuple[float | None, Interval | None]
 
-_COLUMNS = """scenario controller group oracle status channels load error_prob
+# Shares that may be tiny, or zero with only an upper limit.
+RARE_SHARES = ("loss", "deadline_miss")
+
+_FIRST_COLUMNS = """scenario controller group oracle status channels load error_prob
     backlog backlog_low backlog_high delay delay_low delay_high
     minus_ak minus_ak_low minus_ak_high over_ak bound over_bound
     throughput throughput_low throughput_high replicas_per_message
@@ -22,7 +25,24 @@ _COLUMNS = """scenario controller group oracle status channels load error_prob
     success success_low success_high attempts attempts_low attempts_high""".split()  # noqa: SIM905
 
 
+def _columns() -> list[str]:
+    """Any other field of `Result` comes after those, so that released columns keep their places."""
+    columns = list(_FIRST_COLUMNS)
+    for name in (item.name for item in fields(Result)):
+        if name.endswith("_ci"):
+            columns += [f"{name.removesuffix('_ci')}_{end}" for end in ("low", "high")]
+        elif name != "stable" and not name.startswith("run_"):
+            columns.append(name)
+    return list(dict.fromkeys(columns))
+
+
+COLUMNS = _columns()
+_WITH_INTERVALS = [column.removesuffix("_low") for column in COLUMNS if column.endswith("_low")]
+
+
 class Outcome(NamedTuple):
+    """What became of one controller in one scenario."""
+
     scenario: str
     controller: str
     group: str
@@ -30,6 +50,7 @@ class Outcome(NamedTuple):
     bound: float | None
     note: str
     bound_is_loose: bool = False
+    why_no_bound: str | None = None
 
 
 class Standing(NamedTuple):
@@ -38,16 +59,16 @@ class Standing(NamedTuple):
     mean: float | None  # geometric
     interval: Interval | None
     worst: float | None
-    counted: int
-    unstable: int  # scenarios, which the mean leaves out
+    counted: int  # the scenarios in the mean
+    unstable: int  # the number of such scenarios, which the mean leaves out
 
 
-def scored_column(outcomes: list[Outcome]) -> str:
-    """The field of a `Result` that rankings, tables and figures go by; `run_…s` has its runs."""
-    systems = (outcome.result.scenario for outcome in outcomes if outcome.result)
-    return (
-        "cost" if any({"lifetime", "max_attempts"} & set(each) for each in systems) else "backlog"
-    )
+def scored_column(outcomes: list[Outcome], counts_energy: bool) -> str:
+    """The field of a `Result` to rank by: the cost, called backlog where it is nothing more."""
+    results = [outcome.result for outcome in outcomes if outcome.result]
+    priced = {"lifetime", "max_attempts", *["energy_price"] * counts_energy}
+    is_cost = any(priced & each.scenario.keys() or each.loss is not None for each in results)
+    return "cost" if is_cost else "backlog"
 
 
 def make_row(
@@ -70,51 +91,56 @@ def make_row(
             ("over_ak", _ratio, ak),
             ("over_reference", _ratio, reference),
         ):
-            values[name], values[f"{name}_ci"] = compare(result, _stable(other), score)
-        for name in [column.removesuffix("_low") for column in _COLUMNS if "_low" in column]:
+            values[name], values[f"{name}_ci"] = compare(result, stable_result(other), score)
+        for name in _WITH_INTERVALS:
             values[f"{name}_low"], values[f"{name}_high"] = values[f"{name}_ci"] or (None, None)
-    return {column: _known(values.get(column)) for column in _COLUMNS}
+    return {column: _none_if_nan(values.get(column)) for column in COLUMNS}
 
 
 def standing(
     outcomes: list[Outcome], references: dict[str, Outcome | None], score: str
 ) -> Standing:
-    pairs = [(_stable(outcome), _stable(references[outcome.scenario])) for outcome in outcomes]
-    runs = [(_runs(a, score), _runs(b, score)) for a, b in pairs if a and b]
-    runs = [(top, bottom) for top, bottom in runs if any(top) and any(bottom)]
-    mean, interval = (ratio_interval(runs) if runs else None) or (None, None)
-    worst = max((sum(top) / sum(bottom) for top, bottom in runs), default=None)
+    pairs = [
+        (stable_result(outcome), stable_result(references[outcome.scenario]))
+        for outcome in outcomes
+    ]
+    usable = [(a, b) for a, b in pairs if a and b and getattr(a, score) and getattr(b, score)]
+    mean, interval = (paired_ratio(usable, score) if usable else None) or (None, None)
+    worst = max((getattr(a, score) / getattr(b, score) for a, b in usable), default=None)
     unstable = sum(bool(o.result and o.result.stable is False) for o in outcomes)
-    return Standing(mean, interval, worst, len(runs), unstable)
+    return Standing(mean, interval, worst, len(usable), unstable)
 
 
 def interval(row: Row, column: str) -> tuple[float, float, float]:
-    """The low end, the value and the high end. They are alike where there is no interval."""
+    """The low end, the value and the high end. Without an interval, all three are the value."""
     low, high = row.get(f"{column}_low"), row.get(f"{column}_high")
     return (row[column],) * 3 if low is None or high is None else (low, row[column], high)
 
 
-def marked_name(row: Row) -> str:
-    return f"{row['controller']} (oracle)" if row["oracle"] else str(row["controller"])
+def marked_names(rows: list[Row], key: str = "controller") -> dict[str, str]:
+    """For each controller or group, its name with a mark if it knows more than a real one."""
+    marks = {"oracle": "oracle", "tuned_on_scenario": "tuned on scenario"}
+    marked = {(row[key], column) for row in rows for column in marks if row[column]}
+    names = {}
+    for name in dict.fromkeys(row[key] for row in rows):
+        words = ", ".join(word for column, word in marks.items() if (name, column) in marked)
+        names[name] = f"{name} ({words})" if words else name
+    return names
 
 
 def _in_words(values: dict[str, Any] | None) -> str | None:
     return ", ".join(f"{k}={v!r}" for k, v in (values or {}).items() if v is not None) or None
 
 
-def _stable(outcome: Outcome | None) -> Result | None:
+def stable_result(outcome: Outcome | None) -> Result | None:
     return outcome.result if outcome and outcome.result and outcome.result.stable else None
-
-
-def _runs(result: Result, score: str) -> tuple[float, ...]:
-    return tuple(getattr(result, f"run_{score}s"))
 
 
 def _difference(result: Result, other: Result | None, score: str) -> Estimate:
     """Run r of both met the same arrivals, so their difference is less noisy than either."""
     if other is None or not result.stable:
         return getattr(result, score) if other else None, None
-    return mean_interval(np.subtract(_runs(result, score), _runs(other, score)))
+    return paired_difference(result, other, score)
 
 
 def _ratio(result: Result, other: Result | None, score: str) -> Estimate:
@@ -122,9 +148,9 @@ def _ratio(result: Result, other: Result | None, score: str) -> Estimate:
         return None, None
     if not result.stable or getattr(result, score) == 0:
         return getattr(result, score), None
-    found = ratio_interval([(_runs(result, score), _runs(other, score))])
+    found = paired_ratio([(result, other)], score)
     return getattr(result, score) / getattr(other, score), found and found[1]
 
 
-def _known(value: Any) -> Any:
+def _none_if_nan(value: Any) -> Any:
     return None if isinstance(value, float) and math.isnan(value) else value

@@ -5,19 +5,29 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mcra_gym.benchmarking.cells import Cell, Plan, Stage, run_job
-from mcra_gym.benchmarking.comparison import Comparison
+from mcra_gym.benchmarking.comparison import ENERGY_OMITTED, Comparison, omits_energy
 from mcra_gym.benchmarking.entrants import PAPER_CONTROLLERS, REFERENCE, RIVALS, make_entrants
+from mcra_gym.benchmarking.jobs import (
+    HeldScenario,
+    Job,
+    ScoreJob,
+    SetupJob,
+    run_in_caller,
+    run_on_worker,
+)
 from mcra_gym.benchmarking.rows import Outcome
 from mcra_gym.benchmarking.store import Store
 from mcra_gym.benchmarking.suites import make_suite
 from mcra_gym.control.loading import controller_label
 from mcra_gym.evaluation import MAX_SLOTS, MIN_SLOTS, Result
+from mcra_gym.scenario.coverage import ModelWarning
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.parallel import Workers, check_workers, run_here
 from mcra_gym.support.terminal import progress_bar
 from mcra_gym.support.waiting import waiting
+
+_RESUME = "--resume (resume=True in Python)"
 
 
 def benchmark(
@@ -32,6 +42,7 @@ def benchmark(
     deadline: int | None = None,
     workers: int | None = None,
     cluster: str | None = None,
+    resume: bool = False,
     overwrite: bool = False,
     progress: bool = True,
 ) -> Comparison:
@@ -41,17 +52,19 @@ def benchmark(
         controllers: a list of whatever `load_controller` takes, or a mapping from labels to those
             or to lists of training seeds. AK always takes part.
         suite: a suite's name, a `grid`, or a mapping from labels to scenarios.
-        out: a folder that keeps finished cells. A second call goes on from those that certainly
-            apply, and the result's `reused` lists them.
+        out: a folder that keeps each finished score. A second call reuses those of a controller
+            that is given by a shipped name or a file, or has a method `fingerprint()`. Any other
+            is scored again. The result's `reused` and `scored_again` say which happened.
         reference: what ratios are to: a label, a controller's name, or `best`, which brings in the
             strongest rivals and takes the best real classical controller of each scenario.
         precision: a scenario gets as many slots as make AK's interval about this share of its
-            backlog.
+            cost.
         slots: a fixed number of slots for each scenario instead.
         seed: with one seed, every controller meets the same arrivals.
         deadline: as for `evaluate`.
         workers: local processes; by default one for each core.
         cluster: the address of a Dask scheduler, to work there instead.
+        resume: reuse the stored scores of all controllers, on your word that none has changed.
         overwrite: whether to discard what `out` holds.
         progress: whether to show a progress bar.
 
@@ -65,6 +78,10 @@ def benchmark(
     slots = None if slots is None else checks.whole_number("slots", slots, MIN_SLOTS, MAX_SLOTS)
     seed = checks.whole_number("seed", seed, 0)
     deadline = None if deadline is None else checks.whole_number("deadline", deadline, 1)
+    if checks.flag("resume", resume) and overwrite:
+        raise InputError("give resume or overwrite, not both")
+    if resume and out is None:
+        raise InputError("resume needs the folder to resume from: give --out (out= in Python)")
     workers = check_workers(workers, cluster)
     reference = controller_label(reference)
     scenarios = make_suite(suite)
@@ -82,33 +99,43 @@ def benchmark(
         "controllers": [entrant.describe() for entrant in entrants],
         "versions": storage.versions(),
     }
-    plans = [Plan(name, Stage(scenario), slots, precision) for name, scenario in scenarios.items()]
-    team = Workers(workers, cluster, _how_to_resume(out, overwrite))
+    setups = [
+        SetupJob(name, HeldScenario(scenario), slots, precision)
+        for name, scenario in scenarios.items()
+    ]
+    is_reusable = all(e.is_reusable for e in entrants) and all(s.is_reusable for s in setups)
+    pool = Workers(workers, cluster, _how_to_resume(out, overwrite, is_reusable))
     store = Store(None if out is None else Path(out))
     with store.claimed(settings, overwrite):
-        _finish(plans, _open_jobs(plans, store), store, team, "Planning", progress)
-        lengths = {plan.name: _stored(store, plan.key)["slots"] for plan in plans}
-        cells = [
-            Cell(plan.name, plan.stage, entrant, lengths[plan.name], seed, deadline, reference)
-            for plan in plans
+        _run_jobs(setups, _pending(setups, store, resume), store, pool, "Preparing", progress)
+        jobs = [
+            ScoreJob(
+                setup.name,
+                setup.scenario,
+                entrant,
+                store[setup.key]["slots"],
+                seed,
+                deadline,
+                reference,
+            )
+            for setup in setups
             for entrant in entrants
         ]
-        open_cells = _open_jobs(sorted(cells, key=lambda cell: -cell.slots), store)
-        reused = [(cell.name, cell.entrant.label) for cell in cells if cell.key not in open_cells]
-        if reused:
-            print(f"Reused {len(reused)} of {len(cells)} scores stored in {out}", file=sys.stderr)
-        _finish(cells, open_cells, store, team, "Scoring", progress)
+        pending = _pending(sorted(jobs, key=lambda job: -job.slots), store, resume)
+        reused, scored_again = _report_reuse(jobs, pending, store, resume)
+        _run_jobs(jobs, pending, store, pool, "Scoring", progress)
 
-        settings["files"] = {plan.name: {"plan": plan.key, "cells": {}} for plan in plans}
-        for cell in cells:
-            settings["files"][cell.name]["cells"][cell.entrant.label] = cell.key
-        settings["references"] = dict.fromkeys(scenarios, reference) | _best_rivals(cells, store)
+        settings["files"] = {setup.name: {"setup": setup.key, "scores": {}} for setup in setups}
+        for job in jobs:
+            settings["files"][job.name]["scores"][job.entrant.label] = job.key
+        settings["references"] = dict.fromkeys(scenarios, reference) | _best_rivals(jobs, store)
         store.write_settings(settings)
         comparison = _comparison(store, settings)
-        comparison.reused = reused
+        comparison.reused, comparison.scored_again = reused, scored_again
         if store.folder:
             with waiting("writing tables and figures"):
                 comparison.save(store.folder)
+    _repeat_model_warnings([*setups, *jobs], store)
     return comparison
 
 
@@ -127,24 +154,54 @@ def load_benchmark(folder: str | Path) -> Comparison:
     store = Store(Path(folder))
     settings = store.read_settings()
     if "files" not in settings:
-        raise InputError(f"the benchmark in {folder} is unfinished: run its command again")
+        raise InputError(f"the benchmark in {folder} is unfinished: run it again with {_RESUME}")
+    if omits_energy(settings):
+        checks.warn(f"in {folder}, {ENERGY_OMITTED}")
     return _comparison(store, settings)
 
 
-def _open_jobs(jobs: Sequence[Plan | Cell], store: Store) -> dict[str, Plan | Cell]:
-    return {job.key: job for job in jobs if not job.accepts(store.get(job.key))}
+def _pending(jobs: Sequence[Job], store: Store, resume: bool) -> dict[str, Job]:
+    """The jobs that must run, by their keys."""
+    return {
+        job.key: job
+        for job in jobs
+        if not ((resume or job.is_reusable) and job.is_done(store.get(job.key)))
+    }
 
 
-def _finish(
-    jobs: Sequence[Plan | Cell],
-    open_jobs: dict[str, Plan | Cell],
+def _report_reuse(
+    jobs: list[ScoreJob], pending: dict[str, Job], store: Store, resume: bool
+) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
+    """Say which stored scores are reused and which are scored again, as (scenario, label)."""
+    reused, again, could_resume = [], [], False
+    for job in jobs:
+        pair, stored = (job.name, job.entrant.label), store.get(job.key)
+        if job.key not in pending:
+            reused.append(pair)
+        elif stored or pair in store.earlier_scores:
+            again.append(pair)
+            could_resume |= job.is_done(stored)
+    if reused:
+        line = f"Reused {len(reused)} of {len(jobs)} scores stored in {store.folder}"
+        print(line + ", as asked to resume" * resume, file=sys.stderr)
+    if again:
+        advice = f". If your code has not changed, {_RESUME} reuses its scores" * could_resume
+        print(f"Scoring {len(again)} of {len(jobs)} again{advice}", file=sys.stderr)
+    return reused, again
+
+
+def _run_jobs(
+    jobs: Sequence[Job],
+    pending: dict[str, Job],
     store: Store,
-    team: Workers,
+    pool: Workers,
     title: str,
     progress: bool,
 ) -> None:
-    """Run the open jobs on the workers, and then here those that could not reach one."""
-    left = dict(open_jobs)
+    """Run the pending jobs on the workers, and then in this process those that no worker can."""
+    left = dict(pending)
+    for key in left:  # or resuming an interrupted run would mix old scores with new ones
+        store.discard(key)
     with progress_bar(title, len(jobs), progress) as show:
 
         def keep(key: str, content: dict[str, Any] | None) -> None:
@@ -154,52 +211,63 @@ def _finish(
                 show(len(jobs) - len(left))
 
         show(len(jobs) - len(left))
-        for outcome in team.run(run_job, [job for job in left.values() if job.travels]):
-            keep(*outcome)
-        if left and team.are_several:
+        sendable = [job for job in left.values() if job.can_be_sent]
+        if pool.would_send(len(sendable)):
+            for key, content in pool.run(run_on_worker, sendable):
+                keep(key, content)
+            sendable = []
+        if (count := len(left) - len(sendable)) and pool.would_send(len(pending)):
             print(
-                f"{title}: {len(left)} of {len(jobs)} jobs run in this process, because workers "
-                "cannot get a true copy of their controller or traffic function",
+                f"{title}: {count} of {len(jobs)} jobs run in this process, because their "
+                "controller or traffic function cannot be sent to a worker, or fails there",
                 file=sys.stderr,
             )
-        for job in list(left.values()):
-            keep(*run_here(run_job, job))
+        for key, job in list(left.items()):
+            keep(key, run_here(run_in_caller, job))
 
 
-def _best_rivals(cells: list[Cell], store: Store) -> dict[str, str | None]:
-    """For each scenario with auditions, the label with the least cost in them.
+def _best_rivals(jobs: list[ScoreJob], store: Store) -> dict[str, str | None]:
+    """For each scenario, the label with the least cost in the selection runs.
 
-    One that jams when it is scored gives way to the next, or the others would have no ratio.
+    One that is unstable in its scored run is passed over, since nothing has a ratio to it.
     """
-    best: dict[str, str | None] = {cell.name: None for cell in cells if cell.auditions}
-    heard = [(_stored(store, cell.key), cell) for cell in cells if cell.auditions]
-    sound = [e for e in heard if e[0].get("audition") is not None and e[0]["result"]["stable"]]
-    for _, cell in sorted(sound, key=lambda entry: entry[0]["audition"]):
-        best[cell.name] = best[cell.name] or cell.entrant.label
+    candidates = [job for job in jobs if job.has_selection_run]
+    best: dict[str, str | None] = {job.name: None for job in candidates}
+    stable = [
+        job
+        for job in candidates
+        if store[job.key].get("selection_cost") is not None and store[job.key]["result"]["stable"]
+    ]
+    for job in sorted(stable, key=lambda job: store[job.key]["selection_cost"]):
+        best[job.name] = best[job.name] or job.entrant.label
     return best
 
 
-def _how_to_resume(out: str | Path | None, overwrite: bool) -> str:
+def _repeat_model_warnings(jobs: list[Job], store: Store) -> None:
+    """Give each warning about a model once, whichever jobs and processes it arose in."""
+    categories = {kind.__name__: kind for kind in ModelWarning.__subclasses__()}
+    found = {text: name for job in jobs for text, name in store[job.key]["model_warnings"].items()}
+    for message, name in found.items():
+        checks.warn(message, categories.get(name, ModelWarning))
+
+
+def _how_to_resume(out: str | Path | None, overwrite: bool, is_reusable: bool) -> str:
     if out is None:
-        return "repeat it with --out (out= in Python), which keeps finished cells to resume from"
-    return f"to resume from the cells in {out}, repeat it{' without --overwrite' * overwrite}"
+        return "repeat it with --out (out= in Python), which keeps finished scores to resume from"
+    changes = ["without --overwrite"] * overwrite + [f"with {_RESUME}"] * (not is_reusable)
+    return f"to resume from the scores in {out}, repeat it {' and '.join(changes)}".rstrip()
 
 
 def _comparison(store: Store, settings: dict[str, Any]) -> Comparison:
     outcomes = []
     for name, files in settings["files"].items():
-        plan = _stored(store, files["plan"])
-        bound, is_loose = plan["bound"], plan.get("bound_is_loose", False)
+        setup = store[files["setup"]]
+        bound, is_loose = setup["bound"], setup.get("bound_is_loose", False)
+        why_not = setup.get("why_no_bound")
         for entry in settings["controllers"]:
-            cell = _stored(store, files["cells"][entry["label"]])
-            result = cell["result"] and Result.from_dict(cell["result"])
-            note = cell["error"] or cell["note"]
+            score = store[files["scores"][entry["label"]]]
+            result = score["result"] and Result.from_dict(score["result"])
+            note = score["error"] or score["note"]
             label, group = entry["label"], entry["group"]
-            outcomes.append(Outcome(name, label, group, result, bound, note, is_loose))
+            outcomes.append(Outcome(name, label, group, result, bound, note, is_loose, why_not))
     return Comparison(outcomes, settings)
-
-
-def _stored(store: Store, key: str) -> dict[str, Any]:
-    if (content := store.get(key)) is None:
-        raise InputError(f"{store.folder} has lost cells/{key}.json: run the benchmark again")
-    return content

@@ -4,15 +4,30 @@ import contextlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mcra_gym.benchmarking import latex
 from mcra_gym.support import storage
 from mcra_gym.support.checks import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SETTINGS = "benchmark.json"
 REPORTS = ("results.csv", "results.md", "backlog.png", "relative.png")
+
+
+class _JobFile(NamedTuple):
+    folder: str
+    kind: str
+    required: tuple[str, ...]
+
+
+_JOB_FILES = {  # by the first word of a job's key
+    "setup": _JobFile("jobs", "benchmark job", ("slots", "bound")),
+    "score": _JobFile("jobs", "benchmark job", ("result", "error", "note")),
+    # The same two in formats 1 and 2.
+    "plan": _JobFile("cells", "benchmark cell", ("slots", "bound")),
+    "cell": _JobFile("cells", "benchmark cell", ("result", "error", "note")),
+}
 
 
 class Store:
@@ -20,7 +35,8 @@ class Store:
 
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
-        self._jobs: dict[str, dict[str, Any]] = {}
+        self.earlier_scores: set[tuple[str, str]] = set()  # (scenario, label) of the last full run
+        self._contents: dict[str, dict[str, Any]] = {}
 
     @contextlib.contextmanager
     def claimed(self, settings: dict[str, Any], overwrite: bool) -> Iterator[None]:
@@ -29,18 +45,15 @@ class Store:
             yield
             return
         with storage.exclusive(self.folder) as folder:
-            storage.make_folder(folder / "cells")
-            storage.remove_partials(folder, "cells/*.json", SETTINGS, "results.tex", *REPORTS)
+            storage.remove_partials(folder, "jobs/*.json", SETTINGS, "results.tex", *REPORTS)
             if overwrite:
-                stale = [*folder.glob("cells/cell-*.json"), *folder.glob("cells/plan-*.json")]
-                stale += filter(latex.may_replace, [folder / "results.tex"])
-                for path in [*stale, *(folder / name for name in REPORTS)]:
-                    path.unlink(missing_ok=True)
+                _remove_results(folder)
             elif obstacle := self._obstacle(folder, json.loads(storage.to_json(settings))):
                 raise InputError(
                     f"{folder} {obstacle}: choose another folder, "
                     "or pass --overwrite (overwrite=True in Python)"
                 )
+            storage.make_folder(folder / "jobs")
             self.write_settings(settings)
             yield
 
@@ -54,20 +67,25 @@ class Store:
                 return f"holds results with other settings ({name})"
         if earlier["versions"].get("mcra-gym") != settings["versions"].get("mcra-gym"):
             return "holds results of another version of mcra-gym"
-        # More controllers may join, but none may leave or change.
         for entry in earlier["controllers"]:
-            if not any(_is_same(entry, current) for current in settings["controllers"]):
+            if not any(_may_replace(entry, current) for current in settings["controllers"]):
                 return (
                     f"holds results of {entry['label']!r}, which has changed or is not listed now"
                 )
+        for scenario, files in earlier.get("files", {}).items():
+            self.earlier_scores |= {(scenario, label) for label in files["scores"]}
         return None
 
     def read_settings(self) -> dict[str, Any]:
+        """In today's layout, whichever `format_version` they have."""
         assert self.folder is not None
         keys = ("seed", "slots", "precision", "deadline", "scenarios", "controllers", "versions")
         settings = storage.read_document(self.folder / SETTINGS, "benchmark", FORMAT_VERSION, keys)
-        if settings["format_version"] == 1:  # it has no digests, so none of its scores is reused
-            settings["controllers"] = [{"digest": None} | old for old in settings["controllers"]]
+        if settings["format_version"] < 3:
+            for entry in settings["controllers"]:
+                entry["reusable"] = True  # so that a changed controller does not replace it unasked
+            for files in settings.get("files", {}).values():
+                files["setup"], files["scores"] = files.pop("plan"), files.pop("cells")
         return settings
 
     def write_settings(self, settings: dict[str, Any]) -> None:
@@ -75,20 +93,48 @@ class Store:
             storage.write_document(self.folder / SETTINGS, "benchmark", FORMAT_VERSION, settings)
 
     def get(self, key: str) -> dict[str, Any] | None:
-        path = self.folder and self.folder / "cells" / f"{key}.json"
-        if key not in self._jobs and path and path.exists():
-            keys = ("slots", "bound") if key.startswith("plan") else ("result", "error", "note")
-            self._jobs[key] = storage.read_document(path, "benchmark cell", FORMAT_VERSION, keys)
-        return self._jobs.get(key)
+        if key not in self._contents and self.folder and (path := self._path(key)).exists():
+            _, kind, required = _job_file(key)
+            self._contents[key] = storage.read_document(path, kind, FORMAT_VERSION, required)
+        return self._contents.get(key)
+
+    def __getitem__(self, key: str) -> dict[str, Any]:
+        if (content := self.get(key)) is None:
+            raise InputError(f"{self._path(key)} is missing: run the benchmark again")
+        return content
 
     def put(self, key: str, content: dict[str, Any]) -> None:
-        self._jobs[key] = content
+        self._contents[key] = content
         if self.folder:
-            path = self.folder / "cells" / f"{key}.json"
-            storage.write_document(path, "benchmark cell", FORMAT_VERSION, content)
+            storage.write_document(self._path(key), _job_file(key).kind, FORMAT_VERSION, content)
+
+    def discard(self, key: str) -> None:
+        self._contents.pop(key, None)
+        if self.folder:
+            self._path(key).unlink(missing_ok=True)
+
+    def _path(self, key: str) -> Path:
+        assert self.folder is not None
+        return self.folder / _job_file(key).folder / f"{key}.json"
 
 
-def _is_same(earlier: dict[str, Any], current: dict[str, Any]) -> bool:
-    """Whether its results may be replaced unasked. Only the digest decides what is reused."""
-    same = {name for name in current if earlier.get(name) == current[name]}
-    return same >= {"label", "group"} and bool(same & {"fingerprint", "digest"})
+def _job_file(key: str) -> _JobFile:
+    if (found := _JOB_FILES.get(key.partition("-")[0])) is None:
+        raise InputError(f"{SETTINGS} is damaged: {key!r} is not the name of a job")
+    return found
+
+
+def _remove_results(folder: Path) -> None:
+    paths = [folder / name for name in REPORTS]
+    paths += filter(latex.may_replace, [folder / "results.tex"])
+    for word, file in _JOB_FILES.items():
+        paths += folder.glob(f"{file.folder}/{word}-*.json")
+    for path in paths:
+        path.unlink(missing_ok=True)
+
+
+def _may_replace(earlier: dict[str, Any], current: dict[str, Any]) -> bool:
+    """A controller that is scored again on every call may change between calls. No other may."""
+    if (earlier["label"], earlier["group"]) != (current["label"], current["group"]):
+        return False
+    return not earlier["reusable"] or earlier["fingerprint"] == current["fingerprint"]

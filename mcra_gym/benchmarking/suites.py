@@ -1,12 +1,13 @@
 """A suite is a list of named scenarios."""
 
 import itertools
+import math
 import random
 from collections.abc import Mapping
 from typing import Any
 
 from mcra_gym.benchmarking.axes import ALWAYS_NAMED, axis_values, point_name
-from mcra_gym.scenario import Scenario, make_scenario
+from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, make_scenario
 from mcra_gym.scenario.random_systems import anywhere
 from mcra_gym.scenario.system import PROCEDURE, REALISTIC
 from mcra_gym.support import checks
@@ -30,16 +31,43 @@ def grid(**keywords: Any) -> Suite:
         >>> len(mcra_gym.grid(channels=[8, 16], feedback_delay=[0, 2, 4], utilization=0.5))
         6
     """
+    refuse_environment(keywords.get("scenario"), "a scenario")
     axes = {}
     for name in dict.fromkeys([*ALWAYS_NAMED, *keywords]):
         if (values := axis_values(name, keywords.get(name), MAX_SCENARIOS + 1)) is not None:
             axes[name] = [(name, value, place) for place, value in enumerate(values)]
     held = {k: v for k, v in keywords.items() if k not in axes and k not in ALWAYS_NAMED}
-    suite = {}
-    for point in itertools.islice(itertools.product(*axes.values()), MAX_SCENARIOS + 1):
+    _check_size({name: len(values) for name, values in axes.items()})
+    suite: Suite = {}
+    for point in itertools.product(*axes.values()):
         scenario = make_scenario(**{name: value for name, value, _ in point}, **held)
-        suite[" ".join(itertools.starmap(point_name, point)) or "default"] = scenario
+        label = " ".join(itertools.starmap(point_name, point)) or "default"
+        if suite.setdefault(label, scenario) != scenario:
+            raise InputError(f"two points of the grid would both be called {label!r}")
     return suite
+
+
+def _check_size(lengths: dict[str, int]) -> None:
+    for name, length in lengths.items():
+        if not 1 <= length <= MAX_SCENARIOS:
+            raise InputError(f"the axis {name} must have from 1 to {MAX_SCENARIOS:,} values")
+    if (points := math.prod(lengths.values())) > MAX_SCENARIOS:
+        factors = " × ".join(f"{length} of {name}" for name, length in lengths.items())
+        raise InputError(
+            f"a grid may have {MAX_SCENARIOS:,} points at most, and this has {points:,}: {factors}"
+        )
+
+
+def refuse_environment(value: Any, expected: str) -> None:
+    """Scoring runs no environment, so taking its scenario unasked would ignore its wrappers."""
+    if not all(hasattr(value, name) for name in ("unwrapped", "step", "action_space")):
+        return
+    scenario = "get_attr('scenario')[0]" if hasattr(value, "num_envs") else "scenario"
+    raise InputError(
+        f"expected {expected}, and got an environment. Scoring takes only its scenario, without "
+        f"its modes and wrappers: write env.unwrapped.{scenario} for a scenario, as in "
+        f"benchmark(controllers, {{'mine': env.unwrapped.{scenario}}})"
+    )
 
 
 def draw_systems(count: int, seed: int) -> Suite:
@@ -87,10 +115,25 @@ SUITES: dict[str, Suite] = {
 def make_suite(suite: str | Mapping[str, Any]) -> Suite:
     """A named suite, or a mapping from names to scenarios, scenario names or keywords."""
     if not isinstance(suite, Mapping):
+        for member in suite if isinstance(suite, list | tuple) else [suite]:
+            refuse_environment(member, "a suite")
+        if not isinstance(suite, str) or (suite in NAMED_SCENARIOS and suite not in SUITES):
+            raise InputError(
+                f"a suite is one of {', '.join(SUITES)}, a grid, or a mapping from labels to "
+                "scenarios. For one scenario, write suite={'label': scenario} (--scenario NAME on "
+                "the command line)"
+            )
         return SUITES[checks.one_of("suite", suite, SUITES)]
     if not 1 <= len(suite) <= MAX_SCENARIOS:
         raise InputError(f"a suite must have from 1 to {MAX_SCENARIOS:,} scenarios")
+    for value in suite.values():
+        refuse_environment(value, "a scenario")
     return {
         str(name): make_scenario(**value) if isinstance(value, Mapping) else make_scenario(value)
         for name, value in suite.items()
     }
+
+
+def has_users_draw(description: dict[str, Any]) -> bool:
+    """Whether a user's code draws the traffic. The description then covers only a sample of it."""
+    return str(description.get("traffic")).startswith("random:")

@@ -1,4 +1,4 @@
-"""Finds what a suite varies from its scenarios alone, so it may be stored or written by hand."""
+"""Finds the keywords that a suite varies from its scenarios alone, whatever made the suite."""
 
 import hashlib
 from collections import defaultdict
@@ -11,13 +11,15 @@ from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 
 MAX_PANELS = 12
+ENERGY_AXIS = "replicas_per_message"  # the one axis that is measured, and not a keyword
 
-_DECIDE_UTILIZATION = (*PAPER_KEYWORDS, "error_prob_range", "channel_range")
+_UTILIZATION_KEYWORDS = (*PAPER_KEYWORDS, "error_prob_range", "channel_range")
 
 
 class Sweep(NamedTuple):
     axis: str
     panels: list[tuple[str, list[str]]]  # a title, and its scenarios in the order of the axis
+    keyword: str | None = None  # if the axis is measured: what varies along each line
 
 
 class Coordinates:
@@ -29,8 +31,9 @@ class Coordinates:
             if all(isinstance(v, tuple) and v[0] == v[1] for v in self._values(name) - {None}):
                 for point in self.points.values():
                     point[name] = point[name] and point[name][0]
-        # Load and utilization follow from each other. The given one has fewer, rounder values.
-        derived = {max(("load", "utilization"), key=self._raggedness)}
+        # Load and utilization follow from each other, so only one counts as swept. The one that
+        # the user gave has the fewer and rounder values.
+        derived = {max(("load", "utilization"), key=self._count_and_digits)}
         if all(map(_has_default_channels, descriptions.values())):
             derived.add("channels")
         self.swept = [k for k in KEYWORDS if len(self._values(k)) > 1 and k not in derived]
@@ -42,18 +45,30 @@ class Coordinates:
         """Along `across`, or else along the keyword that gives the longest lines, if any does."""
         if across == "scenario":
             return None
+        if across == ENERGY_AXIS:
+            return self._front()
         if across is None:
             found = filter(None, map(self._along, reversed(self.swept)))
-            whole = [each for each in found if all(len(line) > 1 for _, line in each.panels)]
-            return min(whole, key=lambda each: len(each.panels), default=None)
+            usable = [each for each in found if all(len(line) > 1 for _, line in each.panels)]
+            return min(usable, key=lambda each: len(each.panels), default=None)
         loads = ("load", "utilization") if {"load", "utilization"} & {*self.swept} else ()
-        checks.one_of("axis", across, dict.fromkeys([*self.swept, *loads, "scenario"]))
+        checks.one_of("axis", across, dict.fromkeys([*self.swept, *loads, "scenario", ENERGY_AXIS]))
         if sweep := self._along(across):
             return sweep
         raise InputError(
             f"{across} cannot be the axis: it must be one number in each scenario, no two "
             f"scenarios may be alike, and the other keywords may need {MAX_PANELS} panels at most"
         )
+
+    def _front(self) -> Sweep:
+        """Lines along the energy price or another swept keyword, or else a panel per scenario."""
+        if sweep := self.sweep("energy_price" if "energy_price" in self.swept else None):
+            return Sweep(ENERGY_AXIS, sweep.panels, sweep.axis)
+        if len(self.points) > MAX_PANELS:
+            raise InputError(
+                f"{ENERGY_AXIS} can be the axis of a sweep, or of {MAX_PANELS} scenarios at most"
+            )
+        return Sweep(ENERGY_AXIS, [(name, [name]) for name in self.points])
 
     def _along(self, axis: str) -> Sweep | None:
         if not all(type(value) in (int, float) for value in self._values(axis)):
@@ -83,7 +98,7 @@ class Coordinates:
     def _values(self, name: str) -> set[Any]:
         return {point[name] for point in self.points.values()}
 
-    def _raggedness(self, name: str) -> tuple[int, int]:
+    def _count_and_digits(self, name: str) -> tuple[int, int]:
         values = {f"{value:.10g}" for value in self._values(name) - {None}}
         return len(values), sum(map(len, values))
 
@@ -94,7 +109,7 @@ def _point(description: dict[str, Any]) -> dict[str, Any]:
     if isinstance(point["traffic"], dict):
         digest = hashlib.sha256(storage.to_json(point["traffic"]).encode()).hexdigest()
         point["traffic"] = f"markov:{digest[:16]}"
-    utilization = Scenario(**{name: point[name] for name in _DECIDE_UTILIZATION}).utilization
+    utilization = Scenario(**{name: point[name] for name in _UTILIZATION_KEYWORDS}).utilization
     return point | {"utilization": None if point["load"] is None else float(f"{utilization:.12g}")}
 
 

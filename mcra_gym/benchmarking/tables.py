@@ -4,12 +4,16 @@ import csv
 import io
 import statistics
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
-from mcra_gym.benchmarking.rows import Row, Standing, marked_name
+from mcra_gym.benchmarking.rows import RARE_SHARES, Row, Standing, interval, marked_names
 from mcra_gym.support.terminal import Table
 
 Means = dict[str, tuple[Standing, float | None]]  # by controller: over the reference, and the bound
+Names = dict[str, str]  # each controller's name with its marks
+
+_MOST_NAMED = 6  # scenarios in one note
 
 
 def csv_text(rows: list[Row]) -> str:
@@ -20,33 +24,56 @@ def csv_text(rows: list[Row]) -> str:
     return text.getvalue()
 
 
-def result_tables(rows: list[Row], reference: str, means: Means, score: str) -> list[Table]:
-    tables = [_scores(rows, reference, score), _seeds(rows, score), _traces(rows), _tuned(rows)]
-    tables += [_summary(rows, reference, means, score), _notes(rows)]
-    return [_without_empty_columns(table) for table in tables if table.rows]
-
-
-def reuse_tables(reused: list[tuple[str, str]], total: int) -> list[Table]:
-    scenarios = defaultdict(list)
-    for scenario, controller in reused:
-        scenarios[controller].append(scenario)
-    lines = [
-        [controller, "all" if len(names) == total else "; ".join(names)]
-        for controller, names in scenarios.items()
-    ]
-    title = "Stored scores that were reused"
-    return [Table(title, ["controller", "scenarios"], lines, text_columns=2)] if lines else []
-
-
 def inert(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
+    """Text that starts like a formula gets an apostrophe, so that no spreadsheet runs it."""
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_formula else value
 
 
-def _scores(rows: list[Row], reference: str, score: str) -> Table:
+def result_tables(
+    rows: list[Row], reference: str, means: Means, score: str, notes: Iterable[str]
+) -> list[Table]:
+    """`notes` go under the first table."""
+    names = marked_names(rows)
+    tables = [
+        _scores(rows, names, reference, score)._replace(notes=tuple(notes)),
+        _losses(rows, names),
+        _seeds(rows, score),
+        _traces(rows),
+        _tuned(rows, names),
+        _summary(rows, names, reference, means, score),
+        _messages(rows, names),
+    ]
+    return [_without_empty_columns(table) for table in tables if table.rows]
+
+
+def reuse_table(title: str, pairs: list[tuple[str, str]], rows: list[Row]) -> Table:
+    """The scenarios of each controller among the `pairs` (scenario, controller)."""
+    names, scenarios = marked_names(rows), defaultdict(list)
+    for scenario, controller in pairs:
+        scenarios[controller].append(scenario)
+    lines = [
+        [names[controller], "all" if len(listed) * len(names) == len(rows) else "; ".join(listed)]
+        for controller, listed in scenarios.items()
+    ]
+    return Table(title, ["controller", "scenarios"], lines, text_columns=2)
+
+
+def bound_notes(reasons: dict[str, str | None]) -> list[str]:
+    """A line for each reason why scenarios have no bound, from each scenario's reason."""
+    notes = []
+    for reason in filter(None, dict.fromkeys(reasons.values())):
+        scenarios = [name for name, each in reasons.items() if each == reason]
+        where = "; ".join(scenarios[:_MOST_NAMED])
+        if len(scenarios) > _MOST_NAMED:
+            where += f" and {len(scenarios) - _MOST_NAMED:,} more"
+        notes.append(f"No bound{f' in {where}' * (len(scenarios) < len(reasons))}: {reason}.")
+    return notes
+
+
+def _scores(rows: list[Row], names: Names, reference: str, score: str) -> Table:
     header = ["scenario", "controller", score, "delay", f"vs {reference}", "/ bound"]
-    header += ["p50/99/99.9", "late", "success", "attempts", "replicas", "drained at"]
+    header += ["p50/99/99.9", "replicas", "drained at"]
     lines = []
     for row in rows:
         numbers = [row["status"]] + [""] * (len(header) - 3)
@@ -58,19 +85,33 @@ def _scores(rows: list[Row], reference: str, score: str) -> Table:
                 "reference" if row["controller"] == row["reference"] else against(row),
                 _over_bound(row["over_bound"], row["bound_is_loose"]),
                 "/".join(map(str, percentiles)) if all(percentiles) else "",
-                _number(row["deadline_miss"], ".2e"),
-                _number(row["success"] if score == "cost" else None, ".2%"),
-                _number(row["attempts"] if score == "cost" else None, ".2f"),
-                _number(row["replicas_per_message"], ".2f"),
+                estimate(row, "replicas_per_message", digits=3),
                 _number(row["drain_time"], ".0f"),
             ]
-        lines.append([row["scenario"], marked_name(row), *numbers])
-    title = f"{score} per channel and delay in slots, with 95% intervals; replicas per message"
+        lines.append([row["scenario"], names[row["controller"]], *numbers])
+    title = f"{score} per channel, delay in slots and replicas per message, with 95% intervals"
     return Table(title.capitalize(), header, lines, text_columns=2)
 
 
+def _losses(rows: list[Row], names: Names) -> Table:
+    lines = [
+        [
+            row["scenario"],
+            names[row["controller"]],
+            _rare_share(row, "loss"),
+            _rare_share(row, "deadline_miss"),
+            _number(None if row["loss"] is None else row["attempts"], ".2f"),
+        ]
+        for row in rows
+        if any(row[column] is not None for column in RARE_SHARES)
+    ]
+    title = "Shares of the messages that are dropped (loss) or miss the deadline (late)"
+    header = ["scenario", "controller", "loss", "late", "attempts"]
+    return Table(f"{title}, with 95% intervals", header, lines, text_columns=2)
+
+
 def _seeds(rows: list[Row], score: str) -> Table:
-    members = defaultdict(list)
+    members, names = defaultdict(list), marked_names(rows, "group")
     for row in rows:
         if row["group"] != row["controller"]:
             members[row["scenario"], row["group"]].append(row)
@@ -78,11 +119,11 @@ def _seeds(rows: list[Row], score: str) -> Table:
     for (scenario, group), seeds in members.items():
         scores = [row[score] for row in seeds if row["status"] == "ok"]
         spread: list[float | None] = [None] * 4
-        if len(scores) == len(seeds):  # a mean over the survivors would flatter the agent
+        if len(scores) == len(seeds):  # a mean of only the stable seeds would look too good
             deviation = statistics.stdev(scores) if len(scores) > 1 else None
             spread = [statistics.mean(scores), deviation, min(scores), max(scores)]
         stable = f"{len(scores)} of {len(seeds)}"
-        lines.append([scenario, group, stable, *(_number(value, "#.4g") for value in spread)])
+        lines.append([scenario, names[group], stable, *(_number(each, "#.4g") for each in spread)])
     header = ["scenario", "agent", "stable seeds", "mean", "std. dev.", "best", "worst"]
     return Table(f"{score.capitalize()} over training seeds", header, lines, text_columns=2)
 
@@ -92,13 +133,12 @@ def _traces(rows: list[Row]) -> Table:
     return Table("What was read", ["scenario", "trace"], list(map(list, traces.items())), 2)
 
 
-def _tuned(rows: list[Row]) -> Table:
-    lines = [[row["scenario"], row["controller"], row["tuned"]] for row in rows if row["tuned"]]
+def _tuned(rows: list[Row], names: Names) -> Table:
+    lines = [[r["scenario"], names[r["controller"]], r["tuned"]] for r in rows if r["tuned"]]
     return Table("What tuning found", ["scenario", "controller", "values"], lines, text_columns=3)
 
 
-def _summary(rows: list[Row], reference: str, means: Means, score: str) -> Table:
-    names = {row["controller"]: marked_name(row) for row in rows}
+def _summary(rows: list[Row], names: Names, reference: str, means: Means, score: str) -> Table:
     scenarios, is_loose = len(rows) // len(names), any(row["bound_is_loose"] for row in rows)
     lines = [
         [
@@ -116,11 +156,18 @@ def _summary(rows: list[Row], reference: str, means: Means, score: str) -> Table
     return Table(f"{score.capitalize()} as a geometric mean over the scenarios", header, lines)
 
 
-def _notes(rows: list[Row]) -> Table:
-    lines = [[row["scenario"], row["controller"], row["note"]] for row in rows if row["note"]]
-    return Table(
-        "Errors and warnings", ["scenario", "controller", "message"], lines, text_columns=3
-    )
+def _messages(rows: list[Row], names: Names) -> Table:
+    """A controller's message stands once, however many scenarios gave it."""
+    scenarios = defaultdict(list)
+    for row in rows:
+        if row["note"]:
+            scenarios[row["controller"], row["note"]].append(row["scenario"])
+    lines = []
+    for (controller, note), listed in scenarios.items():
+        is_everywhere = 1 < len(listed) == len(rows) // len(names)
+        lines.append(["all" if is_everywhere else "; ".join(listed), names[controller], note])
+    header = ["scenario", "controller", "message"]
+    return Table("Errors and warnings", header, lines, text_columns=3)
 
 
 def _without_empty_columns(table: Table) -> Table:
@@ -133,21 +180,37 @@ def _without_empty_columns(table: Table) -> Table:
     return table._replace(header=header, rows=rows)
 
 
-def estimate(row: Row, name: str) -> str:
-    mean, low, high = row[name], row[f"{name}_low"], row[f"{name}_high"]
-    return "" if mean is None else f"{mean:#.4g} ±{max(high - mean, mean - low):.2g}"
+def estimate(row: Row, name: str, digits: int = 4) -> str:
+    """A value with the wider side of its interval, if it has one."""
+    if row[name] is None:
+        return ""
+    low, mean, high = interval(row, name)
+    value = f"{mean:#.{digits}g}".rstrip(".")
+    return value if row[f"{name}_low"] is None else f"{value} ±{max(high - mean, mean - low):.2g}"
+
+
+def _rare_share(row: Row, name: str) -> str:
+    """Both ends are shown, because the interval of a rare event is far from symmetric."""
+    if row[name] is None:
+        return ""
+    low, share, high = interval(row, name)
+    if share == 0:
+        return f"< {high:.2e}" if high else "0"
+    return f"{share:.2e}" + f" [{low:.2e}, {high:.2e}]" * (low < high)
 
 
 def against(row: Row, column: str = "over_reference") -> str:
+    """The ratio in `column` as a change in percent."""
     low, high = row[f"{column}_low"], row[f"{column}_high"]
     return change(row[column], None if low is None else (low, high))
 
 
-def change(ratio: float | None, interval: tuple[float, float] | None) -> str:
+def change(ratio: float | None, ends: tuple[float, float] | None) -> str:
     """A ratio as a change in percent, with the wider side of its interval."""
     if ratio is None:
         return ""
-    return f"{ratio - 1:+.1%}" + (f" ±{100 * (interval[1] - ratio):.1f}" if interval else "")
+    margin = f" ±{100 * max(ends[1] - ratio, ratio - ends[0]):.1f}" if ends else ""
+    return f"{ratio - 1:+.1%}{margin}"
 
 
 def _over_bound(ratio: float | None, is_loose: bool) -> str:

@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcra_gym.benchmarking.ranges import Space
+from mcra_gym.benchmarking.ranges import SearchSpace
+from mcra_gym.benchmarking.suites import has_users_draw, refuse_environment
 from mcra_gym.benchmarking.trials import Trial, make_trial
 from mcra_gym.control import Controller, Setting, View
 from mcra_gym.control.calls import Call, parse_call
@@ -18,9 +19,10 @@ from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.terminal import progress_bar
 
-_TUNING_SEEDS = 2**42  # scores, validation and pilots stay below
+_TUNING_SEEDS = 2**42  # above the seeds of scores, validation and pilot runs
 _SURVEY, _POLISH = 30, 12  # trials for each argument
-# Short trials flatter a choice that jams rarely, so the final also hears more cautious ones.
+# The ranks that enter the final round. A short trial can miss that a choice jams now and then,
+# so some lower ranks, which tend to be more cautious, enter too.
 _FINALISTS = (0, 1, 3, 6, 12, 24)
 _FOUND: dict[str, dict[str, Any]] = {}  # what the self-tuning rivals have found in this process
 
@@ -54,13 +56,14 @@ def tune(
         ['a', 'b']
     """
     checks.known_keywords(keywords, [*KEYWORDS, *(tune.__kwdefaults__ or ())])
+    refuse_environment(scenario, "a scenario")
     system = make_scenario(scenario, **keywords)
     system.warn_if_overloaded()
     seed = _TUNING_SEEDS + 3 * checks.whole_number("seed", seed, 0)
     effort = checks.real_number("effort", effort, 0.001, 1000)
-    space = Space(*_factory(controller), ranges, Setting.of(system))
-    trials = [make_trial(system, seed + stage, effort * 4**stage) for stage in range(3)]
-    total = len(space.axes) * (_SURVEY + 4 * _POLISH) + 16 * (len(_FINALISTS) + 2)
+    space = SearchSpace(*_factory(controller), ranges, Setting.of(system))
+    trials = [make_trial(system, seed + number, effort * 4**number) for number in range(3)]
+    total = len(space.searched) * (_SURVEY + 4 * _POLISH) + 16 * (len(_FINALISTS) + 2)
     with progress_bar(f"Tuning {space.name}", total, progress) as show:
         values = _search(space, trials, show)
         show(total)
@@ -90,10 +93,10 @@ def _factory(controller: Any) -> tuple[str, Callable[..., Any], dict[str, Any]]:
     return getattr(controller, "__name__", "the controller"), controller, {}
 
 
-class _Stage:
-    """The costs that one trial has given, from which an optimizer reads a logarithm."""
+class _Round:
+    """One round of the search. An optimizer calls it with a point, for the log of its cost."""
 
-    def __init__(self, space: Space, trial: Trial, count: Callable[[], None]) -> None:
+    def __init__(self, space: SearchSpace, trial: Trial, count: Callable[[], None]) -> None:
         self.space, self.trial, self.count = space, trial, count
         self.costs: dict[str, tuple[float, dict[str, Any], list[float]]] = {}
 
@@ -113,15 +116,16 @@ class _Stage:
         return sorted(self.costs.values(), key=lambda entry: entry[0])
 
 
-def _search(space: Space, trials: list[Trial], show: Callable[[int], None]) -> dict[str, Any]:
+def _search(space: SearchSpace, trials: list[Trial], show: Callable[[int], None]) -> dict[str, Any]:
     """Survey the cube by DIRECT, polish by Nelder and Mead, and let longer runs pick the winner."""
     from scipy.optimize import direct, minimize
 
     def count() -> None:
-        show(sum(4**number * len(stage.costs) for number, stage in enumerate(stages)))
+        show(sum(4**number * len(each.costs) for number, each in enumerate(rounds)))
 
-    stages = survey, polish, final = [_Stage(space, trial, count) for trial in trials]
-    size = len(space.axes)
+    rounds = survey, polish, final = [_Round(space, trial, count) for trial in trials]
+    if (size := len(space.searched)) == 0:
+        return space.values([])
     direct(survey, [(0, 1)] * size, maxfun=_SURVEY * size, locally_biased=False)
 
     start = np.array(survey.ranking()[0][2])
@@ -149,10 +153,9 @@ class SelfTuning(Controller):
         self.effort = checks.real_number("effort", effort, 0.001, 1000)
 
     def for_scenario(self, scenario: Scenario) -> Controller:
-        # The description of a user's random traffic is a sample, which its code can outgrow.
-        is_users_code = str(scenario.describe().get("traffic")).startswith("random:")
-        key = storage.to_json([self.base, self.seed, self.effort, scenario.describe()])
-        if key not in _FOUND or is_users_code:
+        description = scenario.describe()
+        key = storage.to_json([self.base, self.seed, self.effort, description])
+        if key not in _FOUND or has_users_draw(description):
             options: dict[str, Any] = {"seed": self.seed, "effort": self.effort, "progress": False}
             _FOUND[key] = vars(tune(self.base, scenario=scenario, **options))["tuned"]
         return _with_values(_factory(self.base)[1], dict(_FOUND[key]))

@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"mcra: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("mcra: interrupted; finished cells and checkpoints are kept", file=sys.stderr)
+        print("mcra: interrupted; finished scores and checkpoints are kept", file=sys.stderr)
         return 130
     return 0
 

@@ -55,9 +55,11 @@ def train(settings: tuple[str, ...] = (), **options: Any) -> None:
     """Train an agent, and score it beside the paper's controllers and the strongest rivals."""
     for setting in settings:
         _apply(setting, options)
-    for table in mcra_gym.agents.train(**scenario_keywords(options)).tables():
+    comparison = mcra_gym.agents.train(**scenario_keywords(options))
+    for table in comparison.tables():
         table.show()
     print(f"Wrote the model, curve.png and scores to {options['out']}")
+    print(comparison.verdict("agent"))
 
 
 def export(model: str, out: str, **options: Any) -> None:

@@ -22,13 +22,13 @@ def number(text: str) -> float:
 
 
 class Axis:
-    """The `type` of such a flag. It gets the flag's words as one, and gives what `grid` takes."""
+    """The argparse `type` of such a flag: from its values, joined by spaces, to an axis."""
 
     def __init__(self, kind: Kind) -> None:
         self.kind = kind
 
     def take(self, words: Sequence[str]) -> list[str]:
-        """The flag's own among the words that follow it."""
+        """Those of the following `words` that are values of this flag."""
         taken = list(itertools.takewhile(self._fits, words))
         needs_one = self.kind.type is not bool and words and not words[0].startswith("-")
         return taken or list(words[:1] if needs_one else ())

@@ -39,8 +39,12 @@ def add_commands(commands: Any) -> None:
     add = add_command(commands, plot).add_argument
     add("folder", help="what mcra benchmark wrote with --out")
     add("--figure", required=True, **FIGURE)
-    add("--column", metavar="NAME", help="of results.csv, such as delay or over_reference")
-    add("--across", metavar="KEYWORD", help="the swept keyword for the axis, or scenario for dots")
+    add("--column", metavar="NAME", help="of results.csv, such as delay, loss or over_reference")
+    add(
+        "--across",
+        metavar="KEYWORD",
+        help="the axis: a swept keyword, replicas_per_message, or scenario for dots",
+    )
     add("--width", **WIDTH)
 
 

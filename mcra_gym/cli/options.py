@@ -29,7 +29,7 @@ _AXES_HELP = (
     "Each flag takes several values, which span a grid: --feedback-delay 0 2 4, "
     "--errors-as-collisions off on, --channel-range 5:15 8:12. Two plain numbers are one pair."
 )
-# No controller could ever follow these, so a number after them is never a folder's name.
+# A number after one of these flags is always its value, and never the folder of a controller.
 _ALWAYS_LISTS = ("--channels=", "--load=", "--utilization=", "--error-prob=")
 _TRACE_OPTIONS = sorted(inspect.signature(read_trace).parameters.keys() - {"path", "channels"})
 
@@ -40,9 +40,9 @@ class Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **settings)
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        words, later_values = self._join_axes(list(sys.argv[1:] if args is None else args))
+        words, doubtful_values = self._join_axes(list(sys.argv[1:] if args is None else args))
         options, unknown = super().parse_known_args(words, namespace)
-        paths = [word for word in later_values if os.path.exists(word)]  # noqa: PTH110
+        paths = [word for word in doubtful_values if os.path.exists(word)]  # noqa: PTH110
         if paths and not options.controllers:
             self.error(f"{paths[0]} is both a value and a path: name the controllers first")
         if unknown:
@@ -54,8 +54,11 @@ class Parser(argparse.ArgumentParser):
         return options, unknown
 
     def _join_axes(self, words: list[str]) -> tuple[list[str], list[str]]:
-        """The words with each axis as one, and the values that might as well be controllers."""
-        joined, later_values = [], []
+        """Join each axis flag with its values into one word.
+
+        Also return the values that the user might have meant as controllers.
+        """
+        joined, doubtful_values = [], []
         while words:
             word = words.pop(0)
             axis = getattr(self._option_string_actions.get(word), "type", None)
@@ -63,9 +66,9 @@ class Parser(argparse.ArgumentParser):
                 values = axis.take(words)
                 word, words = f"{word}={' '.join(values)}", words[len(values) :]
                 if not word.startswith(_ALWAYS_LISTS):
-                    later_values += values[(axis.kind.type is not bool) + axis.kind.is_pair :]
+                    doubtful_values += values[(axis.kind.type is not bool) + axis.kind.is_pair :]
             joined.append(word)
-        return joined, later_values
+        return joined, doubtful_values
 
     def error(self, message: str) -> NoReturn:
         print(f"{self.prog}: error: {message} (see {self.prog} --help)", file=sys.stderr)
@@ -117,12 +120,12 @@ def add_scenario_flags(
     add("--column", metavar="NAME", help="the name or position of the times or counts")
     add("--unit", choices=UNITS, help="of that column")
     add("--holds", choices=HOLDS, help="what that column holds")
-    add("--delimiter", metavar="CHARACTER", help="between cells, or tab or space")
+    add("--delimiter", metavar="CHARACTER", help="between fields, or tab or space")
     add("--decimal", metavar="CHARACTER", help="the decimal mark")
     add("--encoding", metavar="NAME", help="of the file, such as cp1252")
     add("--date-order", choices=DATE_ORDERS, help="of day, month and year")
     add("--overnight", action=argparse.BooleanOptionalAction, help="clock times pass midnight")
-    add("--ragged", help="take cells by position, however many a row has", **SWITCH)
+    add("--ragged", help="take fields by position, however many a row has", **SWITCH)
     add("--sheet", metavar="NAME", help="of a workbook, or a list in JSON")
     add("--fold-to", type=float, metavar="LOAD", help="wrap the log round until it has this load")
     add("--compress-to", type=float, metavar="LOAD", help="speed the log up until it has this load")

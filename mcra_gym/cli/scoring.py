@@ -22,7 +22,7 @@ from mcra_gym.support.checks import InputError, whole_number
 
 SHARED: dict[str, dict[str, Any]] = {
     "--seed": {"type": number, "help": "of all random numbers (0)"},
-    "--deadline": {"type": number, "metavar": "SLOTS", "help": "report the share delivered later"},
+    "--deadline": {"type": number, "metavar": "SLOTS", "help": "report the share dropped or later"},
     "--json": {"help": "print one JSON object", **SWITCH},
     "--precision": {"type": number, "help": "relative half-width of AK's interval"},
 }
@@ -49,8 +49,9 @@ def add_commands(commands: Any) -> None:
         "--suite",
         help="paper (the default), realistic, wide, anywhere or procedure; or give scenario flags",
     )
-    add("--out", metavar="DIR", help="for results; run the command again to resume")
-    add("--slots", type=number, help="for each cell, instead of a precision of 0.015")
+    add("--out", metavar="DIR", help="for results; the same command goes on from them")
+    add("--resume", help="also reuse the stored scores of module:Class: it is unchanged", **SWITCH)
+    add("--slots", type=number, help="for each scenario, instead of a precision of 0.015")
     add("--figure", **FIGURE)
     add("--width", **WIDTH)
     add_worker_flags(parser)
@@ -84,6 +85,7 @@ def add_commands(commands: Any) -> None:
 
 def evaluate(controller: str, json: bool = False, **options: Any) -> None:
     """Score one controller in one scenario."""
+    from mcra_gym.benchmarking.rows import marked_names
     from mcra_gym.support.terminal import Table
 
     fields = mcra_gym.evaluate(controller, **scenario_keywords(options)).to_dict()
@@ -91,7 +93,10 @@ def evaluate(controller: str, json: bool = False, **options: Any) -> None:
         print(storage.to_json(fields))
         return
     scenario = _text(fields.pop("scenario"))
-    title = f"{fields.pop('controller')}{' (oracle)' * fields.pop('oracle')} with {scenario}"
+    (controller,) = marked_names([fields]).values()
+    for name in ("controller", "oracle", "tuned_on_scenario"):
+        del fields[name]
+    title = f"{controller} with {scenario}"
     if trace := fields.pop("trace"):
         title += f"\nThe trace has {_text(trace)}"
     rows, status = [], fields.pop("status")
@@ -116,13 +121,15 @@ def benchmark(controllers: list[str], **options: Any) -> None:
             raise InputError("give --suite or scenario flags, not both")
         options["suite"] = grid(**keywords)
     if not controllers:
-        controllers, options = [*PAPER_CONTROLLERS, *RIVALS], {"reference": BEST} | options
-    comparison = mcra_gym.benchmark(controllers, **options)
+        options.setdefault("reference", BEST)
+    comparison = mcra_gym.benchmark(controllers or [*PAPER_CONTROLLERS, *RIVALS], **options)
     for table in comparison.tables():
         table.show()
     if "out" in options:
         print(f"Wrote results.csv, results.md, results.tex and figures to {options['out']}")
     draw(comparison.plot)
+    # The verdict is on the user's own controllers, and not on a reference that they also listed.
+    print(comparison.verdict(*(name for name in controllers if name != options.get("reference"))))
 
 
 def tune(

@@ -1,6 +1,7 @@
 """Runs the same jobs on local cores or on a Dask cluster."""
 
 import contextlib
+import logging
 import math
 import multiprocessing
 import os
@@ -9,7 +10,7 @@ import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, as_completed
+from concurrent.futures import BrokenExecutor, CancelledError, as_completed
 from typing import Any, TypeVar
 
 import joblib
@@ -17,24 +18,25 @@ from joblib.externals.loky import process_executor
 
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
+from mcra_gym.support.generators import PROCESS_LOCK
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
 
-_THREAD_LIMITS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
+_THREAD_LIMITS = [
+    f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
+]
 _IDLE_SECONDS = 300
+_KILLED = "a worker was killed, perhaps for lack of memory"
 _RESUME_TRAINING = "to go on from the checkpoints, repeat it with --resume (resume=True in Python)"
-
-# Global seeds and warning filters belong to a process, so its threads take jobs in turn.
-_TURN = threading.RLock()
 
 
 class WorkerLostError(ChildProcessError):
-    """A worker was killed. The command line prints the message without a traceback."""
+    """A worker or scheduler is gone. The command line prints the message without a traceback."""
 
 
 def check_workers(workers: int | None, cluster: str | None) -> int | None:
-    """Refuse now what `run_jobs` could not use, while no earlier result has been replaced."""
+    """Refuse bad values early, before any stored result has been replaced."""
     if cluster is not None:
         _connect(cluster).close()
     return None if workers is None else checks.whole_number("workers", workers, 1)
@@ -51,7 +53,7 @@ def run_jobs(
 
 
 def run_here(function: Callable[[Job], Outcome], job: Job) -> Outcome:
-    with _TURN:
+    with PROCESS_LOCK:
         return function(job)
 
 
@@ -63,32 +65,32 @@ class Workers:
         self._count = (count or joblib.cpu_count()) if may_start_processes else 1
         self._cluster, self._advice = cluster, advice
 
-    @property
-    def are_several(self) -> bool:
-        return self._cluster is not None or self._count > 1
+    def would_send(self, jobs: int) -> bool:
+        """Whether `run` hands this many jobs to other processes."""
+        return jobs > 0 if self._cluster is not None else min(self._count, jobs) > 1
 
     def run(self, function: Callable[[Job], Outcome], jobs: Sequence[Job]) -> Iterator[Outcome]:
         """Yield `function(job)` for each job as it finishes."""
-        if jobs and self._cluster is not None:
-            yield from self._on_cluster(function, jobs, self._cluster)
-        elif (size := min(self._count, len(jobs))) > 1:
-            yield from self._on_cores(function, jobs, size)
-        else:
+        if not self.would_send(len(jobs)):
             yield from (run_here(function, job) for job in jobs)
+        elif self._cluster is not None:
+            yield from self._on_cluster(function, jobs, self._cluster)
+        else:
+            yield from self._on_cores(function, jobs, min(self._count, len(jobs)))
 
     def _on_cores(
         self, function: Callable[[Job], Outcome], jobs: Sequence[Job], size: int
     ) -> Iterator[Outcome]:
         pool = _Pool.of_size(size, self._count)
-        place = os.getcwd(), dict(os.environ), list(sys.path)  # noqa: PTH109
+        context = os.getcwd(), dict(os.environ), list(sys.path)  # noqa: PTH109
         try:
-            futures = [pool.executor.submit(_run_in, *place, function, job) for job in jobs]
+            futures = [pool.executor.submit(_run_in, *context, function, job) for job in jobs]
             for future in as_completed(futures):
                 yield future.result()
         except BaseException as error:
             pool.executor.shutdown(kill_workers=True)
             if isinstance(error, BrokenExecutor):
-                raise self._loss() from error
+                raise self._stopped(_KILLED) from error
             raise
         _IDLE_POOLS.append(pool)
 
@@ -96,22 +98,25 @@ class Workers:
         self, function: Callable[[Job], Outcome], jobs: Sequence[Job], address: str
     ) -> Iterator[Outcome]:
         distributed = checks.optional_module("distributed", "cluster")
-        with _connect(address) as client:
-            # The scheduler hands the jobs of a worker that dies to the others.
-            futures = [
-                client.submit(run_here, function, job, key=f"mcra-{uuid.uuid4().hex}")
-                for job in jobs
-            ]
+        with _quiet_client_logs(), _connect(address) as client:
             try:
+                # The scheduler hands the jobs of a worker that dies to the others.
+                futures = [
+                    client.submit(run_here, function, job, key=f"mcra-{uuid.uuid4().hex}")
+                    for job in jobs
+                ]
                 for future in distributed.as_completed(futures, loop=client.loop):
                     yield future.result()
             except distributed.KilledWorker as error:
-                raise self._loss() from error
+                raise self._stopped(_KILLED) from error
+            except Exception as error:
+                is_cut_off = isinstance(error, CancelledError | distributed.comm.CommClosedError)
+                if is_cut_off or client.status != "running":
+                    raise self._stopped(f"the Dask scheduler at {address} went away") from error
+                raise
 
-    def _loss(self) -> WorkerLostError:
-        return WorkerLostError(
-            f"a worker was killed, perhaps for lack of memory, and the run stopped: {self._advice}"
-        )
+    def _stopped(self, cause: str) -> WorkerLostError:
+        return WorkerLostError(f"{cause}, and the run stopped: {self._advice}")
 
 
 class _Pool:
@@ -119,15 +124,14 @@ class _Pool:
 
     def __init__(self, size: int) -> None:
         share = str(max(joblib.cpu_count() // size, 1))
-        names = [f"{library}_NUM_THREADS" for library in _THREAD_LIMITS]
         self.size = size
-        self._lifeline = multiprocessing.Pipe(duplex=False)
+        self._parent_pipe = multiprocessing.Pipe(duplex=False)
         self.executor = process_executor.ProcessPoolExecutor(
             size,
             timeout=_IDLE_SECONDS,
             initializer=_prepare_worker,
-            initargs=(self._lifeline[0],),
-            env={name: os.environ.get(name, share) for name in names},
+            initargs=(self._parent_pipe[0],),
+            env={name: os.environ.get(name, share) for name in _THREAD_LIMITS},
         )
 
     @classmethod
@@ -154,8 +158,10 @@ def _run_in(
     function: Callable[[Job], Outcome],
     job: Job,
 ) -> Outcome:
-    """The caller may have moved on since this worker started."""
+    """Run a job in the folder and environment that the caller has now, as they may be new."""
     os.chdir(folder)
+    for name in os.environ.keys() - variables.keys() - set(_THREAD_LIMITS):
+        del os.environ[name]
     os.environ.update(variables)
     sys.path[:] = import_paths
     try:
@@ -164,16 +170,30 @@ def _run_in(
         print(end="", flush=True)
 
 
-def _prepare_worker(lifeline: Any) -> None:
+def _prepare_worker(parent_pipe: Any) -> None:
     def end_with_parent() -> None:
         with contextlib.suppress(EOFError, OSError):
-            lifeline.recv()  # nothing is ever sent, but the pipe closes however the parent ends
+            parent_pipe.recv()  # nothing is ever sent, but the pipe closes however the parent ends
         os._exit(1)
 
     threading.Thread(target=end_with_parent, daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
     # The pool would take the import of torch for a leak, replace this worker, and warn.
     process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
+
+
+@contextlib.contextmanager
+def _quiet_client_logs() -> Iterator[None]:
+    """Dask logs tracebacks when it loses its scheduler, which `WorkerLostError` says in a line."""
+
+    def reject(record: logging.LogRecord) -> bool:
+        return False
+
+    with contextlib.ExitStack() as restore:
+        for logger in map(logging.getLogger, ("distributed.client", "distributed.batched")):
+            logger.addFilter(reject)
+            restore.callback(logger.removeFilter, reject)
+        yield
 
 
 def _connect(address: str) -> Any:

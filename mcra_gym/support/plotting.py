@@ -25,7 +25,7 @@ BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
 ORANGE, SKY, GREEN = "#E69F00", "#56B4E9", "#009E73"
 BLUE, VERMILION, PURPLE = "#0072B2", "#D55E00", "#CC79A7"
 _BROWN, _WINE, _OLIVE = "#8C510A", "#882255", "#999933"
-_FIXED = {
+_FIXED_STYLES = {
     "H1": (VERMILION, "s"),
     "A1": ("black", "^"),
     "HK": (PURPLE, "D"),
@@ -43,7 +43,7 @@ _COLOURS = (VERMILION, GREEN, PURPLE, SKY, ORANGE, _WINE, _OLIVE, _BROWN, "#AA33
 _MARKERS = "sX^PvD<>dph8H"
 _LINES = ("-", (0, (5, 1.5, 1, 1.5)), (0, (1, 1.2)), (0, (8, 1.5)), (0, (4, 1, 1, 1, 1, 1)))
 _ORACLE_LINES = ((0, (4, 2.5)), (0, (2, 2)))
-_CHARACTER = 0.6 / 72  # its mean width in inches, for each point of the font's size
+_CHARACTER_WIDTH = 0.6 / 72  # on average, in inches for each point of the font's size
 
 
 class PrintableFigure(Figure):
@@ -93,7 +93,7 @@ def styles(controllers: Iterable[tuple[str, bool]]) -> dict[str, dict[str, Any]]
     Oracles are dashed and hollow, and lie on top, so that they show where they meet another.
     """
     is_oracle = dict(controllers)
-    taken = {part for name in is_oracle for part in _FIXED.get(name, ())}
+    taken = {part for name in is_oracle for part in _FIXED_STYLES.get(name, ())}
     colours, markers = (
         itertools.cycle([each for each in supply if each not in taken])
         for supply in (_COLOURS, _MARKERS)
@@ -101,7 +101,7 @@ def styles(controllers: Iterable[tuple[str, bool]]) -> dict[str, dict[str, Any]]
     lines: dict[bool, Any] = {False: itertools.cycle(_LINES), True: itertools.cycle(_ORACLE_LINES)}
     chosen = {}
     for name, oracle in is_oracle.items():
-        colour, marker = _FIXED.get(name) or (next(colours), next(markers))
+        colour, marker = _FIXED_STYLES.get(name) or (next(colours), next(markers))
         chosen[name] = {
             "label": plain(f"{name} (oracle)" if oracle else name, 36),
             "color": colour,
@@ -123,7 +123,7 @@ def plain(text: str, characters: int = 80) -> str:
 
 
 def fit_scale(panel: Any, axis: str, values: Iterable[float]) -> None:
-    """Make `axis`, x or y, logarithmic if `values` call for it."""
+    """Make `axis`, x or y, logarithmic if `values` are positive and span a factor of six."""
     low, high = min(values := list(values), default=0), max(values, default=0)
     if low <= 0 or high < 6 * low:
         return
@@ -133,6 +133,16 @@ def fit_scale(panel: Any, axis: str, values: Iterable[float]) -> None:
         ticks.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 20 * low else (1, 3)))
         ticks.set_major_formatter("{x:g}")
         ticks.set_minor_formatter("")
+
+
+def decade_scale(panel: Any, axis: str) -> None:
+    """Make `axis`, x or y, logarithmic from one power of ten to another, around what is drawn."""
+    panel.set(**{f"{axis}scale": "log"})
+    panel.autoscale_view()
+    low, high = getattr(panel, f"get_{axis}lim")()
+    ends = 10.0 ** math.floor(math.log10(low / 1.3)), 10.0 ** math.ceil(math.log10(high))
+    panel.set(**{f"{axis}lim": (ends[0], min(ends[1], 1.2))})  # it is for shares, which end at 1
+    getattr(panel, f"{axis}axis").set_minor_formatter("")
 
 
 def explain_band(panel: Any, meaning: str) -> None:
@@ -157,7 +167,7 @@ def shared_legend(figure: Figure, columns: int = 4) -> None:
     if not entries:
         return
     longest = max(len(line) for label in entries for line in label.split("\n"))
-    columns = min(max(int(width / ((longest + 7) * (size - 1) * _CHARACTER)), 1), columns)
+    columns = min(max(int(width / ((longest + 7) * (size - 1) * _CHARACTER_WIDTH)), 1), columns)
     lines = math.ceil(len(entries) / columns) + sum(label.count("\n") for label in entries)
     figure.set_size_inches(width, height + lines * 1.5 * (size - 1) / 72)
     place: Any = "outside lower center"
@@ -173,5 +183,7 @@ def figure_path(path: str | os.PathLike[str]) -> Path:
 
 def save(figure: Figure, path: Path) -> None:
     storage.make_folder(path.parent)
+    # Drawn in memory, since Matplotlib's PDF writer hides a full disk behind errors of its own.
+    figure.savefig(content := io.BytesIO(), format=path.suffix[1:].lower())
     with storage.atomically(path) as partial:
-        figure.savefig(partial)
+        partial.write_bytes(content.getvalue())

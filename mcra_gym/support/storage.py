@@ -36,9 +36,9 @@ def atomically(path: Path) -> Iterator[Path]:
 
 
 def remove_partials(folder: Path, *names: str) -> None:
-    """Remove what a kill left of writing `names`, which are patterns such as `cells/*.json`.
+    """Remove the half-written files that a kill left for `names`, such as `jobs/*.json`.
 
-    Hold the folder with `exclusive`, or this may take the file of a writer that is alive.
+    Hold the folder with `exclusive` first, or this may remove a file that is being written.
     """
     for name in map(Path, names):
         tag = "[0-9a-f]" * 8 if "*" in name.stem else "*"
@@ -48,7 +48,7 @@ def remove_partials(folder: Path, *names: str) -> None:
 
 @contextlib.contextmanager
 def naming(path: Path, instead_of: Path | None = None) -> Iterator[None]:
-    """Put `path` into an `OSError` that names no file, as that of a full disk does not."""
+    """Add `path` to an `OSError` that names no file, such as that of a full disk."""
     try:
         yield
     except OSError as error:
@@ -69,7 +69,11 @@ def exclusive(folder: str | Path, lock_name: str = ".lock") -> Iterator[Path]:
     import filelock
 
     folder = make_folder(folder)
-    lock = filelock.FileLock(folder / lock_name)
+    # Where the system has no locks, filelock would mark the folder with a file instead. That file
+    # outlives a killed run, and would then keep every other host out for good.
+    has_fallback = hasattr(filelock.FileLock, "fallback_to_soft")
+    options: dict[str, Any] = {"fallback_to_soft": False} if has_fallback else {}
+    lock = filelock.FileLock(folder / lock_name, **options)
     try:
         lock.acquire(timeout=0)
     except filelock.Timeout:

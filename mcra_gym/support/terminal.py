@@ -51,30 +51,34 @@ class Table(NamedTuple):
     header: list[str]
     rows: list[list[str]]
     text_columns: int = 1  # the rest hold numbers, and align right
+    notes: tuple[str, ...] = ()  # lines under the table
 
     def markdown(self) -> str:
         alignment = ["---" if n < self.text_columns else "--:" for n in range(len(self.header))]
-        lines = [[_escaped(cell) for cell in row] for row in (self.header, *self.rows)]
+        lines = [[_escaped(entry) for entry in row] for row in (self.header, *self.rows)]
         lines.insert(1, alignment)
         body = "".join(f"| {' | '.join(line)} |\n" for line in lines)
-        return f"{_escaped(self.title)}\n\n{body}"
+        notes = "".join(f"\n{_escaped(note)}\n" for note in self.notes)
+        return f"{_escaped(self.title)}\n\n{body}{notes}"
 
     def show(self) -> None:
         console = Console()
 
-        def text(cell: str, style: str = "") -> Text:
+        def text(entry: str, style: str = "") -> Text:
             # Spelled out before the layout, so that the columns stay aligned.
-            return Text(cell.encode(console.encoding, _SPELL_OUT).decode(console.encoding), style)
+            return Text(entry.encode(console.encoding, _SPELL_OUT).decode(console.encoding), style)
 
         table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         for column, name in enumerate(self.header):
             is_text = column < self.text_columns
             table.add_column(text(name), justify="left" if is_text else "right", overflow="fold")
         for row in self.rows:
-            table.add_row(*(text(one_line(cell)) for cell in row))
+            table.add_row(*(text(one_line(entry)) for entry in row))
         if not console.is_terminal:
             console.width = 200
         console.print(text(self.title, "bold"), table)
+        for note in self.notes:
+            console.print(text(one_line(note)), end="\n\n")
 
 
 @contextlib.contextmanager

@@ -66,8 +66,7 @@ def test_it_meets_the_baselines_in_a_benchmark_which_notices_a_change(tmp_path):
     expected = evaluate(copy.deepcopy(policy), load=0.05, slots=2000).run_backlogs
     assert expected
     assert scored(policy).run_backlogs == scored(policy).run_backlogs == expected
-    with pytest.raises(InputError, match="mine"):
-        scored(WrappedPolicy(partial(network, gain=0.5), stacked()))
+    assert scored(WrappedPolicy(partial(network, gain=0.5), stacked())).run_backlogs != expected
 
 
 def test_what_cannot_be_replayed_is_refused():

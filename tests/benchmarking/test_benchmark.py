@@ -1,6 +1,9 @@
 import csv
 import math
+import re
+import warnings
 
+import gymnasium
 import numpy as np
 import pytest
 from scipy import stats
@@ -9,6 +12,7 @@ from simulations import Constant
 from mcra_gym import InputError, benchmark, evaluate, theory
 from mcra_gym.baselines import A1
 from mcra_gym.benchmarking import grid, load_benchmark
+from mcra_gym.scenario.coverage import ModelWarning
 from mcra_gym.support import storage
 
 SUITE = grid(utilization=[0.3, 0.5])
@@ -90,17 +94,17 @@ def test_training_seeds_are_summarized_with_their_spread():
     spread = np.mean(backlogs), np.std(backlogs, ddof=1), min(backlogs), max(backlogs)
     (line,) = comparison.tables()[1].rows
     assert line[2] == "3 of 3"
-    assert [float(cell) for cell in line[3:]] == pytest.approx(spread, rel=1e-3)
+    assert [float(entry) for entry in line[3:]] == pytest.approx(spread, rel=1e-3)
 
 
-def test_an_interrupted_run_repeats_no_finished_cell(tmp_path):
+def test_an_interrupted_run_repeats_no_finished_job(tmp_path):
     (tmp_path / "stop").touch()
     with pytest.raises(KeyboardInterrupt):
         quick([Logged(tmp_path)], tmp_path / "out")
     with pytest.raises(InputError, match="unfinished"):
         load_benchmark(tmp_path / "out")
     (tmp_path / "stop").unlink()
-    resumed = quick([Logged(tmp_path)], tmp_path / "out")
+    resumed = quick([Logged(tmp_path)], tmp_path / "out", resume=True)
     assert len((tmp_path / "log").read_text().split()) == len(SUITE)
     assert resumed.rows == quick([Logged(tmp_path)]).rows
 
@@ -144,6 +148,8 @@ def test_labels_stay_text_everywhere(tmp_path, capsys):
         ({"suite": {}}, "from 1 to"),
         ({"controllers": ["A1", "A1"]}, "two controllers"),
         ({"controllers": ["Bays"]}, "Did you mean 'Bayes'"),
+        ({"suite": "lte"}, "--scenario NAME"),
+        ({"resume": True, "overwrite": True}, "not both"),
         ({"precision": 0}, "precision must be"),
     ],
 )
@@ -160,3 +166,34 @@ def test_a_folder_in_use_is_refused_and_what_a_kill_left_is_removed(tmp_path):
         benchmark(["H1"], {"calm": {}}, tmp_path, **options)
     benchmark(["H1"], {"calm": {}}, tmp_path, **options)
     assert not left.exists()
+
+
+@pytest.mark.parametrize("mode", [None, "sync", "vector_entry_point"])
+def test_an_environment_gets_advice_that_works(mode):
+    env = gymnasium.make_vec("MCRA-v0", 2, mode, load=0.02) if mode else gymnasium.make("MCRA-v0")
+    for place in ({"suite": env}, {"suite": {"a": env}}, {"suite": [env]}, {"controllers": env}):
+        with pytest.raises(InputError, match="got an environment") as raised:
+            quick(**place)
+    suite = eval(re.search("{.*}", str(raised.value))[0], {"env": env})
+    assert quick(["AK"], suite=suite, slots=1000).rows[0]["load"] == (0.02 if mode else 0.1)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_warning_about_a_model_reaches_the_user_once(workers):
+    class Modelled(A1):
+        def reset(self, setting, lanes):
+            warnings.warn("it leaves out the moon", ModelWarning, stacklevel=1)
+            super().reset(setting, lanes)
+
+    with pytest.warns(ModelWarning) as caught:
+        comparison = quick([Modelled()], slots=1000, workers=workers)
+    assert [(str(each.message), each.filename) for each in caught] == [
+        ("it leaves out the moon", __file__)
+    ]
+    assert comparison.markdown().count("the moon") == 1
+
+
+def test_a_table_says_why_it_has_no_bound():
+    suite = {"calm": {}, "wide": {"channels": 65}}
+    (note,) = quick(["AK"], suite=suite, slots=1000).tables()[0].notes
+    assert note == "No bound in wide: it is computed for up to 64 channels."

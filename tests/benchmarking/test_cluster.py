@@ -30,7 +30,7 @@ def wait_for(path):
 
 @pytest.fixture
 def cluster(tmp_path):
-    """A scheduler's address, and its two worker processes by their ids."""
+    """A scheduler's address, its two worker processes by their ids, and its own process."""
     contact = tmp_path / "scheduler.json"
     scheduler = [*DASK, "scheduler", *LOOPBACK, "--port", "0", "--scheduler-file", contact]
     processes = [subprocess.Popen(scheduler, cwd=tmp_path)]
@@ -39,7 +39,7 @@ def cluster(tmp_path):
         assert address.startswith("tcp://127.0.0.1:")
         worker = [*DASK, "worker", address, *LOOPBACK, "--no-nanny", "--nthreads", "1"]
         processes += [subprocess.Popen(worker, cwd=tmp_path) for _ in range(2)]
-        yield address, {process.pid: process for process in processes[1:]}
+        yield address, {process.pid: process for process in processes[1:]}, processes[0]
     finally:
         for process in processes:
             process.kill()
@@ -47,7 +47,7 @@ def cluster(tmp_path):
 
 
 def test_a_killed_worker_costs_no_result(cluster, tmp_path):
-    address, workers = cluster
+    address, workers, _ = cluster
     marker = tmp_path / "victim"
 
     class HangsOnce(A1):
@@ -66,10 +66,32 @@ def test_a_killed_worker_costs_no_result(cluster, tmp_path):
         assert run.result().rows == mcra_gym.benchmark(["A1"], workers=1, **settings).rows
 
 
+def test_a_scheduler_that_goes_away_costs_one_line(cluster, tmp_path):
+    address, _, scheduler = cluster
+    (tmp_path / "mine.py").write_text("""if True:
+        import pathlib, time
+        class Hangs:
+            def act(self, view):
+                pathlib.Path("started").write_text("\\n")
+                time.sleep(200)""")
+    command = f"benchmark mine:Hangs --load 0.1 --slots 1000 --quiet --out out --cluster {address}"
+    words = [sys.executable, "-m", "mcra_gym", *command.split()]
+    with subprocess.Popen(words, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as run:
+        try:
+            wait_for(tmp_path / "started")
+            scheduler.kill()
+            errors = run.communicate(timeout=120)[1]
+        finally:
+            run.kill()
+    assert (run.returncode, errors.count("\n")) == (2, 1), errors
+    assert "went away" in errors
+    assert "--resume" in errors
+
+
 def test_the_threads_of_a_worker_keep_their_warnings_apart():
     class Warns(A1):
         def reset(self, setting, lanes):
-            for _ in range(3):  # long enough for another thread to start a cell
+            for _ in range(3):  # long enough for another thread to start a job
                 warnings.warn(f"b is {self.b}", stacklevel=1)
                 time.sleep(0.05)
             super().reset(setting, lanes)

@@ -1,33 +1,26 @@
-"""A benchmark scores what the user holds now, and reuses only what certainly applies."""
+"""A benchmark scores what the user holds now, on any workers, and leaves their objects alone."""
 
 import importlib
-import json
-import os
 import random
-import shutil
-import subprocess
 import sys
 import warnings
 from pathlib import Path
 
-import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from simulations import Constant
 
-from mcra_gym import InputError, benchmark, evaluate, load_controller
+from mcra_gym import benchmark, evaluate, load_controller
 from mcra_gym.baselines import AK
-from mcra_gym.benchmarking import Comparison, load_benchmark
-from mcra_gym.benchmarking.parcels import Parcel
-from mcra_gym.cli import main
+from mcra_gym.benchmarking import Comparison
+from mcra_gym.benchmarking.snapshots import Snapshot
 
 CALM, SLOTS = {"calm": {"load": 0.03}}, 2000
-VERSION_1 = Path(__file__).parents[1] / "promises" / "stored" / "version-1"
 
 HELPER = "K = 1\ndef k(): return K\n"
 MINE = """
-import dataclasses, enum, functools, math, os, pathlib, random, threading
+import dataclasses, enum, functools, math, os, pathlib, random, sys, threading, typing
 import numpy as np
 import helper, mcra_gym
 
@@ -58,6 +51,19 @@ def controller(k, **attributes):
 def imports(self):
     import helper
     return helper.K
+
+def compares(self):
+    try:
+        from mine import Mode as Imported
+    except Exception:
+        return 1
+    return 2 if self.mode is Imported.TWO else 1
+
+@dataclasses.dataclass
+class Annotated(Base):
+    scale: int = 1
+    shared: typing.ClassVar[int] = 0
+    def k(self, unused: Options | None = None) -> int: return self.scale
 
 class Forgetful(Base):
     _k = 1
@@ -100,15 +106,20 @@ CHANGES = {
         "controller(lambda self: int(pathlib.Path('k').read_text()))",
         "pathlib.Path('k').write_text('2')",
     ),
-}
-HOMEBOUND = {
-    "late import": ("controller(imports)", "helper.K = 2"),
-    "by name": ("Loads()", "Forgetful._k = 2"),
-    "globals()": ("controller(lambda self: globals()['K'])", "K = 2"),
+    "annotated": ("Annotated()", "c.scale = 2"),
     "variable": ("controller(lambda self: int(os.environ['K']))", "os.environ['K'] = '2'"),
-    "lock": ("controller(lambda self: LOCK and K)", "K = 2"),
     "left out of its pickle": ("Forgetful(); c._k = 1", "c._k = 2"),
     "no pickle": ("Unpicklable()", "c._k = 2"),
+}
+# The same, for controllers that no worker can score.
+IN_CALLER = {
+    "imported identity": ("controller(compares, mode=Mode.ONE)", "c.mode = Mode.TWO"),
+    "eval": ("controller(lambda self: eval('K'))", "K = 2"),
+    "sys.modules": ("controller(lambda self: sys.modules['helper'].K)", "helper.K = 2"),
+    "late import": ("controller(imports)", "helper.K = 2"),
+    "by name": ("Loads()", "Forgetful._k = 2"),
+    "globals()": ("controller(lambda self: globals().get('K', 1))", "K = 2"),
+    "lock": ("controller(lambda self: LOCK and K)", "K = 2"),
 }
 
 
@@ -142,13 +153,11 @@ def replicas(comparison, label="mine"):
     ]
 
 
-@pytest.mark.parametrize("kind", CHANGES | HOMEBOUND)
-def test_a_score_is_reused_until_the_controller_changes(mine, kind):
-    expression, change = (CHANGES | HOMEBOUND)[kind]
+@pytest.mark.parametrize("kind", CHANGES | IN_CALLER)
+def test_a_change_is_scored(mine, kind):
+    expression, change = (CHANGES | IN_CALLER)[kind]
     controllers = {"mine": make(mine, expression)}
-    first, again = run(controllers, "out"), run(controllers, "out")
-    assert (replicas(first), first.reused, again.rows) == (1, [], first.rows)
-    assert (("calm", "mine") in again.reused) == (kind in CHANGES)
+    assert replicas(run(controllers, "out")) == 1
     exec(change, vars(mine))
     changed = run(controllers, "out")
     assert (replicas(changed), changed.reused) == (2, [("calm", "AK")])
@@ -156,7 +165,7 @@ def test_a_score_is_reused_until_the_controller_changes(mine, kind):
 
 def test_workers_score_what_one_process_does(mine, monkeypatch, capsys):
     controllers = {}
-    for kind, (expression, change) in (CHANGES | HOMEBOUND).items():
+    for kind, (expression, change) in (CHANGES | IN_CALLER).items():
         controllers[kind] = make(mine, expression)
         exec(change, vars(mine))
     mine.default.__defaults__ = (1,)
@@ -170,11 +179,11 @@ def test_workers_score_what_one_process_does(mine, monkeypatch, capsys):
         "kept": {"traffic": eval("lambda slot: LOCK and K", vars(mine)), "duration": 20},
     }
     alone, filters = run(controllers, suite=suite), list(warnings.filters)
-    assert {replicas(alone, kind) for kind in CHANGES | HOMEBOUND} == {2}
+    assert {replicas(alone, kind) for kind in CHANGES | IN_CALLER} == {2}
     assert run(controllers, suite=suite, workers=2).rows == alone.rows
     assert warnings.filters == filters
-    at_home = 2 * (len(HOMEBOUND) + 1) + len(controllers) + 1
-    assert f"Scoring: {at_home} of {len(alone.rows)} jobs run in this" in capsys.readouterr().err
+    in_caller = 2 * (len(IN_CALLER) + 1) + len(controllers) + 1
+    assert f"Scoring: {in_caller} of {len(alone.rows)} jobs run in this" in capsys.readouterr().err
 
 
 def test_waiting_workers_follow_the_caller(mine, tmp_path, monkeypatch):
@@ -213,7 +222,7 @@ def test_the_callers_objects_stay_as_they_were(mine):
     assert controllers["draws"].act(None) == (1.0, 2)
 
 
-def test_a_controller_with_an_open_file_writes_to_it_and_starts_each_cell_afresh(tmp_path):
+def test_a_controller_with_an_open_file_writes_to_it_and_starts_each_job_afresh(tmp_path):
     class Logs:
         def __init__(self, log):
             self.log, self.resets = log, []
@@ -230,37 +239,23 @@ def test_a_controller_with_an_open_file_writes_to_it_and_starts_each_cell_afresh
     assert ((tmp_path / "log").read_text(), controller.resets) == ("1\n1\n", [])
 
 
-def test_a_digest_is_the_same_in_a_new_process(mine):
-    made = ", ".join(expression for expression, _ in CHANGES.values())
-    made += ", controller(lambda self: K, names={'a', 'b', 'c', Mode.ONE}), 'AK', 'PPO'"
-    digests = f"[Parcel(load_controller(c)).digest for c in eval({made!r}, vars(mine))]"
-    imports = "import mine; from mcra_gym import load_controller\n"
-    imports += "from mcra_gym.benchmarking.parcels import Parcel\n"
-    printed = subprocess.check_output(
-        [sys.executable, "-c", f"{imports}print({digests})"],
-        env=os.environ | {"PYTHONHASHSEED": "7"},
-        text=True,
-    )
-    here = eval(digests, {"mine": mine, "Parcel": Parcel, "load_controller": load_controller})
-    assert printed.strip() == str(here)
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are evaluated at once")
+def test_annotations_may_name_what_was_never_imported(mine):
+    code = """if True:
+        @dataclasses.dataclass
+        class Lazy(Base):
+            view: View = None
+            def k(self, *, k: Replicas = 2) -> Replicas: return k"""
+    exec(code, vars(mine))
+    assert Snapshot(mine.Lazy()).can_be_sent
+    assert replicas(run({"mine": mine.Lazy()}, workers=2)) == 2
 
 
-def test_an_earlier_run_does_not_change_a_shipped_controller():
-    evaluate(used := AK(), slots=SLOTS)
-    assert Parcel(used).digest == Parcel(AK()).digest != Parcel(AK(floor=3)).digest
-
-
-def test_a_model_is_told_by_its_weights_and_layers():
-    ppo, torch = pytest.importorskip("stable_baselines3").PPO, pytest.importorskip("torch")
-
-    def parcel(seed, layer):
-        model = ppo("MlpPolicy", "MCRA-Train-v0", seed=seed, policy_kwargs={"activation_fn": layer})
-        return Parcel(load_controller(model))
-
-    tanh, relu = torch.nn.Tanh, torch.nn.ReLU
-    first, *others = parcel(0, tanh), parcel(0, tanh), parcel(1, tanh), parcel(0, relu)
-    assert first.is_sealed
-    assert [other.digest == first.digest for other in others] == [True, False, False]
+def test_a_model_is_sent_to_workers():
+    model = pytest.importorskip("stable_baselines3").PPO("MlpPolicy", "MCRA-Train-v0", seed=0)
+    snapshot = Snapshot(policy := load_controller(model))
+    assert snapshot.can_be_sent
+    assert snapshot.copy().fingerprint() == policy.fingerprint()
 
 
 VALUES = st.recursive(
@@ -271,38 +266,7 @@ VALUES = st.recursive(
 
 
 @settings(derandomize=True, deadline=None)
-@given(VALUES, VALUES)
-def test_digests_are_equal_exactly_when_the_values_are(one, other):
-    first, second = Parcel([one]), Parcel([other])
-    assert repr(first.open()) == repr([one])
-    assert (first.digest == second.digest) == (repr(one) == repr(other))
-
-
-def test_arrays_differ_by_type_and_shape():
-    arrays = np.zeros(4), np.zeros((2, 2)), np.zeros(4, np.int64), np.zeros(4, object)
-    assert len({Parcel(array).digest for array in arrays}) == len(arrays)
-
-
-def test_the_command_says_what_it_reused(mine, capsys):
-    command = ["benchmark", "--load", "0.03", "--slots", "2000", "--workers", "1", "--out", "out"]
-    assert main([*command, "mine:Forgetful"]) == 0
-    assert "reused" not in "".join(capsys.readouterr()).lower()
-    assert main([*command, "mine:Forgetful", "A1"]) == 0
-    printed = capsys.readouterr()
-    assert "Reused 2 of 3 scores stored in out" in printed.err
-    listed = printed.out.partition("Stored scores that were reused")[2]
-    assert [name in listed for name in ("AK", "mine:Forgetful", "A1")] == [True, True, False]
-
-
-def test_a_folder_of_version_1_is_guarded_and_scored_again(mine):
-    folder = shutil.copytree(VERSION_1 / "scores", Path("old"))
-    stored = json.loads((folder / "benchmark.json").read_text("utf-8"))
-    before = load_benchmark(folder).rows
-    controllers = {name: name for name in ("H1", "HK", "A1", "AK")} | {"agent": VERSION_1}
-    options = {"slots": stored["slots"], "workers": 1, "progress": False}
-    with pytest.raises(InputError, match="'AK', which has changed"):
-        benchmark(controllers | {"AK": AK(floor=3)}, stored["scenarios"], folder, **options)
-    first, second = (benchmark(controllers, stored["scenarios"], folder, **options) for _ in "12")
-    assert (len(first.reused), len(second.reused)) == (0, len(before))
-    for then, now in zip(before, second.rows, strict=True):
-        assert then["backlog_low"] < now["backlog"] < then["backlog_high"]
+@given(VALUES, st.booleans())
+def test_a_copy_has_the_values_and_not_the_containers(value, share_code):
+    copy = Snapshot(original := [value]).copy(share_code)
+    assert (copy == original, copy is original) == (True, False)

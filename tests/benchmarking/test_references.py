@@ -5,7 +5,7 @@ import pytest
 from simulations import Constant
 
 from mcra_gym import InputError, benchmark, evaluate, theory
-from mcra_gym.benchmarking import SUITES, cells, grid, load_benchmark
+from mcra_gym.benchmarking import SUITES, grid, jobs, load_benchmark
 from mcra_gym.benchmarking.entrants import RIVALS
 from mcra_gym.benchmarking.suites import draw_systems
 from mcra_gym.cli import main
@@ -33,17 +33,17 @@ def test_results_can_be_read_against_another_reference(tmp_path):
 
 
 def test_best_is_a_real_classical_controller_chosen_on_other_seeds(tmp_path, monkeypatch):
-    heard = []
+    seen = []
 
     def spy(controller, **options):
-        heard.append((options["seed"], result := evaluate(controller, **options)))
+        seen.append((options["seed"], result := evaluate(controller, **options)))
         return result
 
-    monkeypatch.setattr(cells, "evaluate", spy)
+    monkeypatch.setattr(jobs, "evaluate", spy)
     table = benchmark(["HK", "PPO"], {"rare": "periodic"}, tmp_path, reference="best", **QUICK)
     assert table.controllers == ["AK", "HK", "PPO", *RIVALS]
-    auditions = [result.backlog for seed, result in heard if seed != 0]
-    assert {row["reference"] for row in table.rows} == {["AK", *RIVALS][np.argmin(auditions)]}
+    selection_runs = [result.backlog for seed, result in seen if seed != 0]
+    assert {row["reference"] for row in table.rows} == {["AK", *RIVALS][np.argmin(selection_runs)]}
     assert table.row("rare", "A1-tuned")["tuned"] in table.markdown()
     assert table.row("rare", "Planner")["bound_is_loose"] is False
     assert load_benchmark(tmp_path).rows == table.rows
@@ -51,7 +51,7 @@ def test_best_is_a_real_classical_controller_chosen_on_other_seeds(tmp_path, mon
 
 def test_a_rival_that_jams_when_it_is_scored_is_not_the_best(monkeypatch):
     monkeypatch.setattr(
-        cells, "_audition", lambda controller, *_: float("p" not in vars(controller))
+        jobs, "_selection_cost", lambda controller, *_: float("p" not in vars(controller))
     )
     table = benchmark(["Fixed(p=0)"], {"calm": {}}, reference="best", **QUICK | {"slots": 400})
     assert table.row("calm", "Fixed(p=0)")["over_reference"] == math.inf

@@ -1,4 +1,6 @@
+import itertools
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -124,7 +126,8 @@ def test_controllers_differ_in_marker_and_in_colour():
     ("keywords", "message"),
     [
         ({"column": "dealy"}, "Did you mean 'delay'"),
-        ({"column": "note"}, "unknown column"),
+        ({"column": "status"}, "not a quantity"),
+        ({"column": "drain_time"}, "empty in this suite"),
         ({"across": "channels"}, "Choose from: feedback_delay, scenario"),
         ({"width": 88}, "inches"),
     ],
@@ -152,11 +155,44 @@ def test_latex_holds_the_numbers(folder):
         ("γ=0.2 λ=0.1", r"$\gamma$=0.2 $\lambda$=0.1"),
         (r"\input{x}", r"\textbackslash{}input\{x\}"),
         ("[a]_1 & 5% #$\n*", r"{[}a{]}\_1 \& 5\% \#\$ {*}"),
+        ("√2 ∈ x²", r"$\surd$2 $\in$ x$^2$"),
         ("a---b~", r"a-{}-{}-b\textasciitilde{}"),
     ],
 )
 def test_labels_stay_text_in_latex(text, escaped):
     assert escape(text) == escaped
+
+
+@pytest.mark.parametrize(
+    ("label", "letters"), [("Łódź, São Tomé: γ ≤ √2", ""), ("мой", "м о й"), ("基 ą ✓", "基 ą ✓")]
+)
+def test_latex_warns_of_what_pdflatex_cannot_print(label, letters):
+    comparison = benchmark(["AK"], {label: {}}, **QUICK)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        comparison.latex()
+    assert [f"print {letters} in" in str(each.message) for each in caught] == [True] * bool(letters)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        (
+            {
+                "channels": range(4, 34),
+                "utilization": np.linspace(0.05, 0.95, 19),
+                "feedback_delay": range(30),
+            },
+            "this has 17,100",
+        ),
+        ({"feedback_delay": itertools.count()}, "from 1 to 10,000 values"),
+        ({"load": []}, "from 1 to 10,000 values"),
+        ({"load": [0.1, 0.1 + 1e-13]}, "both be called"),
+    ],
+)
+def test_a_grid_never_leaves_out_a_point(keywords, message):
+    with pytest.raises(InputError, match=message):
+        grid(**keywords)
 
 
 def test_a_users_own_tex_file_is_kept(tmp_path):

@@ -114,3 +114,24 @@ def test_the_command_prints_what_other_commands_take(capsys):
     printed = load_controller(capsys.readouterr().out.strip())
     assert main([*flags, "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["tuned"] == vars(printed)
+
+
+@pytest.mark.parametrize("name", ["Fixed", "A1", "AK"])
+def test_the_rivals_tune_on_one_channel(name):
+    tuned = tune(name, channels=1, effort=0.002, progress=False)
+    assert evaluate(tuned, channels=1, slots=2000).throughput > 0.05
+
+
+def test_a_range_of_one_value_holds_it():
+    assert tune("Fixed", ranges={"p": (0.5, 0.5), "replicas": [2]}, **QUICK).tuned == {
+        "p": 0.5,
+        "replicas": 2,
+    }
+
+
+def test_a_price_of_energy_buys_fewer_replicas_but_never_silence():
+    free, priced, dear = (
+        tune("Fixed", utilization=0.2, energy_price=price, **QUICK) for price in (0, 0.5, 5000)
+    )
+    assert free.replicas > priced.replicas == dear.replicas == 1
+    assert evaluate(dear, utilization=0.2, slots=50_000).status == "ok"

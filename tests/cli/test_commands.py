@@ -75,7 +75,8 @@ def test_a_users_class_is_benchmarked_over_a_grid_by_workers(mcra, tmp_path):
     (tmp_path / "mine.py").write_text("class Half:\n    def act(self, view): return 0.5, 1\n")
     command = "benchmark mine:Half --load 0.01 0.02 --channels 4 6 --slots 2000 --out out"
     status, output, _ = mcra(command, "--workers", 2)
-    assert (status, "mine:Half" in output) == (0, True)
+    assert status == 0
+    assert output.splitlines()[-1].startswith("Over 4 scenarios, the backlog of mine:Half is")
     assert [row["status"] for row in load_benchmark("out").rows] == ["ok"] * 8
 
 
@@ -134,7 +135,8 @@ def test_reproduce_draws_three_figures(mcra, tmp_path):
 
 def test_an_agent_is_trained_exported_and_scored(mcra, tmp_path):
     pytest.importorskip("stable_baselines3")
-    assert "agent" in mcra("train --out 'my run' --set hyperparameters.gamma=0.5", *TINY_FLAGS)[1]
+    output = mcra("train --out 'my run' --set hyperparameters.gamma=0.5", *TINY_FLAGS)[1]
+    assert "agent" in output.splitlines()[-1]  # the verdict
     run = json.loads((tmp_path / "my run" / "run.json").read_bytes())
     assert run["recipe"]["hyperparameters"]["gamma"] == 0.5
     assert shlex.split(run["command"])[:4] == ["mcra", "train", "--out", "my run"]

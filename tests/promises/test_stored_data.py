@@ -10,7 +10,7 @@ import mcra_gym
 from mcra_gym.benchmarking import load_benchmark
 
 TRAINING = Path(__file__).with_name("stored") / "version-1"
-BENCHMARKS = [TRAINING / "scores", TRAINING.with_name("version-2") / "benchmark"]
+BENCHMARKS = [TRAINING / "scores", *sorted(TRAINING.parent.glob("version-*/benchmark"))]
 
 
 def stored_rows(folder=BENCHMARKS[0]):

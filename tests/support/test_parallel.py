@@ -48,4 +48,4 @@ def test_a_killed_worker_costs_a_benchmark_one_line(tmp_path):
     )
     assert ended.returncode == 2
     assert "Traceback" not in ended.stderr
-    assert ended.stderr.endswith("to resume from the cells in out, repeat it without --overwrite\n")
+    assert ended.stderr.endswith("without --overwrite and with --resume (resume=True in Python)\n")

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis.extra import numpy as arrays
 
 from mcra_gym import InputError
-from mcra_gym.support import storage
+from mcra_gym.support import plotting, storage
 
 NUMBERS = arrays.boolean_dtypes() | arrays.integer_dtypes() | arrays.floating_dtypes()
 
@@ -47,18 +47,18 @@ def test_a_failed_write_does_not_name_its_partial_file(tmp_path):
 
 
 def test_only_partial_files_of_the_given_names_are_removed(tmp_path):
-    (tmp_path / "cells").mkdir()
-    kept = {".notes.20260101.txt", "checkpoint.zip", "cells/.mine.old.json"}
-    for name in (*kept, ".checkpoint.0badc0de.zip", "cells/.cell-1.0badc0de.json"):
+    (tmp_path / "jobs").mkdir()
+    kept = {".notes.20260101.txt", "checkpoint.zip", "jobs/.mine.old.json"}
+    for name in (*kept, ".checkpoint.0badc0de.zip", "jobs/.score-1.0badc0de.json"):
         (tmp_path / name).touch()
-    storage.remove_partials(tmp_path, "checkpoint.zip", "cells/*.json")
+    storage.remove_partials(tmp_path, "checkpoint.zip", "jobs/*.json")
     assert {file.relative_to(tmp_path).as_posix() for file in tmp_path.rglob("*.*")} == kept
 
 
 def test_a_folder_is_held_until_its_holder_is_killed(tmp_path):
     code = """if True:
         import sys
-        from mcra_gym.support import storage
+        from mcra_gym.support import plotting, storage
         with storage.exclusive(sys.argv[1]):
             print(flush=True)
             input()"""
@@ -80,3 +80,27 @@ def test_a_file_system_without_locks_is_used_with_a_warning(tmp_path, monkeypatc
     monkeypatch.setattr(filelock.FileLock, "acquire", refuse)
     with pytest.warns(UserWarning, match="cannot lock"), storage.exclusive(tmp_path) as folder:
         assert folder == tmp_path
+
+
+def test_without_flock_a_killed_run_on_another_host_keeps_nobody_out(tmp_path, monkeypatch):
+    def missing(*arguments):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", missing)
+    (tmp_path / ".lock").write_text("4242\nanother-host\n")  # as filelock's fallback leaves it
+    with pytest.warns(UserWarning, match="cannot lock"), storage.exclusive(tmp_path) as folder:
+        assert folder == tmp_path
+
+
+@pytest.mark.parametrize("suffix", plotting.FORMATS)
+def test_a_figure_that_does_not_fit_the_disk_names_its_file(tmp_path, suffix):
+    resource = pytest.importorskip("resource")
+    figure, _ = plotting.new_figure(3.5, 2)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        with pytest.raises(OSError, match=f"figure.{suffix}"):
+            plotting.save(figure, tmp_path / f"figure.{suffix}")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not list(tmp_path.iterdir())
