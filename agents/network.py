@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
-from mcra_gym.envs.policy import EnvPolicy
-from mcra_gym.modes.actions import ACTION_MODES, fits_any_channels
-from mcra_gym.modes.observations import observation_space
+from mcra_gym.modes.actions import ACTION_MODES
+from mcra_gym.modes.observations import fits_any_channels, observation_space
+from mcra_gym.modes.policy import EnvPolicy
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 

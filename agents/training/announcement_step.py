@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from mcra_gym.channel.simulator import rows_for_slot
 from mcra_gym.channel.state import of_lane
-from mcra_gym.envs.engine import Arrays, Engine, show_lane, step_lane
-from mcra_gym.modes.actions import first_bad_pair
+from mcra_gym.envs.engine import Engine
+from mcra_gym.envs.stepping import EngineArrays, observe_lane, step_lane
 from mcra_gym.modes.observations import take_in
 from mcra_gym.support.jit import kernel
 
@@ -18,9 +18,7 @@ Observations = NDArray[np.float32]
 
 def announce(engine: Engine, actions: Any) -> tuple[Observations, Array]:
     """The observations before each lane's next announcement, and its mean reward until then."""
-    modes, pairs = engine.actions, engine.actions.pairs(actions, engine.lanes)
-    if (bad := first_bad_pair(pairs, modes.is_normalized, modes.max_channels)) >= 0:
-        modes.refuse(*pairs[bad])
+    pairs = engine.actions.checked_pairs(actions, engine.lanes)
     observations, rewards, lane = engine.new_observations(), np.zeros(engine.lanes), 0
     while (lane := _announce_from(lane, engine.arrays, pairs, observations, rewards)) >= 0:
         engine.keep_up()
@@ -29,28 +27,30 @@ def announce(engine: Engine, actions: Any) -> tuple[Observations, Array]:
 
 @kernel
 def _announce_from(
-    first: int, arrays: Arrays, pairs: Array, observations: Observations, rewards: Array
+    first: int, arrays: EngineArrays, pairs: Array, observations: Observations, rewards: Array
 ) -> int:
-    """Returns the lane that must go on once it has room, or −1."""
+    """Play the lanes from `first` on. Returns one that stopped for lack of device rows, or −1."""
     for lane in range(first, len(pairs)):
-        if not play_on(arrays, lane, pairs[lane, 0], pairs[lane, 1], observations[lane], rewards):
+        if not play_interval(
+            arrays, lane, pairs[lane, 0], pairs[lane, 1], observations[lane], rewards
+        ):
             return lane
     return -1
 
 
 @kernel
-def play_on(
-    arrays: Arrays, lane: int, first: float, second: float, out: Observations, rewards: Array
+def play_interval(
+    arrays: EngineArrays, lane: int, first: float, second: float, out: Observations, rewards: Array
 ) -> bool:
-    """Play up to the lane's next announcement. Returns False if its devices need room before."""
-    state = arrays[0]
+    """Play up to the lane's next announcement. Returns False if device rows run out first."""
+    state = arrays.state
     rules, seen = of_lane(state.rules, lane), state.seen[lane]
     while rows_for_slot(rules, state.hidden[lane], seen) <= state.devices.shape[1]:
         rewards[lane] += (
             step_lane(arrays, lane, first, second, True, True) / rules.feedback_interval
         )
-        take_in(arrays[1], lane, seen)
+        take_in(arrays.observer, lane, seen)
         if seen.slot % rules.feedback_interval == 0:
-            show_lane(arrays, lane, out, True)
+            observe_lane(arrays, lane, out, True)
             return True
     return False

@@ -1,4 +1,4 @@
-"""The expected cost of one slot with cancellation, from the sampled laws of those heard.
+"""The expected cost of one slot with cancellation, from the sampled law of the devices heard.
 
 Playing the slot would do too, but its noise hides the small gain of one K over the next.
 """
@@ -10,29 +10,37 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.coverage import ARRIVALS, Coverage, Span
 from mcra_gym.slot.laws import heard_laws, replica_choices
 from mcra_gym.support.jit import kernel
 
-Array = NDArray[np.float64]
+from .regret import MAX_CHANNELS
 
-_EFFORT = 0.15  # as for the capacity
+_EFFORT = 0.15  # of sampling the laws; the capacity uses the same, so they are shared
 _MOST_SENDERS = 160  # nobody is heard among more, on up to 64 channels with K of at least 2
-_SPREADS = 6.0
-MOMENTS_SHAPE = (len(replica_choices(64)), 2, _MOST_SENDERS + 1)
-_CHOICES = np.array(replica_choices(64))
+_DEVIATIONS = 6.0  # standard deviations around a mean, beyond which counts are left out
+MOMENTS_SHAPE = (len(replica_choices(MAX_CHANNELS)), 2, _MOST_SENDERS + 1)
+_CHOICES = np.array(replica_choices(MAX_CHANNELS))
+
+# The systems in which one table describes every slot, and an announcement governs just one.
+MOMENTS_COVERAGE = Coverage(
+    *ARRIVALS,
+    "error_prob",
+    "errors_as_collisions",
+    "collisions_as_idle",
+    "drop_penalty",
+    channels=Span(1, MAX_CHANNELS),
+    cancellation=Span(True, True),
+)
 
 
 def has_moments(scenario: Scenario) -> bool:
-    """Whether one table describes every slot, and an announcement governs just one."""
-    is_steady = scenario.error_prob is not None and not scenario.channel_range
-    is_prompt = scenario.feedback_interval == 1 and not scenario.feedback_delay
-    is_plain = not (scenario.follows_devices or scenario.grants or scenario.feedback_loss)
-    return scenario.cancellation and is_steady and is_prompt and is_plain
+    return not MOMENTS_COVERAGE.gaps(scenario)
 
 
 @lru_cache(maxsize=64)
 def heard_moments(channels: int, error_prob: float) -> NDArray[np.float32]:
-    """[choice of K, mean or mean square, transmitters] of those heard."""
+    """The mean and mean square of the devices heard, by [choice of K, moment, transmitters]."""
     moments = np.zeros(MOMENTS_SHAPE, np.float32)
     powers = np.arange(channels + 1.0) ** [[1], [2]]
     choices = replica_choices(channels)
@@ -51,14 +59,14 @@ def expected_cost(
     control: tuple[float, int],
     price: float,
 ) -> float:
-    """The mean of left + `price` × left², but for a term that is the same for every control."""
+    """The mean of L + `price` × L² for the L devices left, less a term that no control changes."""
     p, replicas = min(max(control[0], 1e-12), 1 - 1e-12), control[1]
     row = 0
     while _CHOICES[row] < min(replicas, _CHOICES[-1]):
         row += 1
     new = rate * p
-    old_low, old_high = _likely(backlog * p, backlog * p * (1 - p), backlog)
-    new_low, new_high = _likely(new, new, _MOST_SENDERS)
+    old_low, old_high = _likely_range(backlog * p, backlog * p * (1 - p), backlog)
+    new_low, new_high = _likely_range(new, new, _MOST_SENDERS)
     first_new = math.exp(new_low * math.log(new + 1e-300) - new - math.lgamma(new_low + 1))
     ways = math.lgamma(backlog + 1) - math.lgamma(old_low + 1) - math.lgamma(backlog - old_low + 1)
     old_chance = math.exp(ways + old_low * math.log(p) + (backlog - old_low) * math.log1p(-p))
@@ -75,6 +83,6 @@ def expected_cost(
 
 
 @kernel
-def _likely(mean: float, variance: float, most: int) -> tuple[int, int]:
-    reach = _SPREADS * math.sqrt(variance) + 4
+def _likely_range(mean: float, variance: float, most: int) -> tuple[int, int]:
+    reach = _DEVIATIONS * math.sqrt(variance) + 4
     return max(int(mean - reach), 0), min(int(mean + reach) + 1, most, _MOST_SENDERS)

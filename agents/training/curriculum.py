@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.channel.state import new_state
-
 from .announcement_step import announce
 from .recipes import PAIRED, SAMPLED_REWARDS, Recipe
-from .regret import regret_rewards
+from .regret import AnnouncementRegret
 from .vec_env import Advance, RandomAccessVecEnv
 
-_EDGE = 0.05  # the share of a range by which draws overshoot it, and are then put on its ends
-_LIGHTEST = 0.005  # an episode with no traffic teaches nothing
-_RENEWAL = 10  # steps between the ends of episodes in drawn systems, which are cheaper in bulk
+# Draws overshoot their range by this share of it and are clipped, so that its ends come up often.
+_OVERSHOOT = 0.05
+_LEAST_UTILIZATION = 0.005  # an episode with no traffic teaches nothing
+# In drawn systems, episodes end only every so many steps, since starting many at once is cheaper.
+_STEPS_BETWEEN_ENDS = 10
 
 
 class TrainingVecEnv(RandomAccessVecEnv):
@@ -31,7 +31,10 @@ class TrainingVecEnv(RandomAccessVecEnv):
             reward_mode=recipe.reward if recipe.reward in SAMPLED_REWARDS else "drift",
         )
         self.recipe = recipe
-        self._shadow = new_state(recipe.training_scenario(), 1)
+        self._regret = None
+        if recipe.reward not in (*SAMPLED_REWARDS, PAIRED):
+            is_relative = recipe.reward == "relative-regret"
+            self._regret = AnnouncementRegret(recipe.lanes, recipe.regret_weights, is_relative)
         self._clock = 0
         self._steps_left = np.zeros(self.num_envs, np.int64)
         self._no_infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
@@ -48,28 +51,26 @@ class TrainingVecEnv(RandomAccessVecEnv):
         return observations
 
     def _advance(self, actions: Any) -> Advance:
-        engine, recipe, reward = self.engine, self.recipe, self.recipe.reward
-        if recipe.systems or reward == PAIRED:
-            return *announce(engine, actions), self._due(), self._no_infos.copy()
+        engine, recipe = self.engine, self.recipe
+        if recipe.systems or recipe.reward == PAIRED:
+            return *announce(engine, actions), self._ending_episodes(), self._no_infos.copy()
         rewards = np.zeros(self.num_envs)
-        if reward not in SAMPLED_REWARDS:
-            trackers = engine.arrays[1].trackers
-            controls = engine.actions.controls(actions, engine.state.seen["channels"], trackers)
-            trackers = trackers[: self.num_envs * (reward == "relative-regret")]
-            weights, scale = (recipe.backlog_weight, recipe.lone_discount), recipe.regret_scale
-            regret_rewards(engine.state, self._shadow, trackers, controls, weights, scale, rewards)
+        if self._regret:
+            channels, trackers = engine.state.seen["channels"], engine.trackers
+            controls = engine.actions.controls(actions, channels, trackers)
+            rewards = self._regret.rewards(engine.state, trackers, controls)
         for _ in range(self.scenario.feedback_interval):
             observations, slot_rewards, *_ = engine.step(actions)
-            if reward in SAMPLED_REWARDS:
+            if not self._regret:
                 rewards += slot_rewards / self.scenario.feedback_interval
         self._steps_left -= 1
         return observations, rewards, self._steps_left == 0, self._no_infos.copy()
 
-    def _due(self) -> NDArray[np.bool_]:
+    def _ending_episodes(self) -> NDArray[np.bool_]:
         """The episodes that end now. Traffic that ends is played whole, however long it is."""
         self._clock += 1
         self._steps_left -= 1
-        if self._clock % _RENEWAL:
+        if self._clock % _STEPS_BETWEEN_ENDS:
             return np.zeros(self.num_envs, bool)
         state = self.engine.state
         duration, slot = state.rules["schedule_length"], state.seen["slot"]
@@ -91,7 +92,8 @@ class TrainingVecEnv(RandomAccessVecEnv):
         elif recipe.has_ranges:
             ends = recipe.over_utilization or (self.scenario.utilization,) * 2
             capacity = channels[lanes] * (1 - hidden["error_prob"][lanes]) / math.e
-            hidden["arrival_rate"][lanes] = capacity * self._draw(*ends, len(lanes)).clip(_LIGHTEST)
+            utilization = self._draw(*ends, len(lanes)).clip(_LEAST_UTILIZATION)
+            hidden["arrival_rate"][lanes] = capacity * utilization
         if recipe.crowded_share > 0 and not recipe.systems:
             crowd = channels[lanes] * recipe.crowded_backlog ** random.random(len(lanes))
             crowd *= random.random(len(lanes)) < recipe.crowded_share
@@ -100,7 +102,7 @@ class TrainingVecEnv(RandomAccessVecEnv):
         super()._start(mask, observations)
 
     def _draw(self, low: float, high: float, count: int) -> NDArray[np.float64]:
-        margin = _EDGE * (high - low)
+        margin = _OVERSHOOT * (high - low)
         return self._random.uniform(low - margin, high + margin, count).clip(low, high)
 
     def _note_reset_infos(self, mask: NDArray[np.bool_]) -> None:

@@ -23,58 +23,58 @@ from .learners.fitting import fit_learner, new_learner
 from .models.generators import borrowed_generators
 from .paired_env import TwinVecEnv
 from .recipes import ALGORITHMS, PAIRED, Recipe, make_recipe
-from .validation import Supervisor
+from .validation import ValidationCallback
 
 _LOG_LINES = 200
 
 
-class Job(NamedTuple):
+class TrainingRun(NamedTuple):
     recipe: Recipe
     seed: int
     all_seeds: list[int]  # of the training that this run is part of
     folder: Path
     command: str | None
 
-    def rehearse(self) -> None:
+    def dry_run(self) -> None:
         """Raise whatever the recipe would raise up to its first update."""
-        with _undisturbed():
+        with _reproducibly():
             if self.recipe.has_own_learner:
                 new_learner(self.recipe, self.seed)
                 return
             model = new_model(self.recipe, self.seed)
-            with _blaming_hyperparameters(self.recipe):
+            with _reporting_bad_hyperparameters(self.recipe):
                 steps = getattr(model, "learning_starts", 0) + 4 * self.recipe.lanes
                 model.learn(min(steps, self.recipe.steps))
 
 
 def learn(
-    job: Job, on_progress: Callable[[int], None] = lambda steps: None
+    run: TrainingRun, on_progress: Callable[[int], None] = lambda steps: None
 ) -> tuple[int, list[list[float]]]:
     """Train, or go on from the folder's checkpoint. Returns the seed and the learning curve."""
-    with storage.exclusive(job.folder, LEARNER_LOCK):
-        return job.seed, _learn(job, on_progress)
+    with storage.exclusive(run.folder, LEARNER_LOCK):
+        return run.seed, _learn(run, on_progress)
 
 
-def _learn(job: Job, on_progress: Callable[[int], None]) -> list[list[float]]:
-    recipe, folder = job.recipe, job.folder
+def _learn(run: TrainingRun, on_progress: Callable[[int], None]) -> list[list[float]]:
+    recipe, folder = run.recipe, run.folder
     if not (folder / RUN).exists():
-        run = {
+        record = {
             "recipe": recipe.describe(),
-            "seed": job.seed,
-            "all_seeds": job.all_seeds,
+            "seed": run.seed,
+            "all_seeds": run.all_seeds,
             "max_channels": recipe.training_scenario().max_channels,
-            "command": job.command,
+            "command": run.command,
             "versions": storage.versions(),
         }
-        storage.write_document(folder / RUN, "training", FORMAT_VERSION, run)
-    with _undisturbed():
+        storage.write_document(folder / RUN, "training", FORMAT_VERSION, record)
+    with _reproducibly():
         if recipe.has_own_learner:
-            return fit_learner(recipe, job.seed, folder, on_progress)
+            return fit_learner(recipe, run.seed, folder, on_progress)
         is_started = (folder / CHECKPOINT).exists()
-        model = _resumed_model(job) if is_started else new_model(recipe, job.seed)
+        model = _resumed_model(run) if is_started else new_model(recipe, run.seed)
         if model.num_timesteps < recipe.steps:
             with storage.naming(folder / "tensorboard"):  # the other writes name their files
-                _fit(model, job, on_progress)
+                _fit(model, run, on_progress)
     on_progress(recipe.steps)
     if recipe.algorithm != "recurrent-ppo":
         export_agent(folder, folder / AGENT, overwrite=True)
@@ -92,7 +92,7 @@ def environment_share(steps: int = 200_000) -> float:
         >>> 0 < mcra_gym.agents.environment_share(steps=8192) < 1
         True
     """
-    with _undisturbed():
+    with _reproducibly():
         model = new_model(make_recipe(), seed=0).learn(1)
         env_step, spent = model.env.step, []
 
@@ -109,8 +109,8 @@ def environment_share(steps: int = 200_000) -> float:
 
 
 @contextlib.contextmanager
-def _undisturbed() -> Iterator[None]:
-    """The threads of a process take turns, since a seed decides nothing in a shared generator."""
+def _reproducibly() -> Iterator[None]:
+    """Let one thread at a time use the global generators, or a seed would not decide the result."""
     with borrowed_generators():
         threads = torch.get_num_threads()
         torch.set_num_threads(1)  # the networks are small, so more only contend
@@ -136,7 +136,7 @@ def new_model(recipe: Recipe, seed: int) -> Any:
         hyperparameters["policy_kwargs"] |= {"log_std_init": torch.tensor(spread)}
     env, policy = _new_env(recipe, seed), ALGORITHMS[recipe.algorithm][2]
     algorithm = _algorithm(recipe)
-    with _blaming_hyperparameters(recipe):
+    with _reporting_bad_hyperparameters(recipe):
         return algorithm(policy, env, seed=seed, device="cpu", **hyperparameters)
 
 
@@ -145,33 +145,33 @@ def _new_env(recipe: Recipe, seed: int) -> Any:
 
 
 @contextlib.contextmanager
-def _blaming_hyperparameters(recipe: Recipe) -> Iterator[None]:
+def _reporting_bad_hyperparameters(recipe: Recipe) -> Iterator[None]:
     try:
         yield
     except Exception as error:
         raise InputError(f"{recipe.algorithm} refuses these hyperparameters: {error}") from error
 
 
-def _resumed_model(job: Job) -> Any:
-    env = _new_env(job.recipe, job.seed)
+def _resumed_model(run: TrainingRun) -> Any:
+    env = _new_env(run.recipe, run.seed)
     try:
-        model = _algorithm(job.recipe).load(job.folder / CHECKPOINT, env, device="cpu")
+        model = _algorithm(run.recipe).load(run.folder / CHECKPOINT, env, device="cpu")
     except Exception as error:
-        raise InputError(f"cannot resume from {job.folder / CHECKPOINT}: {error!r}") from error
+        raise InputError(f"cannot resume from {run.folder / CHECKPOINT}: {error!r}") from error
     # Loading reseeds with the first seed, which would replay the episodes already learned from.
-    fresh = np.random.SeedSequence([job.seed, model.num_timesteps]).generate_state(1)
+    fresh = np.random.SeedSequence([run.seed, model.num_timesteps]).generate_state(1)
     model.set_random_seed(int(fresh[0]))
     return model
 
 
-def _fit(model: Any, job: Job, on_progress: Callable[[int], None]) -> None:
-    model.tensorboard_log = str(job.folder / "tensorboard")
+def _fit(model: Any, run: TrainingRun, on_progress: Callable[[int], None]) -> None:
+    model.tensorboard_log = str(run.folder / "tensorboard")
     rollout = getattr(model, "n_steps", None) and model.n_steps * model.n_envs
-    per_line = rollout or job.recipe.episode_steps  # off-policy algorithms count episodes
+    per_line = rollout or run.recipe.episode_steps  # off-policy algorithms count episodes
     model.learn(
-        job.recipe.steps - model.num_timesteps,
-        callback=Supervisor(job.recipe, job.folder, on_progress),
-        log_interval=max(job.recipe.steps // (per_line * _LOG_LINES), 1),
+        run.recipe.steps - model.num_timesteps,
+        callback=ValidationCallback(run.recipe, run.folder, on_progress),
+        log_interval=max(run.recipe.steps // (per_line * _LOG_LINES), 1),
         reset_num_timesteps=False,
     )
     for writer in model.logger.output_formats:

@@ -1,69 +1,94 @@
-"""The reward `paired-regret`: two actions are tried on copies of one lane, with the same luck.
+"""The reward `paired-regret`: two actions are tried on copies of one lane.
 
-Their difference has almost none of the noise of either, so it needs no critic and no discount.
+The copies draw the same random numbers, so the difference between the two has almost none of the
+noise of either. It needs no critic and no discount.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.channel.dynamics import advance_lane, draw_arrivals
-from mcra_gym.channel.simulator import rows_for_slot
-from mcra_gym.channel.state import RULES, STEADY, State, new_state, of_lane, widened
-from mcra_gym.modes.expected_backlog import expected_failures, fewest_failures
+from mcra_gym.channel.copies import (
+    advance_copy,
+    copy_lane,
+    copy_streams,
+    fitted_shadow,
+    hold_arrival_rate,
+    new_shadow,
+    skip_feedback_delay,
+)
+from mcra_gym.channel.dynamics import draw_arrivals
+from mcra_gym.channel.state import State, of_lane
+from mcra_gym.modes.expected_backlog import fewest_failures
+from mcra_gym.modes.regret import Memo
 from mcra_gym.scenario import Scenario
 from mcra_gym.support.jit import Record, inline, kernel
 
 from .cancellation_cost import MOMENTS_SHAPE, expected_cost, has_moments, heard_moments
-from .regret import copy_lane, stake_of
+from .regret import (
+    TRAINING_REGRET_COVERAGE,
+    Array,
+    Control,
+    Weights,
+    excess_failures,
+    new_memos,
+    stake_of,
+)
 
-Array = NDArray[np.float64]
-# The recipe's backlog_weight, lone_discount, regret_scale and delay_hold.
-Weights = tuple[float, float, float, float]
+PAIRED_COVERAGE = TRAINING_REGRET_COVERAGE.plus("lifetime", "cancellation")
 
+_BY_FORMULA, _BY_MOMENTS, _BY_SAMPLING = range(3)  # how the cost of a control is found
 _FORK, _TRIAL = range(2)  # the lanes of the shadow: where the actions part, and where one is tried
-_SAMPLES = 24  # of a slot that no formula covers
-_MEMO_ROWS = 32
-_SLOTS_OF_GRACE = 8
-_MOST_EMPHASIS = 8.0
-_LEAST_STAKE = 1e-5  # deliveries a slot; no score could tell less from nothing
+_SAMPLED_SLOTS = 24  # for each action
+_SLOTS_OF_GRACE = 8  # in which a start with a backlog gets no reward
+_MOST_EMPHASIS = 8.0  # the largest factor by which a rare state counts more than its stake says
+_LEAST_STAKE = 1e-5  # deliveries a slot; a smaller loss would not show in any score
 
 
-class Judge:
+class Episodes(NamedTuple):
+    """What is known of each lane's running episode."""
+
+    methods: NDArray[np.int64]
+    usual_stakes: Array  # those of a slot with no backlog
+    memos: Array
+    moments: NDArray[np.float32]
+
+
+class PairedRegret:
     """Says by how much each lane's first action is better than its second."""
 
     def __init__(self, lanes: int, weights: Weights) -> None:
-        self._weights = weights
-        self._shadow = new_state(Scenario(), 2)._replace(rules=np.zeros(2, RULES))
-        self._memos = np.full((lanes, _MEMO_ROWS, 5), -1.0)
-        self._usual_stakes = np.zeros(lanes)
-        self._moments = np.zeros((lanes, *MOMENTS_SHAPE), np.float32)
-        self._has_moments = np.zeros(lanes, bool)
+        self._weights, self._shadow = weights, new_shadow(2)
+        self._episodes = Episodes(
+            methods=np.zeros(lanes, np.int64),
+            usual_stakes=np.zeros(lanes),
+            memos=new_memos(lanes),
+            moments=np.zeros((lanes, *MOMENTS_SHAPE), np.float32),
+        )
 
-    def meet(self, lane: int, scenario: Scenario) -> None:
-        """Note what a new episode has at stake in a usual slot."""
-        rate = scenario.mean_load * scenario.channels
+    def begin_episode(self, lane: int, scenario: Scenario) -> None:
+        episodes, rate = self._episodes, scenario.mean_load * scenario.channels
         usual = stake_of(0.0, rate, round(scenario.mean_channels), scenario.mean_error_prob)
-        self._usual_stakes[lane] = usual + _LEAST_STAKE
-        self._has_moments[lane] = has_moments(scenario)
-        if self._has_moments[lane]:
-            self._moments[lane] = heard_moments(scenario.channels, scenario.error_prob)
+        episodes.usual_stakes[lane] = usual + _LEAST_STAKE
+        if not TRAINING_REGRET_COVERAGE.gaps(scenario):
+            episodes.methods[lane] = _BY_FORMULA
+        elif has_moments(scenario):
+            episodes.methods[lane] = _BY_MOMENTS
+            episodes.moments[lane] = heard_moments(scenario.channels, scenario.error_prob)
+        else:
+            episodes.methods[lane] = _BY_SAMPLING
 
     def advantages(self, state: State, trackers: NDArray[np.void], controls: Array) -> Array:
         """`controls` is [first or second, lane, (p, K)]."""
-        advantages, rows = np.empty(controls.shape[1]), state.devices.shape[1]
+        advantages, device_rows = np.empty(controls.shape[1]), 0
         while True:
-            shadow = self._shadow
-            self._shadow = shadow = shadow._replace(
-                scratch=state.scratch,
-                in_flight=widened(shadow.in_flight, state.in_flight.shape[1]),
-                devices=widened(shadow.devices, rows),
-            )
-            arrays = trackers, self._usual_stakes, self._memos, self._moments, self._has_moments
-            if _compare(state, shadow, *arrays, controls, self._weights, advantages):
+            self._shadow = shadow = fitted_shadow(self._shadow, state, device_rows)
+            known = trackers, self._episodes, self._weights
+            if _compare(state, shadow, *known, controls, advantages):
                 return advantages
-            rows = 2 * shadow.devices.shape[1] + 16
+            device_rows = 2 * shadow.devices.shape[1] + 16
 
 
 @kernel
@@ -71,122 +96,85 @@ def _compare(
     state: State,
     shadow: State,
     trackers: NDArray[np.void],
-    usual_stakes: Array,
-    memos: Array,
-    moments: NDArray[np.float32],
-    has_table: NDArray[np.bool_],
-    controls: Array,
+    episodes: Episodes,
     weights: Weights,
+    controls: Array,
     advantages: Array,
 ) -> bool:
-    """Returns False if the shadow has no room for its devices."""
+    """Write `advantages`. Returns False if the shadow needs more rows for its devices."""
     for lane in range(len(advantages)):
         first = controls[0, lane, 0], int(controls[0, lane, 1])
         second = controls[1, lane, 0], int(controls[1, lane, 1])
+        rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
         advantages[lane] = 0.0
-        starts_crowded = state.hidden[lane].largest_start > 0
-        # Blame for a crowd that nothing has shown yet would teach fear of one in every slot.
-        if first == second or (starts_crowded and state.seen[lane].slot < _SLOTS_OF_GRACE):
+        starts_crowded = hidden.largest_start > 0
+        # The agent cannot see an initial backlog yet. Charged for it, it would always hold back.
+        if first == second or (starts_crowded and seen.slot < _SLOTS_OF_GRACE):
             continue
-        rules = of_lane(state.rules, lane)
-        # A late base station cannot mend a decision at once, so it counts as held for longer.
-        hold = rules.feedback_interval + math.ceil(weights[3] * rules.feedback_delay)
-        if not _fork(state, lane, shadow, first):
+        # Under a delay a mistake cannot be mended at once, so the control counts as held longer.
+        hold = rules.feedback_interval + math.ceil(weights.delay_hold * rules.feedback_delay)
+        copy_lane(state, lane, shadow, _FORK)
+        hold_arrival_rate(shadow, _FORK)
+        if not skip_feedback_delay(shadow, _FORK, *first):
             return False
-        if has_table[lane]:
-            hidden, price = state.hidden[lane], weights[0] / (2 * state.seen[lane].channels)
-            gain = expected_cost(moments[lane], hidden.backlog, hidden.arrival_rate, second, price)
-            gain -= expected_cost(moments[lane], hidden.backlog, hidden.arrival_rate, first, price)
-        elif rules.cancellation or rules.follows_devices:
-            gain = _sampled_gain(shadow, hold, first, second, weights)
+        if episodes.methods[lane] == _BY_FORMULA:
+            gain = _regret(shadow, hold, second, weights, episodes.memos[lane])
+            gain -= _regret(shadow, hold, first, weights, episodes.memos[lane])
+        elif episodes.methods[lane] == _BY_MOMENTS:
+            moments, price = episodes.moments[lane], weights.backlog_weight / (2 * seen.channels)
+            gain = expected_cost(moments, hidden.backlog, hidden.arrival_rate, second, price)
+            gain -= expected_cost(moments, hidden.backlog, hidden.arrival_rate, first, price)
         else:
-            gain = _regret(shadow, hold, second, weights, memos[lane])
-            gain -= _regret(shadow, hold, first, weights, memos[lane])
+            gain = _sampled_gain(shadow, hold, first, second, weights)
         if math.isnan(gain):
             return False
-        stake = _stake(rules, trackers[lane], state.seen[lane], usual_stakes[lane], weights[0])
-        if not starts_crowded:  # a quiet system has most of its cost in rare states
-            stake = max(math.sqrt(stake * usual_stakes[lane]), stake / _MOST_EMPHASIS)
-        advantages[lane] = weights[2] * math.asinh(gain / (hold * stake * weights[2]))
+        usual, scale = episodes.usual_stakes[lane], weights.regret_scale
+        stake = _stake(rules, trackers[lane], seen, usual, weights.backlog_weight)
+        if not starts_crowded:  # a quiet system has most of its cost in rare states: stress them
+            stake = max(math.sqrt(stake * usual), stake / _MOST_EMPHASIS)
+        advantages[lane] = scale * math.asinh(gain / (hold * stake * scale))
     return True
 
 
 @kernel
-def _fork(state: State, lane: int, shadow: State, control: tuple[float, int]) -> bool:
-    """Play a copy of the lane up to the slot in which an announcement of now starts to apply."""
-    copy_lane(state, lane, shadow, _FORK)
-    shadow.rules[_FORK] = of_lane(state.rules, lane)
-    rules, hidden = shadow.rules[_FORK], shadow.hidden[_FORK]
-    if rules.traffic != STEADY:  # the copy goes on at the present rate
-        rules.traffic, hidden.no_arrival_prob = STEADY, math.exp(-hidden.arrival_rate)
-    for _ in range(rules.feedback_delay):
-        if not _play(shadow, _FORK, *control):
-            return False
-    rules.feedback_delay, rules.feedback_interval = 0, 1
-    shadow.rules[_TRIAL] = rules
-    return True
+def _regret(shadow: State, hold: int, control: Control, weights: Weights, memo: Memo) -> float:
+    """The regret of holding `control` for `hold` slots, plus a term that no control changes.
 
-
-@kernel
-def _play(shadow: State, lane: int, p: float, replicas: int) -> bool:
-    rows = rows_for_slot(shadow.rules[lane], shadow.hidden[lane], shadow.seen[lane])
-    if rows > shadow.devices.shape[1]:
-        return False
-    advance_lane(shadow, lane, p, replicas, True)
-    return True
-
-
-@kernel
-def _regret(
-    shadow: State, hold: int, control: tuple[float, int], weights: Weights, memo: Array
-) -> float:
-    """Of holding `control`, but for a term that is the same for every control."""
+    That term is the best control's failures in the first slot, which both actions share.
+    """
     copy_lane(shadow, _FORK, shadow, _TRIAL)
-    hidden, seen, (p, replicas), total = shadow.hidden[_TRIAL], shadow.seen[_TRIAL], control, 0.0
+    regret = 0.0
     for slot in range(hold):
         if slot > 0:
-            _play(shadow, _TRIAL, p, replicas)
-        backlog, channels = float(hidden.backlog + hidden.repeaters), seen.channels
-        lone_weight = channels / (channels + weights[1])
-        system = backlog, hidden.arrival_rate, channels, hidden.error_prob, lone_weight
-        regret = expected_failures(*system, p, min(replicas, channels))
-        if slot > 0:
-            regret -= _fewest(system, memo)
-        total += regret * (1 + weights[0] * backlog / channels)
-    return total
-
-
-@inline
-def _fewest(system: tuple[float, float, int, float, float], memo: Array) -> float:
-    backlog, rate, channels, error_prob, _ = system
-    row = memo[int(backlog) % _MEMO_ROWS]
-    if (row[0], row[1], row[2], row[3]) != (backlog, rate, float(channels), error_prob):
-        row[0], row[1], row[2], row[3] = backlog, rate, channels, error_prob
-        row[4] = fewest_failures(*system, 0.0)
-    return float(row[4])
+            advance_copy(shadow, _TRIAL, *control)
+        excess, weight = excess_failures(shadow, _TRIAL, control, weights, memo, slot > 0)
+        regret += excess * weight
+    return regret
 
 
 @kernel
 def _sampled_gain(
-    shadow: State, hold: int, first: tuple[float, int], second: tuple[float, int], weights: Weights
+    shadow: State, hold: int, first: Control, second: Control, weights: Weights
 ) -> float:
-    gain, samples = 0.0, max(_SAMPLES // hold, 1)
+    gain, samples = 0.0, max(_SAMPLED_SLOTS // hold, 1)
     for _ in range(samples):
         draw_arrivals(shadow, shadow.rules[_FORK], _FORK, True)
         gain += _sampled_cost(shadow, hold, second, weights)
         gain -= _sampled_cost(shadow, hold, first, weights)
-        shadow.traffic_streams[_FORK] = shadow.traffic_streams[_TRIAL]
-        shadow.channel_streams[_FORK] = shadow.channel_streams[_TRIAL]
+        copy_streams(shadow, _TRIAL, shadow, _FORK)  # so that the next sample draws fresh numbers
     return gain / samples
 
 
 @kernel
-def _sampled_cost(shadow: State, hold: int, control: tuple[float, int], weights: Weights) -> float:
-    """The cost of holding `control`, and a price for the devices that it leaves. NaN: no room."""
+def _sampled_cost(shadow: State, hold: int, control: Control, weights: Weights) -> float:
+    """The cost of holding `control`, plus a price for the devices that it leaves.
+
+    It is NaN if the shadow needs more rows for its devices.
+    """
     copy_lane(shadow, _FORK, shadow, _TRIAL)
     rules, hidden, cost = shadow.rules[_TRIAL], shadow.hidden[_TRIAL], 0.0
     for _ in range(hold):
-        if not _play(shadow, _TRIAL, *control):
+        if not advance_copy(shadow, _TRIAL, *control):
             return math.nan
         cost += hidden.backlog + rules.drop_penalty * hidden.dropped
     left, channels = float(hidden.backlog), shadow.seen[_TRIAL].channels
@@ -194,7 +182,7 @@ def _sampled_cost(shadow: State, hold: int, control: tuple[float, int], weights:
         cost += left * _expected_drop_cost(
             rules, left, hidden.arrival_rate, channels, hidden.error_prob
         )
-    return float(cost + weights[0] * left**2 / (2 * channels))
+    return float(cost + weights.backlog_weight * left**2 / (2 * channels))
 
 
 @kernel
@@ -208,7 +196,7 @@ def _expected_drop_cost(
 
 @inline
 def _stake(rules: Record, tracker: Record, seen: Record, usual: float, weight: float) -> float:
-    """It follows from the observation and the system alone, so the best action stays put."""
+    """It depends only on the observation and the system, so it does not change the best action."""
     system = np.rint(tracker.backlog), tracker.arrival_rate, seen.channels, tracker.error_prob
     stake = (stake_of(*system) + usual) * (1 + weight * tracker.backlog / seen.channels)
     return float(stake * (1 + _expected_drop_cost(rules, *system)) if rules.has_lifetime else stake)

@@ -1,4 +1,4 @@
-"""The environment of the reward `paired-regret`, in which two actions meet each state."""
+"""The environment of the reward `paired-regret`, which takes two actions in each state."""
 
 from typing import Any
 
@@ -8,32 +8,27 @@ from stable_baselines3.common.vec_env import VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from .curriculum import TrainingVecEnv
-from .paired import Judge
+from .paired import PairedRegret
 from .recipes import Recipe
 
 
 class TwinVecEnv(VecEnvWrapper):
-    """Shows each lane twice, in its first and its second half, and goes on with the first action.
+    """Shows each lane twice, once in each half of the batch, and goes on with the first action.
 
-    A reward settles all that an action causes, so no episode needs to end.
+    A reward accounts for all that its action causes, so the trainer is never told of an episode's
+    end.
     """
 
     def __init__(self, recipe: Recipe, seed: int) -> None:
         self._lanes = TrainingVecEnv(recipe, seed)
         super().__init__(self._lanes)
         self.num_envs = 2 * recipe.lanes
-        weights = (
-            recipe.backlog_weight,
-            recipe.lone_discount,
-            recipe.regret_scale,
-            recipe.delay_hold,
-        )
-        self._judge = Judge(recipe.lanes, weights)
+        self._regret = PairedRegret(recipe.lanes, recipe.regret_weights)
         self._no_infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
 
     def reset(self) -> NDArray[np.float32]:
         observations = self._lanes.reset()
-        self._meet(np.ones(len(observations), bool))
+        self._begin_episodes(np.ones(len(observations), bool))
         return np.concatenate([observations, observations])
 
     def step_async(self, actions: NDArray[Any]) -> None:
@@ -41,11 +36,11 @@ class TwinVecEnv(VecEnvWrapper):
 
     def step_wait(self) -> VecEnvStepReturn:
         engine = self._lanes.engine
-        channels, trackers = engine.state.seen["channels"], engine.arrays[1].trackers
+        channels, trackers = engine.state.seen["channels"], engine.trackers
         controls = [engine.actions.controls(half, channels, trackers) for half in self._actions]
-        advantages = self._judge.advantages(engine.state, trackers, np.stack(controls))
+        advantages = self._regret.advantages(engine.state, trackers, np.stack(controls))
         observations, _, dones, _ = self._lanes.step(self._actions[0])
-        self._meet(dones)
+        self._begin_episodes(dones)
         return (
             np.concatenate([observations, observations]),
             np.concatenate([advantages, -advantages], dtype=np.float32),
@@ -53,6 +48,6 @@ class TwinVecEnv(VecEnvWrapper):
             self._no_infos,
         )
 
-    def _meet(self, is_new: NDArray[np.bool_]) -> None:
+    def _begin_episodes(self, is_new: NDArray[np.bool_]) -> None:
         for lane in np.flatnonzero(is_new).tolist():
-            self._judge.meet(lane, self._lanes.engine.simulator.scenarios[lane])
+            self._regret.begin_episode(lane, self._lanes.engine.simulator.scenarios[lane])

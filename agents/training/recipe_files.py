@@ -10,7 +10,7 @@ from typing import Any
 from mcra_gym.support.checks import InputError
 
 _MAX_BYTES = 10**7
-_PLAIN = str.maketrans("“”„‘’−–", '"""\'\'--', "\ufeff\u200b")
+_TO_ASCII = str.maketrans("“”„‘’−–", '"""\'\'--', "\ufeff\u200b")
 
 
 def read_recipe_file(path: Path) -> dict[str, Any]:
@@ -23,9 +23,9 @@ def read_recipe_file(path: Path) -> dict[str, Any]:
         raise InputError(f"the recipe {path} is larger than {_MAX_BYTES:,} bytes")
     # Names and values are ASCII, so the code page of a comment need not be known.
     text = data.decode(json.detect_encoding(data), errors="replace")
-    lines = [_plain_line(line) for line in re.split(r"\r\n?|\n", text)]
+    lines = [_ascii_line(line) for line in re.split(r"\r\n?|\n", text)]
     try:
-        values: dict[str, Any] = _meant(tomllib.loads("\n".join(lines)))
+        values: dict[str, Any] = _normalized(tomllib.loads("\n".join(lines)))
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         line = f": {lines[int(place[1]) - 1][:100]!r}" if place else ""
@@ -35,19 +35,19 @@ def read_recipe_file(path: Path) -> dict[str, Any]:
     return values
 
 
-def _plain_line(line: str) -> str:
+def _ascii_line(line: str) -> str:
     """Without a code fence, and with ASCII for typographic quotes, spaces and wide letters."""
-    line = re.sub(r"\s", " ", line.translate(_PLAIN))
+    line = re.sub(r"\s", " ", line.translate(_TO_ASCII))
     line = re.sub("[！-～]+", lambda wide: unicodedata.normalize("NFKC", wide[0]), line)
     return "" if line.lstrip().startswith("```") else line
 
 
-def _meant(value: Any) -> Any:
-    """No setting tells "8" from 8, or "Delayed" from "delayed"."""
+def _normalized(value: Any) -> Any:
+    """Reads "8" as 8 and "Delayed" as "delayed", since no setting gives them different meanings."""
     if isinstance(value, dict):
-        return {name: _meant(item) for name, item in value.items()}
+        return {name: _normalized(item) for name, item in value.items()}
     if isinstance(value, list):
-        return [_meant(item) for item in value]
+        return [_normalized(item) for item in value]
     if not isinstance(value, str):
         return value
     word = value.strip().lower().removesuffix(".")

@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 
 from mcra_gym.envs.systems import check_systems, drawn_keywords, replaces
-from mcra_gym.modes.actions import ACTION_MODES, fits_any_channels
-from mcra_gym.modes.observations import OBS_MODES, TRACKED_MODES
-from mcra_gym.modes.regret import unfit_for_regret
+from mcra_gym.modes.actions import ACTION_MODES
+from mcra_gym.modes.observations import OBS_MODES, fits_any_channels
+from mcra_gym.modes.rewards import REWARD_MODES
 from mcra_gym.scenario import NAMED_SCENARIOS, RandomTraffic, Scenario, make_scenario
+from mcra_gym.scenario.coverage import facts_of
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError, real_number, whole_number
 
-from . import regret
+from .paired import PAIRED_COVERAGE
 from .recipe_files import read_recipe_file
+from .regret import TRAINING_REGRET_COVERAGE, Weights
 
 _BOX_ACTIONS = ("normalized", "relative", "literal")
 _ANY_ACTIONS = (*_BOX_ACTIONS, "discrete")
@@ -32,7 +34,7 @@ ALGORITHMS = {
     "mirrored": (OWN_LEARNERS, "MirroredGradient", None, ("normalized",)),
     "evolution": (OWN_LEARNERS, "Evolution", None, ("normalized",)),
 }
-SAMPLED_REWARDS = ("backlog", "drift", "throughput")  # the environment's own
+SAMPLED_REWARDS = tuple(name for name, mode in REWARD_MODES.items() if mode.is_sampled)
 PAIRED = "paired-regret"
 REWARDS = ("relative-regret", "regret", PAIRED, *SAMPLED_REWARDS)
 VALIDATION_SEED = 2**40  # far from the seeds that people type for final scores
@@ -163,13 +165,12 @@ class Recipe:
             raise InputError("evolution takes no over_ ranges: give a list of systems")
 
     def _check_regret(self) -> None:
-        if not self.has_regret(paired=self.reward == PAIRED):
-            but = f"; {PAIRED} takes lifetime and cancellation"
+        if gaps := self._regret_gaps(paired=self.reward == PAIRED):
+            other = f" or {PAIRED}" if self.has_regret(paired=True) else ""
             raise InputError(
-                f"the regret rewards take up to {regret.MAX_CHANNELS} channels, and neither "
-                f"energy_price nor the access procedure{but}: set reward to drift"
+                f"the reward {self.reward} covers {'; '.join(gaps)}: set reward to drift{other}"
             )
-        if self.reward != "regret" and self.obs_mode not in TRACKED_MODES:
+        if self.reward != "regret" and not OBS_MODES[self.obs_mode].uses_estimates:
             raise InputError(
                 f"{self.reward} needs obs_mode features or system: set reward to regret"
             )
@@ -182,14 +183,21 @@ class Recipe:
     def has_ranges(self) -> bool:
         return any(getattr(self, name) for name in _RANGES)
 
+    @property
+    def regret_weights(self) -> Weights:
+        return Weights(*(getattr(self, name) for name in Weights._fields))
+
     def has_regret(self, paired: bool = False) -> bool:
         """Whether regret can be computed in the systems that it trains in."""
-        sampled = {"lifetime", "cancellation"} if paired else set()
-        return all(
-            scenario.max_channels <= regret.MAX_CHANNELS
-            and not (scenario.energy_price or set(unfit_for_regret(scenario)) - sampled)
-            for scenario in self._sample()
-        )
+        return not self._regret_gaps(paired)
+
+    def _regret_gaps(self, paired: bool) -> list[str]:
+        """In words, what the regret does not cover in the first system that has such keywords."""
+        coverage = PAIRED_COVERAGE if paired else TRAINING_REGRET_COVERAGE
+        for facts in map(facts_of, self._sample()):
+            if gaps := coverage.gaps(facts):
+                return [coverage.explain(name, facts[name]) for name in gaps]
+        return []
 
     def _sample(self) -> list[Scenario]:
         """The systems that it trains in, or enough of them to show what they hold."""
@@ -291,8 +299,8 @@ def make_recipe(algorithm: str = "ppo", recipe: str | Path | None = None, **chan
         values |= {key: layer[key] for key in names if key in layer}
         values["hyperparameters"] = hyperparameters
     values["system"] = system.keywords()
-    is_free = values["reward"] != PAIRED and ALGORITHMS[algorithm][0] != OWN_LEARNERS
-    if is_free and not any("reward" in layer for layer in own):
+    may_change_reward = values["reward"] != PAIRED and ALGORITHMS[algorithm][0] != OWN_LEARNERS
+    if may_change_reward and not any("reward" in layer for layer in own):
         _fit_reward(values, any("gamma" in layer.get("hyperparameters", {}) for layer in own))
     made = Recipe(**values)
     for changes in made.sample_changes():
@@ -305,14 +313,15 @@ def make_recipe(algorithm: str = "ppo", recipe: str | Path | None = None, **chan
 def _fit_reward(values: dict[str, Any], has_own_discount: bool) -> None:
     """Where the named recipe's reward cannot be computed, take the nearest that can."""
     with_drift: dict[str, Any] = values | {"reward": "drift"}
-    plain = Recipe(**with_drift)
-    if plain.systems and plain.has_regret(paired=True) and plain.obs_mode in TRACKED_MODES:
+    trial = Recipe(**with_drift)
+    uses_estimates = OBS_MODES[trial.obs_mode].uses_estimates
+    if trial.systems and trial.has_regret(paired=True) and uses_estimates:
         values["reward"] = PAIRED
-    elif plain.systems or not plain.has_regret():
+    elif trial.systems or not trial.has_regret():
         values["reward"], settings = "drift", values["hyperparameters"]
         if not has_own_discount:
             settings["gamma"] = max(settings["gamma"], _DRIFT_DISCOUNT)
-    elif values["obs_mode"] not in TRACKED_MODES:
+    elif not uses_estimates:
         values["reward"] = "regret"
 
 

@@ -5,88 +5,135 @@ slots that it will govern, so that a recipe can learn with a discount of 0.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.channel.dynamics import advance_lane
+from mcra_gym.channel.copies import (
+    advance_copy,
+    copy_lane,
+    fitted_shadow,
+    new_shadow,
+    skip_feedback_delay,
+)
 from mcra_gym.channel.state import State, of_lane
-from mcra_gym.modes.expected_backlog import expected_failures, fewest_failures
+from mcra_gym.modes.expected_backlog import fewest_failures
+from mcra_gym.modes.regret import FORMULA_COVERAGE, MEMO_COLUMNS, Memo, least_cost, slot_cost
+from mcra_gym.scenario.coverage import Span
 from mcra_gym.support.jit import kernel
 
-MAX_CHANNELS = 64  # past this, `expected_failures` is too coarse to divide by a tiny stake
+# On more channels, `expected_failures` has too few digits to be divided by a tiny stake.
+MAX_CHANNELS = 64
+TRAINING_REGRET_COVERAGE = FORMULA_COVERAGE.plus(
+    channels=Span(1, MAX_CHANNELS), channel_range=Span(1, MAX_CHANNELS, or_none=True)
+)
+
+Array = NDArray[np.float64]
+Control = tuple[float, int]  # (p, K)
+
+_MEMO_ROWS = 32
+
+
+class Weights(NamedTuple):
+    """The fields of a recipe that shape its regret. docs/training.md explains each."""
+
+    backlog_weight: float
+    lone_discount: float
+    regret_scale: float
+    delay_hold: float
+
+
+def new_memos(lanes: int) -> Array:
+    """A memo for each lane, since each has a system of its own."""
+    return np.zeros((lanes, _MEMO_ROWS, MEMO_COLUMNS))
+
+
+class AnnouncementRegret:
+    """The rewards `regret` and `relative-regret` of a recipe."""
+
+    def __init__(self, lanes: int, weights: Weights, is_relative: bool) -> None:
+        self._weights, self._is_relative = weights, is_relative
+        self._shadow, self._memos = new_shadow(1), new_memos(lanes)
+
+    def rewards(self, state: State, trackers: NDArray[np.void], controls: Array) -> Array:
+        """Minus the logarithm of each lane's regret, measured against the stake or the scale."""
+        self._shadow, rewards = fitted_shadow(self._shadow, state), np.empty(len(controls))
+        settings = self._weights, self._is_relative
+        _write_rewards(state, self._shadow, trackers, self._memos, controls, *settings, rewards)
+        return rewards
 
 
 @kernel
-def regret_rewards(
+def _write_rewards(
     state: State,
     shadow: State,
     trackers: NDArray[np.void],
-    controls: NDArray[np.float64],
-    weights: tuple[float, float],
-    scale: float,
-    rewards: NDArray[np.float64],
+    memos: Array,
+    controls: Array,
+    weights: Weights,
+    is_relative: bool,
+    rewards: Array,
 ) -> None:
-    """Minus the regret of each lane's announcement, over the slots that it governs.
-
-    With `trackers` it is relative to what is at stake. Without, it turns logarithmic above `scale`.
-
-    Those slots are played ahead in the one-lane `shadow`. `weights` are the recipe's
-    `backlog_weight` and `lone_discount`: both say that a failure in a crowd takes longer to undo.
-    """
-    rules = state.rules[0]
     for lane in range(len(rewards)):
-        p, replicas = controls[lane, 0], int(controls[lane, 1])
-        if rules.feedback_delay == 0 and rules.feedback_interval == 1:
-            regret = _regret(state, lane, p, replicas, weights)
-        else:
-            copy_lane(state, lane, shadow, 0)
-            regret = 0.0
-            for ahead in range(rules.feedback_delay + rules.feedback_interval):
-                if ahead >= rules.feedback_delay:
-                    regret += _regret(shadow, 0, p, replicas, weights) / rules.feedback_interval
-                advance_lane(shadow, 0, p, replicas, True)
-        if len(trackers) > 0:
-            # From the agent's own estimates, so that the best action stays put.
+        control = controls[lane, 0], int(controls[lane, 1])
+        regret = _mean_regret(state, lane, shadow, control, weights, memos[lane])
+        if is_relative:
+            # The stake depends only on what the agent sees, so it does not change the best action.
             tracker, channels = trackers[lane], state.seen[lane].channels
             backlog, rate = np.rint(tracker.backlog), tracker.arrival_rate
             stake = stake_of(backlog, rate, channels, tracker.error_prob)
             rewards[lane] = -math.log1p(regret / stake)
         else:
-            rewards[lane] = -scale * math.log1p(regret / scale)
+            rewards[lane] = -weights.regret_scale * math.log1p(regret / weights.regret_scale)
 
 
 @kernel
-def _regret(
-    state: State, lane: int, p: float, replicas: int, weights: tuple[float, float]
+def _mean_regret(
+    state: State, lane: int, shadow: State, control: Control, weights: Weights, memo: Memo
 ) -> float:
-    backlog_weight, lone_discount = weights
-    hidden, channels = state.hidden[lane], state.seen[lane].channels
-    backlog, rate = float(hidden.backlog + hidden.repeaters), hidden.arrival_rate
-    system = backlog, rate, channels, hidden.error_prob, channels / (channels + lone_discount)
-    failures = expected_failures(*system, p, min(replicas, channels))
-    regret = max(failures - fewest_failures(*system, 0.0), 0.0)
-    return float(regret * (1 + backlog_weight * backlog / channels))
+    """The mean over the slots that an announcement governs, which are played ahead on a copy."""
+    rules, regret = of_lane(state.rules, lane), 0.0
+    if rules.feedback_delay == 0 and rules.feedback_interval == 1:
+        excess, weight = excess_failures(state, lane, control, weights, memo, True)
+        return max(excess, 0.0) * weight
+    copy_lane(state, lane, shadow, 0)
+    skip_feedback_delay(shadow, 0, *control)  # never out of rows: no devices are followed here
+    for slot in range(rules.feedback_interval):
+        if slot > 0:
+            advance_copy(shadow, 0, *control)
+        excess, weight = excess_failures(shadow, 0, control, weights, memo, True)
+        regret += max(excess, 0.0) * weight / rules.feedback_interval
+    return regret
+
+
+@kernel
+def excess_failures(
+    state: State, lane: int, control: Control, weights: Weights, memo: Memo, over_best: bool
+) -> tuple[float, float]:
+    """The failures to expect in the coming slot, and their weight.
+
+    With `over_best`, those of the best control are subtracted. The weight grows with the backlog,
+    and a lone transmitter's failure is discounted, since a failure in a crowd takes longer to undo.
+    """
+    hidden, channels, (p, replicas) = state.hidden[lane], state.seen[lane].channels, control
+    backlog = float(hidden.backlog + hidden.repeaters)
+    lone_weight = channels / (channels + weights.lone_discount)
+    situation = backlog, hidden.arrival_rate, channels, hidden.error_prob, lone_weight, 0.0
+    failures = slot_cost(situation, p, min(replicas, channels))
+    if over_best:
+        failures -= least_cost(memo, situation)
+    return failures, 1 + weights.backlog_weight * backlog / channels
 
 
 @kernel
 def stake_of(backlog: float, rate: float, channels: int, error_prob: float) -> float:
-    """Puts a quiet lane, which loses one message in a million, on a par with a crowded one."""
+    """The stake of a slot: roughly the failures that even the best control must expect in it.
+
+    Dividing regret by it puts a quiet lane, which loses one message in a million, on a par with a
+    crowded one.
+    """
     failures = max(fewest_failures(backlog, rate, channels, error_prob, 1.0, 0.0), 0.0)
     capacity = channels * (1 - error_prob) / math.e
     headroom = max(1 - max(rate / capacity, min(backlog / channels, 1.0)), 0.1)
     return float(headroom * failures * capacity / (failures + capacity) + 1e-9)
-
-
-@kernel
-def copy_lane(state: State, lane: int, shadow: State, place: int) -> None:
-    """All but its rules."""
-    shadow.hidden[place], shadow.seen[place] = state.hidden[lane], state.seen[lane]
-    shadow.traffic_streams[place] = state.traffic_streams[lane]
-    shadow.channel_streams[place] = state.channel_streams[lane]
-    rules = of_lane(state.rules, lane)
-    for position in range(rules.feedback_delay):
-        for part in range(2):
-            shadow.in_flight[place, position, part] = state.in_flight[lane, position, part]
-    for row in range(max(state.hidden[lane].rows_used, rules.alarms) * rules.follows_devices):
-        shadow.devices[place, row] = state.devices[lane, row]

@@ -17,7 +17,7 @@ from mcra_gym.support.waiting import waiting
 
 from ..folders import FILES, LEARNER_LOCK, RUN, read_run, seed_folders
 from .figures import save_learning_curve
-from .learning import Job, learn
+from .learning import TrainingRun, learn
 from .recipes import Recipe, make_recipe, stored_recipe
 from .validation import validation_backlog, validation_bound
 
@@ -59,74 +59,76 @@ def train(
     out = Path(out)
     if resume and overwrite:
         raise InputError("give resume or overwrite, not both")
-    earlier = _runs(out) if resume else []
+    earlier = _stored_runs(out) if resume else []
     changes = {name: value for name, value in changes.items() if value is not None}
     if earlier and not (algorithm or recipe or changes):
-        plan = stored_recipe(earlier[0]["recipe"])
+        full_recipe = stored_recipe(earlier[0]["recipe"])
     else:
-        plan = make_recipe(algorithm or "ppo", recipe, **changes)
+        full_recipe = make_recipe(algorithm or "ppo", recipe, **changes)
     if seeds is None:
         seeds = earlier[0]["all_seeds"] if earlier else 0
     seeds = storage.plain(seeds)
     listed = seeds if isinstance(seeds, Iterable) and not isinstance(seeds, str) else [seeds]
     seeds = list(dict.fromkeys(checks.whole_number("seed", seed, 0, 2**32 - 1) for seed in listed))
     checks.whole_number("the number of seeds", len(seeds), 1, 1000)
-    jobs = [
-        Job(plan, seed, seeds, out / f"seed-{seed}" if len(seeds) > 1 else out, command)
+    runs = [
+        TrainingRun(
+            full_recipe, seed, seeds, out / f"seed-{seed}" if len(seeds) > 1 else out, command
+        )
         for seed in seeds
     ]
     workers = check_workers(workers, cluster)
     with waiting("trying the recipe"):
-        jobs[0].rehearse()  # so that a bad recipe costs no earlier results
+        runs[0].dry_run()  # so that a bad recipe costs no earlier results
     with storage.exclusive(out):
-        _claim(out, plan, seeds, _runs(out) if resume else [], overwrite)
-        _save_curves(out, plan, _learn_all(jobs, workers, cluster, progress))
-        return _score(out, plan, progress)
+        _claim(out, full_recipe, seeds, _stored_runs(out) if resume else [], overwrite)
+        _save_curves(out, full_recipe, _learn_all(runs, workers, cluster, progress))
+        return _score(out, full_recipe, progress)
 
 
 @waiting("drawing the learning curve")
-def _save_curves(out: Path, plan: Recipe, curves: dict[int, list[list[float]]]) -> None:
+def _save_curves(out: Path, recipe: Recipe, curves: dict[int, list[list[float]]]) -> None:
     lines = [
         f"{seed},{steps},{backlog}\n" for seed, curve in curves.items() for steps, backlog in curve
     ]
     storage.write_text(out / "curve.csv", "".join(["seed,steps,validation_backlog\n", *lines]))
     save_learning_curve(
-        out / "curve.png", curves, validation_backlog("AK", plan), validation_bound(plan)
+        out / "curve.png", curves, validation_backlog("AK", recipe), validation_bound(recipe)
     )
 
 
-def _score(out: Path, plan: Recipe, progress: bool) -> Comparison:
+def _score(out: Path, recipe: Recipe, progress: bool) -> Comparison:
     controllers = {name: name for name in PAPER_CONTROLLERS + RIVALS} | {"agent": str(out)}
-    suite = {scenario.label(): scenario for scenario in plan.validation_scenarios()}
-    slots = 4 * plan.evaluation_slots
+    suite = {scenario.label(): scenario for scenario in recipe.validation_scenarios()}
+    slots = 4 * recipe.evaluation_slots
     options: dict[str, Any] = {"reference": BEST, "slots": slots, "workers": 1, "overwrite": True}
     return benchmark(controllers, suite, out / "scores", progress=progress, **options)
 
 
 def _learn_all(
-    jobs: list[Job], workers: int | None, cluster: str | None, progress: bool
+    runs: list[TrainingRun], workers: int | None, cluster: str | None, progress: bool
 ) -> dict[int, list[list[float]]]:
-    if len(jobs) == 1 and cluster is None:
-        with progress_bar("Training", jobs[0].recipe.steps, progress) as show:
-            return dict([learn(jobs[0], show)])
+    if len(runs) == 1 and cluster is None:
+        with progress_bar("Training", runs[0].recipe.steps, progress) as show:
+            return dict([learn(runs[0], show)])
     curves: dict[int, list[list[float]]] = {}
-    jobs = [job._replace(folder=job.folder.absolute()) for job in jobs]
-    with progress_bar("Training seeds", len(jobs), progress) as show:
-        for seed, curve in run_jobs(learn, jobs, workers, cluster):
+    runs = [run._replace(folder=run.folder.absolute()) for run in runs]
+    with progress_bar("Training seeds", len(runs), progress) as show:
+        for seed, curve in run_jobs(learn, runs, workers, cluster):
             curves[seed] = curve
             show(len(curves))
     return dict(sorted(curves.items()))
 
 
-def _runs(out: Path) -> list[dict[str, Any]]:
+def _stored_runs(out: Path) -> list[dict[str, Any]]:
     return [read_run(run) for run in ([out] if (out / RUN).exists() else seed_folders(out))]
 
 
 def _claim(
-    out: Path, plan: Recipe, seeds: list[int], resumed: list[dict[str, Any]], overwrite: bool
+    out: Path, recipe: Recipe, seeds: list[int], resumed: list[dict[str, Any]], overwrite: bool
 ) -> None:
     """Make sure that training in `out` replaces nothing unasked."""
-    wanted = json.loads(storage.to_json(plan.describe())) | {"seeds": seeds}
+    wanted = json.loads(storage.to_json(recipe.describe())) | {"seeds": seeds}
     for run in resumed:
         found = run["recipe"] | {"seeds": run["all_seeds"]}
         # A field that is newer than the folder has its default there.

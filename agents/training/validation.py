@@ -61,7 +61,7 @@ def validate(controller: Any, recipe: Recipe, curve: list[list[float]], steps: i
     return is_best or recipe.keep_last
 
 
-class Supervisor(BaseCallback):
+class ValidationCallback(BaseCallback):
     """The learning curve is an attribute of the model, so a checkpoint holds both or neither."""
 
     def __init__(self, recipe: Recipe, folder: Path, on_progress: Callable[[int], None]) -> None:

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from mcra_gym.envs.engine import COUNT_KEYS, Engine
+from mcra_gym.envs.engine import Engine
+from mcra_gym.envs.info import single_info
 from mcra_gym.envs.lanes import LaneAttributes
 from mcra_gym.registration import ENVIRONMENTS
 from mcra_gym.rendering import FRAMES_PER_SECOND, RENDER_MODES, Viewer
@@ -70,7 +71,7 @@ class RandomAccessVecEnv(LaneAttributes, VecEnv):
 
     def seed(self, seed: int | None = None) -> list[int | None]:
         """Seed the next reset."""
-        self._seed_is_chance = seed is None
+        self._seed_is_random = seed is None
         if seed is None:
             seed = int(np.random.default_rng().integers(2**62))
         seed = checks.whole_number("seed", seed, 0)
@@ -78,15 +79,15 @@ class RandomAccessVecEnv(LaneAttributes, VecEnv):
         return self._seeds
 
     def set_options(self, options: list[dict[str, Any]] | dict[str, Any] | None = None) -> None:
-        """Change the scenario from each lane's next episode on. No options withdraw a change."""
-        upcoming, running = self.engine.upcoming, self.engine.simulator.scenarios
+        """Change the scenario from each lane's next episode on. None withdraws such a change."""
+        coming, running = self.engine.next_episode, self.engine.simulator.scenarios
         if options:
-            upcoming.change(options)
+            coming.change(options)
         else:
-            upcoming.assign({lane: running[lane] for lane in upcoming.waiting})
+            coming.assign({lane: running[lane] for lane in coming.waiting})
 
     def reset(self) -> NDArray[np.float32]:
-        if (seed := self._seeds[0]) is not None and self._seed_is_chance:
+        if (seed := self._seeds[0]) is not None and self._seed_is_random:
             self._seed_unseeded(seed)
         elif seed is not None:
             self.engine.seed({lane: seed or 0 for lane, seed in enumerate(self._seeds)})
@@ -126,9 +127,9 @@ class RandomAccessVecEnv(LaneAttributes, VecEnv):
 
     def _advance(self, actions: Any) -> Advance:
         observations, rewards, dones, _, (counts, p) = self.engine.step(actions)
-        keys = (*COUNT_KEYS, "p", "TimeLimit.truncated")
-        columns = [*counts.tolist(), p.tolist(), [False] * self.num_envs]
-        infos = [dict(zip(keys, row)) for row in zip(*columns)]  # noqa: B905  (strict is slow)
+        infos = list(map(single_info, counts.T.tolist(), p.tolist()))
+        for info in infos:
+            info["TimeLimit.truncated"] = False
         return observations, rewards, dones, infos
 
     def _start(self, mask: NDArray[np.bool_], observations: NDArray[np.float32]) -> None:

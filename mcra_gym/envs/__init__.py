@@ -1,10 +1,10 @@
-"""Gymnasium's interfaces, and their observation, action and reward modes."""
+"""Gymnasium's interfaces: the single and the vector environment, and controllers as policies."""
 
 from mcra_gym.envs.controller_policy import as_policy
-from mcra_gym.envs.policy import EnvPolicy
 from mcra_gym.envs.single import RandomAccessEnv
 from mcra_gym.envs.vector import RandomAccessVectorEnv
-from mcra_gym.modes.observations import FEATURE_NAMES
+from mcra_gym.modes.features_observation import FEATURE_NAMES
+from mcra_gym.modes.policy import EnvPolicy
 from mcra_gym.modes.system_observation import SYSTEM_NAMES
 
 __all__ = [

@@ -33,7 +33,7 @@ class Attributes:
 
     @scenario.setter
     def scenario(self, scenario: Any) -> None:
-        self.engine.upcoming.change({"scenario": scenario})
+        self.engine.next_episode.change({"scenario": scenario})
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -45,7 +45,7 @@ class Attributes:
     def np_random(self, generator: np.random.Generator) -> None:
         self._np_random, self._np_random_seed = generator, -1
         if hasattr(self, "engine"):
-            self.engine.upcoming.govern(generator, range(self.engine.lanes))
+            self.engine.next_episode.seed_from(generator, range(self.engine.lanes))
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -71,7 +71,7 @@ class Attributes:
     def _seed_unseeded(self, first_seed: int | None) -> None:
         """Seed a first reset that was given no seed, so that `np_random_seed` replays it."""
         engine = self.engine
-        free = [lane for lane in range(engine.lanes) if lane not in engine.upcoming.generators]
+        free = [lane for lane in range(engine.lanes) if lane not in engine.next_episode.generators]
         if first_seed is None or first_seed < 0:
             first_seed = int(np.random.default_rng(self.np_random).integers(2**62)) if free else 0
         engine.seed({lane: first_seed + lane for lane in free})
@@ -79,7 +79,7 @@ class Attributes:
     def _frame(self, lane: int) -> Any:
         if self._viewer:
             return self._viewer.render(lane)
-        self.engine.upcoming.warn_once(
+        self.engine.next_episode.warn_once(
             "there is nothing to render: pass render_mode when you make the environment"
         )
         return None
@@ -113,7 +113,7 @@ class _Keyword:
             advice = f"use reset(options={{{self.name!r}: ...}}), or assign scenario"
             if self.name in MODE_NAMES:
                 advice = "make a new environment"
-            env.engine.upcoming.warn_once(f"assigning {self.name} has no effect: {advice}")
+            env.engine.next_episode.warn_once(f"assigning {self.name} has no effect: {advice}")
 
 
 for _name in (*KEYWORDS, *MODE_NAMES):

@@ -29,11 +29,14 @@ _MISSED = (
     "the controller has missed a slot of this episode: call predict before every step from the "
     "reset on, even where you take another action, and use no wrapper that repeats steps"
 )
-# By the controller's id, so that two policies made from one object never share its memory.
+# The cohort that uses each controller, by its id. Two policies made from one controller object
+# must not both use it at once, or they would share its memory.
 _IN_USE: weakref.WeakValueDictionary[int, "Cohort"] = weakref.WeakValueDictionary()
 
 
 class Cohort:
+    """Lanes that began an episode together in one scenario, and their controller."""
+
     def __init__(
         self, controller: Controller, setting: Setting, lanes: Integers, starts: Integers
     ) -> None:
@@ -50,12 +53,12 @@ class Cohort:
         if self.slot > 0:
             self.present &= slots[self.lanes] > 0
 
-    def act(self, everyone: View) -> None:
+    def act(self, all_lanes: View) -> None:
         """Bring `controls` up to the coming slot, once."""
-        # In place of a lane that has left, the controller is shown one that stays.
+        # A controller cannot lose lanes, so each one that has left shows a copy of one that stays.
         rows = np.where(self.present, self.lanes, self.lanes[self.present.argmax()])
         oracle = is_oracle(self.controller)
-        view = View(everyone.records[rows], everyone.active[rows] if oracle else None)
+        view = View(all_lanes.records[rows], all_lanes.active[rows] if oracle else None)
         slot, channels = int(view.slot[0]), view.channels.copy()
         if slot not in (self.slot, self.slot + 1) or (view.slot != slot).any():
             raise InputError(_MISSED)
@@ -66,7 +69,7 @@ class Cohort:
 
 
 class Cohorts:
-    """The first cohort has the controller itself, and those beside it have copies."""
+    """All lanes of an environment. One cohort has the controller itself, and any others copies."""
 
     def __init__(self, controller: Controller, engines: list[Engine]) -> None:
         self._controller, self._engines, self._is_unused = controller, engines, True
@@ -77,7 +80,7 @@ class Cohorts:
             self._original = copy.deepcopy(controller)
 
     def controls(self, slots: Integers, starts: Integers) -> NDArray[np.float64]:
-        """Each lane's (p, K) for its coming slot, given that and its number of starts."""
+        """Each lane's (p, K), given the number of its coming slot and how often it was started."""
         self._regroup(slots, starts)
         controls = np.empty((len(slots), 2))
         kinds = {is_oracle(cohort.controller) for cohort in self._cohorts}
@@ -115,8 +118,8 @@ class Cohorts:
             return copy.deepcopy(self._fitted[scenario])
         warn_of_hidden_gaps(controller, scenario)
         holder = _IN_USE.get(id(controller))
-        forgets = getattr(type(controller), "reset", Controller.reset) is not Controller.reset
-        if not (holder and holder.present.any()) and (forgets or self._is_unused):
+        has_reset = getattr(type(controller), "reset", Controller.reset) is not Controller.reset
+        if not (holder and holder.present.any()) and (has_reset or self._is_unused):
             self._is_unused = False
             return controller
         if self._original is None:

@@ -90,7 +90,7 @@ class ControllerPolicy:
         self._last = clocks, content
 
     def _actions(self, engine: Engine, controls: NDArray[np.float64]) -> Any:
-        channels, trackers = engine.state.seen["channels"], engine.arrays[1].trackers
+        channels, trackers = engine.state.seen["channels"], engine.trackers
         actions = engine.actions.nearest(controls[:, 0], controls[:, 1], channels, trackers)
         if not self._has_warned:
             wanted, sent = controls.copy(), engine.actions.controls(actions, channels, trackers)

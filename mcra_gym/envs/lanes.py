@@ -19,7 +19,7 @@ class LaneAttributes(Attributes):
 
     def _get(self, lane: int, name: str) -> Any:
         engine = self.engine
-        scenario, generator = engine.lane_scenario(lane), engine.upcoming.generators.get(lane)
+        scenario, generator = engine.lane_scenario(lane), engine.next_episode.generators.get(lane)
         if lane in self._labels.get(name, ()):
             return self._labels[name][lane]
         if name in KEYWORDS:
@@ -43,20 +43,20 @@ class LaneAttributes(Attributes):
         return found(*arguments, **keywords) if callable(found) and name not in KEYWORDS else found
 
     def _set(self, lanes: Sequence[int], name: str, values: Sequence[Any]) -> None:
-        upcoming, by_lane = self.engine.upcoming, dict(zip(lanes, values, strict=True))
+        coming, by_lane = self.engine.next_episode, dict(zip(lanes, values, strict=True))
         if name in OPTION_NAMES:
             options = {id(value): {name: value} for value in values}
             every_lane: list[Any] = [None] * self.engine.lanes
             for lane, value in by_lane.items():
                 every_lane[lane] = options[id(value)]
-            upcoming.change(every_lane)
+            coming.change(every_lane)
         elif name == "np_random":
             for lane, generator in by_lane.items():
-                upcoming.govern(generator, [lane])
+                coming.seed_from(generator, [lane])
         elif hasattr(self, name):
             raise FixedAttributeError(f"cannot set {name!r}: it is fixed when the lanes are made")
         else:
-            upcoming.warn_once(f"the attribute {name!r} is stored, but has no effect on a lane")
+            coming.warn_once(f"the attribute {name!r} is stored, but has no effect on a lane")
             self._labels[name].update(by_lane)
 
 

@@ -8,9 +8,11 @@ import numpy as np
 from mcra_gym.channel.simulator import check_size
 from mcra_gym.control import Setting
 from mcra_gym.modes.actions import ACTION_MODES
+from mcra_gym.modes.estimates import estimates_scope
 from mcra_gym.modes.observations import observation_space
-from mcra_gym.modes.regret import check_regret
+from mcra_gym.modes.rewards import check_reward
 from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.coverage import facts_of
 from mcra_gym.scenario.options import KEYWORDS, SEQUENCE_KEYWORDS
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
@@ -18,8 +20,8 @@ from mcra_gym.support.checks import InputError
 OPTION_NAMES = ("scenario", *KEYWORDS)
 
 
-class Upcoming:
-    """Each lane's next scenario and source of chance. A refused change alters nothing."""
+class NextEpisode:
+    """Each lane's next scenario and random generator. A refused change alters nothing."""
 
     def __init__(self, scenario: Scenario, lanes: int, modes: dict[str, str]) -> None:
         self.scenarios = [scenario] * lanes
@@ -28,7 +30,9 @@ class Upcoming:
         self.generators: dict[int, np.random.Generator] = {}  # assigned as `np_random`
         self._modes = modes
         self._spaces = self._spaces_of(scenario)
-        self._warned = {"overload"} if scenario.overloaded else set()
+        self._scope = estimates_scope(modes["obs_mode"], modes["action_mode"])
+        self._warned: set[str] = set()  # messages, keywords that are not covered, and "overload"
+        self.warn_of(scenario)
 
     def change(self, options: Any, lanes: Iterable[int] | None = None) -> None:
         """Apply reset options to `lanes`: one dict, or a list with a dict for every lane."""
@@ -44,13 +48,18 @@ class Upcoming:
                     made[key] = self.checked(old.changed(**keywords))
                 changes[lane] = made[key]
         for scenario in made.values():
-            self.warn_if_overloaded(scenario)
+            self.warn_of(scenario)
         self.assign(changes)
 
-    def warn_if_overloaded(self, scenario: Scenario) -> None:
+    def warn_of(self, scenario: Scenario) -> None:
+        """Warn of an overload and of each keyword that the modes leave out, the first time only."""
         if "overload" not in self._warned and scenario.overloaded:
             self._warned.add("overload")
             scenario.warn_if_overloaded()
+        facts = facts_of(scenario)
+        if gaps := [name for name in self._scope.coverage.gaps(facts) if name not in self._warned]:
+            self._warned.update(gaps)
+            self._scope.warn({name: facts[name] for name in gaps})
 
     def assign(self, changes: Mapping[int, Scenario]) -> None:
         """Set scenarios that are known to fit."""
@@ -61,7 +70,7 @@ class Upcoming:
         self.shared = first if all(s is first or s == first for s in self.scenarios) else None
 
     def take_changes(self, lanes: list[int]) -> list[tuple[Scenario, list[int]]]:
-        """The scenarios that wait for `lanes`, each with its own lanes. They then wait no more."""
+        """Remove and return the changes that wait for `lanes`: each scenario with its lanes."""
         groups: dict[int, tuple[Scenario, list[int]]] = {}
         for lane in self.waiting.intersection(lanes):
             scenario = self.scenarios[lane]
@@ -69,7 +78,7 @@ class Upcoming:
         self.waiting.difference_update(lanes)
         return list(groups.values())
 
-    def govern(self, generator: Any, lanes: Iterable[int]) -> None:
+    def seed_from(self, generator: Any, lanes: Iterable[int]) -> None:
         """Seed each coming episode of `lanes` from `generator`."""
         if isinstance(generator, np.random.Generator):
             self.generators.update(dict.fromkeys(lanes, generator))
@@ -123,8 +132,7 @@ class Upcoming:
                 "environment, or use obs_mode 'features' or 'system' with normalized or relative "
                 "actions"
             )
-        if self._modes["reward_mode"] == "regret":
-            check_regret(scenario)
+        check_reward(self._modes["reward_mode"], scenario)
         check_size(scenario, len(self.scenarios))
         return scenario
 

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from mcra_gym.envs.attributes import Attributes
 from mcra_gym.envs.engine import Engine, single_step_kernel
+from mcra_gym.envs.info import single_info
 from mcra_gym.rendering import FRAMES_PER_SECOND, RENDER_MODES, Viewer
 from mcra_gym.support import checks
 
-_FLOAT32 = np.dtype(np.float32)  # looked up once, which shows in a step of two microseconds
+_FLOAT32 = np.dtype(np.float32)  # made once, since a whole step takes only two microseconds
 
 
 class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
@@ -61,7 +62,7 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
         if seed is not None:
             seed = checks.whole_number("seed", seed, 0)
-        self.engine.upcoming.change(options)
+        self.engine.next_episode.change(options)
         super().reset(seed=seed)
         if seed is not None:
             self.engine.seed({0: seed})
@@ -92,19 +93,7 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
             engine.actions.note_clipped(first, second)
         if self._viewer:
             self._viewer.record()
-        backlog, active, arrivals, delivered, channels, replicas, replicas_sent, dropped = counts
-        info = {
-            "backlog": backlog,
-            "active": active,
-            "arrivals": arrivals,
-            "delivered": delivered,
-            "channels": channels,
-            "replicas": replicas,
-            "replicas_sent": replicas_sent,
-            "dropped": dropped,
-            "p": p,
-        }
-        return observation, reward, False, False, info
+        return observation, reward, False, False, single_info(counts, p)
 
     def render(self) -> Any:
         return self._frame(0)

@@ -1,18 +1,18 @@
-"""The keyword `systems`: each episode draws its own."""
+"""The keyword `systems`, with which each episode draws its own scenario."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from mcra_gym.envs.next_episode import Upcoming
+from mcra_gym.envs.next_episode import NextEpisode
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import KEYWORDS, RIVALS
 from mcra_gym.scenario.random_systems import LAWS
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 
-_TRIAL_DRAWS = 8  # of a law, so that modes that do not fit it are refused at once
+_TRIAL_DRAWS = 8  # from a named law at the start, so that modes that do not fit it fail at once
 
 
 def check_systems(systems: Any) -> None:
@@ -27,6 +27,7 @@ def check_systems(systems: Any) -> None:
 
 
 def replaces(changes: Mapping[str, Any], keyword: str) -> bool:
+    """Whether `changes` would override `keyword`, by itself or by one that excludes it."""
     rivals = next((rivals for rivals in RIVALS if keyword in rivals), ())
     return bool(changes.keys() & {"scenario", keyword, *rivals})
 
@@ -54,28 +55,28 @@ def _as_changes(system: Any) -> dict[str, Any]:
 class Systems:
     """Draws each episode's system, and applies it to the lane's scenario as reset options would."""
 
-    def __init__(self, systems: Any, upcoming: Upcoming, given: Iterable[str]) -> None:
+    def __init__(self, systems: Any, next_episode: NextEpisode, given: Iterable[str]) -> None:
         check_systems(systems)
         is_list = isinstance(systems, list | tuple)
         self._source = list(systems) if is_list else systems
-        self._upcoming, self._given = upcoming, list(given)
+        self._next_episode, self._given = next_episode, list(given)
         for system in systems if is_list else ():
             self._applied(_as_changes(system), 0)
         if isinstance(systems, str):
             self.draw([0] * _TRIAL_DRAWS, range(_TRIAL_DRAWS))
 
     def draw(self, lanes: list[int], seeds: Iterable[int]) -> list[tuple[Scenario, list[int]]]:
-        self._upcoming.waiting.difference_update(lanes)
+        self._next_episode.waiting.difference_update(lanes)
         return [
             (self._applied(drawn_keywords(self._source, np.random.default_rng(seed)), lane), [lane])
             for lane, seed in zip(lanes, seeds, strict=True)
         ]
 
     def _applied(self, changes: dict[str, Any], lane: int) -> Scenario:
-        upcoming = self._upcoming
+        coming = self._next_episode
         for name in self._given:
             if replaces(changes, name):
-                upcoming.warn_once(f"{name} has no effect where a draw of systems replaces it")
-        scenario = upcoming.checked(upcoming.scenarios[lane].changed(**changes))
-        upcoming.warn_if_overloaded(scenario)
+                coming.warn_once(f"{name} has no effect where a draw of systems replaces it")
+        scenario = coming.checked(coming.scenarios[lane].changed(**changes))
+        coming.warn_of(scenario)
         return scenario

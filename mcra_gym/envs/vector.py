@@ -9,7 +9,8 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from mcra_gym.envs.engine import COUNT_KEYS, Engine, Infos
+from mcra_gym.envs.engine import Engine
+from mcra_gym.envs.info import INFO_KEYS, Infos, vector_info
 from mcra_gym.envs.lanes import LaneAttributes
 from mcra_gym.envs.single import RandomAccessEnv
 from mcra_gym.rendering import Viewer
@@ -52,8 +53,8 @@ class RandomAccessVectorEnv(LaneAttributes, VectorEnv[NDArray[np.float32], Any, 
         self.render_mode = render_mode
         self._viewer = None if render_mode is None else Viewer(render_mode, self.engine.simulator)
         self._started = False
-        self._everyone = np.ones(self.num_envs, bool)
-        self._all_masks = np.ones((len(COUNT_KEYS) + 1, self.num_envs), bool)
+        self._all_lanes = np.ones(self.num_envs, bool)
+        self._all_masks = np.ones((len(INFO_KEYS), self.num_envs), bool)
 
     def reset(
         self,
@@ -61,12 +62,12 @@ class RandomAccessVectorEnv(LaneAttributes, VectorEnv[NDArray[np.float32], Any, 
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | Sequence[dict[str, Any] | None] | None = None,
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
-        mask = self._everyone
+        mask = self._all_lanes
         if isinstance(options, Mapping) and "reset_mask" in options:
             mask = self._reset_mask(options["reset_mask"])
             options = {name: value for name, value in options.items() if name != "reset_mask"}
         seeds = self._lane_seeds(seed)
-        self.engine.upcoming.change(options, np.flatnonzero(mask).tolist())
+        self.engine.next_episode.change(options, np.flatnonzero(mask).tolist())
         if seeds[0] is not None:
             super().reset(seed=seeds[0])
         if not self._started:
@@ -139,27 +140,7 @@ class RandomAccessVectorEnv(LaneAttributes, VectorEnv[NDArray[np.float32], Any, 
         (counts, p), masks = arrays, self._all_masks.copy()
         if mask is not None:
             counts, p, masks = counts * mask, p * mask, masks & mask
-        # Spelled out, since a loop would add a tenth to the step of a small batch.
-        return {
-            "backlog": counts[0],
-            "_backlog": masks[0],
-            "active": counts[1],
-            "_active": masks[1],
-            "arrivals": counts[2],
-            "_arrivals": masks[2],
-            "delivered": counts[3],
-            "_delivered": masks[3],
-            "channels": counts[4],
-            "_channels": masks[4],
-            "replicas": counts[5],
-            "_replicas": masks[5],
-            "replicas_sent": counts[6],
-            "_replicas_sent": masks[6],
-            "dropped": counts[7],
-            "_dropped": masks[7],
-            "p": p,
-            "_p": masks[8],
-        }
+        return vector_info(counts, p, masks)
 
     def _final_infos(
         self, observations: NDArray[np.float32], infos: Infos, truncated: NDArray[np.bool_]

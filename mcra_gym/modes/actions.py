@@ -1,4 +1,8 @@
-"""The action modes. Each owns its space, and turns actions into pairs that a kernel decodes."""
+"""The action modes. Each is a class in `ACTION_MODES`, which owns its space.
+
+A mode turns an action into a pair of numbers, and the kernel `decode` turns that into (p, K). Only
+a mode whose pairs depend on a lane's state for their meaning needs a branch of its own there.
+"""
 
 import math
 from typing import Any, NoReturn
@@ -13,9 +17,11 @@ from mcra_gym.support.checks import MAX_CHANNELS, InputError, warn
 from mcra_gym.support.jit import inline, kernel
 
 P_DECADES = 4  # normalized and discrete actions reach down to p = 10^-4
-LOGS = np.log(np.arange(MAX_CHANNELS + 1).clip(1))  # of each M or K, for kernels to look up
+LOG_P_RANGE = P_DECADES * math.log(10)
+LOGS = np.log(np.arange(MAX_CHANNELS + 1).clip(1))  # log M or log K, for kernels to look up
 _SEQUENCES, _NUMBERS = (list, tuple), (float, int)
 _NO_TRACKERS = np.zeros(0, TRACKER)
+_LITERAL, _NORMALIZED, _RELATIVE = range(3)  # the branches of `decode`
 
 Column = NDArray[Any]  # one entry a lane
 Trackers = NDArray[np.void]
@@ -25,8 +31,9 @@ class LiteralActions:
     """(p, K) as they are; K is rounded half up."""
 
     space: spaces.Space[Any]
+    decoding = _LITERAL
     is_normalized = False  # whether it takes any two numbers, and means the same for every M
-    is_relative = False  # whether it needs the running estimate of N
+    uses_estimates = False  # the running ones, of `control.tracking`
 
     def __init__(self, max_channels: int) -> None:
         self.max_channels = max_channels
@@ -50,25 +57,27 @@ class LiteralActions:
         """One action a lane, as an array of shape (lanes, 2)."""
         return _numbers(actions, (lanes, 2))
 
+    def checked_pairs(self, actions: Any, lanes: int) -> NDArray[np.float64]:
+        """`pairs`, unless one is out of range."""
+        pairs = self.pairs(actions, lanes)
+        if (lane := first_bad_pair(pairs, self.decoding, self.max_channels)) >= 0:
+            self.refuse(*pairs[lane])
+        return pairs
+
     def refuse(self, first: float, second: float) -> NoReturn:
         refuse_control(first, second, self.max_channels)
 
     def note_clipped(self, first: float, second: float) -> None:
-        """Hear of a normalized action whose second number lies above 1."""
+        """Called with a normalized action whose second number lies above 1."""
 
     def controls(
         self, actions: Any, channels: NDArray[np.int32], trackers: Trackers = _NO_TRACKERS
     ) -> NDArray[np.float64]:
         """The (p, K) of each lane's action, given its channels and its running estimates."""
-        pairs = np.array(self.pairs(actions, len(channels)))
-        if (lane := first_bad_pair(pairs, self.is_normalized, self.max_channels)) >= 0:
-            self.refuse(*pairs[lane])
-        if self.is_normalized and (lane := first_clipped_pair(pairs)) >= 0:
+        pairs = np.array(self.checked_pairs(actions, len(channels)))
+        if self.is_normalized and (lane := first_clipped_pair(pairs, self.decoding)) >= 0:
             self.note_clipped(*pairs[lane].tolist())
-        if self.is_relative:
-            _decode_relative_in_place(pairs, np.array(channels, np.int64), trackers)
-        else:
-            _decode_in_place(pairs, self.is_normalized, np.array(channels, np.int64))
+        _decode_in_place(pairs, self.decoding, np.array(channels, np.int64), trackers)
         return pairs
 
     def nearest(self, p: Column, replicas: Column, channels: Column, trackers: Trackers) -> Any:
@@ -82,13 +91,17 @@ class NormalizedActions(LiteralActions):
     Half of each axis gives p = 1 or K = 1, so that a noisy policy can hold either exactly.
     """
 
+    decoding = _NORMALIZED
     is_normalized = True
     _misreading = "'normalized', which clips it to [-1, 1] and reads it as p = 1 on all channels"
-    _evidence = 0.0  # that the caller sends (p, K); at 1 it is warned
+    _evidence = 0.0  # that the caller means (p, K) literally; the warning comes at 1
     _has_seen_noise = False
 
     def note_clipped(self, first: float, second: float) -> None:
-        """Tell (p, K) from a trainer's noise, which is seldom whole and soon leaves [0, 1]."""
+        """Warn once if such actions look like a literal (p, K), and not like a trainer's noise.
+
+        Noise is seldom a whole number, and soon puts the first number outside [0, 1].
+        """
         if self._evidence >= 1:
             return
         is_whole = second % 1 == 0
@@ -111,23 +124,26 @@ class NormalizedActions(LiteralActions):
         raise InputError(f"action must be two numbers in [-1, 1], got ({first:g}, {second:g})")
 
     def nearest(self, p: Column, replicas: Column, channels: Column, trackers: Trackers) -> Any:
-        return _in_square(_log_p(p) / P_DECADES, _exponent(replicas, channels))
+        return _clipped_pairs(_log_p(p) / P_DECADES, _exponent(replicas, channels))
 
 
 class RelativeActions(NormalizedActions):
     """p = min(1, √2^a₀·M/(N̂ + 1)) and K = round(M^max((2a₁ + 1)/3, 0)), after clipping to [−1, 1].
 
-    N̂ is the running estimate of N, so that a trainer's noise on p does not jam the channel. Calm
-    slots teach a₀ = 1 and crowds are too rare to correct that, so the range of p must be narrow.
+    N̂ is the running estimate of N, so that a trainer's noise on p does not jam the channel. The
+    factor on p has a narrow range because a policy learns a₀ = 1 in calm slots, and meets a large
+    backlog too rarely to learn anything else there.
     """
 
-    is_relative = True
+    decoding = _RELATIVE
+    uses_estimates = True
     _misreading = "'relative', which clips it to [-1, 1] and sends a replica on every channel"
 
     def nearest(self, p: Column, replicas: Column, channels: Column, trackers: Trackers) -> Any:
         octaves = _log_p(p, 1e-300) / math.log10(2) + np.log2((trackers["active"] + 1) / channels)
-        octaves = np.where(p < 1, octaves, np.maximum(octaves + 1e-6, 0))  # p = 1 outlasts rounding
-        return _in_square(2 * octaves, 1.5 * _exponent(replicas, channels) - 0.5)
+        # The margin keeps p = 1 exact when the action is rounded to float32.
+        octaves = np.where(p < 1, octaves, np.maximum(octaves + 1e-6, 0))
+        return _clipped_pairs(2 * octaves, 1.5 * _exponent(replicas, channels) - 0.5)
 
 
 class DiscreteActions(LiteralActions):
@@ -185,40 +201,52 @@ ACTION_MODES = {
 }
 
 
-def fits_any_channels(obs_mode: str, action_mode: str) -> bool:
-    """Whether the spaces and their meaning are the same for every M."""
-    return ACTION_MODES[action_mode].is_normalized and obs_mode not in ("counts", "oracle")
-
-
 @inline
-def is_pair(first: float, second: float, is_normalized: bool, max_channels: int) -> bool:
-    if is_normalized:
-        return not (math.isnan(first) or math.isnan(second))
-    return is_control(first, second, max_channels)
+def is_valid_pair(first: float, second: float, decoding: int, max_channels: int) -> bool:
+    if decoding == _LITERAL:
+        return is_control(first, second, max_channels)
+    return not (math.isnan(first) or math.isnan(second))  # anything else is clipped
 
 
 @kernel
-def first_bad_pair(pairs: NDArray[np.float64], is_normalized: bool, max_channels: int) -> int:
+def first_bad_pair(pairs: NDArray[np.float64], decoding: int, max_channels: int) -> int:
+    """The first lane whose action is out of range, or −1."""
     for lane in range(len(pairs)):
-        if not is_pair(pairs[lane, 0], pairs[lane, 1], is_normalized, max_channels):
+        if not is_valid_pair(pairs[lane, 0], pairs[lane, 1], decoding, max_channels):
             return lane
     return -1
 
 
 @kernel
-def first_clipped_pair(pairs: NDArray[np.float64]) -> int:
-    for lane in range(len(pairs)):
+def first_clipped_pair(pairs: NDArray[np.float64], decoding: int) -> int:
+    """The first lane whose action has a second number that is clipped to 1, or −1."""
+    for lane in range(0 if decoding == _LITERAL else len(pairs)):
         if pairs[lane, 1] > 1:
             return lane
     return -1
 
 
 @inline
-def decode(first: float, second: float, is_normalized: bool, channels: int) -> tuple[float, int]:
-    if is_normalized:
-        first = 1.0 if first >= 0 else 10.0 ** (P_DECADES * max(first, -1.0))
-        second = 1.0 if second <= 0 else _power(channels, second)
-    return rounded_control(first, second)
+def decode(
+    decoding: int,
+    first: float,
+    second: float,
+    channels: int,
+    trackers: Trackers,
+    lane: int,
+    keeps_estimates: bool,
+) -> tuple[float, int]:
+    """The (p, K) that a lane's pair means. `trackers` are read only if the mode uses estimates."""
+    p, replicas = first, second
+    if keeps_estimates and decoding == _RELATIVE:
+        p, devices = 1.0, trackers[lane].active + 1
+        if 1.5 * devices > channels:  # or else even the least factor, 1/√2, gives p = 1
+            p = 2.0 ** (min(max(first, -1.0), 1.0) / 2) * channels / devices
+        replicas = 1.0 if second <= -0.5 else _power(channels, (second + 0.5) / 1.5)
+    elif decoding == _NORMALIZED:
+        p = 1.0 if first >= 0 else 10.0 ** (P_DECADES * max(first, -1.0))
+        replicas = 1.0 if second <= 0 else _power(channels, second)
+    return rounded_control(p, replicas)
 
 
 @inline
@@ -228,27 +256,11 @@ def _power(channels: int, exponent: float) -> float:
 
 @kernel
 def _decode_in_place(
-    pairs: NDArray[np.float64], is_normalized: bool, channels: NDArray[np.int64]
+    pairs: NDArray[np.float64], decoding: int, channels: NDArray[np.int64], trackers: Trackers
 ) -> None:
     for lane in range(len(pairs)):
-        p, replicas = decode(pairs[lane, 0], pairs[lane, 1], is_normalized, channels[lane])
-        pairs[lane, 0], pairs[lane, 1] = p, replicas
-
-
-@inline
-def decode_relative(first: float, second: float, channels: int, active: float) -> tuple[float, int]:
-    p = 2.0 ** (min(max(first, -1.0), 1.0) / 2) * channels / (active + 1)
-    replicas = 1.0 if second <= -0.5 else _power(channels, (second + 0.5) / 1.5)
-    return rounded_control(p, replicas)
-
-
-@kernel
-def _decode_relative_in_place(
-    pairs: NDArray[np.float64], channels: NDArray[np.int64], trackers: Trackers
-) -> None:
-    for lane in range(len(pairs)):
-        active = trackers[lane].active
-        p, replicas = decode_relative(pairs[lane, 0], pairs[lane, 1], channels[lane], active)
+        first, second = pairs[lane, 0], pairs[lane, 1]
+        p, replicas = decode(decoding, first, second, channels[lane], trackers, lane, True)
         pairs[lane, 0], pairs[lane, 1] = p, replicas
 
 
@@ -257,12 +269,12 @@ def _log_p(p: Column, least: float = 10.0**-P_DECADES) -> Column:
 
 
 def _exponent(replicas: Column, channels: Column) -> Column:
-    """The power of M that K is."""
+    """log K / log M."""
     exponent: Column = np.log(replicas) / np.log(np.maximum(channels, 2))
     return exponent
 
 
-def _in_square(first: Column, second: Column) -> NDArray[np.float32]:
+def _clipped_pairs(first: Column, second: Column) -> NDArray[np.float32]:
     return np.stack([first, second], axis=-1).clip(-1, 1).astype(np.float32)
 
 

@@ -9,7 +9,7 @@ from mcra_gym.support.jit import inline, kernel
 
 _SAFE_CHANNELS = 64  # up to here, no term of the alternating sum can swamp the result
 _LARGEST_TERM = 1e5
-_SURE = 15.0  # with this many good replicas on average, a device fails less than once in 10^6
+_AMPLE_REPLICAS = 15.0  # with this many good ones on average, a device fails under once in 10^6
 
 
 @kernel
@@ -24,9 +24,10 @@ def expected_failures(
 ) -> float:
     """The mean backlog after a slot, by inclusion and exclusion over a device's replicas.
 
-    With G the generating function of the number of transmitters, G'(z) weighs each transmitter by
-    z to the number of the others. Its constant term, a lone transmitter, is summed apart, and
-    its failure counts `lone_weight` times.
+    Let G be the generating function of the number of transmitters, and z the chance that another
+    transmitter avoids some given channels. Then G'(z) is the mean number of transmitters whose
+    given channels all others avoid. Its constant term G'(0) belongs to a lone transmitter. That is
+    summed apart, and its failure counts `lone_weight` times.
     """
     p = min(p, 1 - 1e-13)
     if backlog + rate == 0:
@@ -39,14 +40,16 @@ def expected_failures(
     for chosen in range(1, min(replicas, channels - replicas) + 1):
         term *= -(1 - error_prob) * (replicas - chosen + 1) / chosen
         free *= (channels - replicas - chosen + 1) / (channels - chosen + 1)
-        log_ratio = rate * p * free  # of G'(free) to G'(0)
+        log_ratio = rate * p * free  # the logarithm of G'(free) / G'(0)
         if backlog > 0:
             log_ratio += math.log1p(log_ratio / weight) + (backlog - 1) * math.log1p(
                 free * p / silent
             )
         part = term * math.exp(log_alone + log_ratio) * math.expm1(-log_ratio)
         if channels > _SAFE_CHANNELS and abs(part) > _LARGEST_TERM:
-            delivered = lone + _in_company(backlog, rate, channels, error_prob, p, replicas)
+            delivered = lone + _delivered_among_several(
+                backlog, rate, channels, error_prob, p, replicas
+            )
             break
         delivered -= part
     return backlog + rate - delivered
@@ -58,9 +61,9 @@ def fewest_failures(
 ) -> float:
     """The least of `expected_failures` plus `price` for each replica sent, over all (p, K)."""
     active, system = backlog + rate, (backlog, rate, channels, error_prob, lone_weight)
-    sparing = _fewest_over_p(system, price) if price > 0 else math.inf
+    best_at_one_replica = _fewest_over_p(system, price) if price > 0 else math.inf
     if active >= channels:
-        return min(_priced(system, price, channels / active, 1), sparing)
+        return min(_priced(system, price, channels / active, 1), best_at_one_replica)
     guess = max(int(0.8 * channels / (active + 2)), 1)
     best = _priced(system, price, 1.0, guess)
     for direction in (1, -1):
@@ -72,7 +75,7 @@ def fewest_failures(
             best, replicas = failures, replicas + direction
         if replicas != guess + direction:
             break
-    return min(best, sparing)
+    return min(best, best_at_one_replica)
 
 
 @inline
@@ -84,7 +87,7 @@ def _priced(
 
 @kernel
 def _fewest_over_p(system: tuple[float, float, int, float, float], price: float) -> float:
-    """At K = 1, where a price may make it best to send less than the channels carry, or nothing."""
+    """A ternary search over p at K = 1. Under a price, the best p may be below M/N, or even 0."""
     active = system[0] + system[1]
     low, high = 0.0, system[2] / max(active, system[2])
     for _ in range(20):
@@ -97,7 +100,7 @@ def _fewest_over_p(system: tuple[float, float, int, float, float], price: float)
 
 
 @kernel
-def _in_company(
+def _delivered_among_several(
     backlog: float, rate: float, channels: int, error_prob: float, p: float, replicas: int
 ) -> float:
     """The mean deliveries of slots with several transmitters, taking each number by itself.
@@ -105,7 +108,8 @@ def _in_company(
     That is slower than one sum for all, but keeps its digits on any number of channels.
     """
     mean = p * (backlog + rate)
-    most = min(mean + 8 * math.sqrt(mean) + 20, 35 * channels / replicas)  # more are rare, or jam
+    # More transmitters than this are either too unlikely, or too many for any to get through.
+    most = min(mean + 8 * math.sqrt(mean) + 20, 35 * channels / replicas)
     delivered = 0.0
     for senders in range(2, int(most) + 1):
         chance = _chance_of_senders(senders, backlog, rate, p)
@@ -116,7 +120,7 @@ def _in_company(
 
 @kernel
 def _chance_of_senders(senders: int, backlog: float, rate: float, p: float) -> float:
-    """Summed over how many of them are old, from the most down."""
+    """The chance of exactly `senders`, summed over how many of them come from the backlog."""
     old = min(float(senders), backlog)
     new = senders - old
     log_chance = math.lgamma(backlog + 1) - math.lgamma(old + 1) - math.lgamma(backlog - old + 1)
@@ -140,7 +144,7 @@ def _success(others: int, channels: int, error_prob: float, replicas: int) -> fl
     If it has g good replicas on average, the terms add up to at most e^g in size, and it fails
     with a chance of at most e^−g. So the sum is needed only where it is safe.
     """
-    if replicas * (1 - error_prob) * (1 - replicas / channels) ** others > _SURE:
+    if replicas * (1 - error_prob) * (1 - replicas / channels) ** others > _AMPLE_REPLICAS:
         return 1.0
     success, term, free = 0.0, -1.0, 1.0
     for chosen in range(1, min(replicas, channels - replicas) + 1):

@@ -5,36 +5,31 @@ It is computed from hidden state. The average over arrivals and collisions remov
 
 import math
 
+import numpy as np
+from numpy.typing import NDArray
+
 from mcra_gym.channel.dynamics import active_devices
 from mcra_gym.channel.state import COUNTS
 from mcra_gym.modes.expected_backlog import expected_failures, fewest_failures
-from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage
-from mcra_gym.support.checks import InputError
-from mcra_gym.support.jit import Record, inline, kernel
+from mcra_gym.support.jit import Record, inline, kernel, record_type
 
 SCALE = 0.1  # in deliveries; above it regret counts only by its logarithm, so that no jam dominates
 
-REGRET_COVERAGE = Coverage(
-    *ARRIVALS, *CONDITIONS, *FEEDBACK, "collisions_as_idle", "drop_penalty", "energy_price"
-)
-_ROWS = 256
-MEMO = f"({_ROWS},6)f8"  # the type of a record's field `memo`: situations, and the best in each
+# The systems in which `expected_failures` is the mean backlog after a slot.
+FORMULA_COVERAGE = Coverage(*ARRIVALS, *CONDITIONS, *FEEDBACK, "collisions_as_idle", "drop_penalty")
+REGRET_COVERAGE = FORMULA_COVERAGE.plus("energy_price")
 
-# Devices that contend for certain, the mean number of further ones, M, γ and the energy price.
-Situation = tuple[float, float, int, float, float]
+# The arguments of `fewest_failures`: the devices that contend for certain, the mean number of
+# further ones, M, γ, the weight of a lone transmitter's failure, and the energy price.
+Situation = tuple[float, float, int, float, float, float]
 
-
-def check_regret(scenario: Scenario) -> None:
-    if unfit := unfit_for_regret(scenario):
-        raise InputError(
-            f"reward_mode='regret' has no meaning with {unfit[0]}, which its formula for one slot "
-            "leaves out: pass reward_mode='drift'"
-        )
-
-
-def unfit_for_regret(scenario: Scenario) -> list[str]:
-    return REGRET_COVERAGE.gaps(scenario)
+# A memo is a cache that kernels can use, since lanes meet the same few situations again and again.
+# A row holds a situation, a K and a value. It starts as zeros, and has a power of two of rows.
+Memo = NDArray[np.float64]
+MEMO_COLUMNS = 8
+_VALUE = MEMO_COLUMNS - 1
+MEMOS = record_type(least_costs=f"(256,{MEMO_COLUMNS})f8", rewards=f"(512,{MEMO_COLUMNS})f8")
 
 
 @inline
@@ -43,27 +38,48 @@ def situation_of(rules: Record, hidden: Record, seen: Record) -> Situation:
     certain, rate = active_devices(hidden), 0.0
     if rules.traffic != COUNTS:
         certain, rate = certain - hidden.arrivals, hidden.arrival_rate
-    return float(certain), rate, seen.channels, hidden.error_prob, rules.energy_price
-
-
-@kernel
-def regret_reward(task: Record, situation: Situation, p: float, replicas: int) -> float:
-    backlog, rate, channels, error_prob, price = situation
-    failures = expected_failures(backlog, rate, channels, error_prob, 1.0, p, replicas)
-    regret = failures + price * p * replicas * (backlog + rate) - _best(task, situation)
-    return -math.log1p(regret / SCALE) if regret > 0 else 0.0
+    return float(certain), rate, seen.channels, hidden.error_prob, 1.0, rules.energy_price
 
 
 @inline
-def _best(task: Record, situation: Situation) -> float:
-    """The search costs more than the rest of a step, and a lane meets few situations."""
-    backlog, rate, channels, error_prob, price = situation
-    key = (backlog, rate, float(channels), error_prob, price)
-    row = int(backlog + 37 * channels + 1009 * (rate + error_prob)) % _ROWS
-    is_known = True
-    for column in range(len(key)):
-        is_known &= task.memo[row, column] == key[column]
-        task.memo[row, column] = key[column]
+def regret_reward(memos: Record, situation: Situation, p: float, replicas: int) -> float:
+    row = -1
+    if p == 1:  # the usual case, and the only p that comes up again
+        row, is_known = _claim_row(memos.rewards, situation, replicas)
+        if is_known:
+            return float(memos.rewards[row, _VALUE])
+    regret = slot_cost(situation, p, replicas) - least_cost(memos.least_costs, situation)
+    reward = -math.log1p(regret / SCALE) if regret > 0 else 0.0
+    if row >= 0:
+        memos.rewards[row, _VALUE] = reward
+    return reward
+
+
+@inline
+def slot_cost(situation: Situation, p: float, replicas: int) -> float:
+    """The expected backlog after the slot, plus the price of the expected replicas."""
+    backlog, rate, channels, error_prob, lone_weight, price = situation
+    failures = expected_failures(backlog, rate, channels, error_prob, lone_weight, p, replicas)
+    return failures + price * p * replicas * (backlog + rate)
+
+
+@kernel
+def least_cost(memo: Memo, situation: Situation) -> float:
+    """The `slot_cost` of the best control. Its search takes longer than the rest of a step."""
+    row, is_known = _claim_row(memo, situation, 0)
     if not is_known:
-        task.memo[row, len(key)] = fewest_failures(backlog, rate, channels, error_prob, 1.0, price)
-    return float(task.memo[row, len(key)])
+        memo[row, _VALUE] = fewest_failures(*situation)
+    return float(memo[row, _VALUE])
+
+
+@inline
+def _claim_row(memo: Memo, situation: Situation, replicas: int) -> tuple[int, bool]:
+    """The row for this key, and whether it has the value. If not, the caller must write that."""
+    backlog, rate, channels, error_prob, lone_weight, price = situation
+    key = (backlog, rate, float(channels), error_prob, lone_weight, price, float(replicas))
+    digest = int(17 * backlog + replicas + 37 * channels + 1009 * (rate + error_prob))
+    row, is_known = digest & (len(memo) - 1), True
+    for column in range(len(key)):
+        is_known &= memo[row, column] == key[column]
+        memo[row, column] = key[column]
+    return row, is_known

@@ -10,16 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
-from mcra_gym.modes.actions import P_DECADES
+from mcra_gym.modes.actions import LOG_P_RANGE
 from mcra_gym.support.jit import Record, inline, kernel, record_type
 from mcra_gym.theory.estimator import collision_moments
 
-LOG_P_RANGE = P_DECADES * math.log(10)
-
-# A lane's memory: a running mean of each signal over each span, the last estimate of the backlog,
-# and a ring of the announcements under way.
+# A lane's memory holds running means over each of these spans of slots, then the last estimate of
+# the backlog, and then a ring buffer of the announcements (p, K) that do not apply yet.
 _SPANS = (8.0, 32.0, 128.0, 512.0)
 _ARRIVAL_SPANS = (4.0, 16.0, 64.0, 256.0, 1024.0)
+# Where each part of the memory begins.
 _SINGLE, _COLLIDED, _HELD_BACK, _ARRIVALS, _BACKLOG, _RING = 0, 4, 8, 12, 17, 18
 
 Memory = NDArray[np.float32]
@@ -74,8 +73,8 @@ class Readings(NamedTuple):
     interval_phase: float
 
 
-def _told(setting: Setting) -> dict[str, float]:
-    """The entries that stay. Each is 0 where its option is off, and at most 1."""
+def _constant_entries(setting: Setting) -> dict[str, float]:
+    """The entries that describe the system. Each is 0 where its option is off, and at most 1."""
     fewest, most = setting.channel_range
     return {
         "load_is_hidden": setting.load is None,
@@ -98,19 +97,24 @@ def _told(setting: Setting) -> dict[str, float]:
 
 
 def _squashed(value: float, middle: float) -> float:
+    """Maps [0, ∞) to [0, 1), and `middle` to a half."""
     return value / (value + middle)
 
 
-SYSTEM_NAMES = (*Readings._fields, *_told(Setting(channel_range=(1, 1))))
+SYSTEM_NAMES = (*Readings._fields, *_constant_entries(Setting(channel_range=(1, 1))))
 _READINGS = len(Readings._fields)
-_TOLD = len(SYSTEM_NAMES) - _READINGS
+_CONSTANT_ENTRIES = len(SYSTEM_NAMES) - _READINGS
 
-CELL = record_type(delay="i8", mean_channels="f8", told=f"({_TOLD},)f4")
+CONSTANTS = record_type(delay="i8", mean_channels="f8", entries=f"({_CONSTANT_ENTRIES},)f4")
 
 
-def cell_of(setting: Setting) -> tuple[int, float, list[float]]:
-    """What the kernels need of `setting`, as a record of type CELL."""
-    return setting.feedback_delay, sum(setting.channel_range) / 2, [*_told(setting).values()]
+def constants_of(setting: Setting) -> tuple[int, float, list[float]]:
+    """What the kernels need of `setting`, as a record of type CONSTANTS."""
+    return (
+        setting.feedback_delay,
+        sum(setting.channel_range) / 2,
+        [*_constant_entries(setting).values()],
+    )
 
 
 def memory_size(setting: Setting) -> int:
@@ -118,36 +122,36 @@ def memory_size(setting: Setting) -> int:
 
 
 @kernel
-def remember(memory: Memory, cell: Record, tracker: Record, seen: Record) -> None:
+def remember(memory: Memory, constants: Record, tracker: Record, seen: Record) -> None:
     """Take in one slot, after `tracker` has. Slot 0 starts afresh."""
     if seen.slot == 0:
         for position in range(len(memory)):
-            memory[position] = position >= _RING
+            memory[position] = position >= _RING  # the ring starts with p = K = 1
         for span in range(len(_ARRIVAL_SPANS)):
             memory[_ARRIVALS + span] = tracker.arrival_rate
         return
     share = 1 / (seen.idle + seen.single + seen.collided)
     for span in range(len(_SPANS)):
-        _blend(memory, _SINGLE + span, seen.single * share, _SPANS[span])
-        _blend(memory, _COLLIDED + span, seen.collided * share, _SPANS[span])
-        _blend(memory, _HELD_BACK + span, 1 - seen.p, _SPANS[span])
+        _update_mean(memory, _SINGLE + span, seen.single * share, _SPANS[span])
+        _update_mean(memory, _COLLIDED + span, seen.collided * share, _SPANS[span])
+        _update_mean(memory, _HELD_BACK + span, 1 - seen.p, _SPANS[span])
     arrived = tracker.backlog - memory[_BACKLOG] + seen.delivered * (1 - tracker.feedback_loss)
     memory[_BACKLOG] = tracker.backlog
     for span in range(len(_ARRIVAL_SPANS)):
-        _blend(memory, _ARRIVALS + span, arrived, min(_ARRIVAL_SPANS[span], seen.slot + 1))
-    if cell.delay > 0:
-        newest = _RING + 2 * ((seen.slot - 1) % cell.delay)
+        _update_mean(memory, _ARRIVALS + span, arrived, min(_ARRIVAL_SPANS[span], seen.slot + 1))
+    if constants.delay > 0:
+        newest = _RING + 2 * ((seen.slot - 1) % constants.delay)
         memory[newest], memory[newest + 1] = seen.announced_p, seen.announced_replicas
 
 
 @inline
-def _blend(memory: Memory, position: int, value: float, span: float) -> None:
+def _update_mean(memory: Memory, position: int, value: float, span: float) -> None:
     memory[position] += (value - memory[position]) / span
 
 
 @kernel
-def write_outlook(
-    memory: Memory, cell: Record, interval: int, tracker: Record, seen: Record, out: Memory
+def write_system_observation(
+    memory: Memory, constants: Record, interval: int, tracker: Record, seen: Record, out: Memory
 ) -> None:
     channels, played = seen.channels, seen.idle + seen.single + seen.collided
     log_channels = max(math.log(channels), 0.5)
@@ -155,8 +159,8 @@ def write_outlook(
     if is_hidden:
         rate = max(memory[_ARRIVALS + 2], 1e-3 * channels)
     efficiency = (1 - tracker.error_prob) * (1 - tracker.feedback_loss) / math.e
-    utilization = rate / (cell.mean_channels * efficiency)
-    ahead, at_worst, log_p, log_replicas = _forecast(memory, cell, tracker, seen)
+    utilization = rate / (constants.mean_channels * efficiency)
+    ahead, at_worst, log_p, log_replicas = _forecast(memory, constants, tracker, seen)
     crowding = math.log((ahead + rate + 1) / channels)
     variance = tracker.active_variance
     readings = Readings(
@@ -181,7 +185,7 @@ def write_outlook(
         held_back_512=np.float64(memory[_HELD_BACK + 3]),
         backlog=2 * tracker.backlog / (tracker.backlog + 2) - 1,
         sure_backlog=2 * tracker.sure_backlog / (tracker.sure_backlog + 2) - 1,
-        unheard=_softened(_unheard(tracker, seen, played)),
+        unheard=_softened(_undelivered(tracker, seen, played)),
         crowding=math.log((tracker.active + 1) / channels) / 2,
         uncertainty=(variance - tracker.active) / (variance + tracker.active + 1e-9),
         surprise=tracker.surprise / 2,
@@ -202,34 +206,36 @@ def write_outlook(
         error_prob=3 * tracker.error_prob / (tracker.error_prob + 0.5) - 1,
         log_channels=math.log(channels) / math.log(32) - 1,
         inverse_channels=8 / (channels + 1) - 1,
-        spare_channels=2 * (channels / cell.mean_channels - 1),
+        spare_channels=2 * (channels / constants.mean_channels - 1),
         interval_phase=seen.slot % interval / interval,
     )
     for position in range(_READINGS):
         out[position] = min(max(readings[position], -1.0), 1.0)
-    for position in range(_TOLD):
-        out[_READINGS + position] = cell.told[position]
+    for position in range(_CONSTANT_ENTRIES):
+        out[_READINGS + position] = constants.entries[position]
 
 
 @inline
 def _forecast(
-    memory: Memory, cell: Record, tracker: Record, seen: Record
+    memory: Memory, constants: Record, tracker: Record, seen: Record
 ) -> tuple[float, float, float, float]:
-    """The backlog after the announcements under way, as expected and if it goes badly, and their
-    mean log p and log K.
+    """Play the announcements that do not apply yet on the estimates.
+
+    Returns the backlog after them, as expected and one standard deviation above that, and their
+    mean log p and mean log K.
     """
     expected, rate = tracker.backlog, tracker.arrival_rate
     at_worst = expected + math.sqrt(max(tracker.active_variance - rate, 0.0))
-    excess = math.sqrt(rate / max(cell.delay, 1) + tracker.rate_variance)
+    excess = math.sqrt(rate / max(constants.delay, 1) + tracker.rate_variance)
     log_p = log_replicas = 0.0
-    for ahead in range(cell.delay):
-        oldest = _RING + 2 * ((seen.slot + ahead) % cell.delay)
+    for ahead in range(constants.delay):
+        oldest = _RING + 2 * ((seen.slot + ahead) % constants.delay)
         p, replicas = memory[oldest], min(memory[oldest + 1], seen.channels)
         log_free = math.log1p(-min(p * replicas / seen.channels, 0.999))
         expected = _fluid_slot(tracker, expected, rate, p, replicas, log_free)
         at_worst = _fluid_slot(tracker, at_worst, rate + excess, p, replicas, log_free)
-        log_p += _log(p) / cell.delay
-        log_replicas += _log(replicas) / cell.delay
+        log_p += _log(p) / constants.delay
+        log_replicas += _log(replicas) / constants.delay
     return expected, at_worst, log_p, log_replicas
 
 
@@ -237,7 +243,10 @@ def _forecast(
 def _fluid_slot(
     tracker: Record, backlog: float, rate: float, p: float, replicas: float, log_free: float
 ) -> float:
-    """`log_free` is of the chance that another device leaves a given channel alone."""
+    """The backlog after a slot, with every count replaced by its mean.
+
+    `log_free` is the logarithm of the chance that another device leaves a given channel alone.
+    """
     active = backlog + rate
     others = active - min(backlog, 1.0) * backlog / (active + 1e-9)
     intact = (1 - tracker.error_prob) * math.exp(others * log_free)
@@ -246,7 +255,8 @@ def _fluid_slot(
 
 
 @inline
-def _unheard(tracker: Record, seen: Record, channels: int) -> float:
+def _undelivered(tracker: Record, seen: Record, channels: int) -> float:
+    """The transmitters that the last counts imply, less those that were delivered."""
     sent = float(seen.single)
     if seen.collided > 0:
         least = max(seen.delivered * seen.replicas, seen.single + 2 * seen.collided) / channels
@@ -263,6 +273,7 @@ def _trend(other: float, rate: float, slots: float) -> float:
 
 @inline
 def _softened(value: float) -> float:
+    """Maps any number into (−1, 1)."""
     return value / (abs(value) + 3)
 
 

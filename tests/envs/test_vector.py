@@ -9,9 +9,9 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from rollouts import IDS, play, random_actions, same
 from simulations import EVERY_OPTION
 
-from mcra_gym.envs.engine import REWARD_MODES
 from mcra_gym.modes.actions import ACTION_MODES
 from mcra_gym.modes.observations import OBS_MODES
+from mcra_gym.modes.rewards import REWARD_MODES
 
 every_autoreset_mode = pytest.mark.parametrize("mode", AutoresetMode, ids=lambda mode: mode.value)
 

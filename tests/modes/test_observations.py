@@ -8,8 +8,8 @@ from simulations import EVERY_OPTION, started
 
 from mcra_gym.control import Setting
 from mcra_gym.envs import RandomAccessEnv, RandomAccessVectorEnv
-from mcra_gym.envs.policy import EnvPolicy
 from mcra_gym.modes.observations import OBS_MODES
+from mcra_gym.modes.policy import EnvPolicy
 from mcra_gym.scenario import NAMED_SCENARIOS, make_scenario
 
 SCENARIOS: dict[str, dict[str, Any]] = {name: {"scenario": name} for name in NAMED_SCENARIOS} | {

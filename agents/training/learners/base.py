@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from mcra_gym.envs import EnvPolicy
 from mcra_gym.modes.actions import NormalizedActions
+from mcra_gym.modes.policy import EnvPolicy
 
 from ...network import Layer, run_network
 from ..recipes import Recipe
 
-_SQUARE = NormalizedActions(1).space
+_ACTION_SPACE = NormalizedActions(1).space
 
 
 class Learner(abc.ABC):
@@ -24,7 +24,7 @@ class Learner(abc.ABC):
 
     @abc.abstractmethod
     def connect(self, seed: int) -> None:
-        """Make an environment, and take all further chance from `seed`."""
+        """Make an environment, and draw all further random numbers from `seed`."""
 
     @abc.abstractmethod
     def improve(self) -> None:
@@ -36,7 +36,7 @@ class Learner(abc.ABC):
 
     def controller(self) -> EnvPolicy:
         layers = self.layers()
-        return EnvPolicy(lambda seen: run_network(layers, "clip", _SQUARE, seen), "system")
+        return EnvPolicy(lambda seen: run_network(layers, "clip", _ACTION_SPACE, seen), "system")
 
     @property
     def progress(self) -> float:
@@ -46,5 +46,5 @@ class Learner(abc.ABC):
         return vars(self) | {"_env": None, "recipe": None}
 
 
-def plain_layer(weight: Any, bias: Any, activation: str) -> Layer:
+def float32_layer(weight: Any, bias: Any, activation: str) -> Layer:
     return np.array(weight, np.float32, order="C"), np.array(bias, np.float32), activation

@@ -9,22 +9,26 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.envs.engine import Arrays, Engine
-from mcra_gym.modes.system_observation import LOG_P_RANGE, SYSTEM_NAMES
+from mcra_gym.envs.engine import Engine
+from mcra_gym.envs.stepping import EngineArrays
+from mcra_gym.modes.actions import LOG_P_RANGE
+from mcra_gym.modes.system_observation import SYSTEM_NAMES
 from mcra_gym.scenario import Scenario
 from mcra_gym.support import checks
 from mcra_gym.support.checks import real_number, whole_number
 from mcra_gym.support.jit import kernel
 
 from ...network import Layer
-from ..announcement_step import play_on
+from ..announcement_step import play_interval
 from ..recipes import Recipe
-from .base import Learner, plain_layer
+from .base import Learner, float32_layer
 
 Array = NDArray[np.float32]
 
-_LINEAR = 0.1  # a tanh unit passes on a value that is shrunk by this
-_INNER_GAIN = 8.0  # a unit needs larger weights to bend than a step of log p does to matter
+_LINEAR = 0.1  # tanh is nearly linear for an input that is first multiplied by this
+# The search moves all weights by steps of one size. A hidden unit needs larger ones than the output
+# does, or it would never leave the linear range of tanh.
+_INNER_GAIN = 8.0
 _TO_ACTION = np.array([1 / LOG_P_RANGE, 1.0])
 _ANNOUNCED_LOG_P = SYSTEM_NAMES.index("announced_log_p")
 
@@ -35,8 +39,9 @@ class Evolution(Learner):
     Each is a linear function of `inputs` plus one of a few tanh units. It starts by changing
     nothing. `lanes` is the number of candidates, which all meet the same episodes.
 
-    A rise of log p is cut at `max_rise`. Selection goes by rank, so a rare jam weighs too little
-    to teach that caution, and a network that takes a jam for silence feeds it.
+    A rise of log p is cut at `max_rise`. Where collisions look idle, a network may mistake a jam
+    for silence and raise p further. CMA-ES only ranks its candidates, so such a rare jam weighs
+    too little for the limit to be learned.
     """
 
     def __init__(
@@ -80,9 +85,9 @@ class Evolution(Learner):
         growth = (self._last_episodes / self._first_episodes) ** self.progress
         for _ in range(round(self._first_episodes * growth)):
             scenario, seed = self.recipe.draw(self._random), int(self._random.integers(2**62))
-            self._env.upcoming.assign({0: scenario})
+            self._env.next_episode.assign({0: scenario})
             costs = np.array([self._cost(scenario, seed, layers) for layers in networks])
-            # Light and heavy episodes weigh alike, and a rare jam counts in full.
+            # Relative to the best candidate, so that light and heavy episodes weigh alike.
             losses += costs / (costs.min() + self._cost_floor)
         self._search.tell(list(zip(candidates, losses, strict=True)))
 
@@ -106,8 +111,11 @@ class Evolution(Learner):
         return self._layers_of(self._search.mean)
 
     def _layers_of(self, genes: NDArray[np.float64]) -> list[Layer]:
-        """A layer of tanh has the units, one for each linear part and one for the last p. A layer
-        of ReLU has how far the change stays below `max_rise`, log K, and −log p.
+        """The network of `genes`, as the three plain layers that an agent file can hold.
+
+        The tanh layer has the hidden units, and nearly linear ones that carry the linear term of
+        each output and the last log p. The ReLU layer gives how far the change of log p stays below
+        `max_rise`, log K, and the last −log p. The linear layer adds these up to the action.
         """
         units, outputs, rows = self._units, self._outputs, [*self._inputs, -1]
         inner, outer = np.split(genes, [len(rows) * (units + outputs)])
@@ -120,26 +128,26 @@ class Evolution(Learner):
         second[units:-1, :outputs] = np.eye(outputs) / _LINEAR
         second[-1, 2] = 1 / _LINEAR
         return [
-            plain_layer(first[:-1], first[-1], "tanh"),
-            plain_layer(second * [-1, 1, -1], [self._max_rise, 0, 0], "relu"),
-            plain_layer([[-1, 0], [0, 1], [-1, 0]], [self._max_rise, 0], "identity"),
+            float32_layer(first[:-1], first[-1], "tanh"),
+            float32_layer(second * [-1, 1, -1], [self._max_rise, 0, 0], "relu"),
+            float32_layer([[-1, 0], [0, 1], [-1, 0]], [self._max_rise, 0], "identity"),
         ]
 
 
 @kernel
 def _play(
-    arrays: Arrays,
+    arrays: EngineArrays,
     weights: tuple[Array, ...],
     duration: int,
     slots: int,
     observation: Array,
     values: NDArray[np.float64],
 ) -> bool:
-    """Play until the traffic is served or the slots are up. Returns False if it needs room first.
+    """Play until the traffic is served or the slots are up. Returns False if device rows run out.
 
     `values` has a row for the outputs of each layer.
     """
-    hidden, seen = arrays[0].hidden[0], arrays[0].seen[0]
+    hidden, seen = arrays.state.hidden[0], arrays.state.seen[0]
     units, parts, action = values[0], values[1], values[2]
     while seen.slot < slots and (seen.slot < duration or hidden.backlog > 0):
         for unit in range(len(weights[1])):
@@ -148,7 +156,8 @@ def _play(
             parts[part] = max(_weighted(units, weights[2], part) + weights[3][part], 0.0)
         for part in range(2):
             action[part] = _weighted(parts, weights[4], part) + weights[5][part]
-        if not play_on(arrays, 0, action[0], action[1], observation, action[2:]):  # reward unread
+        unread_reward = action[2:]
+        if not play_interval(arrays, 0, action[0], action[1], observation, unread_reward):
             return False
     return True
 

@@ -7,20 +7,21 @@ import numpy as np
 import torch
 from torch import nn
 
-from mcra_gym.modes.system_observation import LOG_P_RANGE, SYSTEM_NAMES
+from mcra_gym.modes.actions import LOG_P_RANGE
+from mcra_gym.modes.system_observation import SYSTEM_NAMES
 from mcra_gym.support.checks import real_number, whole_number
 
 from ...network import Array, Layer
 from ..paired_env import TwinVecEnv
 from ..recipes import Recipe
-from .base import Learner, plain_layer
+from .base import Learner, float32_layer
 from .muon import Muon
 
-# The network gives log p and about log K, which are alike in how exact they must be.
+# The network gives log p and roughly log K, since equal errors in these cost about the same.
 _TO_ACTION = np.array([1 / LOG_P_RANGE, 1 / 3], np.float32)
-_RAMP = 0.01  # the share of the steps over which the learning rate rises
-_PULL = 0.02
-_OF_GAP = 0.25  # the reach of a comparison of K, as a share of the step to the next one
+_WARMUP = 0.01  # the share of the steps over which the learning rate rises
+_PULL = 0.02  # the strength with which outputs are drawn back from where actions are clipped
+_KERNEL_WIDTH = 0.25  # of the weight on a comparison of two K, as a share of their distance
 
 
 class MirroredGradient(Learner):
@@ -63,7 +64,7 @@ class MirroredGradient(Learner):
         self._observations, advantages, *_ = self._env.step(tried)
 
         slopes = advantages[:lanes, None] * per_advantage - _PULL * _excess(means, size)
-        rate = self._learning_rate * min(progress / _RAMP + 0.01, 1)
+        rate = self._learning_rate * min(progress / _WARMUP + 0.01, 1)
         if self.recipe.decay_learning_rate:
             rate *= 1 - progress
         self._linears.zero_grad()
@@ -74,8 +75,9 @@ class MirroredGradient(Learner):
         self.num_timesteps += 2 * lanes
 
     def _probes(self, means: Array, size: float) -> tuple[Array, Array, Array]:
-        """Two outputs for each lane, which differ in p or in K, and the slope that each unit of
-        the first one's advantage implies.
+        """Two outputs to compare in each lane, which differ in p or in K.
+
+        The third array is the gradient for each unit by which the first output proves better.
         """
         first, second, per_advantage = means.copy(), means.copy(), np.zeros_like(means)
         moves_p = self._random.random(len(means)) < np.where(means[:, 0] < size, 0.6, 0.2)
@@ -84,15 +86,16 @@ class MirroredGradient(Learner):
         second[:, 0] -= size * noise
         per_advantage[:, 0] = noise / (2 * size)
 
-        # K is whole, so it is set against its nearest neighbour, and weighed by how near that is.
+        # K is a whole number, so it is compared with the next nearest one. The comparison weighs
+        # most where the output lies near the point at which rounding switches between the two.
         channels = np.maximum(self._env.engine.state.seen["channels"], 2)
         per_log = 1 / (np.log(channels) * _TO_ACTION[1])
         wanted = np.exp(np.minimum(means[:, 1] / per_log, np.log(channels)))
         lower = np.floor(wanted).clip(1, channels - 1)
         beyond = np.log(wanted / (lower + 0.5))
-        is_upper, width = beyond >= 0, _OF_GAP * np.log1p(1 / lower)
+        is_upper, width = beyond >= 0, _KERNEL_WIDTH * np.log1p(1 / lower)
         second[~moves_p, 1] = (np.log(lower + ~is_upper) * per_log)[~moves_p]
-        # With cancellation, fewer replicas pay only if more devices send: K alone would be stuck.
+        # With cancellation, fewer replicas pay only if more devices send, so p moves against K.
         log_step = np.where(is_upper, -1, 1) * np.log1p(1 / lower)
         second[:, 0] -= self._coupling * log_step * (~moves_p & (means[:, 0] < 0))
         nearness = 1 / (np.pi * width * (1 + (beyond / width) ** 2) * per_log)
@@ -109,12 +112,12 @@ class MirroredGradient(Learner):
     def layers(self) -> list[Layer]:
         arrays = [array.numpy() for array in self._linears.state_dict().values()]
         *hidden, (weight, bias) = zip(arrays[::2], arrays[1::2], strict=True)
-        last = plain_layer(weight.T * _TO_ACTION, bias * _TO_ACTION, "identity")
-        return [*(plain_layer(weight.T, bias, "relu") for weight, bias in hidden), last]
+        last = float32_layer(weight.T * _TO_ACTION, bias * _TO_ACTION, "identity")
+        return [*(float32_layer(weight.T, bias, "relu") for weight, bias in hidden), last]
 
 
 def _excess(means: Array, size: float) -> Array:
-    """How far means lie where actions are clipped. No slope would ever bring them back."""
+    """How far `means` lie inside the range where actions are clipped, and have no gradient."""
     highest = np.array([3 * size, 1 / _TO_ACTION[1]], np.float32)
     lowest = np.array([-1 / _TO_ACTION[0], -0.2], np.float32)
     return np.asarray(means - means.clip(lowest, highest))

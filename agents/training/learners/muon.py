@@ -9,12 +9,13 @@ from collections.abc import Sequence
 import torch
 
 _MOMENTUM = 0.95
-_QUINTIC = (3.4445, -4.775, 2.0315)  # five rounds of it take each singular value near to 1
+# Five Newton-Schulz steps with this polynomial take each singular value near to 1.
+_QUINTIC = (3.4445, -4.775, 2.0315)
 _ADAM_RMS = 0.2  # the usual size of Adam's step, so that one learning rate serves both
 
 
 class Muon:
-    """Moves a matrix alike in all directions, so that common systems do not drown rare ones."""
+    """Orthogonalizes each update, so that the gradient of common systems hides no rare ones."""
 
     def __init__(self, matrices: Sequence[torch.Tensor]) -> None:
         self._momenta = [(matrix, torch.zeros_like(matrix)) for matrix in matrices]

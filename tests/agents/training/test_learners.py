@@ -8,11 +8,12 @@ from mcra_gym import InputError, evaluate
 from mcra_gym.agents import Agent
 from mcra_gym.agents.network import run_network
 from mcra_gym.agents.training.recipes import make_recipe
-from mcra_gym.modes.system_observation import LOG_P_RANGE, SYSTEM_NAMES
+from mcra_gym.modes.actions import LOG_P_RANGE
+from mcra_gym.modes.system_observation import SYSTEM_NAMES
 
 pytest.importorskip("stable_baselines3")
 from mcra_gym.agents.training.learners import fitting
-from mcra_gym.agents.training.learning import Job, learn
+from mcra_gym.agents.training.learning import TrainingRun, learn
 
 BRIEF = {
     "mirrored": {"steps": 4096, "lanes": 32},
@@ -28,7 +29,7 @@ VALIDATION = {"evaluations": 2, "evaluation_slots": 2000}
 
 
 def job(folder, algorithm, seed=0, **changes):
-    return Job(make_recipe(algorithm, **VALIDATION | changes), seed, [seed], folder, None)
+    return TrainingRun(make_recipe(algorithm, **VALIDATION | changes), seed, [seed], folder, None)
 
 
 def weights(folder):

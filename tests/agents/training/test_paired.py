@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mcra_gym.agents.training.recipes import make_recipe
-from mcra_gym.modes.system_observation import LOG_P_RANGE
+from mcra_gym.modes.actions import LOG_P_RANGE
 
 pytest.importorskip("stable_baselines3")
 from mcra_gym.agents.training.curriculum import TrainingVecEnv

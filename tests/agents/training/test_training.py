@@ -18,7 +18,7 @@ from mcra_gym.support import storage
 
 pytest.importorskip("stable_baselines3")
 from mcra_gym.agents.training.curriculum import TrainingVecEnv
-from mcra_gym.agents.training.learning import Job, learn, new_model
+from mcra_gym.agents.training.learning import TrainingRun, learn, new_model
 from mcra_gym.agents.training.models.policy import load_model
 from mcra_gym.agents.training.validation import validation_backlog
 
@@ -105,7 +105,7 @@ def test_a_seed_gives_the_same_agent_alone_and_among_parallel_seeds(trained, tmp
 
 
 def test_threads_of_one_process_learn_as_if_alone(trained, tmp_path):
-    jobs = [Job(make_recipe(**BRIEF), 0, [0], tmp_path / name, None) for name in "ab"]
+    jobs = [TrainingRun(make_recipe(**BRIEF), 0, [0], tmp_path / name, None) for name in "ab"]
     with ThreadPoolExecutor(2) as threads:
         list(threads.map(learn, jobs))
     for job in jobs:

@@ -1,0 +1,86 @@
+"""Copies of lanes, on which a reward can play ahead without moving the lanes themselves.
+
+The copies are the lanes of a second `State`, called a shadow. A new field of `State` must be
+provided for in `fitted_shadow`, and in `copy_lane` if it has a row for each lane.
+"""
+
+import math
+
+import numpy as np
+
+from mcra_gym.channel.dynamics import advance_lane
+from mcra_gym.channel.simulator import rows_for_slot
+from mcra_gym.channel.state import RULES, STEADY, State, new_state, of_lane, widened
+from mcra_gym.scenario import Scenario
+from mcra_gym.support.jit import kernel
+
+
+def new_shadow(lanes: int) -> State:
+    """A shadow whose lanes each have rules of their own. `fitted_shadow` must follow."""
+    return new_state(Scenario(), lanes)._replace(rules=np.zeros(lanes, RULES))
+
+
+def fitted_shadow(shadow: State, state: State, device_rows: int = 0) -> State:
+    """`shadow`, with room for any lane of `state` as it is now, and for at least `device_rows`.
+
+    A shadow is not fed with a user's random traffic, which goes on at its present rate there.
+    """
+    return shadow._replace(
+        schedule=state.schedule,
+        scratch=state.scratch,
+        in_flight=widened(shadow.in_flight, state.in_flight.shape[1]),
+        devices=widened(shadow.devices, max(state.devices.shape[1], device_rows)),
+    )
+
+
+@kernel
+def copy_lane(state: State, lane: int, shadow: State, copy: int) -> None:
+    """Make the lane `copy` of `shadow` equal to `lane`, with its rules and its random streams."""
+    rules = of_lane(state.rules, lane)
+    shadow.rules[copy] = rules
+    shadow.hidden[copy], shadow.seen[copy] = state.hidden[lane], state.seen[lane]
+    copy_streams(state, lane, shadow, copy)
+    for position in range(rules.feedback_delay):
+        for part in range(2):
+            shadow.in_flight[copy, position, part] = state.in_flight[lane, position, part]
+    for row in range(max(state.hidden[lane].rows_used, rules.alarms) * rules.follows_devices):
+        shadow.devices[copy, row] = state.devices[lane, row]
+
+
+@kernel
+def copy_streams(state: State, lane: int, shadow: State, copy: int) -> None:
+    """Give the lane `copy` of `shadow` the random numbers that `lane` would draw next."""
+    shadow.traffic_streams[copy] = state.traffic_streams[lane]
+    shadow.channel_streams[copy] = state.channel_streams[lane]
+
+
+@kernel
+def advance_copy(shadow: State, copy: int, p: float, replicas: int) -> bool:
+    """Play one slot. Returns False instead if the shadow needs more rows for its devices."""
+    rows = rows_for_slot(shadow.rules[copy], shadow.hidden[copy], shadow.seen[copy])
+    if rows > shadow.devices.shape[1]:
+        return False
+    advance_lane(shadow, copy, p, replicas, True)
+    return True
+
+
+@kernel
+def skip_feedback_delay(shadow: State, copy: int, p: float, replicas: int) -> bool:
+    """Play up to the slot in which an announcement made now starts to apply.
+
+    From there on, each control applies at once. Returns False as `advance_copy` does.
+    """
+    rules = shadow.rules[copy]
+    for _ in range(rules.feedback_delay):
+        if not advance_copy(shadow, copy, p, replicas):
+            return False
+    rules.feedback_delay, rules.feedback_interval = 0, 1
+    return True
+
+
+@kernel
+def hold_arrival_rate(shadow: State, copy: int) -> None:
+    """Replace traffic that varies in time by Poisson arrivals at its present rate."""
+    rules, hidden = shadow.rules[copy], shadow.hidden[copy]
+    if rules.traffic != STEADY:
+        rules.traffic, hidden.no_arrival_prob = STEADY, math.exp(-hidden.arrival_rate)

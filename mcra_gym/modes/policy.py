@@ -1,0 +1,85 @@
+"""Turns a policy for the environment into a controller."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike, NDArray
+
+from mcra_gym.control import Setting, View
+from mcra_gym.control.loading import model_behind
+from mcra_gym.control.model_based import ModelBased, Scope
+from mcra_gym.modes.actions import ACTION_MODES
+from mcra_gym.modes.estimates import estimates_scope
+from mcra_gym.modes.observations import OBS_MODES, new_observer, observation_space, observe_all
+from mcra_gym.scenario.coverage import facts_of
+from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
+
+_PASS_THE_MODEL = "pass the model itself as the controller, which also applies its wrappers"
+
+
+class EnvPolicy(ModelBased):
+    """A controller from a function that maps a batch of observations to a batch of actions.
+
+    It sees exactly what the environment would show it in `obs_mode`. If the spaces that it was
+    trained on are given, a scenario with other spaces is refused. The default modes are those of
+    `MCRA-Train-v0`; a policy from `MCRA-Train-v1` needs `action_mode="relative"`.
+    """
+
+    _checked_setting: Setting | None = None  # so that further episodes in it do not warn again
+
+    def __init__(
+        self,
+        predict: Callable[[NDArray[np.float32]], Any],
+        obs_mode: str = "features",
+        action_mode: str = "normalized",
+        trained_spaces: tuple[spaces.Space[Any], spaces.Space[Any]] | None = None,
+    ) -> None:
+        if model_behind(predict) is not None:
+            raise InputError(f"EnvPolicy takes a function of your own: {_PASS_THE_MODEL}")
+        if not callable(predict):
+            raise InputError(
+                f"EnvPolicy takes a function from observations to actions, got {predict!r}. "
+                "A model's file is a controller as it is"
+            )
+        self.predict = predict
+        self.obs_mode = checks.one_of("obs_mode", obs_mode, OBS_MODES)
+        self.action_mode = checks.one_of("action_mode", action_mode, ACTION_MODES)
+        self.trained_spaces = trained_spaces
+        self.oracle = OBS_MODES[self.obs_mode].is_oracle
+
+    def reset(self, setting: Setting, lanes: int) -> None:
+        self._actions = ACTION_MODES[self.action_mode](setting.max_channels)
+        space = observation_space(self.obs_mode, setting)
+        if self.trained_spaces and self.trained_spaces != (space, self._actions.space):
+            raise InputError(
+                f"this policy was trained on the spaces {self.trained_spaces}, but this scenario "
+                f"has {(space, self._actions.space)}: pass the channels and the channel_range "
+                "that it was trained with. If they are the same, a wrapper changed its spaces: "
+                "see mcra_gym.agents.ModelPolicy"
+            )
+        if setting != self._checked_setting:
+            self._scope(setting).warn(facts_of(setting))
+            self._checked_setting = setting
+        self._observer = new_observer(self.obs_mode, setting, lanes, self._actions.uses_estimates)
+        self._shape = (lanes, *space.shape)
+
+    def _scope(self, setting: Setting) -> Scope:
+        return estimates_scope(self.obs_mode, self.action_mode)
+
+    def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
+        observations = np.empty(self._shape, np.float32)
+        active = view.active if self.oracle else np.zeros(len(view), np.int64)
+        observe_all(self._observer, view.records, active, observations)
+        actions = self.predict(observations)
+        if type(actions) is tuple and len(actions) == 2 and _ends_with_state(actions):
+            raise InputError(f"predict returned (actions, state): take [0], or {_PASS_THE_MODEL}")
+        p, replicas = self._actions.controls(actions, view.channels, self._observer.trackers).T
+        return p, replicas
+
+
+def _ends_with_state(pair: tuple[Any, ...]) -> bool:
+    """Whether the second of `pair` is the recurrent state that SB3 returns beside the actions."""
+    return pair[1] is None or (type(pair[1]) is tuple and np.ndim(pair[1][0]) > 1)
