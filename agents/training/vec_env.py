@@ -1,5 +1,6 @@
 """The native Stable-Baselines3 `VecEnv`."""
 
+import dataclasses
 import time
 from typing import Any
 
@@ -40,6 +41,7 @@ def make_vec_env(
     time_limit, defaults = ENVIRONMENTS[name]
     keywords = {"max_episode_steps": time_limit, **defaults, **keywords}
     env = RandomAccessVecEnv(n_envs, **keywords)
+    env.spec = dataclasses.replace(gymnasium.spec(name), kwargs=keywords)
     env.seed(seed)
     return env
 

@@ -10,12 +10,12 @@ from gymnasium.utils import seeding
 
 from mcra_gym.envs.engine import MODE_NAMES, Engine
 from mcra_gym.envs.specs import json_value
+from mcra_gym.envs.unwrapping import has_own_dynamics
 from mcra_gym.rendering import Viewer
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import KEYWORDS
 
-_DYNAMICS_METHODS = ("reset", "step", "step_async", "step_wait")  # the last two are SB3's
-_STOCK_PACKAGES = ("mcra_gym", "stable_baselines3")
+READ_ONLY_NAMES = (*KEYWORDS, *MODE_NAMES)
 
 
 class Attributes:
@@ -63,7 +63,7 @@ class Attributes:
         A model keeps both its spaces, so the labels survive a wrapper that replaces one of them.
         """
         labels = {"obs_mode": self.engine.obs_mode, "action_mode": self.engine.action_mode}
-        if _has_own_dynamics(env_class := type(self)):
+        if has_own_dynamics(env_class := type(self)):
             labels["env_class"] = f"{env_class.__module__}.{env_class.__qualname__}"
         for space in spaces:
             vars(space).update(labels)
@@ -76,6 +76,12 @@ class Attributes:
             first_seed = int(np.random.default_rng(self.np_random).integers(2**62)) if free else 0
         engine.seed({lane: first_seed + lane for lane in free})
 
+    def _warn_of_assignment(self, name: str) -> None:
+        advice = f"use reset(options={{{name!r}: ...}}), or assign scenario"
+        if name in MODE_NAMES:
+            advice = "make a new environment"
+        self.engine.next_episode.warn_once(f"assigning {name} has no effect: {advice}")
+
     def _frame(self, lane: int) -> Any:
         if self._viewer:
             return self._viewer.render(lane)
@@ -85,17 +91,11 @@ class Attributes:
         return None
 
 
-def _has_own_dynamics(env_class: type) -> bool:
-    """Whether a user's class replaces a method that steps or resets the environment."""
-    for method in _DYNAMICS_METHODS:
-        owner = next((base for base in env_class.__mro__ if method in vars(base)), None)
-        if owner and owner.__module__.partition(".")[0] not in _STOCK_PACKAGES:
-            return True
-    return False
-
-
 class _Keyword:
-    """Reads a keyword. An assignment is only stored, since a subclass may use the name itself."""
+    """Reads the value in force of a keyword or a mode. Assigning it changes nothing, and warns.
+
+    Only a user's subclass keeps what is assigned, since it may use the name for itself.
+    """
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -108,13 +108,11 @@ class _Keyword:
         return getattr(env.engine if self.name in MODE_NAMES else env.scenario, self.name)
 
     def __set__(self, env: Attributes, value: Any) -> None:
-        vars(env)[self.name] = value
+        if not type(env).__module__.startswith("mcra_gym."):
+            vars(env)[self.name] = value
         if hasattr(env, "engine"):
-            advice = f"use reset(options={{{self.name!r}: ...}}), or assign scenario"
-            if self.name in MODE_NAMES:
-                advice = "make a new environment"
-            env.engine.next_episode.warn_once(f"assigning {self.name} has no effect: {advice}")
+            env._warn_of_assignment(self.name)
 
 
-for _name in (*KEYWORDS, *MODE_NAMES):
+for _name in READ_ONLY_NAMES:
     setattr(Attributes, _name, _Keyword(_name))

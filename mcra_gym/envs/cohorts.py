@@ -75,6 +75,7 @@ class Cohorts:
         self._controller, self._engines, self._is_unused = controller, engines, True
         self._cohorts: list[Cohort] = []
         self._fitted: dict[Scenario, Controller] = {}
+        self._checked_scenario: Scenario | None = None
         self._original: Controller | None = None
         with contextlib.suppress(Exception):  # it matters only once a copy is needed
             self._original = copy.deepcopy(controller)
@@ -116,7 +117,9 @@ class Cohorts:
                     self._fitted.clear()
                 self._fitted[scenario] = fitted_to(scenario, controller)
             return copy.deepcopy(self._fitted[scenario])
-        warn_of_hidden_gaps(controller, scenario)
+        if scenario != self._checked_scenario:  # or each episode would repeat the warning
+            warn_of_hidden_gaps(controller, scenario)
+            self._checked_scenario = scenario
         holder = _IN_USE.get(id(controller))
         has_reset = getattr(type(controller), "reset", Controller.reset) is not Controller.reset
         if not (holder and holder.present.any()) and (has_reset or self._is_unused):

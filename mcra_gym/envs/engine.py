@@ -29,6 +29,7 @@ from mcra_gym.modes.rewards import REWARD_MODES, check_reward, new_rewarder
 from mcra_gym.scenario import Scenario, make_scenario
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import checks
+from mcra_gym.support.checks import UnknownKeywordError
 from mcra_gym.support.jit import entry_point
 
 MODE_NAMES = ("obs_mode", "action_mode", "reward_mode")
@@ -55,6 +56,9 @@ class Engine:
         reward_mode: str = "backlog",
         **keywords: Any,
     ) -> None:
+        for name, value in keywords.items():
+            if name in ("config", "env_config", "env_kwargs") and isinstance(value, Mapping):
+                raise UnknownKeywordError(f"unknown keyword {name!r}: unpack it, as in **{name}")
         checks.known_keywords(keywords, [*KEYWORDS, *inspect.getfullargspec(Engine).kwonlyargs])
         scenario = make_scenario(scenario, **keywords)
         self.obs_mode = checks.one_of("obs_mode", obs_mode, OBS_MODES)

@@ -1,16 +1,19 @@
 """The single environment."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.envs.attributes import Attributes
+from mcra_gym.envs.attributes import READ_ONLY_NAMES, Attributes
 from mcra_gym.envs.engine import Engine, single_step_kernel
 from mcra_gym.envs.info import single_info
 from mcra_gym.rendering import FRAMES_PER_SECOND, RENDER_MODES, Viewer
+from mcra_gym.scenario import NAMED_SCENARIOS, Scenario
 from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError, UnknownKeywordError
 
 _FLOAT32 = np.dtype(np.float32)  # made once, since a whole step takes only two microseconds
 
@@ -42,12 +45,14 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
     ## Arguments
     The three modes; `scenario`, a name or a `Scenario`; the keywords of `Scenario`, among them
     `channels=10`, `load=0.1` and `error_prob=0.2`; and `systems`, from which each episode draws
-    its own. See docs/environment.md.
+    its own. They may also come as one dict, which is how RLlib passes its `env_config`. See
+    docs/environment.md.
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": FRAMES_PER_SECOND}  # noqa: RUF012
 
-    def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
+    def __init__(self, render_mode: str | Mapping[str, Any] | None = None, **keywords: Any) -> None:
+        render_mode, keywords = _read_arguments(render_mode, keywords)
         self.engine = Engine(1, None, render_mode is not None, **keywords)
         self.observation_space: gymnasium.Space[Any] = self.engine.observation_space
         self.action_space = self.engine.actions.space
@@ -95,9 +100,34 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
             self._viewer.record()
         return observation, reward, False, False, single_info(counts, p)
 
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        """As Gymnasium's, but a keyword goes on showing the value in force, also in a subclass."""
+        if name in READ_ONLY_NAMES and name not in vars(self):
+            self._warn_of_assignment(name)
+            return True
+        return super().set_wrapper_attr(name, value, force=force)
+
     def render(self) -> Any:
         return self._frame(0)
 
     def close(self) -> None:
         if self._viewer:
             self._viewer.close()
+
+
+def _read_arguments(first: Any, keywords: dict[str, Any]) -> tuple[str | None, dict[str, Any]]:
+    """The render mode and the other keywords. The first argument may be a dict of any of them."""
+    render_mode = first
+    if isinstance(first, Mapping):
+        if twice := [name for name in first if name in keywords]:
+            raise InputError(f"{twice[0]} is given both in the dict and as a keyword")
+        keywords = {str(name): value for name, value in first.items()} | keywords
+        render_mode = keywords.pop("render_mode", None)
+    elif isinstance(first, Scenario) or (isinstance(first, str) and first in NAMED_SCENARIOS):
+        raise InputError("the first argument is render_mode: pass a scenario as scenario=...")
+    if "max_episode_steps" in keywords:
+        raise UnknownKeywordError(
+            "RandomAccessEnv has no time limit of its own: for max_episode_steps, make it with "
+            "gymnasium.make('mcra_gym:MCRA-v0', **keywords)"
+        )
+    return render_mode, keywords

@@ -1,4 +1,4 @@
-"""Finds the engines under an environment's wrappers, be they Gymnasium's or Stable-Baselines3's."""
+"""Looks through an environment's wrappers and subclasses, be they Gymnasium's or SB3's."""
 
 from typing import Any
 
@@ -11,14 +11,44 @@ from mcra_gym.support.checks import InputError
 _CHANGE_ACTIONS = (gymnasium.ActionWrapper, vector.VectorActionWrapper)
 _CLIP_ONLY = (wrappers.ClipAction, wrappers.vector.ClipAction)  # a valid action passes as it is
 
+_DYNAMICS_METHODS = ("reset", "step", "step_async", "step_wait")  # the last two are SB3's
+_STOCK_PACKAGES = ("mcra_gym", "gymnasium", "stable_baselines3")
+# Classes of Gymnasium and SB3 whose methods pass observations on. By name, since SB3 is optional.
+_KEEP_OBSERVATIONS = {
+    *("Wrapper", "ActionWrapper", "RewardWrapper"),
+    *("VectorWrapper", "VectorActionWrapper", "VectorRewardWrapper", "SyncVectorEnv"),
+    *("PassiveEnvChecker", "OrderEnforcing", "TimeLimit", "Autoreset", "NormalizeReward"),
+    *("RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "HumanRendering"),
+    *("VecEnv", "VecEnvWrapper", "DummyVecEnv", "Monitor", "VecMonitor", "VecVideoRecorder"),
+}
+
 
 def engines_under(env: Any) -> list[Engine]:
     """The engines in the order of `env`'s lanes. Actions must reach them unchanged."""
+    return [vars(layer)["engine"] for layer in _layers(env) if _has_engine(layer)]
+
+
+def keeps_observations(env: Any) -> bool:
+    """Whether `env` is known to return the observations of its engines as they are."""
+    return not any(
+        vars(layer).keys() & _DYNAMICS_METHODS
+        or not all(map(_keeps_observations, _dynamics_owners(type(layer))))
+        for layer in _layers(env)
+    )
+
+
+def has_own_dynamics(env_class: type) -> bool:
+    """Whether a user's class replaces a method that steps or resets the environment."""
+    return any(_package(owner) not in _STOCK_PACKAGES for owner in _dynamics_owners(env_class))
+
+
+def _layers(env: Any) -> list[Any]:
+    """`env` and all that lies under it, from the outside in."""
     own, name = getattr(env, "__dict__", {}), type(env).__name__  # wrappers forward `getattr`
-    if isinstance(own.get("engine"), Engine):
-        return [own["engine"]]
+    if _has_engine(env):
+        return [env]
     if "envs" in own:
-        return [engine for member in own["envs"] for engine in engines_under(member)]
+        return [env, *(layer for member in own["envs"] for layer in _layers(member))]
     if "processes" in own:
         raise InputError(
             f"the environments of a {name} live in other processes, out of a controller's sight: "
@@ -33,4 +63,27 @@ def engines_under(env: Any) -> list[Engine]:
             f"the wrapper {name} changes actions, so a controller's (p, K) would not arrive: "
             "leave it out, and choose an action_mode instead"
         )
-    return engines_under(inner)
+    return [env, *_layers(inner)]
+
+
+def _has_engine(env: Any) -> bool:
+    return isinstance(getattr(env, "__dict__", {}).get("engine"), Engine)
+
+
+def _dynamics_owners(env_class: type) -> list[type]:
+    """The classes from which `env_class` takes the methods that step or reset it."""
+    owners = (
+        next((base for base in env_class.__mro__ if method in vars(base)), None)
+        for method in _DYNAMICS_METHODS
+    )
+    return [owner for owner in owners if owner]
+
+
+def _keeps_observations(owner: type) -> bool:
+    package = _package(owner)
+    is_listed = package in _STOCK_PACKAGES and owner.__name__ in _KEEP_OBSERVATIONS
+    return is_listed or package == "mcra_gym"
+
+
+def _package(owner: type) -> str:
+    return owner.__module__.partition(".")[0]

@@ -265,6 +265,45 @@ def test_a_policy_that_has_lost_track_of_its_environment_says_so():
     assert np.array_equal(policy.predict(env.reset(seed=0)[0])[0], action)
 
 
+@pytest.mark.parametrize("steps", [0, 1])
+@pytest.mark.parametrize("kind", ["single", "wrapped", "native", "sync"])
+def test_counts_that_are_not_those_of_its_environment_are_refused(kind, steps):
+    env = {
+        "single": make,
+        "wrapped": lambda: wrappers.ClipReward(wrappers.RecordEpisodeStatistics(make()), -1, 0),
+        "native": lambda: wrappers.vector.RecordEpisodeStatistics(make_vec(1)),
+        "sync": lambda: SyncVectorEnv([make]),
+    }[kind]()
+    policy, observation = as_policy("AK", env), env.reset(seed=0)[0]
+    for _ in range(steps):
+        observation = env.step(policy.predict(observation)[0])[0]
+    with pytest.raises(InputError, match="not the latest observation"):
+        policy.predict(np.reshape([0, 0, 10, 0], observation.shape))
+    assert policy.predict(observation.tolist())[0] in env.action_space
+
+
+@pytest.mark.parametrize("steps", [False, True])
+def test_behind_an_unknown_wrapper_an_observation_that_never_changes_warns(steps):
+    env = wrappers.NormalizeObservation(make(load=0.25))
+    policy = as_policy("AK", env)
+    env.reset(seed=0)
+
+    def predict_often():
+        for _ in range(50):
+            action = policy.predict([0, 0, 10, 0])[0]
+            if steps:
+                env.step(action)
+
+    with pytest.warns(InputWarning, match="same observation throughout") as caught:
+        predict_often()
+    assert len(caught) == 1
+
+
+def test_an_idle_system_behind_an_unknown_wrapper_does_not_warn():
+    env = wrappers.FrameStackObservation(make(load=0), 2)
+    assert not played("AK", env, 50, seed=0).any()
+
+
 @pytest.mark.parametrize(
     ("control", "message"),
     [

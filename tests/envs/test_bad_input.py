@@ -149,3 +149,27 @@ def test_a_step_needs_a_reset_first() -> None:
 def test_the_first_reset_takes_no_mask() -> None:
     with pytest.raises(InputError, match="first reset"):
         RandomAccessVectorEnv(2).reset(options={"reset_mask": np.array([True, False])})
+
+
+def test_keywords_may_come_as_one_dict_as_rllib_passes_them():
+    config = type("EnvContext", (dict,), {})(channels=16, render_mode="ansi")
+    env = RandomAccessEnv(config, load=0.2)
+    assert (env.channels, env.load, env.render_mode) == (16, 0.2, "ansi")
+    assert config == {"channels": 16, "render_mode": "ansi"}
+    assert RandomAccessEnv({}).reset(seed=0)[0].tolist() == [10, 0, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("attempt", "advice"),
+    [
+        (lambda: RandomAccessEnv({"channels": 16}, channels=8), "channels is given both"),
+        (lambda: RandomAccessEnv({"chanels": 16}), "Did you mean 'channels'"),
+        (lambda: RandomAccessEnv({"max_episode_steps": 5}), "make it with gymnasium.make"),
+        (lambda: RandomAccessEnv(env_config={"channels": 16}), "unpack it"),
+        (lambda: RandomAccessEnv("lte"), "pass a scenario as scenario="),
+        (lambda: RandomAccessVectorEnv({"channels": 16}), "unpack a dict"),
+    ],
+)
+def test_arguments_in_the_wrong_place_get_advice(attempt, advice):
+    with pytest.raises(InputError, match=advice):
+        attempt()

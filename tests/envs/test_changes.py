@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from rollouts import play, random_actions, same
 
 from mcra_gym import InputError, InputWarning, Scenario, markov_traffic
+from mcra_gym.envs import RandomAccessEnv
 from mcra_gym.scenario import NAMED_SCENARIOS, OverloadWarning
 
 pytestmark = pytest.mark.filterwarnings("error::mcra_gym.support.checks.InputWarning")
@@ -224,6 +225,49 @@ def test_attributes_of_lanes_are_those_of_single_environments():
         native.set_attr("action_space", None)
     with pytest.raises(InputError, match="each of the 2 lanes"):
         native.set_attr("load", [0.1])
+
+
+@pytest.mark.parametrize("env_class", [RandomAccessEnv, type("Own", (RandomAccessEnv,), {})])
+@pytest.mark.parametrize(("name", "value"), [("utilization", 0.9), ("obs_mode", "history")])
+def test_looped_environments_show_the_value_in_force(env_class, name, value):
+    envs = SyncVectorEnv([lambda: gymnasium.wrappers.TimeLimit(env_class(utilization=0.2), 9)])
+    before = envs.get_attr(name)
+    with pytest.warns(InputWarning, match="has no effect"):
+        envs.set_attr(name, value)
+    assert envs.get_attr(name) == before
+    envs.reset(options={"utilization": 0.4})
+    assert envs.get_attr("utilization") == pytest.approx([0.4])
+
+
+def test_only_a_subclass_keeps_an_attribute_that_is_named_like_a_keyword():
+    class Own(RandomAccessEnv):
+        def __init__(self):
+            self.load = "its own"
+            super().__init__()
+
+    stock = RandomAccessEnv()
+    with pytest.warns(InputWarning, match="has no effect"):
+        stock.load = 0.2
+    assert (stock.load, Own().load, Own().scenario.load) == (0.1, "its own", 0.1)
+
+
+@pytest.mark.parametrize("limit", [{}, {"max_episode_steps": 7}, {"max_episode_steps": -1}])
+def test_lanes_answer_for_wrappers_and_specs_as_single_environments_do(limit):
+    def answers(mode):
+        envs = gymnasium.make_vec("MCRA-Train-v0", 2, vectorization_mode=mode, load=0.2, **limit)
+        envs.reset(seed=0)
+        play(envs, random_actions(envs, 3))
+        names = ["load", "spec", "tag", "_max_episode_steps", "_elapsed_steps"]
+        found = [envs.call("has_wrapper_attr", name) for name in names]
+        found += [envs.get_attr(name) for name in names[3:] if found[3][0]]
+        found += [(spec.id, spec.max_episode_steps, spec.kwargs) for spec in envs.get_attr("spec")]
+        with warnings.catch_warnings(action="ignore"):
+            for force in (False, True, False):
+                found += [envs.call("set_wrapper_attr", "tag", force, force=force)]
+                found += [envs.call("has_wrapper_attr", "tag")]
+        return found, envs.get_attr("tag")
+
+    assert answers("vector_entry_point") == answers("sync")
 
 
 def test_no_two_masks_share_memory():

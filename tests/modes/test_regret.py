@@ -1,4 +1,5 @@
 import math
+from itertools import product
 
 import gymnasium
 import numpy as np
@@ -9,8 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 from simulations import started
 
-from mcra_gym import theory
+from mcra_gym import InputError, theory
 from mcra_gym.modes.expected_backlog import expected_failures, fewest_failures
+from mcra_gym.modes.regret import MEMO_COLUMNS, least_cost
 from mcra_gym.theory.success import loss_probabilities
 
 
@@ -132,3 +134,19 @@ def test_regret_is_bounded_at_the_extremes(channels, backlog, load):
     for control in [(0, 1), (1e-9, channels / 2 + 1 / 2), (1, channels / 2 + 1 / 2), (1, channels)]:
         env.reset(seed=0)
         assert 0 <= regret_of(env.step(control)[1]) <= channels
+
+
+@pytest.mark.parametrize(
+    ("scenario", "keyword"), [("urgent", "lifetime"), ("lte", "grants"), ("coded", "cancellation")]
+)
+def test_a_scenario_beyond_the_formula_is_refused_with_advice_that_works(scenario, keyword):
+    with pytest.raises(InputError, match=f"{keyword}.*pass reward_mode='drift'"):
+        gymnasium.make("MCRA-Train-v1", scenario=scenario)
+    assert gymnasium.make("MCRA-Train-v1", scenario=scenario, reward_mode="drift").reset(seed=0)
+
+
+def test_a_memo_that_is_too_small_still_gives_the_right_values():
+    memo = np.zeros((2, MEMO_COLUMNS))
+    situations = list(product([0.0, 2.0], [0.5, 1.0], [4, 10], [0.0, 0.2], [1.0, 0.5], [0.0, 0.1]))
+    for index in np.random.default_rng(0).integers(len(situations), size=500):
+        assert least_cost(memo, situations[index]) == fewest_failures(*situations[index])

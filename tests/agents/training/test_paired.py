@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from mcra_gym import InputError
 from mcra_gym.agents.training.recipes import make_recipe
 from mcra_gym.modes.actions import LOG_P_RANGE
 
@@ -55,3 +56,14 @@ def test_trying_the_second_action_leaves_the_lanes_as_they_were():
     for _ in range(25):
         observations = twins.step(np.vstack([action(0.9, 0.2), action(0.3)]))[0]
         np.testing.assert_array_equal(observations[:LANES], alone.step(action(0.9, 0.2))[0])
+
+
+@pytest.mark.parametrize("reward", ["regret", "relative-regret", "paired-regret"])
+@pytest.mark.parametrize(
+    "system",
+    [{"barring_factors": True}, {"energy_price": 0.1}, {"grants": 3}, {"channel_range": (60, 70)}],
+    ids=str,
+)
+def test_no_regret_is_computed_for_a_keyword_that_it_does_not_list(reward, system):
+    with pytest.raises(InputError, match=f"{next(iter(system))} .*: set reward to drift"):
+        make_recipe(reward=reward, **system)

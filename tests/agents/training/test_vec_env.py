@@ -137,3 +137,8 @@ def test_ppo_with_the_manuals_settings_learns_to_replicate():
     model.learn(100_000)
     learned, h1 = (mcra_gym.evaluate(c, slots=100_000, seed=1) for c in (model, "H1"))
     assert learned.backlog_ci[1] < h1.backlog_ci[0]
+
+
+def test_a_lane_has_the_spec_of_the_single_environment_that_it_equals():
+    spec = make_vec_env("MCRA-v0", 2, load=0.2, max_episode_steps=7).get_attr("spec")[1]
+    assert (spec.id, spec.max_episode_steps, spec.kwargs) == ("MCRA-v0", 7, {"load": 0.2})
