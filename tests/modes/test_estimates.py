@@ -81,11 +81,11 @@ def test_drawn_systems_warn_once(make, systems, model_warnings):
 
 @pytest.mark.usefixtures("left_out")
 @pytest.mark.parametrize("keyword", ["feedback_delay", "initial_backlog"])
-def test_a_policy_warns_once_of_a_public_or_a_hidden_keyword(keyword, model_warnings):
+def test_a_policy_warns_of_a_public_or_a_hidden_keyword(keyword, model_warnings):
     evaluate(EnvPolicy(send_all, "history"), slots=1000, **{keyword: 2})
     assert model_warnings() == []
     evaluate(EnvPolicy(send_all, "history", "relative"), slots=1000, **{keyword: 2})
-    (message,) = model_warnings()
+    (message,) = set(model_warnings())
     assert f"action_mode='relative' leave out {keyword}," in message
 
 

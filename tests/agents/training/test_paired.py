@@ -61,7 +61,7 @@ def test_trying_the_second_action_leaves_the_lanes_as_they_were():
 @pytest.mark.parametrize("reward", ["regret", "relative-regret", "paired-regret"])
 @pytest.mark.parametrize(
     "system",
-    [{"barring_factors": True}, {"energy_price": 0.1}, {"grants": 3}, {"channel_range": (60, 70)}],
+    [{"barring_factors": True}, {"energy_price": 0.1}, {"grants": 3}, {"channels": 65}],
     ids=str,
 )
 def test_no_regret_is_computed_for_a_keyword_that_it_does_not_list(reward, system):
