@@ -81,7 +81,7 @@ def export_agent(
 
 
 def _channels(policy: ModelPolicy, given: int | None) -> int:
-    """M, as far as the policy depends on it."""
+    """The M that the policy's spaces imply, or the largest M if they are the same for all."""
     observations, actions = policy.wrapping.spaces
     given = None if given is None else checks.channel_count(given)
     if policy.obs_mode in ("counts", "oracle"):

@@ -56,8 +56,8 @@ def restore_model(algorithm: Any, file: Path | IO[bytes]) -> Any:
 
 
 def _algorithm(policy_class: type, data: dict[str, Any]) -> Any:
-    home = next(kind.__module__ for kind in policy_class.__mro__ if kind.__module__ in _LOADERS)
-    package, name = home.partition(".")[0], _LOADERS[home]
+    module = next(kind.__module__ for kind in policy_class.__mro__ if kind.__module__ in _LOADERS)
+    package, name = module.partition(".")[0], _LOADERS[module]
     if name == "PPO" and "cg_max_steps" in data:
         package, name = "sb3_contrib", "TRPO"
     elif name == "PPO" and "clip_range" not in data:

@@ -13,13 +13,15 @@ from mcra_gym.modes.actions import ACTION_MODES
 from mcra_gym.modes.observations import mode_of_space
 from mcra_gym.support.checks import MAX_CHANNELS, InputError
 
-from .wrappers import WrapperWarning
+from .transforms import BY_HAND
+from .wrappers import WrapperWarning, Wrapping
 
 PASS_ENV = (
     "pass mcra_gym.agents.ModelPolicy(model, env), where env is wrapped as in training, or "
     "mcra_gym.EnvPolicy(function, obs_mode, action_mode) with a function that does the same"
 )
-_OF_SHARES = ("history", "features", "system")  # the modes that start with (i, s, c) over M
+_MODES_WITH_SHARES = ("history", "features", "system")  # the modes that start with (i, s, c) over M
+_CHANNELS_ENTRY = 4  # of the counts observation, if M varies
 
 
 def modes_of(observations: Any, actions: Any) -> tuple[str, str]:
@@ -30,10 +32,10 @@ def modes_of(observations: Any, actions: Any) -> tuple[str, str]:
             f"no obs_mode has the space {observations}. If the model was trained behind a "
             f"wrapper such as NormalizeObservation or VecFrameStack, {PASS_ENV}"
         )
-    marked = marked_mode(observations, actions)
-    if (action_mode, marked) == ("normalized", "relative"):  # their spaces are equal
-        action_mode = marked
-    if action_mode is None or marked not in (None, action_mode):
+    labelled = labelled_action_mode(observations, actions)
+    if (action_mode, labelled) == ("normalized", "relative"):  # their spaces are equal
+        action_mode = labelled
+    if action_mode is None or labelled not in (None, action_mode):
         raise InputError(
             f"the model's environment did not have the action space {actions}. If it was trained "
             f"behind a wrapper such as RescaleAction, {PASS_ENV}"
@@ -41,39 +43,74 @@ def modes_of(observations: Any, actions: Any) -> tuple[str, str]:
     return obs_mode, action_mode
 
 
-def marked_mode(observations: Any, actions: Any) -> str | None:
-    """The action_mode that an environment notes on both its spaces, if either is still its own."""
+def labelled_action_mode(observations: Any, actions: Any) -> str | None:
+    """The action_mode that an environment notes on its spaces, unless both were replaced."""
     return getattr(observations, "action_mode", getattr(actions, "action_mode", None))
 
 
-def check_same_actions(model: Any, action_mode: str) -> None:
-    """Refuse an env whose actions only look like those that `model` was made for."""
-    own = marked_mode(model.observation_space, model.action_space)
-    if {own, action_mode} == {"normalized", "relative"}:
-        raise InputError(
-            f"the model was made for {own} actions, and its env has {action_mode} ones. Pass "
-            "mcra_gym.agents.ModelPolicy(model, env) with an env like its first, or, if it was "
-            "trained on in this one, mcra_gym.agents.WrappedPolicy(function, env)"
+def warn_of_own_env_class(wrapping: Wrapping, *other_spaces: Any) -> None:
+    """Scoring steps the stock environment, so a user's own `step` or `reset` is left out."""
+    labels = (vars(space).get("env_class") for space in (*wrapping.spaces, *other_spaces))
+    if name := next(filter(None, labels), wrapping.env_class):
+        warnings.warn(
+            f"the model is scored on the stock rules, without the step and reset of its "
+            f"environment {name}. If those change observations or actions, do so in an "
+            f"ObservationWrapper or ActionWrapper, or {BY_HAND}",
+            WrapperWarning,
+            stacklevel=1,
         )
 
 
 def saw_changed_observations(model: Any) -> bool:
-    """Whether the model's last observations are such as no environment gives."""
+    """Whether the model's last observations cannot have come from a bare environment."""
     last, space = getattr(model, "_last_obs", None), model.observation_space
     if not isinstance(last, np.ndarray) or (obs_mode := _obs_mode(space)) is None:
         return False
     outcomes = last[:, :3].sum(axis=1)  # every channel is idle, single or collided
-    if obs_mode in _OF_SHARES:
+    if obs_mode in _MODES_WITH_SHARES:
         possible = np.allclose(outcomes, 1, atol=1e-4)
     else:
         possible = bool((last == last.round()).all() and outcomes.all())
-    return not (possible and (space.low <= last).all() and (last <= space.high).all())
+    return not (possible and _are_within(space, last))
 
 
-def had_normalizer(model: Any) -> bool:
+def may_have_had_normalizer(model: Any) -> bool:
     """Whether it shows training under a `VecNormalize`, though perhaps of rewards alone."""
-    is_off_policy = hasattr(model, "replay_buffer")  # these keep the original in any case
-    return not is_off_policy and getattr(model, "_last_original_obs", None) is not None
+    original = getattr(model, "_last_original_obs", None)
+    if original is None or not hasattr(model, "replay_buffer"):
+        return original is not None  # an on-policy model keeps these only under VecNormalize
+    last, space = model._last_obs, model.observation_space
+    if isinstance(last, np.ndarray):
+        return not _are_within(space, last) and _are_within(space, original)
+    return last is None and model._n_updates > 0 and not _learned_from(original, model.policy)
+
+
+def _are_within(space: Any, observations: Any) -> bool:
+    return bool((space.low <= observations).all() and (observations <= space.high).all())
+
+
+def _learned_from(observations: Any, policy: Any) -> bool:
+    """Whether the optimizer shows that the network was trained on inputs like `observations`.
+
+    Their idle, single and collided channels add up to a constant. In a first linear layer, the
+    gradients of those three weights then add up to that constant times the gradient of the bias,
+    and so do Adam's running means of the gradients. Normalizing the inputs breaks this.
+    """
+    network = getattr(policy, "critic", policy)  # an actor's gradients vanish if it saturates
+    if not hasattr(getattr(network, "optimizer", None), "state"):  # it is not torch's
+        return False
+    first = next(each for each in network.modules() if [*each.parameters(recurse=False)])
+    state = network.optimizer.state
+    means = [state.get(each, {}).get("exp_avg") for each in first.parameters(recurse=False)]
+    is_adam_on_linear = type(first).__name__ == "Linear" and all(m is not None for m in means)
+    if not isinstance(observations, np.ndarray) or not is_adam_on_linear or len(means) != 2:
+        return False
+    of_weights, of_bias = (mean.cpu().numpy() for mean in means)
+    expected = [observations[0].ravel()[:3].sum() * of_bias]
+    if of_weights.shape[1] > _CHANNELS_ENTRY:  # counts add up to this entry where M varies
+        expected.append(of_weights[:, _CHANNELS_ENTRY])
+    found, norm = of_weights[:, :3].sum(axis=1), np.linalg.norm
+    return any(norm(found - each) < 0.01 * norm(each) for each in expected)
 
 
 def warn_if_rescaled(model: Any, obs_mode: str, action_mode: str) -> None:
@@ -93,11 +130,13 @@ def _obs_mode(space: Any) -> str | None:
         mode = mode_of_space(space)
     except InputError:
         return None
-    if mode in _OF_SHARES:
-        low, high, tops = -(mode != "history"), 1, space.high
+    # A wrapper may have kept the size or the label, and changed the bounds.
+    if mode in _MODES_WITH_SHARES:
+        low, high = 0 if mode == "history" else -1, 1
     else:
-        low, high, tops = 0, space.high[0].round(), space.high[: -1 if mode == "oracle" else None]
-    return mode if (space.low == low).all() and (tops == high).all() else None
+        low, high = 0, space.high[0].round()
+    highs = space.high[:-1] if mode == "oracle" else space.high  # the backlog has no limit
+    return mode if (space.low == low).all() and (highs == high).all() else None
 
 
 def _action_mode(space: Any) -> str | None:

@@ -9,8 +9,8 @@ from mcra_gym.control.loading import model_behind
 from mcra_gym.envs.policy import EnvPolicy
 from mcra_gym.support.checks import InputError
 
-from .evidence import marked_mode, modes_of
-from .stages import Normalize
+from .evidence import labelled_action_mode, modes_of, warn_of_own_env_class
+from .transforms import Normalize
 from .wrappers import read_wrapping
 
 
@@ -27,13 +27,15 @@ class WrappedPolicy(EnvPolicy):
                 "An SB3 model goes in ModelPolicy"
             )
         self._wrapping = wrapping = read_wrapping(env)
-        if marked_mode(*wrapping.spaces) is None:
+        if labelled_action_mode(*wrapping.spaces) is None:
             raise InputError(f"env must be an environment of mcra_gym, wrapped or not, got {env!r}")
+        warn_of_own_env_class(wrapping)
         one_reset = getattr(env, "num_envs", 1) + 1
-        for stage in wrapping.observations:
-            if isinstance(stage, Normalize) and stage.statistics.count < one_reset:
+        for transform in wrapping.observations:
+            if isinstance(transform, Normalize) and transform.statistics.count < one_reset:
                 raise InputError(
-                    f"the {stage.name} of this env is new: set its obs_rms to that of the training"
+                    f"the {transform.name} of this env is new: set its obs_rms to that of the "
+                    "training"
                 )
         behind = functools.partial(wrapping.apply, predict)
         super().__init__(behind, *modes_of(*wrapping.spaces), wrapping.spaces)

@@ -24,6 +24,7 @@ from mcra_gym.support.checks import InputError
 from . import evidence
 from .archives import load_model, restore_model
 from .normalizers import missing_normalizer, set_normalizer
+from .retraining import check_action_mode, has_trained_in_its_env
 from .wrappers import WrapperWarning, Wrapping, read_wrapping, spaces_of
 
 
@@ -47,7 +48,8 @@ class ModelPolicy(EnvPolicy):
                 f"expected an SB3 model, its policy or its .zip, got {given!r}. "
                 "A function goes in mcra_gym.agents.WrappedPolicy"
             )
-        trainer = _trainer(model)
+        trainer = _model_of_policy(model)
+        is_last_env_known = env is not None or has_trained_in_its_env(trainer)
         if env is None and hasattr(trainer, "get_env"):
             env = trainer.get_env()
         wrapping = Wrapping(spaces_of(model)) if env is None else read_wrapping(env)
@@ -56,8 +58,9 @@ class ModelPolicy(EnvPolicy):
                 f"the model has the spaces {spaces_of(model)}, and env has {spaces_of(env)}: "
                 "make and wrap env as in training"
             )
-        self._adopt(model, wrapping)
-        evidence.check_same_actions(model, self.action_mode)
+        self._set_model(model, wrapping)
+        check_action_mode(trainer, self.action_mode, is_last_env_known)
+        evidence.warn_of_own_env_class(wrapping, *spaces_of(model))
         if normalizer is None:
             normalizer = missing_normalizer(trainer, path, wrapping, env)
         if normalizer is not None:
@@ -67,7 +70,7 @@ class ModelPolicy(EnvPolicy):
         if type(getattr(model, "policy", model)).__name__.startswith("Maskable"):
             warnings.warn("the model is scored without action masks", WrapperWarning, stacklevel=1)
 
-    def _adopt(self, model: Any, wrapping: Wrapping) -> None:
+    def _set_model(self, model: Any, wrapping: Wrapping) -> None:
         self.model, self.wrapping, self._memory = model, wrapping, None
         super().__init__(self._predict, *evidence.modes_of(*wrapping.spaces), wrapping.spaces)
 
@@ -84,7 +87,7 @@ class ModelPolicy(EnvPolicy):
             parts = [*weights, f"{network} {getattr(network, 'squash_output', None)}".encode()]
         else:
             parts = [_as_bytes(lambda: network)]
-        parts += [_as_bytes(stage.content) for stage in self.wrapping.stages]
+        parts += [_as_bytes(transform.content) for transform in self.wrapping.transforms]
         return hashlib.sha256(b"".join([*parts, str(self.trained_spaces).encode()])).digest()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -106,12 +109,12 @@ class ModelPolicy(EnvPolicy):
             model = torch.load(io.BytesIO(state["network"]), "cpu", weights_only=False)
         else:
             model = state["model"]
-        self._adopt(model, state["wrapping"])
+        self._set_model(model, state["wrapping"])
 
     def _predict(self, observations: NDArray[np.float32]) -> Any:
-        return self.wrapping.apply(self._remembering, observations)
+        return self.wrapping.apply(self._predict_with_memory, observations)
 
-    def _remembering(self, observations: Any) -> Any:
+    def _predict_with_memory(self, observations: Any) -> Any:
         actions, self._memory = self.model.predict(observations, self._memory, deterministic=True)
         return actions
 
@@ -119,12 +122,13 @@ class ModelPolicy(EnvPolicy):
 def _as_bytes(content: Callable[[], Any]) -> bytes:
     try:
         return bytes(cloudpickle.dumps(content()))
-    except (pickle.PicklingError, TypeError):  # what cannot be compared is never taken as unchanged
+    except (pickle.PicklingError, TypeError):
+        # Random bytes match no stored fingerprint, so such a policy is always scored again.
         return os.urandom(16)
 
 
-def _trainer(model: Any) -> Any:
-    """The model whose `policy` this is, if it lives: the policy alone knows of no wrappers."""
+def _model_of_policy(model: Any) -> Any:
+    """The model whose `policy` this is, if it still exists. Only the model knows the env."""
     base = sys.modules.get("stable_baselines3.common.base_class")
     if base is None or hasattr(model, "get_env"):
         return model

@@ -1,4 +1,4 @@
-"""Reads off an environment what lies between the channel and a model."""
+"""Finds the wrappers between the bare environment and a model, and what each of them does."""
 
 import copy
 import math
@@ -14,10 +14,10 @@ from gymnasium import vector, wrappers
 from mcra_gym.control import Setting
 from mcra_gym.support.checks import InputError
 
-from .stages import BY_HAND, Normalize, OwnNormalize, Replay, Stack, Stage
+from .transforms import BY_HAND, CustomNormalize, FrameStack, Normalize, Transform, WrapperReplay
 
 # These pass observations and actions on as they are.
-_BYSTANDERS = {
+_PASS_THROUGH = {
     "Autoreset",
     "ClipReward",
     "DictInfoToList",
@@ -40,8 +40,8 @@ _BYSTANDERS = {
     "VectorWrapper",
     "Wrapper",
 }
-# A controller acts in every slot of a run without end, so these have no counterpart.
-_ON_ANOTHER_CLOCK = {"MaxAndSkipObservation", "RepeatAction", "TimeAwareObservation"}
+# These skip steps or time an episode, while a controller acts in every slot of an endless run.
+_CHANGE_THE_CLOCK = {"MaxAndSkipObservation", "RepeatAction", "TimeAwareObservation"}
 _REPLAYED = (gymnasium.ObservationWrapper, gymnasium.ActionWrapper, wrappers.FrameStackObservation)
 
 
@@ -51,33 +51,39 @@ class WrapperWarning(UserWarning):
 
 @dataclass
 class Wrapping:
-    """The spaces under all wrappers, and the stages in the order in which they apply."""
+    """The spaces under all wrappers, and the transforms in the order in which they apply."""
 
     spaces: tuple[Any, Any]
-    observations: list[Stage] = field(default_factory=list)
-    actions: list[Stage] = field(default_factory=list)
+    observations: list[Transform] = field(default_factory=list)
+    actions: list[Transform] = field(default_factory=list)
     has_normalizer: bool = False  # a VecNormalize, if only of rewards
+    env_class: str | None = None  # of an innermost environment that the user wrote
 
     @property
-    def stages(self) -> list[Stage]:
+    def transforms(self) -> list[Transform]:
         return self.observations + self.actions
 
+    @property
+    def stages(self) -> list[Transform]:
+        """The former name of `transforms`."""
+        return self.transforms
+
     def reset(self, setting: Setting, lanes: int) -> None:
-        for stage in self.stages:
-            stage.reset(setting, lanes)
+        for transform in self.transforms:
+            transform.reset(setting, lanes)
 
     def apply(self, predict: Callable[[Any], Any], observations: Any) -> Any:
-        """The bare environment's actions for its `observations`, by `predict` behind the stages."""
-        for stage in self.observations:
-            observations = stage(observations)
+        """The bare environment's actions for its `observations`, by the wrapped `predict`."""
+        for transform in self.observations:
+            observations = transform(observations)
         actions = predict(observations)
-        for stage in self.actions:
-            actions = stage(actions)
+        for transform in self.actions:
+            actions = transform(actions)
         return actions
 
 
 @dataclass(eq=False)
-class _Bare(gymnasium.Env[Any, Any]):
+class _SpacesOnlyEnv(gymnasium.Env[Any, Any]):
     observation_space: Any
     action_space: Any
 
@@ -89,7 +95,7 @@ def spaces_of(holder: Any) -> tuple[Any, Any]:
 
 
 def read_wrapping(env: Any) -> Wrapping:
-    """`env` is Gymnasium's or SB3's. Of a batch of environments, the first speaks for all."""
+    """`env` is Gymnasium's or SB3's. Of a batch of environments, only the first is read."""
     if isinstance(env, vector.VectorWrapper):
         return _add_vector(read_wrapping(env.env), env)
     if isinstance(env, vector.AsyncVectorEnv):
@@ -104,46 +110,54 @@ def read_wrapping(env: Any) -> Wrapping:
     if _is_a(env, "DummyVecEnv") or isinstance(env, vector.SyncVectorEnv):
         return read_wrapping(env.envs[0])
     if _is_a(env, "SubprocVecEnv"):
-        _check_remote(env)
+        _check_subprocess_wrappers(env)
     elif not isinstance(env, gymnasium.Env | vector.VectorEnv) and not _is_a(env, "VecEnv"):
         raise InputError(f"env must be a Gymnasium environment or an SB3 VecEnv, got {env!r}")
-    return Wrapping(spaces_of(env))
+    return Wrapping(spaces_of(env), env_class=_foreign_class(env))
+
+
+def _foreign_class(env: Any) -> str | None:
+    """The name of a user's environment that is none of ours, though it may hold one."""
+    packages = {kind.__module__.partition(".")[0] for kind in type(env).__mro__}
+    is_foreign = isinstance(env, gymnasium.Env) and "mcra_gym" not in packages
+    return type(env).__qualname__ if is_foreign else None
 
 
 def _add(wrapping: Wrapping, wrapper: Any) -> Wrapping:
-    name, author = type(wrapper).__name__, _author(wrapper)
-    if author in _ON_ANOTHER_CLOCK:
+    name, stepping_class = type(wrapper).__name__, _stepping_class(wrapper)
+    if stepping_class in _CHANGE_THE_CLOCK:
         raise InputError(f"the wrapper {name} does not fit a run without episodes: {BY_HAND}")
     if _is_a(wrapper, "VecNormalize"):
-        is_plain = author == "VecNormalize" and wrapper.observation_space.shape
-        own = OwnNormalize("VecNormalize", wrapper)
-        wrapping.observations += filter(None, [Normalize.of(wrapper) if is_plain else own])
+        has_one_mean = stepping_class == "VecNormalize" and wrapper.observation_space.shape
+        own = CustomNormalize("VecNormalize", wrapper)
+        wrapping.observations += filter(None, [Normalize.of(wrapper) if has_one_mean else own])
         wrapping.has_normalizer = True
-    elif author == "VecFrameStack" and wrapper.observation_space.shape:
+    elif stepping_class == "VecFrameStack" and wrapper.observation_space.shape:
         stack = wrapper.stacked_obs
-        wrapping.observations.append(Stack(name, stack.n_stack, stack.stack_dimension))
-    elif author == "NormalizeObservation":
+        wrapping.observations.append(FrameStack(name, stack.n_stack, stack.stack_dimension))
+    elif stepping_class == "NormalizeObservation":
         wrapping.observations.append(Normalize(name, wrapper.obs_rms, wrapper.epsilon, math.inf))
     elif isinstance(wrapper, _REPLAYED):
-        stage = Replay(wrapper)
-        if stage.is_action:
-            wrapping.actions.insert(0, stage)
-            if author != "ActionWrapper":
-                _warn_of(f"{name}.step")
+        transform = WrapperReplay(wrapper)
+        if transform.is_action:
+            wrapping.actions.insert(0, transform)
+            if stepping_class != "ActionWrapper":
+                _warn_of_omitted_wrapper(f"{name}.step")
         else:
-            wrapping.observations.append(stage)
+            wrapping.observations.append(transform)
     elif spaces_of(wrapper) != spaces_of(getattr(wrapper, "venv", None) or wrapper.env):
         raise InputError(f"the wrapper {name} changes the spaces in a way of its own: {BY_HAND}")
-    elif author not in _BYSTANDERS:
-        _warn_of(name)
+    elif stepping_class not in _PASS_THROUGH:
+        _warn_of_omitted_wrapper(name)
     return wrapping
 
 
 def _add_vector(wrapping: Wrapping, wrapper: Any) -> Wrapping:
     name = type(wrapper).__name__
     if isinstance(single := vars(wrapper).get("wrapper"), gymnasium.Wrapper):
-        single = copy.copy(single)  # Gymnasium applies it lane by lane, around a stub of one space
-        single.env = _Bare(*spaces_of(wrapper.env))
+        # Gymnasium applies this wrapper lane by lane. The stub inside it has only one space.
+        single = copy.copy(single)
+        single.env = _SpacesOnlyEnv(*spaces_of(wrapper.env))
         return _add(wrapping, single)
     if type(wrapper) is wrappers.vector.NormalizeObservation:
         wrapping.observations.append(Normalize(name, wrapper.obs_rms, wrapper.epsilon, math.inf))
@@ -153,7 +167,7 @@ def _add_vector(wrapping: Wrapping, wrapper: Any) -> Wrapping:
     return _add(wrapping, wrapper)
 
 
-def _check_remote(env: Any) -> None:
+def _check_subprocess_wrappers(env: Any) -> None:
     """Wrappers in other processes can be named, but not copied."""
     advice = "pass mcra_gym.agents.ModelPolicy(model, env) with the same wrappers in a DummyVecEnv"
     if env.closed:
@@ -161,14 +175,14 @@ def _check_remote(env: Any) -> None:
         warnings.warn(message, WrapperWarning, stacklevel=1)
         return
     names = re.findall(r"<(\w+)(?=<)", env.env_method("__str__", indices=0)[0])
-    names = [name for name in names if name not in (*_BYSTANDERS, "RandomAccessEnv")]
+    names = [name for name in names if name not in (*_PASS_THROUGH, "RandomAccessEnv")]
     if any(env.env_is_wrapped(kind, indices=0)[0] for kind in _REPLAYED):
         raise InputError(f"{', '.join(names)} is out of reach in a SubprocVecEnv: {advice}")
     for name in names:
-        _warn_of(name)
+        _warn_of_omitted_wrapper(name)
 
 
-def _warn_of(name: str) -> None:
+def _warn_of_omitted_wrapper(name: str) -> None:
     warnings.warn(
         f"the model is scored without the wrapper {name}. If that changes observations or "
         f"actions, do so in an ObservationWrapper or ActionWrapper, or {BY_HAND}",
@@ -177,8 +191,8 @@ def _warn_of(name: str) -> None:
     )
 
 
-def _author(wrapper: Any) -> str:
-    """The nearest class of `wrapper` that has a say in a step."""
+def _stepping_class(wrapper: Any) -> str:
+    """The name of the nearest class of `wrapper` that defines a method of stepping."""
     methods = {"step", "step_async", "step_wait", "observation", "normalize_obs"}
     return next(kind.__name__ for kind in type(wrapper).__mro__ if methods & vars(kind).keys())
 

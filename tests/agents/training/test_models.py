@@ -4,6 +4,7 @@ import functools
 import pickle
 import random
 import shutil
+from contextlib import nullcontext
 
 import cloudpickle
 import gymnasium
@@ -16,12 +17,17 @@ from mcra_gym import EnvPolicy, InputError, Setting, evaluate
 from mcra_gym.agents import ModelPolicy, WrapperWarning
 from mcra_gym.agents.training.models.evidence import saw_changed_observations
 from mcra_gym.control.loading import load_controller
+from mcra_gym.envs.single import RandomAccessEnv
 from mcra_gym.registration import ENVIRONMENTS
 
 sb3 = pytest.importorskip("stable_baselines3")
 sb3_contrib = pytest.importorskip("sb3_contrib")
 import torch  # noqa: E402
-from stable_baselines3.common.callbacks import CheckpointCallback  # noqa: E402
+from stable_baselines3.common.callbacks import (  # noqa: E402
+    BaseCallback,
+    CheckpointCallback,
+    EvalCallback,
+)
 from stable_baselines3.common.vec_env import (  # noqa: E402
     DummyVecEnv,
     SubprocVecEnv,
@@ -246,8 +252,129 @@ def test_a_checkpoint_finds_the_statistics_of_its_step(tmp_path):
     saving = CheckpointCallback(4, tmp_path, save_vecnormalize=True)
     trained_in(VecNormalize(make_vec_env(n_envs=4, seed=0)), callback=saving)
     for steps in (16, 32):
-        (stage,) = ModelPolicy(tmp_path / f"rl_model_{steps}_steps.zip").wrapping.stages
-        assert round(stage.statistics.count) == steps + 4
+        (normalize,) = ModelPolicy(tmp_path / f"rl_model_{steps}_steps.zip").wrapping.transforms
+        assert round(normalize.statistics.count) == steps + 4
+
+
+class Saving(BaseCallback):
+    def __init__(self, envs, path):
+        super().__init__()
+        self.envs, self.path = envs, path
+
+    def _on_step(self):
+        self.envs.save(self.path)
+        return True
+
+
+def off_policy(algorithm, env):
+    kind = getattr(sb3, algorithm, None) or getattr(sb3_contrib, algorithm)
+    small = {"learning_starts": 20, "batch_size": 16, "policy_kwargs": {"net_arch": [16]}}
+    return kind("MlpPolicy", env, seed=0, buffer_size=500, **small)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "lanes", "obs_mode", "saves_copy", "calls"),
+    [
+        ("A2C", 1, "features", False, 1),
+        ("A2C", 4, "counts", False, 2),
+        ("A2C", 4, "features", True, 1),
+        ("SAC", 2, "history", False, 1),
+    ],
+)
+def test_statistics_that_a_callback_saves_with_the_best_model_are_found(
+    tmp_path, algorithm, lanes, obs_mode, saves_copy, calls
+):
+    def envs(**keywords):
+        modes = {"obs_mode": obs_mode, "action_mode": "literal", "max_episode_steps": 30}
+        return VecNormalize(make_vec_env(n_envs=lanes, seed=0, load=0.2, **modes), **keywords)
+
+    training, evaluation = envs(), envs(training=False)
+    model = off_policy(algorithm, training) if algorithm == "SAC" else None
+    model = model or sb3.A2C("MlpPolicy", training, seed=0)
+    saving = Saving(evaluation if saves_copy else training, tmp_path / "vecnormalize.pkl")
+    best = EvalCallback(
+        evaluation, saving, eval_freq=23, best_model_save_path=tmp_path, verbose=0, warn=False
+    )
+    for call in range(calls):
+        model.learn(30 * lanes, callback=best if call == calls - 1 else None)
+    training.save(tmp_path / "final.pkl")
+    (normalize,) = ModelPolicy(tmp_path / "best_model.zip").wrapping.transforms
+    assert round(normalize.statistics.count) == (24 + 31 * (calls - 1)) * lanes
+    (tmp_path / "vecnormalize.pkl").unlink()
+    with pytest.raises(InputError, match=r"nothing ties final\.pkl"):
+        ModelPolicy(tmp_path / "best_model.zip")
+
+
+@pytest.mark.parametrize("norm_obs", [False, True])
+@pytest.mark.parametrize(
+    ("algorithm", "modes"),
+    [
+        ("SAC", {}),
+        ("TD3", {"obs_mode": "counts"}),
+        ("TQC", {"obs_mode": "counts", "scenario": "varying"}),
+        ("DQN", {"obs_mode": "history", "action_mode": "discrete"}),
+    ],
+)
+def test_an_off_policy_model_loaded_into_a_bare_env_shows_its_normalizer(
+    tmp_path, algorithm, modes, norm_obs
+):
+    model = off_policy(algorithm, VecNormalize(in_vec(single(**modes)), norm_obs=norm_obs))
+    model.learn(40).save(path := tmp_path / "mine.zip")
+    loaded = type(model).load(path, single(**modes))
+    if norm_obs:
+        with pytest.warns(WrapperWarning, match="without its statistics"):
+            ModelPolicy(loaded)
+    assert not ModelPolicy(loaded, normalizer=False if norm_obs else None).wrapping.transforms
+
+
+@pytest.mark.parametrize("norm_obs", [False, True])
+def test_an_off_policy_zip_behind_other_wrappers_shows_its_normalizer(tmp_path, norm_obs):
+    envs = VecNormalize(in_vec(WRAPPED["stacked"]()), norm_obs=norm_obs)
+    off_policy("SAC", envs).learn(25).save(path := tmp_path / "mine.zip")
+    with pytest.warns(WrapperWarning, match="VecNormalize") if norm_obs else nullcontext():
+        assert len(ModelPolicy(path, WRAPPED["stacked"]()).wrapping.transforms) == 1
+
+
+class OwnStep(RandomAccessEnv):
+    def step(self, action):
+        return super().step(action / 2)
+
+
+class OwnReset(RandomAccessEnv):
+    def reset(self, **keywords):
+        return super().reset(**keywords)
+
+
+class OwnName(RandomAccessEnv):
+    pass
+
+
+class Holding(gymnasium.Env):
+    def __init__(self, env):
+        self.observation_space, self.action_space = env.observation_space, env.action_space
+        self.reset, self.step = env.reset, env.step
+
+
+@pytest.mark.parametrize("kind", [OwnStep, OwnReset])
+def test_a_subclass_with_rules_of_its_own_is_named(tmp_path, kind):
+    model = trained_in(env := kind(obs_mode="features", action_mode="normalized"))
+    model.save(path := tmp_path / "mine.zip")
+    for use in (
+        lambda: score(model),
+        lambda: score(path),
+        lambda: score(sb3.A2C.load(path, single())),
+        lambda: ModelPolicy(trained_in(single()), env),
+        lambda: export_agent(path, tmp_path / "mine.json"),
+        lambda: mcra_gym.agents.WrappedPolicy(np.tanh, env),
+    ):
+        with pytest.warns(WrapperWarning, match=f"stock rules.*{kind.__name__}"):
+            use()
+
+
+def test_only_an_environment_that_may_step_otherwise_is_named():
+    ModelPolicy(trained_in(OwnName(obs_mode="features", action_mode="normalized")))
+    with pytest.warns(WrapperWarning, match="Holding"):
+        ModelPolicy(trained_in(Holding(single())))
 
 
 def test_missing_statistics_are_asked_for_in_ways_that_work(normalized, tmp_path):

@@ -8,10 +8,11 @@ from gymnasium import wrappers
 
 import mcra_gym
 from mcra_gym import EnvPolicy, InputError, evaluate
-from mcra_gym.agents import Agent, ModelPolicy
+from mcra_gym.agents import Agent, ModelPolicy, WrapperWarning
 from mcra_gym.agents.training.recipes import make_recipe
 
 sb3 = pytest.importorskip("stable_baselines3")
+pytestmark = pytest.mark.filterwarnings("error::mcra_gym.agents.WrapperWarning")
 
 
 def score(source, **system):
@@ -58,6 +59,64 @@ def test_an_env_of_the_other_mode_is_refused(ids):
     first, second = (gymnasium.make(f"MCRA-Train-{version}") for version in ids)
     with pytest.raises(InputError, match=r"made for \w+ actions"):
         ModelPolicy(sb3.A2C("MlpPolicy", first), second)
+
+
+MODES = {"v0": "normalized", "v1": "relative"}
+SMALL = {
+    "PPO": {"n_steps": 16, "batch_size": 16, "n_epochs": 2},
+    "SAC": {"learning_starts": 20, "batch_size": 8, "buffer_size": 99, "train_freq": 3},
+}
+
+
+def short(version, **keywords):
+    return gymnasium.make(f"MCRA-Train-{version}", max_episode_steps=20, **keywords)
+
+
+def trained_twice(path, algorithm, first, second, **keywords):
+    kind, network = getattr(sb3, algorithm), {"policy_kwargs": {"net_arch": [8]}}
+    kind("MlpPolicy", first, seed=0, **network, **SMALL[algorithm]).learn(32).save(path)
+    ModelPolicy(path)  # one training leaves no doubt
+    model = kind.load(path, second).learn(48, **keywords)
+    model.save(path)
+    return model
+
+
+@pytest.mark.parametrize(("algorithm", "restart"), [("PPO", True), ("PPO", False), ("SAC", True)])
+@pytest.mark.parametrize(("first", "second"), [("v0", "v1"), ("v1", "v0")])
+def test_a_model_that_moved_to_the_other_id_has_its_mode_or_is_refused(
+    tmp_path, algorithm, restart, first, second
+):
+    path, agent = tmp_path / "model.zip", tmp_path / "agent.json"
+    model = trained_twice(path, algorithm, short(first), short(second), reset_num_timesteps=restart)
+    for source in (path, type(model).load(path), type(model).load(path, short(first))):
+        with pytest.raises(InputError, match="last trained in"):
+            mcra_gym.agents.export_agent(source, agent)
+    told = ModelPolicy(path, short(second))
+    for policy in (told, ModelPolicy(model), pickle.loads(pickle.dumps(told))):
+        assert policy.action_mode == MODES[second]
+    assert Agent(mcra_gym.agents.export_agent(told, agent)).action_mode == MODES[second]
+
+
+@pytest.mark.parametrize("action_mode", MODES.values())
+def test_a_second_training_that_may_have_changed_the_mode_gets_a_warning(tmp_path, action_mode):
+    second = short("v0", action_mode=action_mode)
+    model = trained_twice(path := tmp_path / "model.zip", "PPO", short("v0"), second)
+    with pytest.warns(WrapperWarning, match="trained again"):
+        assert ModelPolicy(path).action_mode == "normalized"
+    assert ModelPolicy(model).action_mode == ModelPolicy(path, second).action_mode == action_mode
+
+
+def test_loading_into_more_envs_is_no_second_training(tmp_path):
+    sb3.A2C("MlpPolicy", short("v1"), seed=0).learn(20).save(path := tmp_path / "model.zip")
+    loaded = sb3.A2C.load(path, mcra_gym.agents.make_vec_env("MCRA-Train-v1", 4))
+    assert ModelPolicy(loaded).action_mode == "relative"
+
+
+def test_loading_into_the_other_id_is_not_training_in_it(tmp_path):
+    trained_twice(path := tmp_path / "model.zip", "PPO", short("v0"), short("v0"))
+    for force_reset in (True, False):
+        with pytest.raises(InputError, match="made for normalized actions"):
+            ModelPolicy(sb3.PPO.load(path, short("v1"), force_reset=force_reset))
 
 
 @pytest.mark.parametrize("obs_mode", ["features", "history"])
