@@ -11,7 +11,7 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator
 from types import FunctionType, ModuleType
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, ForwardRef, NamedTuple, NoReturn
 
 import cloudpickle
 from numba.core.dispatcher import Dispatcher
@@ -66,6 +66,8 @@ class _CodePickler(cloudpickle.Pickler):  # type: ignore[misc]
             return _cached, (value.__wrapped__, value.cache_parameters())
         if isinstance(value, functools.cached_property):
             return type(value), (value.func,), {"attrname": value.attrname}
+        if isinstance(value, ForwardRef):  # from Python 3.14 on, it holds whole namespaces
+            return type(value), (value.__forward_arg__,)
         if isinstance(value, Dispatcher):
             return _reduce_compiled(value)
         return _reduce_instance(value)
