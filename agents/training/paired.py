@@ -143,11 +143,11 @@ def _regret(shadow: State, hold: int, control: Control, weights: Weights, memo: 
     That term is the best control's failures in the first slot, which both actions share.
     """
     copy_lane(shadow, _FORK, shadow, _TRIAL)
-    regret = 0.0
+    hidden, seen, regret = shadow.hidden[_TRIAL], shadow.seen[_TRIAL], 0.0
     for slot in range(hold):
         if slot > 0:
             advance_copy(shadow, _TRIAL, *control)
-        excess, weight = excess_failures(shadow, _TRIAL, control, weights, memo, slot > 0)
+        excess, weight = excess_failures(hidden, seen, control, weights, memo, slot > 0)
         regret += excess * weight
     return regret
 

@@ -168,7 +168,8 @@ class Recipe:
         if gaps := self._regret_gaps(paired=self.reward == PAIRED):
             other = f" or {PAIRED}" if self.has_regret(paired=True) else ""
             raise InputError(
-                f"the reward {self.reward} covers {'; '.join(gaps)}: set reward to drift{other}"
+                f"the reward {self.reward} does not cover this system. It needs "
+                f"{'; '.join(gaps)}: set reward to drift{other}"
             )
         if self.reward != "regret" and not OBS_MODES[self.obs_mode].uses_estimates:
             raise InputError(

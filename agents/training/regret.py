@@ -21,7 +21,7 @@ from mcra_gym.channel.state import State, of_lane
 from mcra_gym.modes.expected_backlog import fewest_failures
 from mcra_gym.modes.regret import FORMULA_COVERAGE, MEMO_COLUMNS, Memo, least_cost, slot_cost
 from mcra_gym.scenario.coverage import Span
-from mcra_gym.support.jit import kernel
+from mcra_gym.support.jit import Record, inline, kernel
 
 # On more channels, `expected_failures` has too few digits to be divided by a tiny stake.
 MAX_CHANNELS = 64
@@ -77,10 +77,14 @@ def _write_rewards(
 ) -> None:
     for lane in range(len(rewards)):
         control = controls[lane, 0], int(controls[lane, 1])
-        regret = _mean_regret(state, lane, shadow, control, weights, memos[lane])
+        rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
+        if rules.feedback_delay == 0 and rules.feedback_interval == 1:
+            regret = _slot_regret(hidden, seen, control, weights, memos[lane])
+        else:
+            regret = _regret_ahead(state, lane, shadow, control, weights, memos[lane])
         if is_relative:
             # The stake depends only on what the agent sees, so it does not change the best action.
-            tracker, channels = trackers[lane], state.seen[lane].channels
+            tracker, channels = trackers[lane], seen.channels
             backlog, rate = np.rint(tracker.backlog), tracker.arrival_rate
             stake = stake_of(backlog, rate, channels, tracker.error_prob)
             rewards[lane] = -math.log1p(regret / stake)
@@ -89,34 +93,38 @@ def _write_rewards(
 
 
 @kernel
-def _mean_regret(
+def _regret_ahead(
     state: State, lane: int, shadow: State, control: Control, weights: Weights, memo: Memo
 ) -> float:
     """The mean over the slots that an announcement governs, which are played ahead on a copy."""
-    rules, regret = of_lane(state.rules, lane), 0.0
-    if rules.feedback_delay == 0 and rules.feedback_interval == 1:
-        excess, weight = excess_failures(state, lane, control, weights, memo, True)
-        return max(excess, 0.0) * weight
+    interval, regret = of_lane(state.rules, lane).feedback_interval, 0.0
     copy_lane(state, lane, shadow, 0)
     skip_feedback_delay(shadow, 0, *control)  # never out of rows: no devices are followed here
-    for slot in range(rules.feedback_interval):
+    for slot in range(interval):
         if slot > 0:
             advance_copy(shadow, 0, *control)
-        excess, weight = excess_failures(shadow, 0, control, weights, memo, True)
-        regret += max(excess, 0.0) * weight / rules.feedback_interval
-    return regret
+        regret += _slot_regret(shadow.hidden[0], shadow.seen[0], control, weights, memo) / interval
+    return float(regret)
+
+
+@inline
+def _slot_regret(
+    hidden: Record, seen: Record, control: Control, weights: Weights, memo: Memo
+) -> float:
+    excess, weight = excess_failures(hidden, seen, control, weights, memo, True)
+    return max(excess, 0.0) * weight
 
 
 @kernel
 def excess_failures(
-    state: State, lane: int, control: Control, weights: Weights, memo: Memo, over_best: bool
+    hidden: Record, seen: Record, control: Control, weights: Weights, memo: Memo, over_best: bool
 ) -> tuple[float, float]:
     """The failures to expect in the coming slot, and their weight.
 
     With `over_best`, those of the best control are subtracted. The weight grows with the backlog,
     and a lone transmitter's failure is discounted, since a failure in a crowd takes longer to undo.
     """
-    hidden, channels, (p, replicas) = state.hidden[lane], state.seen[lane].channels, control
+    channels, (p, replicas) = seen.channels, control
     backlog = float(hidden.backlog + hidden.repeaters)
     lone_weight = channels / (channels + weights.lone_discount)
     situation = backlog, hidden.arrival_rate, channels, hidden.error_prob, lone_weight, 0.0

@@ -98,7 +98,7 @@ def test_its_folder_exports_the_same_agent(tmp_path, algorithm):
     [
         ("mirrored", {"reward": "drift"}, "reward for mirrored"),
         ("mirrored", {"obs_mode": "features"}, "obs_mode for mirrored"),
-        ("mirrored", {"scenario": "lte"}, "access procedure"),
+        ("mirrored", {"scenario": "lte"}, "barring_slots off, not 800"),
         ("mirrored", {"hyperparameters": {"gamma": 0.5}}, "refuses these hyperparameters"),
         ("evolution", {"hyperparameters": {"inputs": ["backlg"]}}, "Did you mean 'backlog'"),
         ("evolution", {"over_channels": (4, 8)}, "no over_ ranges"),
