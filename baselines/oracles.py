@@ -5,12 +5,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from mcra_gym.control import Controller, Setting, View
 from mcra_gym.slot.laws import peak
+from mcra_gym.slot.sampling import Physics
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.jit import kernel
 from mcra_gym.theory.success import FORMULAS
 
-from .tables import best_replicas, cancelling_controls, tabulate
+from .tables import best_replicas, sampled_controls, tabulate
 
 
 class H1(Controller):
@@ -40,15 +41,20 @@ class HK(Controller):
 
 
 class HKCoded(Controller):
-    """HK for a receiver that cancels: the (p, K) with the most expected deliveries out of N."""
+    """HK for cancellation or any `receiver`: the (p, K) that delivers most out of N."""
 
     oracle = True
 
     def reset(self, setting: Setting, lanes: int) -> None:
-        if not setting.cancellation or setting.channels_vary or setting.error_prob is None:
-            raise InputError("HK-coded needs cancellation, with fixed channels and error_prob")
-        self._crowd = peak(setting.channels, setting.error_prob)
-        self._controls = cancelling_controls(setting.channels, setting.error_prob)
+        has_physics = setting.cancellation or setting.receiver
+        if not has_physics or setting.channels_vary or setting.error_prob is None:
+            raise InputError(
+                "HK-coded needs cancellation or a receiver, with fixed channels and error_prob"
+            )
+        physics = Physics(
+            setting.channels, setting.error_prob, setting.cancellation, setting.receiver
+        )
+        self._crowd, self._controls = peak(physics), sampled_controls(physics)
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
         p, replicas = self._controls[np.minimum(view.active, len(self._controls) - 1)].T

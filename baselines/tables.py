@@ -1,4 +1,4 @@
-"""The best K for each N: the table f(N, M, γ), and its like for cancellation."""
+"""The best K for each N: the table f(N, M, γ), and its like for other physics."""
 
 from functools import lru_cache
 
@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 from scipy.stats import binom
 
 from mcra_gym.control import Setting
-from mcra_gym.slot.laws import heard_laws, replica_choices
+from mcra_gym.slot.laws import heard_laws, peak, replica_choices
+from mcra_gym.slot.sampling import Physics
 from mcra_gym.support.jit import inline
 from mcra_gym.theory.success import replica_tables
 
@@ -43,13 +44,14 @@ def best_replicas(table: NDArray[np.int16], devices: int, channels: int, error_p
 
 
 @lru_cache(maxsize=16)
-def cancelling_controls(channels: int, error_prob: float) -> NDArray[np.float64]:
-    """Row N, up to 2M, is the (p, K) with the most expected deliveries."""
-    active, choices = np.arange(2 * channels + 1), replica_choices(channels)[::-1]
+def sampled_controls(physics: Physics) -> NDArray[np.float64]:
+    """Row N, until N is a crowd, is the (p, K) with the most expected deliveries."""
+    active = np.arange(2 * max(physics.channels, int(peak(physics).transmitters)) + 1)
+    choices = replica_choices(physics.channels)[::-1]
     means = np.zeros((len(active), len(choices)))
     for column, replicas in enumerate(choices):
-        heard = heard_laws(channels, error_prob, replicas)[: len(active)] @ np.arange(channels + 1)
-        means[: len(heard), column] = heard
+        laws = heard_laws(physics, replicas)
+        means[:, column] = laws[np.minimum(active, len(laws) - 1)] @ np.arange(laws.shape[1])
     p = 1.04 ** -np.arange(60.0)
     delivered = np.hstack([binom.pmf(active, active[:, None], value) @ means for value in p])
     step, column = np.divmod(delivered.argmax(axis=1), len(choices))

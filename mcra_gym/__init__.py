@@ -12,6 +12,7 @@ from mcra_gym.registration import register_environments
 from mcra_gym.support import lazy
 
 if TYPE_CHECKING:
+    from mcra_gym import receivers as receivers
     from mcra_gym import theory as theory
     from mcra_gym.benchmarking import benchmark as benchmark
     from mcra_gym.benchmarking import grid as grid
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from mcra_gym.scenario import Scenario as Scenario
     from mcra_gym.scenario import make_scenario as make_scenario
     from mcra_gym.scenario import markov_traffic as markov_traffic
+    from mcra_gym.slot.receiver import receiver as receiver
     from mcra_gym.support.checks import InputError as InputError
     from mcra_gym.support.checks import InputWarning as InputWarning
     from mcra_gym.traces import Trace as Trace
@@ -46,12 +48,13 @@ _NAMES = {
     ".evaluation": "Result evaluate",
     ".reports.recording": "record",
     ".scenario": "RandomTraffic Scenario make_scenario markov_traffic",
+    ".slot.receiver": "receiver",
     ".support.checks": "InputError InputWarning",
     ".traces": "Trace read_trace",
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
 __getattr__ = lazy.exports(__name__, _HOMES)
-__all__ = [*_HOMES, "theory"]
+__all__ = [*_HOMES, "receivers", "theory"]
 
 # In a checkout, baselines/ and agents/ lie beside this package instead of inside it.
 _parent = Path(__file__).parent.parent

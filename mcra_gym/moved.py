@@ -12,6 +12,7 @@ _MOVES = {  # (old folder, new folder): modules, with `old:new` for one that was
     ("", "control."): "loading tracking",
     ("", "envs."): "policy",
     ("channel.", "slot."): "sampling:streams slot:fused",
+    ("control.", "support."): "calls",
     ("envs.", "envs."): "acting:controller_policy upcoming:next_episode",
     ("envs.", "modes."): "actions observations regret outlook:system_observation "
     "failures:expected_backlog",

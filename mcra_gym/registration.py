@@ -5,6 +5,8 @@ from typing import Any
 import gymnasium
 
 LEARNING_MODES = {"obs_mode": "features", "action_mode": "normalized", "reward_mode": "drift"}
+# The running estimates in `features` are derived for the collision channel.
+PHYSICS_MODES = LEARNING_MODES | {"obs_mode": "history"}
 
 # id: (time limit, keywords). A burst's limit leaves a good controller time to drain it.
 ENVIRONMENTS: dict[str, tuple[int, dict[str, Any]]] = {
@@ -24,6 +26,9 @@ ENVIRONMENTS: dict[str, tuple[int, dict[str, Any]]] = {
     "MCRA-LTE3GPP-v0": (8000, LEARNING_MODES | {"scenario": "lte-3gpp"}),
     "MCRA-LTE3GPPDeaf-v0": (8000, LEARNING_MODES | {"scenario": "lte-3gpp-deaf"}),
     "MCRA-Coded-v0": (1000, LEARNING_MODES | {"scenario": "coded"}),
+    "MCRA-Capture-v0": (1000, PHYSICS_MODES | {"scenario": "capture"}),
+    "MCRA-Jammed-v0": (1000, PHYSICS_MODES | {"scenario": "jammed"}),
+    "MCRA-NOMA-v0": (1000, PHYSICS_MODES | {"scenario": "noma"}),
 }
 
 

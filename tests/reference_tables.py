@@ -1,5 +1,6 @@
 """Reads the tables of theory/reference."""
 
+import ast
 import csv
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,9 @@ def point_id(row: Row) -> str:
 def _parse(text: str) -> Any:
     if text in ("", "True"):
         return bool(text) or None
-    if " " in text:
+    if text[0] == "{" or text == "False":
+        return ast.literal_eval(text)
+    if " " in text and "(" not in text:
         return tuple(map(int, text.split()))
     if text[0].isalpha():
         return text

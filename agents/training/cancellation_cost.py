@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.coverage import ARRIVALS, Coverage, Span
 from mcra_gym.slot.laws import heard_laws, replica_choices
+from mcra_gym.slot.sampling import Physics
 from mcra_gym.support.jit import kernel
 
 from .regret import MAX_CHANNELS
@@ -45,7 +46,7 @@ def heard_moments(channels: int, error_prob: float) -> NDArray[np.float32]:
     powers = np.arange(channels + 1.0) ** [[1], [2]]
     choices = replica_choices(channels)
     for row, replicas in enumerate(choices):
-        laws = heard_laws(channels, error_prob, replicas, _EFFORT)[:_MOST_SENDERS]
+        laws = heard_laws(Physics(channels, error_prob, True), replicas, _EFFORT)[:_MOST_SENDERS]
         moments[row, :, : len(laws)] = powers @ laws.T
     moments[len(choices) :] = moments[len(choices) - 1]
     return moments

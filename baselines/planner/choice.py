@@ -2,11 +2,9 @@
 
 import math
 
-import numpy as np
+from mcra_gym.support.jit import Record, inline, kernel
 
-from mcra_gym.support.jit import Record, allocating, inline, kernel
-
-from .laws import Array, add_scaled, fill, first_moment, mass, poisson_law
+from ..distributions import Array, add_scaled, fill, first_moment, mass, poisson_law
 from .model import Model, nearest_action, play_slot, prepare_departures
 from .values import drain_rate, prepare_regrets
 
@@ -14,7 +12,7 @@ _CREDIBLE = 0.01  # a rate less likely than this is not planned for, or fear wou
 _CROWD_CANDIDATES = 16
 
 
-@allocating
+@inline
 def planned_action(
     model: Model,
     rule: Record,
@@ -60,10 +58,13 @@ def planned_action(
             rate /= weight
             length = _forecast(model, level, rate, pending, law, size, work[3:])
             _add_regrets(model, rule, level, rates, rate, stake, law[:length], regrets)
-    return int(np.argmin(regrets))
+    best = 0
+    for action in range(1, len(regrets)):
+        best = action if regrets[action] < regrets[best] else best
+    return best
 
 
-@kernel
+@inline
 def _forecast(
     model: Model, level: int, rate: float, pending: Array, law: Array, size: int, work: Array
 ) -> int:
@@ -71,8 +72,13 @@ def _forecast(
     total = mass(law[:size])
     for backlog in range(size):
         law[backlog] /= total
-    if len(pending) == 0:
-        return size
+    return _play_pending(model, level, rate, pending, law, size, work) if len(pending) else size
+
+
+@kernel
+def _play_pending(
+    model: Model, level: int, rate: float, pending: Array, law: Array, size: int, work: Array
+) -> int:
     arrivals = work[0, : poisson_law(rate, 1e-7, work[0, : len(law)])]
     for slot in range(len(pending)):
         action = nearest_action(model.controls, pending[slot, 0], pending[slot, 1])
@@ -84,7 +90,7 @@ def _forecast(
     return size
 
 
-@allocating
+@inline
 def _add_regrets(
     model: Model,
     rule: Record,
@@ -109,7 +115,7 @@ def _add_regrets(
                     add_scaled(regrets, weight * law[backlog], model.regrets[level, row, backlog])
 
 
-@kernel
+@inline
 def mean_backlog(belief: Array, size: int) -> float:
     total = 0.0
     for row in range(len(belief)):

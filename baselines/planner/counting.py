@@ -8,17 +8,25 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mcra_gym.control import Controller, Setting, View
-from mcra_gym.control.tracking import ERROR_GRID, PRIOR_ERROR_PROB, new_trackers, track
-from mcra_gym.scenario import capacity
-from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage, Span
+from mcra_gym.control.tracking import (
+    ERROR_GRID,
+    PRIOR_ERROR_PROB,
+    new_trackers,
+    track,
+    track_by_likelihood,
+)
+from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage, ModelWarning, Span
 from mcra_gym.support import checks
-from mcra_gym.support.jit import Record, allocating, inline, record_type
+from mcra_gym.support.jit import Record, inline, kernel, record_type
 from mcra_gym.support.waiting import waiting
 
+from ..distributions import Array
+from ..occupancy import Occupancy, channels_of, prepare, span_of
 from .choice import crowd_p, fluid_slot, mean_backlog, planned_action
-from .laws import Array, note_announcement
-from .model import Laws, Model, Occupancy, new_model, occupancy, prepare_occupancy
+from .laws import note_announcement
+from .model import Model, crowd_of, new_model
 from .posterior import Rates, assume_estimates, expire, let_rate_move, observe, rate_grid
+from .sampled import Heard, rows_of, sample
 
 MAX_CHANNELS = 64
 LONGEST_LIFETIME = 64
@@ -27,7 +35,7 @@ COVERAGE = Coverage(
     *ARRIVALS,
     *CONDITIONS,
     *FEEDBACK,
-    *("grants", "cancellation", "drop_penalty", "energy_price"),
+    *("grants", "cancellation", "receiver", "drop_penalty", "energy_price"),
     lifetime=Span(1, LONGEST_LIFETIME, or_none=True),
 )
 
@@ -41,12 +49,13 @@ _RULE = record_type(
 _CROWDED = 0.6  # the share of the grid above which the backlog is treated as a fluid
 
 
-class Plan(NamedTuple):
+class Tables(NamedTuple):
     """What follows from a setting alone, and so is shared between runs."""
 
     rule: NDArray[np.void]
     rates: Rates
-    models: dict[int, Model]
+    models: dict[int, Model]  # by M, as is the next
+    occupancies: dict[int, Occupancy]
 
 
 class Memory(NamedTuple):
@@ -73,8 +82,13 @@ class CountingPlanner(Controller):
 
     def reset(self, setting: Setting, lanes: int) -> None:
         checks.whole_number("channels for Planner", setting.max_channels, 1, MAX_CHANNELS)
-        self._plan = _plan(setting, self.load_memory)
-        rates, states = len(self._plan.rates.values), _states(setting)
+        if setting.receiver and setting.error_prob is None:
+            message = (
+                "Planner estimates a hidden γ as on the collision channel, despite the receiver"
+            )
+            checks.warn(message, ModelWarning)
+        self._tables = _tabulate(setting, self.load_memory)
+        rates, states = self._tables.models[setting.max_channels].regrets.shape[1:3]
         self._memory = Memory(
             np.zeros((lanes, rates, states)),
             np.zeros(lanes, np.int64),
@@ -86,26 +100,22 @@ class CountingPlanner(Controller):
         )
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
-        (rule, rates, models), memory, views = self._plan, self._memory, view.records
+        (rule, rates, models, occupancies), memory, views = self._tables, self._memory, view.records
         controls = np.empty((2, len(view)))
         played, coming = models, models
         if len(models) > 1:
             played = {m: models[m] for m in set((view.idle + view.single + view.collided).tolist())}
             coming = {m: models[m] for m in set(view.channels.tolist())}
         for channels in played:
-            _remember(memory, rates, occupancy(channels), models[channels].heard, views)
+            _remember(memory, rates, occupancies[channels], models[channels].heard, views)
         for model in coming.values():
             _decide(memory, rule, rates.values, model, views, controls)
         return controls[0], controls[1]
 
 
-def _states(setting: Setting) -> int:
-    return 8 * setting.max_channels + 60
-
-
 @lru_cache(maxsize=4)
 @waiting("computing Planner's tables")
-def _plan(setting: Setting, load_memory: float) -> Plan:
+def _tabulate(setting: Setting, load_memory: float) -> Tables:
     delay, interval = setting.feedback_delay, setting.feedback_interval
     # After a long delay one slot's news changes little, so decisions can be fewer.
     stride = interval * max(delay // (4 * interval), 1)
@@ -117,14 +127,16 @@ def _plan(setting: Setting, load_memory: float) -> Plan:
     typical = PRIOR_ERROR_PROB if setting.error_prob is None else setting.error_prob
     fewest, most = setting.channel_range
     known = None if setting.load is None else setting.load * setting.channels
-    rates = rate_grid(
-        known, capacity(typical) * (fewest + most) / 2, _states(setting), 1 / load_memory
-    )
-    models = {
-        channels: new_model(setting, channels, _states(setting), error_probs, len(rates.values))
-        for channels in range(fewest, most + 1)
-    }
-    return Plan(rule, rates, models)
+    crowd = crowd_of(setting, most, typical)
+    states = 8 * max(most, math.ceil(crowd.transmitters)) + 60
+    rates = rate_grid(known, crowd.load * (fewest + most) / 2, states, 1 / load_memory)
+    models, occupancies = {}, {}
+    for channels in range(fewest, most + 1):
+        heard, occupancies[channels] = sample(setting, channels, error_probs)
+        models[channels] = new_model(
+            setting, channels, heard, states, error_probs, len(rates.values)
+        )
+    return Tables(rule, rates, models, occupancies)
 
 
 @inline
@@ -132,16 +144,22 @@ def _level(tracker: Record, levels: int) -> int:
     return min(int(tracker.error_prob / (2 * ERROR_GRID[0])), levels - 1)
 
 
-@allocating
+@kernel
 def _remember(
-    memory: Memory, rates: Rates, table: Occupancy, heard: Laws, views: NDArray[np.void]
+    memory: Memory, rates: Rates, table: Occupancy, heard: Heard, views: NDArray[np.void]
 ) -> None:
     """Take in the last slot, in the lanes where it had the channels of `table`."""
     for lane in range(len(views)):
         seen, tracker, belief = views[lane], memory.trackers[lane], memory.beliefs[lane]
-        if seen.idle + seen.single + seen.collided != len(table.is_ready) - 1:
+        if seen.idle + seen.single + seen.collided != channels_of(table):
             continue
-        track(tracker, seen)
+        if table.is_sampled:
+            busy = seen.single + seen.collided
+            track_by_likelihood(
+                tracker, seen, table.chances[span_of(table, seen.replicas, busy, seen.single)]
+            )
+        else:
+            track(tracker, seen)
         note_announcement(memory.pending[lane], seen)
         size = memory.sizes[lane]
         if tracker.active > _CROWDED * belief.shape[1]:
@@ -151,9 +169,8 @@ def _remember(
                 belief[row, 0], memory.visits[lane, row], size = rates.prior[row], 0.0, 1
         else:
             if size > 0:
-                if not table.is_ready[seen.replicas]:
-                    prepare_occupancy(table, seen.replicas)
-                laws = heard[_level(tracker, len(heard)), min(seen.replicas, heard.shape[1] - 1)]
+                prepare(table, seen.replicas)
+                laws = heard.laws[rows_of(heard, _level(tracker, len(heard.spans)), seen.replicas)]
                 size = observe(belief, size, rates, table, laws, tracker, seen, memory.work)
             size = size or assume_estimates(belief, rates.values, tracker)
             if memory.ages.shape[1] > 0:
@@ -163,7 +180,7 @@ def _remember(
         memory.sizes[lane] = size
 
 
-@allocating
+@kernel
 def _decide(
     memory: Memory,
     rules: NDArray[np.void],
@@ -182,13 +199,16 @@ def _decide(
         if seen.slot % rule.stride == 0:
             size, pending = memory.sizes[lane], memory.pending[lane]
             backlog = mean_backlog(belief, size) if size > 0 else tracker.backlog
+            level, is_sampled = _level(tracker, len(model.capacities)), len(model.heard.laws) > 0
             for slot in range(len(pending)):
-                backlog = fluid_slot(
-                    tracker, seen.channels, backlog, pending[slot, 0], pending[slot, 1]
-                )
-            level = _level(tracker, len(model.capacities))
+                if is_sampled:  # only a crowd matters here, and it is served at capacity
+                    backlog = max(backlog + tracker.arrival_rate - model.capacities[level], 0.0)
+                else:
+                    backlog = fluid_slot(
+                        tracker, seen.channels, backlog, pending[slot, 0], pending[slot, 1]
+                    )
             is_crowd = size == 0 or backlog > _CROWDED * belief.shape[1]
-            if is_crowd and model.controls[-1, 1] > 1:
+            if is_crowd and is_sampled:
                 p = min(model.crowd_senders / (backlog + tracker.arrival_rate), 1.0)
                 replicas = model.controls[-1, 1]
             elif is_crowd:

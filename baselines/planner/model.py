@@ -4,34 +4,22 @@ The large tables start as untouched memory, and each part is computed when a lan
 """
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
-from mcra_gym.slot.laws import joint_laws, peak, replica_choices
-from mcra_gym.support.jit import allocating, inline, kernel
-from mcra_gym.theory.success import loss_probabilities, pascal
+from mcra_gym.slot.laws import Peak, peak, replica_choices
+from mcra_gym.support.jit import allocating, kernel
+from mcra_gym.theory.success import loss_probabilities
 
-from ..occupancy import occupancy_laws, outcome_index
-from .laws import Array, add_scaled, add_trial, assign, binomial_law, convolve, fill, reach
+from ..distributions import Array, add_scaled, add_trial, binomial_law, convolve, fill, reach
+from ..occupancy import most_senders
+from .sampled import Heard, physics_of, rows_of
 
 P_STEP = 1.06  # between neighbouring p; it costs under 0.02% of the throughput
-
 _NEGLIGIBLE = 1e-15
-
-Laws = NDArray[np.float32]
-
-
-class Occupancy(NamedTuple):
-    """For each K, a block [outcome, n]: the chance of the channel counts under n transmitters."""
-
-    starts: NDArray[np.int64]
-    chances: NDArray[np.float32]
-    is_ready: NDArray[np.bool_]
-    choose: Array
 
 
 class Model(NamedTuple):
@@ -40,7 +28,7 @@ class Model(NamedTuple):
     crowd_senders: float  # the transmitters that serve a crowd best
     grants: int
     feedback_loss: float
-    heard: Laws  # [γ, K, n, cell of the counts, N_s] with cancellation, and without any n otherwise
+    heard: Heard
     capacities: Array  # [γ]: the most devices that can leave in a slot, on average
     leave_chances: Array  # [γ, K, n]: that one of n transmitters is heard and learns of it
     departures: NDArray[np.float32]  # [γ, action, d, N]: the chance that d of N devices leave
@@ -50,99 +38,53 @@ class Model(NamedTuple):
     has_regrets: NDArray[np.bool_]  # [γ, rate]
 
 
+def crowd_of(setting: Setting, channels: int, error_prob: float) -> Peak:
+    """How a crowd is served best."""
+    physics = physics_of(setting, channels, error_prob)
+    return peak(physics) if physics.is_sampled else Peak((1 - error_prob) / math.e, 1, channels)
+
+
 def new_model(
-    setting: Setting, channels: int, states: int, error_probs: tuple[float, ...], rates: int
+    setting: Setting,
+    channels: int,
+    heard: Heard,
+    states: int,
+    error_probs: tuple[float, ...],
+    rates: int,
 ) -> Model:
     ladder, feedback_loss = [1], setting.feedback_loss
     while ladder[0] < channels:
         ladder.insert(0, min(ladder[0] + max(ladder[0] // 5, 1), channels))
-    capacities = channels * (1 - np.array(error_probs)) * (1 - feedback_loss) / math.e
-    grants, crowd_senders, crowd_replicas = (
-        min(setting.grants or channels, channels),
-        float(channels),
-        1,
-    )
-    heard = np.zeros((len(error_probs), 1, 0, 1, channels + 1), np.float32)
-    if setting.cancellation:
-        ladder, typical = replica_choices(channels)[::-1], error_probs[len(error_probs) // 4]
-        load, crowd_replicas, crowd_senders = peak(channels, typical)
-        capacities *= load * math.e / (1 - typical)
-        heard = _cancelled_laws(setting, channels, error_probs, grants)
-    p = P_STEP ** -np.arange(1, math.log(states / crowd_senders, P_STEP) + 2)
+    if len(heard.laws) > 0:
+        ladder = replica_choices(channels)[::-1]
+    typical, most_heard = error_probs[len(error_probs) // 4], heard.laws.shape[2] - 1
+    load, crowd_replicas, crowd_senders = crowd_of(setting, channels, typical)
+    capacities = channels * load * (1 - np.array(error_probs)) / (1 - typical) * (1 - feedback_loss)
+    grants = min(setting.grants or most_heard, most_heard)
+    p = P_STEP ** -np.arange(1, math.log(states / max(crowd_senders, 0.5), P_STEP) + 2)
     controls = np.array([(1, k) for k in ladder] + [(value, crowd_replicas) for value in p], float)
 
     levels, actions = len(error_probs), len(controls)
-    leave_chances = np.zeros((levels, channels + 1, _most_senders(channels, 1)))
+    leave_chances = np.zeros((levels, channels + 1, most_senders(channels, 1)))
     for replicas in ladder:
-        most = _most_senders(channels, replicas)
+        most = most_senders(channels, replicas)
         loss = loss_probabilities(most - 1, channels, error_probs, replicas, "exact")
         leave_chances[:, replicas, 1:most] = (1 - loss).clip(0) * (1 - feedback_loss)
     return Model(
         channels,
         controls,
-        crowd_senders,
+        float(crowd_senders),
         grants,
         float(feedback_loss),
         heard,
         np.minimum(capacities, grants * (1 - feedback_loss)),
         leave_chances,
-        np.zeros((levels, actions, channels + 1, states), np.float32),
-        np.zeros((levels, actions, channels + 1, 2), np.int64),
+        np.zeros((levels, actions, most_heard + 1, states), np.float32),
+        np.zeros((levels, actions, most_heard + 1, 2), np.int64),
         np.zeros(levels, bool),
         np.zeros((levels, rates, states, actions), np.float32),
         np.zeros((levels, rates), bool),
     )
-
-
-def _cancelled_laws(
-    setting: Setting, channels: int, error_probs: tuple[float, ...], grants: int
-) -> Laws:
-    tables = len(error_probs) * (setting.max_channels - setting.channel_range[0] + 1)
-    # Many tables can afford neither the samples nor the memory for the counts' cells.
-    side = 8 if tables == 1 and not setting.errors_as_collisions else 1
-    shape = len(error_probs), channels + 1, 6 * channels + 20, side**2, channels + 1
-    laws = np.zeros(shape, np.float32)
-    for level, error_prob in enumerate(error_probs):
-        for replicas in replica_choices(channels):
-            sampled = joint_laws(channels, error_prob, replicas, max(0.5 / tables, 0.005), side)
-            laws[level, replicas, : len(sampled), :, :grants] = sampled[..., :grants]
-            laws[level, replicas, : len(sampled), :, grants] = sampled[..., grants:].sum(axis=-1)
-    return laws
-
-
-@lru_cache(maxsize=64)
-def occupancy(channels: int) -> Occupancy:
-    outcomes = outcome_index(channels + 1, 0)
-    sizes = [outcomes * _most_senders(channels, k) for k in range(1, channels + 1)]
-    starts = np.cumsum([0, 0, *sizes])
-    chances = np.zeros(starts[-1], np.float32)
-    return Occupancy(starts, chances, np.zeros(channels + 1, bool), pascal())
-
-
-@inline
-def _most_senders(channels: int, replicas: int) -> int:
-    """From this many transmitters on, every channel is all but sure to collide."""
-    return (10 * channels + 20) // replicas + 3
-
-
-@allocating
-def prepare_occupancy(table: Occupancy, replicas: int) -> None:
-    channels = len(table.is_ready) - 1
-    size = _most_senders(channels, replicas)
-    laws = occupancy_laws(size, channels, replicas, table.choose)
-    for busy in range(channels + 1):
-        for single in range(busy + 1):
-            start, stop = count_span(table, replicas, busy, single)
-            assign(table.chances[start:stop], 1.0, laws[:, busy, single])
-    table.is_ready[replicas] = True
-
-
-@inline
-def count_span(table: Occupancy, replicas: int, busy: int, single: int) -> tuple[int, int]:
-    """Where `table.chances` holds the chance of these counts under 0, 1, … transmitters."""
-    size = _most_senders(len(table.is_ready) - 1, replicas)
-    start = table.starts[replicas] + outcome_index(busy, single) * size
-    return start, start + size
 
 
 @allocating
@@ -177,10 +119,11 @@ def prepare_departures(model: Model, level: int) -> None:
 def _leavers(
     model: Model, level: int, replicas: int, senders: int, out: Array, work: Array
 ) -> None:
-    """Without cancellation, those who leave are taken as binomial, with the exact mean."""
-    if model.heard.shape[2] > 0:
+    """On the collision channel, those who leave are taken as binomial, with the exact mean."""
+    if len(model.heard.laws) > 0:
         fill(out, 0.0)
-        heard = model.heard[level, replicas, min(senders, model.heard.shape[2] - 1)]
+        laws = model.heard.laws[rows_of(model.heard, level, replicas)]
+        heard = laws[min(senders, len(laws) - 1)]
         for count in range(1, len(out)):
             binomial_law(count, 1 - model.feedback_loss, work)
             add_scaled(out, heard[:, count].sum(), work)
@@ -214,7 +157,7 @@ def play_slot(
     grown = min(size + len(arrivals) - 1, len(law))
     convolve(law[:size], arrivals, 1e-7, work[:grown])
     fill(law[:grown], 0.0)
-    for left in range(min(model.channels + 1, grown)):
+    for left in range(min(model.supports.shape[2], grown)):
         first, stop = model.supports[level, action, left]
         chances, active = model.departures[level, action, left, first:stop], work[first:grown]
         after = law[first - left :]
@@ -235,7 +178,7 @@ def expect_slot(
     for backlog in range(states):
         value[backlog] += backlog
     fill(work[:states], 0.0)
-    for left in range(model.channels + 1):
+    for left in range(model.supports.shape[2]):
         first, stop = model.supports[level, action, left]
         chances = model.departures[level, action, left, first:stop]
         before, after = work[first:stop], value[first - left :]

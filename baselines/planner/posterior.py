@@ -9,28 +9,35 @@ from typing import NamedTuple
 import numpy as np
 
 from mcra_gym.control.tracking import ERROR_GRID, update_error_belief
-from mcra_gym.slot.laws import cell_of
+from mcra_gym.slot.sampling import counts_class
 from mcra_gym.support.jit import Record, inline, kernel
 
-from .laws import (
+from ..distributions import (
     Array,
     add_scaled,
     add_trial,
     assign,
-    binomial_law,
     convolve,
     fill,
     first_moment,
     mass,
+    normal_law,
     poisson_law,
     reach,
 )
-from .model import Laws, Occupancy, count_span
+from ..occupancy import Occupancy, span_of
+from ..posterior import (
+    NEGLIGIBLE,
+    UNEXPLAINED,
+    backlog_after,
+    likelihood_by_senders,
+    thin_likelihood,
+)
+from .sampled import Laws
 
 _RATES = 24
 _DRIFT_PROB = 0.01  # that a hidden rate moves to a given neighbour on the grid
 _PRIOR_SLOTS = 300  # the prior of a jump counts as much as this many slots of experience
-_NEGLIGIBLE = 1e-11
 
 
 class Rates(NamedTuple):
@@ -47,12 +54,12 @@ def rate_grid(known: float | None, capacity: float, states: int, jump_prob: floa
     prior = np.where(utilizations < 1, 1, 0.1)[: len(values)]
     laws = np.zeros((len(values), states))
     longest = max(
-        poisson_law(rate, _NEGLIGIBLE, law) for rate, law in zip(values, laws, strict=True)
+        poisson_law(rate, NEGLIGIBLE, law) for rate, law in zip(values, laws, strict=True)
     )
     return Rates(values, prior / prior.sum(), laws[:, :longest].copy(), jump_prob)
 
 
-@kernel
+@inline
 def observe(
     belief: Array,
     size: int,
@@ -65,62 +72,40 @@ def observe(
 ) -> int:
     """Take in a slot, and return the new size, or 0 if the belief cannot explain the slot."""
     grown = min(size + rates.laws.shape[1] - 1, belief.shape[1])
-    if tracker.errors_as_collisions and math.isnan(seen.error_prob):
+    if tracker.errors_as_collisions and math.isnan(seen.error_prob) and not table.is_sampled:
         _learn_error_prob(belief, size, grown, rates, table, tracker, seen, work)
-    likelihood, active, repeats = work[0, :grown], work[1], work[2, : seen.delivered + 1]
-    _likelihood(table, heard, tracker, seen, likelihood, work[1:])
-    grown = reach(likelihood, 1e-30)
+    by_senders = work[0, :grown]
+    likelihood_by_senders(table, tracker, seen, by_senders)
+    if len(heard) > 0:
+        _weigh_by_heard(heard, seen, by_senders)
+    likelihood = by_senders[: thin_likelihood(by_senders, seen.p, work[1:])]
+    grown, active, total = len(likelihood), work[2, : len(likelihood)], 0.0
     if grown <= seen.delivered:
         return 0
-    binomial_law(seen.delivered, tracker.feedback_loss, repeats)
-    total = 0.0
     for row in range(len(belief)):
-        convolve(belief[row, :size], rates.laws[row], _NEGLIGIBLE, active[:grown])
-        for count in range(grown):
-            active[count] *= likelihood[count]
-        convolve(active[seen.delivered : grown], repeats, _NEGLIGIBLE, belief[row, :grown])
-        total += mass(belief[row, :grown])
-    if total < 1e-13:
+        if size < rates.laws.shape[1]:  # the shorter law makes the outer loop
+            convolve(rates.laws[row], belief[row, :size], 0.0, active)
+        else:
+            convolve(belief[row, :size], rates.laws[row], NEGLIGIBLE, active)
+        backlog, loss = belief[row, :grown], tracker.feedback_loss
+        total += backlog_after(active, likelihood, seen.delivered, loss, backlog, work[3])
+    if total < UNEXPLAINED:
         return 0
     size = 1
     for row in range(len(belief)):
         assign(belief[row, :grown], 1 / total, belief[row])
-        size = max(size, reach(belief[row, :grown], _NEGLIGIBLE))
+        size = max(size, reach(belief[row, :grown], NEGLIGIBLE))
     return size
 
 
 @kernel
-def _likelihood(
-    table: Occupancy, heard: Laws, tracker: Record, seen: Record, out: Array, work: Array
-) -> None:
-    """The chance of the slot's counts for each number of active devices."""
-    by_senders, busy = work[0, : len(out)], seen.single + seen.collided
-    fill(by_senders, 0.0)
-    false_collision_prob = tracker.error_prob if tracker.errors_as_collisions else 0.0
-    weight = (1 - false_collision_prob) ** seen.single
-    for corrupted in range(seen.collided + 1 if false_collision_prob > 0 else 1):
-        start, stop = count_span(table, seen.replicas, busy, seen.single + corrupted)
-        chances = table.chances[start:stop]
-        add_scaled(by_senders, weight, chances)
-        if corrupted == 0:
-            fill(by_senders[len(chances) :], weight * chances[-1])
-        weight *= false_collision_prob * (seen.single + corrupted + 1) / (corrupted + 1)
-    # With cancellation N_s tells much of n, even once the counts are known.
-    cell = cell_of(seen.single, busy, int(math.sqrt(heard.shape[1])))
-    for senders in range(len(by_senders) if len(heard) > 0 else 0):
-        law = heard[min(senders, len(heard) - 1), cell]
-        by_senders[senders] *= (law[seen.delivered] + 1e-6) / (mass(law) + 1e-5)
-    if seen.p >= 1:
-        assign(out, 1.0, by_senders)
-        return
-    # After N rounds, the first entry is the mean over Binomial(N, p) transmitters.
-    p, spare, last = seen.p, work[1], reach(by_senders, 1e-30)
-    for active in range(len(out)):
-        out[active] = by_senders[0]
-        size = min(last, len(out) - active - 1)
-        assign(spare[:size], p, by_senders[1:])
-        for senders in range(size):
-            by_senders[senders] = (1 - p) * by_senders[senders] + spare[senders]
+def _weigh_by_heard(heard: Laws, seen: Record, by_senders: Array) -> None:
+    """Under other physics, N_s tells much of the transmitters even once the counts are known."""
+    counts = counts_class(seen.single, seen.single + seen.collided, int(math.sqrt(heard.shape[1])))
+    delivered = min(seen.delivered, heard.shape[2] - 1)
+    for senders in range(len(by_senders)):
+        law = heard[min(senders, len(heard) - 1), counts]
+        by_senders[senders] *= (law[delivered] + 1e-6) / (mass(law) + 1e-5)
 
 
 @kernel
@@ -138,7 +123,7 @@ def _learn_error_prob(
     active, senders, evidence = work[0, :grown], work[1, :grown], work[2, : len(ERROR_GRID)]
     fill(active, 0.0)
     for row in range(len(belief)):
-        convolve(belief[row, :size], rates.laws[row], _NEGLIGIBLE, senders)
+        convolve(belief[row, :size], rates.laws[row], NEGLIGIBLE, senders)
         add_scaled(active, 1.0, senders)
     fill(senders, 0.0)
     for count in range(grown - 1, -1, -1):
@@ -148,8 +133,8 @@ def _learn_error_prob(
     ways = 1.0
     for corrupted in range(seen.collided + 1):
         singles = seen.single + corrupted
-        start, stop = count_span(table, seen.replicas, seen.single + seen.collided, singles)
-        chances, chance = table.chances[start:stop], 0.0
+        chances = table.chances[span_of(table, seen.replicas, seen.single + seen.collided, singles)]
+        chance = 0.0
         for count in range(grown):
             chance += senders[count] * chances[min(count, len(chances) - 1)]
         for point in range(len(ERROR_GRID)):
@@ -212,15 +197,10 @@ def assume_estimates(belief: Array, rates: Array, tracker: Record) -> int:
     total = 0.0
     for row in range(len(belief)):
         spread = tracker.rate_variance + 0.01 * rates[row] ** 2 + 1e-6
-        weight = _bell(rates[row] - tracker.arrival_rate, spread) + 1e-6
-        for count in range(size):
-            belief[row, count] = weight * _bell(count - backlog, variance)
-            total += belief[row, count]
+        weight = math.exp(-((rates[row] - tracker.arrival_rate) ** 2) / (2 * spread)) + 1e-6
+        normal_law(backlog, variance, belief[row, :size])
+        assign(belief[row, :size], weight, belief[row])
+        total += weight
     for row in range(len(belief)):
         assign(belief[row, :size], 1 / total, belief[row])
     return size
-
-
-@inline
-def _bell(distance: float, variance: float) -> float:
-    return math.exp(-(distance**2) / (2 * variance))

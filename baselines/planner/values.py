@@ -6,7 +6,7 @@ import numpy as np
 
 from mcra_gym.support.jit import Record, allocating, inline
 
-from .laws import assign, poisson_law
+from ..distributions import assign, poisson_law
 from .model import Model, expect_slot
 
 _HORIZON = 48  # slots that are solved exactly; a fluid model prices the backlog after them

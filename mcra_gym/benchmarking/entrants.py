@@ -10,7 +10,6 @@ from mcra_gym.benchmarking.origins import class_settings, is_shipped
 from mcra_gym.benchmarking.snapshots import Snapshot
 from mcra_gym.benchmarking.suites import refuse_environment
 from mcra_gym.benchmarking.tuning import SelfTuning
-from mcra_gym.control.calls import parse_call
 from mcra_gym.control.loading import (
     controller_label,
     controller_names,
@@ -19,6 +18,7 @@ from mcra_gym.control.loading import (
     saved_path,
 )
 from mcra_gym.support import checks, lazy
+from mcra_gym.support.calls import parse_call
 from mcra_gym.support.checks import InputError
 
 REFERENCE = "AK"

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from mcra_gym.control import Range, Setting
-from mcra_gym.control.calls import Call
 from mcra_gym.support import checks
+from mcra_gym.support.calls import Call
 from mcra_gym.support.checks import InputError
 
 MAX_ARGUMENTS = 8

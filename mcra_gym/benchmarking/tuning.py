@@ -11,11 +11,11 @@ from mcra_gym.benchmarking.ranges import SearchSpace
 from mcra_gym.benchmarking.suites import has_users_draw, refuse_environment
 from mcra_gym.benchmarking.trials import Trial, make_trial
 from mcra_gym.control import Controller, Setting, View
-from mcra_gym.control.calls import Call, parse_call
 from mcra_gym.control.loading import find_factory, load_controller
 from mcra_gym.scenario import Scenario, make_scenario
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import checks, storage
+from mcra_gym.support.calls import Call, parse_call
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.terminal import progress_bar
 

@@ -16,7 +16,7 @@ from mcra_gym.support.jit import Record, inline, kernel, record_type
 NOBODY = -1
 _ASLEEP, _EXPIRED = -1, -2  # in the place of a position among the ready
 
-# A row describes a device. The last three columns are lists that only share the table's growth.
+# A row describes a device. The last four columns are lists that only share the table's growth.
 DEVICE = record_type(
     arrival="i8",
     attempts="i4",
@@ -26,6 +26,7 @@ DEVICE = record_type(
     newer="i4",
     is_repeater="?",
     ready="i4",  # the ready devices; while a slot is played, its transmitters come first
+    coming_attempt="i4",  # of each transmitter, under power ramping
     alarm="i4",  # by slot modulo the rules' `alarms`: the first device that wakes then
     delay="i4",  # of each device delivered in the last slot
 )
@@ -61,10 +62,18 @@ def enrol(table: Table, rules: Record, hidden: Record, slot: int) -> None:
 
 
 @kernel
-def call_transmitters(
+def choose(table: Table, rules: Record, hidden: Record, stream: Record, p: float, slot: int) -> int:
+    """Bring those who transmit to the front of the ready list, and return their number."""
+    transmitters = _draw_transmitters(table, rules, hidden, stream, p, slot)
+    for position in range(transmitters if rules.power_ramping else 0):
+        table[position].coming_attempt = table[table[position].ready].attempts + 1
+    return transmitters
+
+
+@inline
+def _draw_transmitters(
     table: Table, rules: Record, hidden: Record, stream: Record, p: float, slot: int
 ) -> int:
-    """Bring those who transmit to the front of the ready list, and return their number."""
     if rules.has_barring_slots:
         for position in range(hidden.ready - 1, -1, -1):
             row = table[position].ready
@@ -82,18 +91,22 @@ def call_transmitters(
 
 
 @kernel
-def conclude(
+def settle(
     table: Table,
     rules: Record,
     hidden: Record,
+    seen: Record,
     stream: Record,
     transmitters: int,
-    granted: NDArray[np.int64],
-    slot: int,
+    heard: NDArray[np.int64],
 ) -> None:
-    """Tell each transmitter its fate. `granted` has the positions of those that got through."""
-    hidden.delivered = 0
-    for position in granted:
+    """Tell each transmitter its fate. `heard` has the positions of those that were heard."""
+    slot, grants = seen.slot, seen.delivered
+    for grant in range(grants if grants < len(heard) else 0):  # too few, so they go by lot
+        other = grant + below(stream, len(heard) - grant)
+        heard[grant], heard[other] = heard[other], heard[grant]
+    hidden.delivered = hidden.dropped = 0
+    for position in heard[:grants]:
         device = table[table[position].ready]
         if not device.is_repeater:
             delay = slot - device.arrival + 1
@@ -117,6 +130,7 @@ def conclude(
             _sleep(table, rules, hidden, row, slot + 1 + wait)
     while hidden.oldest != NOBODY and table[hidden.oldest].arrival + rules.lifetime <= slot + 1:
         _leave(table, rules, hidden, hidden.oldest)
+    hidden.total_dropped += hidden.dropped
     _wake(table, rules, hidden, slot + 1)
 
 

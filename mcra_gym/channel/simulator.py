@@ -1,6 +1,6 @@
 """A batch of lanes, driven by (p, K) and free of any RL interface."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, NoReturn
 
@@ -10,10 +10,13 @@ from numpy.typing import ArrayLike, NDArray
 from mcra_gym.channel.dynamics import active_devices, advance_lane, start_lane
 from mcra_gym.channel.feed import BLOCK_SLOTS, MAX_FED_LANES, Feed
 from mcra_gym.channel.state import (
+    IS_LAW,
+    PROPOSED,
     SEEN,
     State,
     new_state,
     of_lane,
+    receiving_of,
     widened,
     with_scenario,
     with_schedules,
@@ -21,7 +24,8 @@ from mcra_gym.channel.state import (
 from mcra_gym.control import View
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.random_traffic import RandomTraffic
-from mcra_gym.slot.fused import WORD
+from mcra_gym.scenario.replica_laws import law_table
+from mcra_gym.slot.scratch import WORD
 from mcra_gym.slot.streams import seed_streams
 from mcra_gym.support.checks import InputError, whole_number
 from mcra_gym.support.jit import Record, entry_point, inline, kernel
@@ -71,7 +75,9 @@ class Simulator:
     def seed(self, seeds: Sequence[int], lanes: Any = slice(None)) -> None:
         """Restart the random streams of `lanes`, one seed each."""
         words = np.array([seed % 2**64 for seed in seeds], np.uint64)
-        for purpose, streams in enumerate([self.state.traffic_streams, self.state.channel_streams]):
+        state = self.state
+        all_streams = state.traffic_streams, state.channel_streams, state.hidden["receiver_stream"]
+        for purpose, streams in enumerate(all_streams):
             fresh = np.zeros(len(words), streams.dtype)
             seed_streams(fresh, words, purpose)
             streams[lanes] = fresh
@@ -91,15 +97,50 @@ class Simulator:
             rows = min(rows * 3 // 2 + 16, MAX_FOLLOWED // self.lanes)
             self.state = self.state._replace(devices=widened(self.state.devices, rows))
 
-    def step(self, p: ArrayLike, replicas: ArrayLike) -> None:
+    def step(self, p: ArrayLike, replicas: ArrayLike | Mapping[int, ArrayLike]) -> None:
         """Play one slot in every lane. A bad value is refused before any lane moves."""
-        p, replicas = self._per_lane("p", p), self._per_lane("replicas", replicas)
-        most = self.scenarios[0].max_channels
+        p, most = self._per_lane("p", p), self.scenarios[0].max_channels
+        if isinstance(replicas, Mapping):
+            replicas = self.propose_laws(law_table(replicas, most, self.lanes))
+        replicas = self._per_lane("replicas", replicas)
         if self.needs_upkeep:
             self.keep_up()
         step_all = _step_kernel(self.is_beyond_paper)
         if (lane := step_all(self.state, p, replicas, most, self.is_beyond_paper)) >= 0:
+            self.withdraw_laws()
             refuse_control(p[lane], replicas[lane], most)
+
+    @property
+    def has_laws(self) -> bool:
+        """Whether a law of K was ever announced."""
+        return self.state.laws.size > 0
+
+    def propose_laws(self, chances: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Let the next step announce `chances[lane, K]`. Returns the mean K, to pass to it."""
+        laws, width = self.state.laws, chances.shape[1]
+        if width > laws.shape[2]:
+            size = laws.shape[1] * chances.size
+            whole_number("lanes × (feedback_delay + 3) × a law's largest K", size, 0, MAX_IN_FLIGHT)
+            wider = np.ones((*laws.shape[:2], width))
+            wider[..., IS_LAW] = 0
+            wider[..., : laws.shape[2]] = laws
+            self.state, self.is_beyond_paper = self.state._replace(laws=wider), True
+        proposed = self.state.laws[:, PROPOSED]
+        np.minimum(chances.cumsum(axis=1), 1, out=proposed[:, :width])
+        proposed[:, width - 1 :], proposed[:, IS_LAW] = 1, 1
+        means: NDArray[np.float64] = chances @ np.arange(width)
+        return means
+
+    def withdraw_laws(self) -> None:
+        """After a step that was refused."""
+        self.state.laws[:, PROPOSED, : IS_LAW + 1] = 0
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        """A receiver's addresses hold only in the process that compiled it."""
+        vars(self).update(attributes)
+        for lane, scenario in enumerate(self.scenarios[: len(self.state.rules)]):
+            if scenario.receiver:
+                self.state.rules["receiving"][lane : lane + 1] = receiving_of(scenario)
 
     def view(self, oracle: bool = False) -> View:
         """A copy of what the base station sees; for an oracle, with N, λM and γ filled in."""
@@ -130,6 +171,9 @@ def check_size(scenario: Scenario, lanes: int) -> None:
         raise InputError(
             f"the number of environments times feedback_delay must be at most {MAX_IN_FLIGHT:,}"
         )
+    if scenario.receiver:
+        size = lanes * scenario.receiver.memory
+        whole_number("the number of environments times the receiver's memory", size, 0, 10**8)
     if isinstance(scenario.traffic, RandomTraffic):
         whole_number("the number of environments with random traffic", lanes, 1, MAX_FED_LANES)
     if scenario.follows_devices:

@@ -13,11 +13,16 @@ from mcra_gym.channel.devices import DEVICE
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import OPTIONS
 from mcra_gym.scenario.random_traffic import RandomTraffic
-from mcra_gym.slot.fused import new_scratch
+from mcra_gym.slot.own_receiver import RECEIVING
+from mcra_gym.slot.receiver_code import receiving_record
+from mcra_gym.slot.scratch import CERTAIN_JAM, new_scratch
 from mcra_gym.slot.streams import STREAM
 from mcra_gym.support.jit import Record, inline, record_type
 
 STEADY, COUNTS, MEANS, HAZARDS = range(4)
+# The rows of a lane's laws of K. From IN_FLIGHT on there is one for each slot of the delay.
+PROPOSED, ANNOUNCED, IN_FORCE, IN_FLIGHT = range(4)
+IS_LAW = 0  # this entry of a row is 0 where a common K was announced instead
 
 
 def _option_fields() -> dict[str, str]:
@@ -35,7 +40,8 @@ RULES = record_type(
     schedule_start="i8",  # the lane's stretch of `State.schedule`
     schedule_length="i8",
     alarms="i8",  # more than the longest sleep of a device
-    has_procedure="?",
+    receiving=RECEIVING,
+    needs_stages="?",  # whether its slot is more than the paper's
     follows_devices="?",
     is_drawn="?",
     **_option_fields(),
@@ -82,7 +88,9 @@ HIDDEN = record_type(
     largest_start="i8",
     total_delay="f8",  # of delivered devices, where they are followed
     total_dropped="i8",
-    ready="i4",  # from here on, the books of `State.devices`
+    receiver_stream=STREAM,
+    is_interrupted="?",  # by an error of the receiver, which leaves the slot half played
+    ready="i4",  # from here on, the lists and counters of `State.devices`
     rows_used="i4",
     rows_taken="i4",
     free_row="i4",
@@ -103,6 +111,8 @@ class State(NamedTuple):
     devices: NDArray[np.void]  # (lane, row), with no rows unless devices are followed
     scratch: NDArray[np.int64]
     outcomes: NDArray[np.int8]  # (lane, channel), with no columns unless recorded
+    receiver_memory: NDArray[np.float64]  # (lane, entry)
+    laws: NDArray[np.float64]  # (lane, row, K), with no K until a law of K is announced
 
 
 @inline
@@ -136,6 +146,8 @@ def new_state(scenario: Scenario, lanes: int, record_outcomes: bool = False) -> 
         np.zeros((lanes, 0), DEVICE),
         new_scratch(),
         np.zeros((lanes, int(record_outcomes)), np.int8),
+        np.zeros((lanes, 0)),
+        np.zeros((lanes, 0, 0)),
     )
     return with_schedules(with_scenario(blank, scenario, np.arange(lanes)), [scenario])
 
@@ -147,14 +159,14 @@ def with_scenario(state: State, scenario: Scenario, lanes: NDArray[np.int64]) ->
     hidden["arrival_rate"][lanes] = (scenario.load or 0.0) * scenario.channels
     hidden["error_prob"][lanes] = scenario.mean_error_prob
     hidden["smallest_start"][lanes], hidden["largest_start"][lanes] = scenario.initial_backlog
-    if scenario.has_procedure:
-        state = state._replace(
-            scratch=widened(state.scratch, new_scratch(scenario.max_channels).shape[1])
-        )
+    memory_size = scenario.receiver.memory if scenario.receiver else 0
     return state._replace(
         devices=widened(state.devices, (scenario.longest_sleep + 1) * scenario.follows_devices),
         rules=with_row(state.rules, _rules(scenario), lanes, len(hidden)),
         in_flight=widened(state.in_flight, scenario.feedback_delay),
+        laws=widened(state.laws, IN_FLIGHT + scenario.feedback_delay),
+        receiver_memory=widened(state.receiver_memory, memory_size),
+        scratch=widened(state.scratch, CERTAIN_JAM * scenario.max_channels),
         outcomes=widened(outcomes, scenario.max_channels) if outcomes.size else outcomes,
     )
 
@@ -183,6 +195,12 @@ def widened(array: NDArray[Any], columns: int) -> NDArray[Any]:
     return wider
 
 
+def receiving_of(scenario: Scenario) -> NDArray[np.void]:
+    return receiving_record(
+        scenario.receiver, scenario.cancellation, scenario.max_channels, scenario.follows_devices
+    )
+
+
 def _rules(scenario: Scenario) -> NDArray[np.void]:
     array = np.zeros(1, RULES)
     rules = array[0]
@@ -191,13 +209,14 @@ def _rules(scenario: Scenario) -> NDArray[np.void]:
     elif scenario.schedule:
         kinds = {"counts": COUNTS, "means": MEANS, "hazards": HAZARDS}
         rules["traffic"] = kinds[scenario.schedule.kind]
-    rules["has_procedure"], rules["follows_devices"] = (
-        scenario.has_procedure,
-        scenario.follows_devices,
+    array["receiving"] = receiving_of(scenario)
+    rules["follows_devices"] = scenario.follows_devices
+    rules["needs_stages"] = bool(
+        scenario.follows_devices or scenario.cancellation or scenario.receiver
     )
     rules["alarms"] = scenario.longest_sleep + 1
     for name, (default, kind, *_) in OPTIONS.items():
-        if (value := getattr(scenario, name)) is None or name == "traffic":
+        if (value := getattr(scenario, name)) is None or kind.type is str:
             continue
         if kind.is_pair:
             rules[f"{name}_low"], rules[f"{name}_high"] = value

@@ -15,9 +15,9 @@ from mcra_gym.cli.options import (
     number,
     scenario_keywords,
 )
-from mcra_gym.control.calls import Call
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import storage
+from mcra_gym.support.calls import Call
 from mcra_gym.support.checks import InputError, whole_number
 
 SHARED: dict[str, dict[str, Any]] = {

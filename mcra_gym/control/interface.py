@@ -48,7 +48,7 @@ class View:
     collided: NDArray[np.int32]
     delivered: NDArray[np.int32]
     p: NDArray[np.float64]  # applied in the last slot
-    replicas: NDArray[np.int32]
+    replicas: NDArray[np.int32]  # under a law of K, its mean, rounded
     announced_p: NDArray[np.float64]  # the latest announcement, perhaps not yet in force
     announced_replicas: NDArray[np.int32]
     arrival_rate: NDArray[np.float64]  # λM; NaN where hidden, except for an oracle
@@ -91,6 +91,9 @@ class Controller:
     def reset(self, setting: Setting, lanes: int) -> None:
         """Forget everything, and prepare for `lanes` independent systems."""
 
-    def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
-        """Return p and K, each one number or an array with one entry a lane."""
+    def act(self, view: View) -> tuple[ArrayLike, Any]:
+        """Return p and K, each one number or an array with one entry a lane.
+
+        K may also be a law: a dict from each K to its chance, which is again a number or an array.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define act(view)")

@@ -1,20 +1,18 @@
 """From whatever names a controller to the controller."""
 
 import functools
-import importlib
 import importlib.metadata
 import os
 import warnings
 from collections.abc import Callable
-from inspect import ismodule
 from pathlib import Path
 from typing import Any, cast
 
-from mcra_gym.control.calls import Call, parse_call
 from mcra_gym.control.interface import Controller
 from mcra_gym.control.model_based import warn_of_hidden_gaps
 from mcra_gym.scenario import Scenario
 from mcra_gym.support import checks, lazy
+from mcra_gym.support.calls import Call, imported, parse_call
 from mcra_gym.support.checks import InputError
 
 ENTRY_POINT_GROUP = "mcra_gym.controllers"
@@ -138,18 +136,6 @@ def _find(source: str | os.PathLike[str]) -> Any:
 
 def _named(name: str) -> Any:
     if ":" in name:
-        return _import(name)
+        return imported(name)
     checks.one_of("controller", name, controller_names())
     return importlib.metadata.entry_points(group=ENTRY_POINT_GROUP)[name].load()
-
-
-def _import(name: str) -> Any:
-    module_name, _, attribute = name.partition(":")
-    try:
-        module = importlib.import_module(module_name)
-    except Exception as error:
-        raise InputError(f"cannot import {module_name!r} for {name}: {error!r}") from error
-    if not hasattr(module, attribute):
-        hint = checks.suggestion(attribute, (k for k, v in vars(module).items() if not ismodule(v)))
-        raise InputError(f"module {module_name!r} has no {attribute!r}.{hint}")
-    return getattr(module, attribute)

@@ -6,6 +6,7 @@ filter follows γ. The `features` observation, AK and Bayes all use these estima
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,6 +39,15 @@ TRACKER = record_type(
 )
 
 
+class _Reading(NamedTuple):
+    """What a slot says of its transmitters, under a Poisson prior around the expected number."""
+
+    mean: float
+    variance: float
+    informative: float  # the share of the prior's variance that the slot removed
+    fewest: int  # that can have made these counts
+
+
 def new_trackers(setting: Setting, lanes: int) -> NDArray[np.void]:
     trackers = np.zeros(lanes, TRACKER)
     trackers["feedback_loss"] = setting.feedback_loss
@@ -53,7 +63,17 @@ def track(tracker: Record, seen: Record) -> None:
     else:
         if math.isnan(seen.error_prob) and not tracker.errors_as_collisions:
             _learn_error_prob(tracker, seen)
-        _correct(tracker, seen)
+        _correct(tracker, seen, _read_counts(tracker, seen))
+    _predict(tracker, seen)
+
+
+@kernel
+def track_by_likelihood(tracker: Record, seen: Record, likelihood: NDArray[np.float32]) -> None:
+    """`track` for other physics, given the chance of the counts under 0, 1, … transmitters."""
+    if seen.slot == 0:
+        _start(tracker, seen)
+    else:
+        _correct(tracker, seen, _read_likelihood(_expected_senders(tracker, seen), likelihood))
     _predict(tracker, seen)
 
 
@@ -71,23 +91,49 @@ def _start(tracker: Record, seen: Record) -> None:
 
 
 @inline
-def _correct(tracker: Record, seen: Record) -> None:
-    p, replicas, active = seen.p, seen.replicas, tracker.active
+def _expected_senders(tracker: Record, seen: Record) -> float:
+    return float(max(seen.p * tracker.active, 1e-3))
+
+
+@inline
+def _read_counts(tracker: Record, seen: Record) -> _Reading:
+    replicas, expected = seen.replicas, _expected_senders(tracker, seen)
     channels = seen.idle + seen.single + seen.collided
-    expected = max(p * active, 1e-3)
-    variance = max(p * p * tracker.active_variance + p * (1 - p) * active, 1e-3)
-
     false_collision_prob = tracker.error_prob if tracker.errors_as_collisions else 0.0
-    implied, implied_variance = seen.single / replicas, 0.0
+    implied, variance = seen.single / replicas, 0.0
     if seen.collided > 0:
-        mean, spread = collision_moments(
-            max(expected * replicas / channels, 1e-3), false_collision_prob
-        )
+        intensity = max(expected * replicas / channels, 1e-3)
+        mean, spread = collision_moments(intensity, false_collision_prob)
         implied += seen.collided * mean / replicas
-        implied_variance = seen.collided * spread / replicas**2
+        variance = seen.collided * spread / replicas**2
+    fewest_replicas = seen.single + seen.collided * (1 if false_collision_prob > 0 else 2)
+    informative = 1 - variance * replicas / expected
+    return _Reading(implied, variance, informative, math.ceil(fewest_replicas / replicas))
 
+
+@inline
+def _read_likelihood(expected: float, likelihood: NDArray[np.float32]) -> _Reading:
+    if expected > 2 * len(likelihood):  # far into a jam, where all numbers look alike
+        return _Reading(expected, expected, 0.0, 0)
+    reach = 8 * math.sqrt(expected) + 12
+    fewest, weight = max(int(expected - reach), 0), 1e-100
+    total = mean = square = 0.0
+    for senders in range(fewest, int(expected + reach)):
+        chance = weight * likelihood[min(senders, len(likelihood) - 1)]
+        total, mean = total + chance, mean + chance * (senders - expected)
+        square += chance * (senders - expected) ** 2
+        weight *= expected / (senders + 1)
+    variance = max(square / total - (mean / total) ** 2, 0.0)
+    return _Reading(expected + mean / total, variance, 1 - variance / expected, 0)
+
+
+@inline
+def _correct(tracker: Record, seen: Record, reading: _Reading) -> None:
+    p, active, expected = seen.p, tracker.active, _expected_senders(tracker, seen)
+    variance = max(p * p * tracker.active_variance + p * (1 - p) * active, 1e-3)
+    implied, implied_variance = reading.mean, reading.variance
     # `implied` is a posterior under a Poisson prior. Divide that prior out, and apply our own.
-    informative = max(1 - implied_variance * replicas / expected, 0.02)
+    informative = max(reading.informative, 0.02)
     total = implied_variance + variance * informative
     step, shrink = (implied - expected) / total, informative / total
     with_active, with_rate = p * tracker.active_variance, p * tracker.covariance
@@ -103,8 +149,7 @@ def _correct(tracker: Record, seen: Record) -> None:
     if abs(tracker.surprise) > _SURPRISE_LIMIT:
         tracker.active_variance = max(tracker.active_variance, (0.25 * active) ** 2)
 
-    fewest_replicas = seen.single + seen.collided * (1 if false_collision_prob > 0 else 2)
-    tracker.sure_backlog = max(math.ceil(fewest_replicas / replicas) - seen.delivered, 0)
+    tracker.sure_backlog = max(reading.fewest - seen.delivered, 0)
     repeats = tracker.feedback_loss * seen.delivered
     tracker.backlog = min(max(active - seen.delivered, tracker.sure_backlog), 1e12) + repeats
     tracker.active_variance += repeats * (1 - tracker.feedback_loss)

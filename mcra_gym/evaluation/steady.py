@@ -41,7 +41,9 @@ def measure_steady_state(controller: Controller, request: Request) -> dict[str, 
         settled_from = settle_slots // 2 if request.warmup is None else (settle_slots + length) // 2
         growth = _measure(run, settle_slots, length, settled_from)
         measured = Measurement(run, length)
-        if scenario.overloaded or _is_jammed_for_good(run):
+        # The capacity is that of a common K, and a law of K may get past it.
+        is_overloaded = scenario.overloaded and not run.simulator.has_laws
+        if is_overloaded or _is_jammed_for_good(run):
             return _fields(measured, stable=False)
         has_trend = abs(growth.mean()) > _ERRORS * growth.std(ddof=1) / math.sqrt(lanes)
         growing = _growing_runs(run, growth, settle_slots + length - settled_from)

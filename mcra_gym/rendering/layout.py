@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.rendering.slots import RECENT_SLOTS, Slot
-from mcra_gym.slot.fused import COLLIDED, CORRUPTED, DELIVERED, IDLE
+from mcra_gym.slot.reception import COLLIDED, CORRUPTED, DELIVERED, IDLE
 
 ABSENT = 4  # a channel that the slot did not have, or a slot not yet played
 

@@ -9,8 +9,10 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any, NamedTuple
 
+from mcra_gym.scenario.named_receivers import as_receiver
 from mcra_gym.scenario.random_traffic import MAX_DEVICES, RandomTraffic
 from mcra_gym.scenario.traffic import as_traffic
+from mcra_gym.slot.receiver import Receiver
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 from mcra_gym.traces import MAX_SLOTS, Trace
@@ -57,6 +59,9 @@ def option(default: Any, kind: Kind, symbol: str, help: str) -> Any:
 
 SWITCH = Kind(bool, "True or False", checks.flag)
 TRAFFIC = Kind(str, "poisson, uniform, beta or your own", lambda name, value: as_traffic(value))
+RECEIVER = Kind(
+    str, "Capture, PowerLevels, Jammer or your own", lambda name, value: as_receiver(value)
+)
 LOAD, CHANCE, WAIT = real(0, 1000), real(0, 1, below=True), whole(0, 100_000)
 
 
@@ -84,6 +89,7 @@ class PublicOptions:
     grants: int | None = option(None, whole(1, checks.MAX_CHANNELS), "N", "most delivered at once")
     collisions_as_idle: bool = option(False, SWITCH, "", "a collided channel counts as idle")
     cancellation: bool = option(False, SWITCH, "", "a heard device's replicas are taken away")
+    receiver: Receiver | None = option(None, RECEIVER, "NAME", "other physics than collisions")
     drop_penalty: float = option(100.0, real(0, 1e9), "SLOTS", "what a drop adds to the cost")
     energy_price: float = option(0.0, real(0, 1e6), "SLOTS", "what a replica adds to the cost")
 
@@ -147,9 +153,3 @@ NEEDS = {
     "redraw_slots": ("utilization_range", "error_prob_range"),
     "drop_penalty": ("lifetime", "max_attempts"),
 }
-
-
-def warn_of_reward_keywords(keywords: dict[str, Any]) -> None:
-    """For callers that compute no reward."""
-    if keywords.get("energy_price"):
-        checks.warn("energy_price has no effect here: it changes only an environment's reward")

@@ -3,16 +3,21 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mcra_gym.scenario import options
 from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage, ModelWarning
+from mcra_gym.scenario.named_receivers import as_receiver, check_cancellation
 from mcra_gym.scenario.options import KEYWORDS, OPTIONS, PAPER_KEYWORDS, RIVALS, Options
 from mcra_gym.scenario.random_traffic import RandomTraffic
 from mcra_gym.scenario.traffic import Schedule, make_schedule, traffic_fields
+from mcra_gym.slot.receiver import NoCapacityError
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 from mcra_gym.traces import Trace
+
+if TYPE_CHECKING:
+    from mcra_gym.slot.sampling import Physics
 
 REALISTIC: dict[str, dict[str, Any]] = {
     "burst": {"channels": 54, "traffic": "beta", "devices": 10_000},
@@ -47,7 +52,12 @@ STANDARD_CELLS: dict[str, dict[str, Any]] = {
     "lte-3gpp": _STANDARD,
     "lte-3gpp-deaf": _STANDARD | _DEAF,
 }
-NAMED_SCENARIOS = REALISTIC | PROCEDURE | STANDARD_CELLS
+PHYSICS: dict[str, dict[str, Any]] = {
+    "capture": {"error_prob": 0.0, "load": 0.55, "receiver": "Capture(20, 3, successive=True)"},
+    "jammed": {"load": 0.12, "receiver": "Jammer(4, 0.02)"},
+    "noma": {"channels": 8, "load": 0.375, "receiver": "PowerLevels(2)"},
+}
+NAMED_SCENARIOS = REALISTIC | PROCEDURE | STANDARD_CELLS | PHYSICS
 
 
 # Under these keywords no controller delivers more than `Scenario.service_load`.
@@ -56,7 +66,7 @@ _OVERLOAD_CHECK = Coverage(
     *CONDITIONS,
     *FEEDBACK,
     *("lifetime", "max_attempts", "backoff", "barring_slots", "barring_factors", "power_ramping"),
-    *("grants", "collisions_as_idle", "cancellation", "drop_penalty", "energy_price"),
+    *("grants", "collisions_as_idle", "cancellation", "receiver", "drop_penalty", "energy_price"),
 )
 
 
@@ -64,26 +74,47 @@ class OverloadWarning(UserWarning):
     """The load is at or above capacity, so the backlog grows without end."""
 
 
-def capacity(error_prob: float, channels: int | None = None, cancellation: bool = False) -> float:
-    """The load per channel below which a controller can be stable.
+def capacity(
+    error_prob: float,
+    channels: int | None = None,
+    cancellation: bool = False,
+    receiver: Any = None,
+) -> float:
+    """The load per channel below which a controller can be stable, with a common K.
 
     Args:
         error_prob: γ, the chance that a replica is corrupted.
-        channels: M, which matters only with `cancellation`.
+        channels: M, which matters only with `cancellation` or a `receiver`.
         cancellation: whether the receiver cancels interference. The value is then sampled, to about
             0.5%.
+        receiver: other physics than collisions, which is sampled likewise. If it has memory, the
+            value is for a controller that does not follow that memory.
 
     Examples:
         >>> round(theory.capacity(0.2), 4)
         0.2943
     """
-    plain = (1 - error_prob) / math.e
-    if not checks.flag("cancellation", cancellation):
-        return plain
+    of_collisions = (1 - error_prob) / math.e
+    if not checks.flag("cancellation", cancellation) and receiver is None:
+        return of_collisions
     from mcra_gym.slot.laws import peak
 
-    best = peak(checks.channel_count(channels), checks.error_probability(error_prob))
-    return best.load if best.replicas > 1 else plain
+    best = peak(checked_physics(channels, error_prob, cancellation, receiver))
+    # With one replica each, there is nothing to cancel.
+    return of_collisions if receiver is None and best.replicas == 1 else best.load
+
+
+def checked_physics(channels: Any, error_prob: Any, cancellation: Any, receiver: Any) -> "Physics":
+    from mcra_gym.slot.sampling import Physics
+
+    physics = Physics(
+        checks.channel_count(channels),
+        checks.error_probability(error_prob),
+        checks.flag("cancellation", cancellation),
+        None if receiver is None else as_receiver(receiver),
+    )
+    check_cancellation(physics.receiver, physics.cancellation)
+    return physics
 
 
 @dataclass(frozen=True, kw_only=True, init=False)
@@ -105,6 +136,7 @@ class Scenario(Options):
         for name, option in OPTIONS.items():
             self._set(name, given.get(name, option.default))
         self._set("schedule", make_schedule(self.traffic, self.devices, self.duration))
+        check_cancellation(self.receiver, self.cancellation)
         self._settle_channels("channels" in given)
         if self.error_prob_range:
             self._set("error_prob", None)
@@ -173,10 +205,16 @@ class Scenario(Options):
         It is an upper limit, as if power ramping removed all errors and every grant were used.
         """
         error_prob = 0.0 if self.power_ramping else self.mean_error_prob
-        load = capacity(error_prob, round(self.mean_channels), self.cancellation)
+        load = self._receiver_capacity(error_prob) or capacity(error_prob)
         return min(
             load * (self.mean_channels / self.channels), (self.grants or math.inf) / self.channels
         )
+
+    def _receiver_capacity(self, error_prob: float) -> float | None:
+        try:
+            return capacity(error_prob, round(self.mean_channels), self.cancellation, self.receiver)
+        except NoCapacityError:
+            return None
 
     @property
     def mean_load(self) -> float:
@@ -215,12 +253,18 @@ class Scenario(Options):
     @property
     def overloaded(self) -> bool:
         """Whether the backlog is known to grow without end."""
-        return self._needs_capacity and not _OVERLOAD_CHECK.gaps(self) and self.headroom < 1e-12
+        # A controller that follows a receiver's memory may get past the sampled capacity.
+        return self._is_past_capacity and not (self.receiver and self.receiver.memory)
 
     @property
-    def _needs_capacity(self) -> bool:
-        """Traffic that ends drains at last, and drops drain a queue at any load."""
-        return self.schedule is None and not self.can_drop
+    def _is_past_capacity(self) -> bool:
+        """Never for traffic that ends, nor where drops drain a queue at any load."""
+        is_endless = self.schedule is None and not self.can_drop
+        return is_endless and not self._capacity_gaps() and self.headroom < 1e-12
+
+    def _capacity_gaps(self) -> list[str]:
+        is_unknown = self.receiver and self._receiver_capacity(self.mean_error_prob) is None
+        return _OVERLOAD_CHECK.gaps(self) + [f"the receiver {self.receiver!r}"] * bool(is_unknown)
 
     @property
     def is_paper_model(self) -> bool:
@@ -237,13 +281,15 @@ class Scenario(Options):
         }
 
     def describe(self) -> dict[str, Any]:
-        """`keywords()` as JSON values; a trace or function appears as a digest of its content."""
+        """`keywords()` as JSON values; a trace or a function appears as a digest of it."""
         values = self.keywords()
         if isinstance(traffic := self.traffic, RandomTraffic):
             fields = traffic_fields(traffic)
             values["traffic"] = fields or f"random:{traffic.digest(self.duration)[:16]}"
         elif self.schedule and not isinstance(traffic, str):
             values["traffic"] = f"{self.schedule.kind}:{self.schedule.digest()[:16]}"
+        if self.receiver:
+            values["receiver"] = self.receiver.describe()
         return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
 
     def trace_summary(self) -> dict[str, Any] | None:
@@ -258,16 +304,19 @@ class Scenario(Options):
         return numbers if self.is_paper_model else f"{numbers} with options"
 
     def warn_if_overloaded(self) -> None:
-        if gaps := _OVERLOAD_CHECK.gaps(self):
+        if gaps := self._capacity_gaps():
             checks.warn(
                 f"the capacity with {', '.join(gaps)} is not known, so overload is not checked",
                 ModelWarning,
             )
-        elif self.overloaded:
+        elif self._is_past_capacity:
+            unless = " that announces a common K" if self.cancellation or self.receiver else ""
+            if not self.overloaded:
+                unless += " and does not follow the receiver's memory"
             limit = self.service_load * (1 - self.feedback_loss)
             checks.warn(
                 f"load {self.mean_load:.4g} is at or above the capacity {limit:.4g}: "
-                "the backlog grows without end under every controller",
+                f"the backlog grows without end under every controller{unless}",
                 OverloadWarning,
             )
 

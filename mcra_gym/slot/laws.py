@@ -1,20 +1,21 @@
-"""How many transmitters are heard when interference is cancelled. No formula is known, so the
-laws are sampled, from a fixed seed.
-"""
+"""The laws of a slot and the capacity for any receiver, found by sampling its slots."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import gammaln, xlogy
 
-from mcra_gym.slot.cancellation import GONE, peel, take
-from mcra_gym.support.jit import allocating, inline
+from mcra_gym.slot.receiver import NoCapacityError
+from mcra_gym.slot.sampling import Array, Integers, Physics, Sampler
 from mcra_gym.support.waiting import waiting
 
 _MANY_REPLICAS = (10, 12, 16, 20, 24, 32, 48, 64)
-_CHUNK = 1_000_000  # replicas
+_HEAVIEST_LOAD = 40  # replicas per channel
+_FADED = 0.002  # the share of its best throughput below which a slot counts as jammed
+# Estimated seconds of sampling for each K.
+_SURVEY_SECONDS, _PEAK_SECONDS, _LAW_SECONDS = 0.01, 0.1, 0.4
 
 
 class Peak(NamedTuple):
@@ -25,83 +26,123 @@ class Peak(NamedTuple):
     transmitters: float
 
 
+class Laws(NamedTuple):
+    """Row n is for n transmitters, and the last row stands for all larger n."""
+
+    heard: Array  # [n, `counts_class`, devices heard]
+    counts: Array  # [n, `outcome_index`]; it has no columns without a receiver
+    distorts_counts: bool  # whether they ever differ from the collision channel's
+
+
+class _Survey(NamedTuple):
+    """A rough curve of the devices heard against the transmitters."""
+
+    senders: Integers
+    heard: Array
+    fades: bool  # whether it ends in a jam, and not only at the heaviest load that is tried
+
+
 def replica_choices(channels: int) -> list[int]:
     """The K worth sampling: past eight, neighbours hardly differ."""
     return [k for k in (*range(1, 9), *_MANY_REPLICAS) if k <= channels]
 
 
-def heard_laws(
-    channels: int, error_prob: float, replicas: int, effort: float = 1.0
-) -> NDArray[np.float64]:
-    """Row n is the law of those heard out of n. The last row, of none, stands for all larger n."""
-    laws: NDArray[np.float64] = joint_laws(channels, error_prob, replicas, effort, 1)[:, 0]
+def heard_laws(physics: Physics, replicas: int, effort: float = 1.0) -> Array:
+    """Row n is the law of those heard out of n. The last row stands for all larger n."""
+    laws: Array = slot_laws(physics, replicas, effort, 8, False).heard.sum(axis=1)
     return laws
-
-
-@inline
-def cell_of(single: int, busy: int, side: int) -> int:
-    """Given n, each count varies so little that its remainder by `side` all but tells it."""
-    return single % side * side + busy % side
 
 
 @lru_cache(maxsize=64)
-@waiting("sampling cancellation")
-def joint_laws(
-    channels: int, error_prob: float, replicas: int, effort: float, side: int
-) -> NDArray[np.float64]:
-    """[n, `cell_of` the counts before cancellation, heard]."""
-    most = (6 * channels + 16) // replicas + 2
-    budget = 3e7 * effort / (4 if replicas > 6 else 1)
-    counts, random = np.zeros((most + 2, side**2, channels + 1)), np.random.default_rng(replicas)
-    slots = max(min(_CHUNK, int(budget)) // (most * replicas), 1)
-    for _ in range(max(round(budget / _CHUNK), 1)):
-        _sample(random.random((slots, most * replicas)), replicas, error_prob, counts)
-    counts[0, 0, 0] = counts[-1, 0, 0] = 1
-    laws: NDArray[np.float64] = counts / counts.sum(axis=(1, 2), keepdims=True)
-    return laws
+def slot_laws(
+    physics: Physics, replicas: int, effort: float, modulus: int, errors_as_collisions: bool
+) -> Laws:
+    with waiting(f"sampling the receiver's slots at K = {replicas}"):
+        survey, sampler = (
+            _survey(physics, replicas),
+            Sampler(physics, replicas, errors_as_collisions),
+        )
+        senders = np.arange(survey.senders[-1] + 1)
+        # Far past the peak, where no controller stays, fewer slots will do.
+        near_peak = survey.senders[np.argmax(survey.heard >= 0.97 * survey.heard.max())]
+        shares = np.where(senders <= 1.6 * near_peak + 3, 1.0, 0.1)
+        slots = sampler.slots_in(_LAW_SECONDS * effort * shares / shares.sum(), senders)
+        tally = sampler.tally(senders, slots, modulus)
+    most_heard = max(np.flatnonzero(tally.heard.any(axis=(0, 1)))[-1], physics.channels)
+    heard = tally.heard[..., : most_heard + 1] / slots[:, None, None]
+    beyond = heard[-1:].copy()
+    if survey.fades:
+        beyond[0, :, 0], beyond[0, :, 1:] = beyond[0].sum(axis=1), 0
+    counts = tally.counts / slots[:, None]
+    return Laws(
+        np.concatenate([heard, beyond]),
+        np.concatenate([counts, counts[-1:]]),
+        bool(tally.distorted.any()),
+    )
 
 
 @lru_cache(maxsize=256)
-def peak(channels: int, error_prob: float) -> Peak:
+@waiting("sampling the receiver's capacity")
+def peak(physics: Physics) -> Peak:
     best = Peak(0.0, 1, 1.0)
-    for replicas in replica_choices(channels):
-        heard = heard_laws(channels, error_prob, replicas, 0.15) @ np.arange(channels + 1)
-        counts, means = np.arange(len(heard)), np.linspace(0.01, 1.2, 400)[:, None] * channels
-        loads = np.exp(xlogy(counts, means) - means - gammaln(counts + 1)) @ heard / channels
-        if loads.max() < best.load:
+    for replicas in replica_choices(physics.channels):
+        survey = _survey(physics, replicas)
+        halfway = np.interp(survey.senders[-1] / 2, survey.senders, survey.heard)
+        if not survey.fades and survey.heard[-1] > 1.25 * halfway:
+            raise NoCapacityError(
+                f"the receiver {physics.receiver!r} has no capacity within reach: its throughput "
+                f"still rises at {_HEAVIEST_LOAD} replicas a channel"
+            )
+        if survey.heard.max() < 0.9 * best.load * physics.channels:
             break
-        best = Peak(float(loads.max()), replicas, float(means[loads.argmax(), 0]))
+        found = _refined_peak(physics, replicas, survey)
+        if found.load < 0.99 * best.load:
+            break
+        best = max(best, found, key=lambda each: each.load)
+    if best.load == 0:
+        raise NoCapacityError(f"the receiver {physics.receiver!r} decodes nothing")
     return best
 
 
-@allocating
-def _sample(
-    draws: NDArray[np.float64], replicas: int, error_prob: float, counts: NDArray[np.float64]
-) -> None:
-    """One slot serves every n: as the devices leave one by one, the peeling only goes on."""
-    devices, channels = len(counts) - 2, counts.shape[2] - 1
-    edges, taken = np.zeros(devices * replicas, np.int64), np.zeros(devices, np.int64)
-    work, owners = np.zeros((3, devices + channels), np.int64), np.zeros(channels, np.int64)
-    loads, cells = np.zeros(channels, np.int64), np.zeros(devices, np.int64)
-    for slot in range(len(draws)):
-        loads[:], single, busy = 0, 0, 0
-        for device in range(devices):
-            owner = slot * devices + device + 1
-            for copy in range(replicas):
-                last = channels - replicas + copy
-                scaled = draws[slot, device * replicas + copy] * (last + 1)
-                channel = last if owners[int(scaled)] == owner else int(scaled)
-                owners[channel] = owner
-                loads[channel] += 1
-                busy += int(loads[channel] == 1)
-                single += int(loads[channel] == 1) - int(loads[channel] == 2)
-                edges[device * replicas + copy] = 2 * channel + (scaled - int(scaled) < error_prob)
-            cells[device] = cell_of(single, busy, int(np.sqrt(counts.shape[1])))
-        heard = gone = peel(edges, replicas, channels, work, taken)
-        for last in range(devices - 1, -1, -1):
-            counts[last + 1, cells[last], heard] += 1
-            if not work[GONE, last]:
-                heard -= gone
-                gone = take(edges, replicas, work, last, taken, gone)
-                heard += gone
-            heard -= 1
+@lru_cache(maxsize=1024)
+def _survey(physics: Physics, replicas: int) -> _Survey:
+    sampler, most = Sampler(physics, replicas), _HEAVIEST_LOAD * physics.channels // replicas
+    senders, heard, fades = [0], [0.0], False
+    while not fades and senders[-1] < most:
+        senders.append(min(max(int(1.12 * senders[-1]), senders[-1] + 1), most))
+        newest = np.array(senders[-1:])
+        slots = np.maximum(sampler.slots_in(_SURVEY_SECONDS / 30, newest), 24)
+        heard.append(float(sampler.mean_heard(newest, slots)[0]))
+        is_loaded = senders[-1] * replicas >= 2 * physics.channels
+        fades = is_loaded and max(heard[-2:]) <= _FADED * max(heard)
+    return _Survey(np.array(senders), np.array(heard), fades)
+
+
+def _refined_peak(physics: Physics, replicas: int, survey: _Survey) -> Peak:
+    """Sample again around the survey's peak, where the capacity is decided."""
+    means = np.geomspace(0.1, survey.senders[-1], 400)
+    rough = _poisson_throughput(means, survey.senders, survey.heard)
+    # A curve that levels off is served by the fewest transmitters that all but reach its top.
+    enough = 1.0 if survey.fades else 0.98
+    mean = means[np.argmax(rough >= enough * rough.max())]
+    reach = 0.15 * mean + 4 * math.sqrt(mean) + 3
+    senders = np.unique(np.linspace(max(mean - reach, 0), mean + reach, 120).astype(np.int64))
+    shares = np.exp(-(((senders - mean) / reach * 2) ** 2))
+    seconds = _PEAK_SECONDS * max(physics.channels / 32, 1) ** 0.75
+    sampler = Sampler(physics, replicas)
+    heard = sampler.mean_heard(senders, sampler.slots_in(seconds * shares / shares.sum(), senders))
+    means = mean * np.linspace(0.85, 1.15, 121)
+    throughput = _poisson_throughput(means, senders, heard)
+    load = max(throughput.max(), 0.0 if survey.fades else rough.max()) / physics.channels
+    return Peak(float(load), replicas, float(means[throughput.argmax()]))
+
+
+def _poisson_throughput(means: Array, senders: Integers, heard: Array) -> Array:
+    """The mean number heard, for each mean of a Poisson number of transmitters."""
+    throughput = np.empty(len(means))
+    for index, mean in enumerate(means):
+        reach = 7 * math.sqrt(mean) + 10
+        counts = np.arange(max(int(mean - reach), 0), mean + reach)
+        chances = np.exp(xlogy(counts, mean) - mean - gammaln(counts + 1))
+        throughput[index] = chances @ np.interp(counts, senders, heard)
+    return throughput

@@ -12,7 +12,7 @@ from typing import Any
 
 MAX_CHANNELS = 1024  # C(1024, 512) is about the largest binomial that a float holds
 
-_LIBRARIES = ("mcra_gym", "gymnasium", "stable_baselines3")
+_LIBRARIES = ("mcra_gym", "gymnasium", "stable_baselines3", "contextlib")
 
 
 class InputError(ValueError):

@@ -54,9 +54,14 @@ def inline(function: Function) -> Function:
     return _compile(function, _nrt=False, forceinline=True)
 
 
+def outline(function: Function) -> Function:
+    """Compile a large kernel once. Any other is copied into an `inline` caller, call by call."""
+    return _compile(function, _nrt=False, forceinline=False)
+
+
 def allocating(function: Function) -> Function:
-    """Compile a function that makes arrays."""
-    return _compile(function)
+    """Compile a function that makes arrays. A kernel may call it, if it returns none of them."""
+    return _compile(function, _nrt=True, forceinline=False)
 
 
 def entry_point(function: Function, *arguments: Any) -> Function:

@@ -1,9 +1,13 @@
 """The feasible bound: the best that a controller told the exact backlog can do."""
 
 from functools import lru_cache
+from typing import Any
 
 from mcra_gym.scenario import Scenario, capacity
 from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, Coverage
+from mcra_gym.scenario.named_receivers import as_receiver
+from mcra_gym.slot.receiver import NoCapacityError
+from mcra_gym.slot.sampling import Physics
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.waiting import waiting
@@ -18,8 +22,11 @@ _SMALLEST_SAMPLED = 5e-4  # below it, too few failures are sampled
 # With an interval or sampled laws, more would take minutes and gigabytes.
 MAX_HELD_UTILIZATION = 0.95
 
+_HAS_MEMORY = "the receiver has memory, which a controller could learn to foresee"
+
 _TIGHT = Coverage(
-    *("channels", "load", "error_prob", "initial_backlog", "feedback_interval", "cancellation"),
+    *("channels", "load", "error_prob", "initial_backlog", "feedback_interval"),
+    *("cancellation", "receiver"),
     *("channel_change_prob", "redraw_slots", "drop_penalty"),  # these have no effect by themselves
 )
 # These can only raise the cost, so the bound that ignores them still holds.
@@ -40,11 +47,12 @@ def feasible_bound(
     error_prob: float,
     feedback_interval: int = 1,
     cancellation: bool = False,
+    receiver: Any = None,
 ) -> float:
     """The least mean backlog per channel of a controller told the backlog but not the arrivals.
 
     Such a controller knows all that a real one could, so no real controller does better. The value
-    comes from policy iteration over a fine grid of (p, K).
+    comes from policy iteration over a fine grid of (p, K), so it is for a K common to all devices.
 
     Args:
         channels: M, up to 64.
@@ -54,21 +62,24 @@ def feasible_bound(
             slots.
         cancellation: the value then rests on sampled slots, and is good to about 1% above 0.01, and
             3% at 0.001.
+        receiver: other physics than collisions, which is sampled likewise. It must have no memory.
 
     Examples:
         >>> round(theory.feasible_bound(10, load=0.7 * theory.capacity(0.2), error_prob=0.2), 4)
         0.1492
     """
-    chain = BacklogChain(channels, load, error_prob, cancellation)
+    if receiver is not None and (receiver := as_receiver(receiver)).memory:
+        raise InputError(f"there is no bound under {receiver!r}: {_HAS_MEMORY}")
+    chain = BacklogChain(channels, load, error_prob, cancellation, receiver)
     interval = checks.whole_number("feedback_interval", feedback_interval, 1, MAX_INTERVAL)
-    if (interval > 1 or cancellation) and chain.utilization > MAX_HELD_UTILIZATION + 1e-12:
+    if (
+        interval > 1 or chain.physics.is_sampled
+    ) and chain.utilization > MAX_HELD_UTILIZATION + 1e-12:
         raise InputError(
-            f"with feedback_interval or cancellation, load must be at most {MAX_HELD_UTILIZATION} "
-            f"of capacity, got {chain.utilization:.6g} of it"
+            f"with feedback_interval, cancellation or a receiver, load must be at most "
+            f"{MAX_HELD_UTILIZATION} of capacity, got {chain.utilization:.6g} of it"
         )
-    return _feasible_bound(
-        chain.channels, float(load), chain.error_prob, interval, chain.cancellation
-    )
+    return _feasible_bound(chain.physics, float(load), interval)
 
 
 def scenario_bound(scenario: Scenario) -> float | None:
@@ -94,33 +105,36 @@ def _bound_or_reason(scenario: Scenario) -> tuple[float | None, str | None]:
         return None, f"it does not cover {', '.join(gaps)}"
     if scenario.channels > MAX_EXACT_CHANNELS:
         return None, f"it is computed for up to {MAX_EXACT_CHANNELS} channels"
-    load, error_prob, cancels = scenario.mean_load, scenario.mean_error_prob, scenario.cancellation
-    most = MAX_HELD_UTILIZATION if cancels else MAX_UTILIZATION
-    if (
-        scenario.overloaded
-        or load > most * capacity(error_prob, scenario.channels, cancels) + 1e-13
-    ):
+    if scenario.receiver and scenario.receiver.memory:
+        return None, _HAS_MEMORY
+    load, error_prob, channels = scenario.mean_load, scenario.mean_error_prob, scenario.channels
+    receiving = scenario.cancellation, scenario.receiver
+    try:
+        limit = capacity(error_prob, channels, *receiving)
+    except NoCapacityError:
+        return None, "the receiver has no capacity within reach"
+    most = MAX_HELD_UTILIZATION if any(receiving) else MAX_UTILIZATION
+    if scenario.overloaded or load > most * limit + 1e-13:
         return None, "the load is too near the capacity, or above it"
-    interval = _interval_in_reach(scenario)
-    bound = feasible_bound(scenario.channels, load, error_prob, interval, cancels)
-    if cancels and bound < _SMALLEST_SAMPLED:
+    bound = feasible_bound(channels, load, error_prob, _interval_in_reach(scenario), *receiving)
+    if any(receiving) and bound < _SMALLEST_SAMPLED:
         return None, "failures are too rare to be sampled"
     return bound, None
 
 
 def _interval_in_reach(scenario: Scenario) -> int:
     """Announcing more often cannot hurt, so any divisor of the interval gives a bound."""
-    is_light = scenario.cancellation or scenario.utilization <= MAX_HELD_UTILIZATION + 1e-12
-    longest = MAX_INTERVAL if is_light else 1
+    is_sampled = scenario.cancellation or scenario.receiver
+    longest = (
+        MAX_INTERVAL if is_sampled or scenario.utilization <= MAX_HELD_UTILIZATION + 1e-12 else 1
+    )
     return max(n for n in range(1, longest + 1) if scenario.feedback_interval % n == 0)
 
 
 @lru_cache(maxsize=1024)
 @waiting("computing the feasible bound")
-def _feasible_bound(
-    channels: int, load: float, error_prob: float, interval: int, cancellation: bool
-) -> float:
-    chain = BacklogChain(channels, load, error_prob, cancellation)
-    if interval > 1 or cancellation:
+def _feasible_bound(physics: Physics, load: float, interval: int) -> float:
+    chain = BacklogChain(physics.channels, load, *physics[1:])
+    if interval > 1 or physics.is_sampled:
         return chain.converged(lambda states: least_held_backlog(chain, states, interval))
     return chain.converged(lambda states: least_backlog(chain, states))

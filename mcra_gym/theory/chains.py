@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_banded
 from scipy.special import gammaln, xlog1py, xlogy
 
-from mcra_gym.scenario import capacity
+from mcra_gym.scenario.system import capacity, checked_physics
 from mcra_gym.slot.laws import heard_laws, peak, replica_choices
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
@@ -60,14 +62,18 @@ class BacklogChain:
     """The parts of the chain that do not depend on the controller."""
 
     def __init__(
-        self, channels: int, load: float, error_prob: float, cancellation: bool = False
+        self,
+        channels: int,
+        load: float,
+        error_prob: float,
+        cancellation: bool = False,
+        receiver: Any = None,
     ) -> None:
         self.channels = checks.channel_count(channels, MAX_EXACT_CHANNELS)
-        self.cancellation = checks.flag("cancellation", cancellation)
-        load, self.error_prob = stable_point(load, error_prob, self.channels, self.cancellation)
-        self.utilization = load * math.e / (1 - self.error_prob)
-        if self.cancellation:
-            self.utilization = load / capacity(self.error_prob, self.channels, True)
+        self.physics = physics = checked_physics(channels, error_prob, cancellation, receiver)
+        sampled = capacity(error_prob, channels, *physics[2:]) if physics.is_sampled else None
+        load, self.error_prob = stable_point(load, error_prob, sampled)
+        self.utilization = load / sampled if sampled else load * math.e / (1 - self.error_prob)
         if self.utilization > MAX_UTILIZATION + 1e-12:
             raise InputError(
                 f"load must be at most {MAX_UTILIZATION} of capacity for an exact steady state, "
@@ -79,10 +85,26 @@ class BacklogChain:
         # Near capacity a small loss of throughput is a large gain of backlog: p needs finer steps.
         self.fineness = math.sqrt(1 - self.utilization)
 
+    @cached_property
+    def most_heard(self) -> int:
+        """The largest fall of the backlog in one slot."""
+        if not self.physics.is_sampled:
+            return self.channels
+        return max(len(heard_laws(self.physics, k).T) for k in self._sampled_replicas()) - 1
+
+    def is_worth_trying(self, replicas: int) -> bool:
+        """Not if the arrivals alone would send three times what a crowd does best with."""
+        best = peak(self.physics) if self.physics.is_sampled else None
+        usual = max(self.channels, best.transmitters * best.replicas if best else 0)
+        return replicas == 1 or replicas * self.rate <= 3 * usual
+
+    def _sampled_replicas(self) -> list[int]:
+        return [k for k in replica_choices(self.channels) if self.is_worth_trying(k)]
+
     def controls(self, states: int) -> Iterator[tuple[float, int]]:
         """The grid of (p, K) that serves backlogs below `states`."""
-        if self.cancellation:
-            yield from self._cancelling_controls(states)
+        if self.physics.is_sampled:
+            yield from self._sampled_controls(states)
             return
         for replicas in range(1, self.channels + 1):
             yield 1.0, replicas
@@ -94,10 +116,10 @@ class BacklogChain:
             p /= 1 + 0.05 * self.fineness
             yield p, 1
 
-    def _cancelling_controls(self, states: int) -> Iterator[tuple[float, int]]:
-        """With cancellation even a crowd sends replicas."""
-        best = peak(self.channels, self.error_prob)
-        for replicas in replica_choices(self.channels):
+    def _sampled_controls(self, states: int) -> Iterator[tuple[float, int]]:
+        """Under other physics, even a crowd may do best with replicas."""
+        best = peak(self.physics)
+        for replicas in self._sampled_replicas():
             p = 1.0
             yield p, replicas
             while (
@@ -109,8 +131,11 @@ class BacklogChain:
 
     def deliveries(self, active: NDArray[np.int64], p: Array | float, replicas: int) -> Array:
         """The law of N_s for each N in `active`."""
-        find = heard_laws if self.cancellation and replicas > 1 else delivered_laws
-        laws = find(self.channels, self.error_prob, replicas)
+        if self.physics.is_sampled:
+            laws = heard_laws(self.physics, replicas)
+            laws = np.pad(laws, ((0, 0), (0, self.most_heard + 1 - laws.shape[1])))
+        else:
+            laws = delivered_laws(self.channels, self.error_prob, replicas)
         if np.all(p == 1):
             return laws[np.minimum(active, len(laws) - 1)]
         trials, p = active[:, None], np.reshape(p, (-1, 1))
@@ -122,7 +147,7 @@ class BacklogChain:
             senders <= trials
         )
         law: Array = sender_law @ laws[:-1]
-        law[:, 0] += np.maximum(1 - sender_law.sum(axis=1), 0)
+        law += np.maximum(1 - sender_law.sum(axis=1, keepdims=True), 0) * laws[-1]
         return law
 
     def moves(self, deliveries: Array) -> Array:
@@ -156,7 +181,7 @@ class BacklogChain:
 
     def converged(self, mean_backlog: Callable[[int], float]) -> float:
         """The backlog per channel, doubling the number of states until it stops moving."""
-        states = 4 * self.channels + len(self.arrival_law) + math.ceil(6 / (1 - self.utilization))
+        states = 4 * self.most_heard + len(self.arrival_law) + math.ceil(6 / (1 - self.utilization))
         previous = mean_backlog(states)
         while True:
             states *= 2

@@ -1,4 +1,4 @@
-"""The feasible bound by a slower method, for a (p, K) that is held and for cancellation."""
+"""The feasible bound by a slower method, for a (p, K) that is held and for sampled laws."""
 
 import math
 
@@ -12,10 +12,12 @@ from mcra_gym.theory.chains import Array, BacklogChain
 def least_held_backlog(chain: BacklogChain, states: int, hold: int) -> float:
     """Policy iteration. A backlog past the last state counts as that state."""
     active = np.arange(states + len(chain.arrival_law) - 1)
-    # More than three replicas a channel, from the arrivals alone, never pay.
-    most_replicas = max(3 * chain.channels / max(chain.rate, 1e-9), 1)
     deliveries = np.array(
-        [chain.deliveries(active, p, k) for p, k in chain.controls(states) if k <= most_replicas]
+        [
+            chain.deliveries(active, p, k)
+            for p, k in chain.controls(states)
+            if chain.is_worth_trying(k)
+        ]
     )
     drift = chain.rate * (1 / max(chain.utilization, 1e-9) - 1) + 1e-9
     values, best = np.arange(states) ** 2 / (2 * drift), math.inf  # those of a fluid
@@ -32,8 +34,8 @@ def _held_costs(chain: BacklogChain, deliveries: Array, values: Array, hold: int
     reach, backlog = len(chain.arrival_law), np.arange(len(values))
     costs = np.tile(values, (len(deliveries), 1))
     for _ in range(hold):
-        padded = np.pad(costs + backlog, ((0, 0), (chain.channels, reach - 1)), "edge")
-        after = sliding_window_view(padded, chain.channels + 1, axis=1)[:, :, ::-1]
+        padded = np.pad(costs + backlog, ((0, 0), (chain.most_heard, reach - 1)), "edge")
+        after = sliding_window_view(padded, chain.most_heard + 1, axis=1)[:, :, ::-1]
         by_active = np.einsum("and,and->an", deliveries, after)
         costs = sliding_window_view(by_active, reach, axis=1) @ chain.arrival_law
     return costs
@@ -62,7 +64,7 @@ def _evaluate(
 
 def _one_slot(chain: BacklogChain, deliveries: Array) -> Array:
     """The matrix that takes the backlog through one slot."""
-    fall, rise = chain.channels, len(chain.arrival_law) - 1
+    fall, rise = chain.most_heard, len(chain.arrival_law) - 1
     states = len(deliveries) - rise
     band = np.zeros((states, fall + rise + 1))
     for arrivals, chance in enumerate(chain.arrival_law):
@@ -70,7 +72,7 @@ def _one_slot(chain: BacklogChain, deliveries: Array) -> Array:
         band[:, arrivals : arrivals + fall + 1] += chance * laws
     band[band < 1e-100] = 0
     backlog = np.arange(states)[:, None]
-    cells = backlog * states + (backlog + np.arange(-fall, rise + 1)).clip(0, states - 1)
-    return np.asarray(np.bincount(cells.ravel(), band.ravel(), states**2), float).reshape(
+    entries = backlog * states + (backlog + np.arange(-fall, rise + 1)).clip(0, states - 1)
+    return np.asarray(np.bincount(entries.ravel(), band.ravel(), states**2), float).reshape(
         -1, states
     )

@@ -55,13 +55,13 @@ def hk_limit_replicas(load: float, error_prob: float) -> int:
 
 
 def stable_point(
-    load: float, error_prob: float, channels: int | None = None, cancellation: bool = False
+    load: float, error_prob: float, sampled_capacity: float | None = None
 ) -> tuple[float, float]:
     """Check that a steady state can exist."""
     error_prob = checks.error_probability(error_prob)
     load = checks.real_number("load", load, 0)
-    if load >= (limit := capacity(error_prob, channels, cancellation)):
-        formula = "" if cancellation else "(1 - error_prob)/e = "
+    if load >= (limit := sampled_capacity or capacity(error_prob)):
+        formula = "" if sampled_capacity else "(1 - error_prob)/e = "
         raise InputError(
             f"load must be below the capacity {formula}{limit:.6g}, "
             f"got {load:g}: there is no steady state"

@@ -66,6 +66,7 @@ def test_the_posterior_is_unbiased_about_the_active_devices(keywords: dict[str, 
     for _ in range(40):
         simulator.step(*bayes.act(simulator.view()))
     bayes.act(simulator.view())
-    beliefs = bayes._memory.beliefs
+    beliefs, sizes = bayes._memory.beliefs, bayes._memory.sizes
+    beliefs = beliefs * (np.arange(beliefs.shape[1]) < sizes[:, None])
     assert beliefs.sum(axis=1) == pytest.approx(1)
     assert_mean(beliefs @ np.arange(beliefs.shape[1]) - simulator.view(oracle=True).active, 0)

@@ -22,9 +22,14 @@ FUNCTIONS = pytest.mark.parametrize(
 )
 
 
-@pytest.mark.parametrize("package", [mcra_gym, theory, mcra_gym.agents, mcra_gym.baselines])
+@pytest.mark.parametrize(
+    "package", [mcra_gym, theory, mcra_gym.receivers, mcra_gym.agents, mcra_gym.baselines]
+)
 def test_every_public_name_is_listed(package):
-    assert set(package.__all__) - {path.rpartition(".")[2] for path in PATHS} <= {"theory"}
+    assert set(package.__all__) - {path.rpartition(".")[2] for path in PATHS} <= {
+        "receivers",
+        "theory",
+    }
 
 
 @FUNCTIONS

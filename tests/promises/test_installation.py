@@ -77,4 +77,4 @@ def test_it_runs_where_no_cache_can_be_written(site, tmp_path):
     path, stable = json.loads(run(sys.executable, "-c", code, cwd=tmp_path, env=settings))
     assert Path(path).is_relative_to(site)
     assert stable
-    assert not list(site.rglob("*.nbi"))
+    assert not list(site.rglob("*.nbc"))

@@ -9,7 +9,7 @@ from PIL import ImageColor
 from mcra_gym.rendering import picture, text
 from mcra_gym.rendering.layout import ABSENT, LOOKS
 from mcra_gym.rendering.viewer import RECENT_SLOTS
-from mcra_gym.slot.fused import COLLIDED, CORRUPTED, DELIVERED, IDLE
+from mcra_gym.slot.reception import COLLIDED, CORRUPTED, DELIVERED, IDLE
 from mcra_gym.support.checks import MissingExtraError
 
 ID = "mcra_gym:MCRA-v0"

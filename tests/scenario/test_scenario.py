@@ -99,7 +99,7 @@ def test_overload_is_judged_in_the_long_run(keywords: dict[str, Any], overloaded
     assert Scenario(**keywords).overloaded is overloaded
 
 
-@pytest.mark.parametrize("name", ["redraw_slots", "channel_change_prob", "energy_price"])
+@pytest.mark.parametrize("name", ["redraw_slots", "channel_change_prob"])
 def test_a_keyword_without_effect_warns_once(name: str) -> None:
     with pytest.warns(InputWarning, match=f"{name} has no effect") as caught:
         evaluate("H1", slots=100, **{name: 1})

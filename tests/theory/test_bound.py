@@ -1,7 +1,7 @@
 import pytest
 from reference_tables import Row, point, point_id, table
 
-from mcra_gym import InputError, make_scenario, theory
+from mcra_gym import InputError, theory
 from mcra_gym.scenario import Scenario, make_scenario
 from mcra_gym.theory.bound import is_bound_loose, scenario_bound
 from mcra_gym.theory.chains import BacklogChain

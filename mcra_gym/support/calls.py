@@ -1,6 +1,7 @@
 """Names with arguments, such as `Fixed(p=0.5, replicas=1)`. They are parsed, never evaluated."""
 
 import ast
+import importlib
 import inspect
 import re
 from collections.abc import Callable
@@ -70,3 +71,18 @@ def _literal(what: str, node: ast.expr) -> Any:
             f"{what} must be a literal, such as a number or a text in quotes, "
             f"got {ast.unparse(node)}"
         ) from None
+
+
+def imported(name: str) -> Any:
+    """What `module:attribute` names."""
+    module_name, _, attribute = name.partition(":")
+    try:
+        module = importlib.import_module(module_name)
+    except Exception as error:
+        raise InputError(f"cannot import {module_name!r} for {name}: {error!r}") from error
+    if not hasattr(module, attribute):
+        hint = checks.suggestion(
+            attribute, (k for k, v in vars(module).items() if not inspect.ismodule(v))
+        )
+        raise InputError(f"module {module_name!r} has no {attribute!r}.{hint}")
+    return getattr(module, attribute)

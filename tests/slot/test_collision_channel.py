@@ -11,7 +11,7 @@ from mcra_gym import theory
 from mcra_gym.channel.simulator import Simulator
 from mcra_gym.control import View
 from mcra_gym.scenario import Scenario
-from mcra_gym.slot.fused import COLLIDED, CORRUPTED, DELIVERED, IDLE
+from mcra_gym.slot.reception import COLLIDED, CORRUPTED, DELIVERED, IDLE
 
 Slot = tuple[int, int, float, int]
 

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from mcra_gym import InputError, evaluate, load_controller
 from mcra_gym.baselines import AK, Fixed
-from mcra_gym.control.calls import Call, parse_call
+from mcra_gym.support.calls import Call, parse_call
 
 
 @pytest.mark.parametrize(

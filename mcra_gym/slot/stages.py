@@ -1,0 +1,86 @@
+"""Place, then receive: the two stages of a slot that the simulator and the sampled laws share."""
+
+import numpy as np
+
+from mcra_gym.slot.cancellation import receive_cancelling
+from mcra_gym.slot.collision import receive_alone
+from mcra_gym.slot.fused import fused_in_detail
+from mcra_gym.slot.own_receiver import LaneReceiver, receive_by_function, refuse_crowd
+from mcra_gym.slot.placing import Offer, Placement, place, replicas_of
+from mcra_gym.slot.reception import Outcomes, Reception, jammed
+from mcra_gym.slot.replica_law import mean_replicas
+from mcra_gym.slot.scratch import HEARD, ROWS, WORD, Scratch
+from mcra_gym.support.jit import Record, allocating, inline, outline
+
+MAX_REPLICAS = 10_000_000  # in a slot that is not known to be jammed
+
+
+@outline
+def place_and_receive(
+    stream: Record, offer: Offer, receiver: LaneReceiver, scratch: Scratch, outcomes: Outcomes
+) -> Reception:
+    has_law, channels = len(offer.law) > 0, offer.channels
+    each = mean_replicas(offer.law, channels) if has_law else offer.replicas
+    if offer.transmitters * each >= receiver.kind.jams_at * channels:
+        if receiver.kind.memory_size > 0:  # its memory must move on, so it meets the lightest jam
+            fewest = min(int(receiver.kind.jams_at * channels / each) + 1, offer.transmitters)
+            lighter = Offer(
+                fewest, offer.replicas, offer.law, channels, offer.error_prob, offer.attempts
+            )
+            _in_room(stream, lighter, receiver, scratch, outcomes)
+        return jammed(channels, replicas_of(stream, offer, offer.transmitters), outcomes)
+    # Fused cancelling finds the same devices in another order, which would change who is granted.
+    keeps_order = not (receiver.kind.cancellation and receiver.kind.lists_heard)
+    if channels <= WORD and keeps_order and not (has_law or receiver.kind.has_function):
+        return fused_in_detail(stream, offer, receiver.kind.cancellation, scratch, outcomes)
+    return _in_room(stream, offer, receiver, scratch, outcomes)
+
+
+@outline
+def in_stages(
+    stream: Record, offer: Offer, receiver: LaneReceiver, scratch: Scratch, outcomes: Outcomes
+) -> Reception:
+    placement = place(stream, offer, not receiver.kind.has_function, scratch)
+    return receive(placement, offer, receiver, scratch, outcomes)
+
+
+@inline
+def receive(
+    placement: Placement, offer: Offer, receiver: LaneReceiver, scratch: Scratch, outcomes: Outcomes
+) -> Reception:
+    if receiver.kind.has_function:
+        return receive_by_function(placement, offer, receiver, scratch, outcomes)
+    if receiver.kind.cancellation:
+        return receive_cancelling(placement, offer.channels, scratch, outcomes)
+    return receive_alone(placement, offer.channels, scratch, outcomes)
+
+
+@inline
+def _in_room(
+    stream: Record, offer: Offer, receiver: LaneReceiver, scratch: Scratch, outcomes: Outcomes
+) -> Reception:
+    """`in_stages`, in a scratch of its own where the shared one might be too small."""
+    most = offer.transmitters * max(offer.replicas, min(len(offer.law) - 1, offer.channels))
+    if most < scratch.shape[1]:
+        return in_stages(stream, offer, receiver, scratch, outcomes)
+    if receiver.kind.has_function and most > MAX_REPLICAS:
+        refuse_crowd(receiver.kind, scratch, most)
+    return _in_larger_scratch(stream, offer, receiver, scratch, outcomes, most + 1)
+
+
+@allocating
+def _in_larger_scratch(
+    stream: Record,
+    offer: Offer,
+    receiver: LaneReceiver,
+    scratch: Scratch,
+    outcomes: Outcomes,
+    width: int,
+) -> Reception:
+    larger = np.empty((ROWS, width), np.int64)
+    reception = in_stages(stream, offer, receiver, larger, outcomes)
+    if reception.heard > scratch.shape[1]:
+        refuse_crowd(receiver.kind, scratch, reception.replicas_sent)
+    for position in range(reception.heard):
+        scratch[HEARD, position] = larger[HEARD, position]
+    return reception
