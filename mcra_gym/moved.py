@@ -17,6 +17,8 @@ _MOVES = {  # (old folder, new folder): modules, with `old:new` for one that was
     ("envs.", "modes."): "actions observations regret outlook:system_observation "
     "failures:expected_backlog",
     ("scenario.", "scenario."): "laws:random_systems",
+    ("traces.", "traces."): "moments:datetimes meaning:detection",
+    ("benchmarking.", "benchmarking."): "cells:jobs parcels:snapshots",
     ("benchmarking.", "reports."): "paper speed",
     ("rendering.", "reports."): "watching",
     ("agents.", "agents.training."): "curriculum export figures learning models recipes regret "

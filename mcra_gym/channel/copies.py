@@ -25,7 +25,12 @@ def fitted_shadow(shadow: State, state: State, device_rows: int = 0) -> State:
 
     A shadow is not fed with a user's random traffic, which goes on at its present rate there.
     """
+    laws = shadow.laws
+    if laws.shape[1:] != state.laws.shape[1:]:
+        laws = np.zeros((len(laws), *state.laws.shape[1:]))
     return shadow._replace(
+        laws=laws,
+        receiver_memory=widened(shadow.receiver_memory, state.receiver_memory.shape[1]),
         schedule=state.schedule,
         scratch=state.scratch,
         in_flight=widened(shadow.in_flight, state.in_flight.shape[1]),
@@ -45,6 +50,11 @@ def copy_lane(state: State, lane: int, shadow: State, copy: int) -> None:
             shadow.in_flight[copy, position, part] = state.in_flight[lane, position, part]
     for row in range(max(state.hidden[lane].rows_used, rules.alarms) * rules.follows_devices):
         shadow.devices[copy, row] = state.devices[lane, row]
+    for entry in range(rules.receiving.memory_size):
+        shadow.receiver_memory[copy, entry] = state.receiver_memory[lane, entry]
+    for row in range(state.laws.shape[1]):
+        for entry in range(state.laws.shape[2]):
+            shadow.laws[copy, row, entry] = state.laws[lane, row, entry]
 
 
 @kernel
@@ -52,6 +62,7 @@ def copy_streams(state: State, lane: int, shadow: State, copy: int) -> None:
     """Give the lane `copy` of `shadow` the random numbers that `lane` would draw next."""
     shadow.traffic_streams[copy] = state.traffic_streams[lane]
     shadow.channel_streams[copy] = state.channel_streams[lane]
+    shadow.hidden[copy].receiver_stream = state.hidden[lane].receiver_stream
 
 
 @kernel
