@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.slot.receiver import Receiver
 from mcra_gym.support import checks
 
 SYMBOLS = {"channels": "M", "error_prob": "γ", "utilization": "u", "load": "λ"}
@@ -39,6 +40,12 @@ def point_name(name: str, value: Any, place: int = 0) -> str:
         return str(value)
     if name == "traffic" and not isinstance(value, str):
         return f"traffic=#{place + 1}"
+    if name == "receiver" and callable(value):
+        return (
+            f"receiver={value!r}"
+            if isinstance(value, Receiver)
+            else f"receiver={Receiver(value)!r}"
+        )
     return f"{SYMBOLS.get(name, name)}={_text(checks.plain(value))}"
 
 

@@ -8,7 +8,6 @@ import joblib
 
 from mcra_gym.benchmarking.origins import class_settings, is_shipped
 from mcra_gym.benchmarking.snapshots import Snapshot
-from mcra_gym.benchmarking.suites import refuse_environment
 from mcra_gym.benchmarking.tuning import SelfTuning
 from mcra_gym.control.loading import (
     controller_label,
@@ -17,6 +16,7 @@ from mcra_gym.control.loading import (
     load_controller,
     saved_path,
 )
+from mcra_gym.scenario.system import refuse_environment
 from mcra_gym.support import checks, lazy
 from mcra_gym.support.calls import parse_call
 from mcra_gym.support.checks import InputError

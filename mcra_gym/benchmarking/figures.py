@@ -248,5 +248,7 @@ def _axis_name(sweep: Sweep) -> str:
 
 
 def _keyword_in_words(keyword: str) -> str:
+    if keyword not in KEYWORDS:  # a parameter of the receiver
+        return keyword.removeprefix("receiver.")
     unit = " (slots)" * (KEYWORDS[keyword].symbol == "SLOTS" and "slots" not in keyword)
     return _AXIS_NAMES.get(keyword, keyword.replace("_", " ") + unit)

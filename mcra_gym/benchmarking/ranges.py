@@ -2,7 +2,7 @@
 
 import inspect
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any, NamedTuple
 
 from mcra_gym.control import Range, Setting
@@ -67,6 +67,10 @@ class SearchSpace:
                 f"{name} has nothing to tune: give the class an attribute `ranges`, or pass "
                 "ranges={'name': (low, high)} (--range on the command line)"
             )
+        self._laws = {n: _support(n, s) for n, s in spans.items() if isinstance(s, Set)}
+        for law, members in self._laws.items():
+            del spans[law]
+            spans |= {f"{law}[{member}]": Range(0.0, 1.0) for member in members[:-1]}
         checks.whole_number("the number of tuned arguments", len(spans), 1, MAX_ARGUMENTS)
         arguments = [_argument(n, span, parameters.get(n)) for n, span in spans.items()]
         self._arguments = sorted(
@@ -81,6 +85,8 @@ class SearchSpace:
         for argument in self._arguments:
             place = float(places.get(argument.name, 0))
             values[argument.name] = argument.value(place, self.defaults | values)
+        for law, members in self._laws.items():
+            values[law] = _law(members, [values.pop(f"{law}[{each}]") for each in members[:-1]])
         return values
 
     def default_values(self) -> dict[str, Any] | None:
@@ -123,6 +129,21 @@ class SearchSpace:
                     raise InputError(
                         f"{self.name} refuses an end of the range of {argument.name}: {errors[0]}"
                     )
+
+
+def _support(name: str, members: Set[Any]) -> list[int]:
+    if len(members) < 2:
+        raise InputError(f"a law for {name} needs at least two values, got {members!r}")
+    return sorted(checks.whole_number(f"each value of a law for {name}", k, 1) for k in members)
+
+
+def _law(members: list[int], shares: list[float]) -> dict[int, float]:
+    """Each member takes its share of the chance that is left, and the last takes the rest."""
+    law, left = {}, 1.0
+    for member, share in zip(members, [*shares, 1.0], strict=True):
+        law[member] = round(left * share, _DIGITS)
+        left = round(left - law[member], _DIGITS)
+    return {member: chance for member, chance in law.items() if chance > 0}
 
 
 def _declared(factory: Callable[..., Any], setting: Setting) -> dict[str, Any]:

@@ -9,7 +9,13 @@ from typing import Any
 from mcra_gym.benchmarking.axes import ALWAYS_NAMED, axis_values, point_name
 from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, make_scenario
 from mcra_gym.scenario.random_systems import anywhere
-from mcra_gym.scenario.system import PROCEDURE, REALISTIC
+from mcra_gym.scenario.system import (
+    PHYSICS,
+    PROCEDURE,
+    REALISTIC,
+    STANDARD_CELLS,
+    refuse_environment,
+)
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 
@@ -58,18 +64,6 @@ def _check_size(lengths: dict[str, int]) -> None:
         )
 
 
-def refuse_environment(value: Any, expected: str) -> None:
-    """Scoring runs no environment, so taking its scenario unasked would ignore its wrappers."""
-    if not all(hasattr(value, name) for name in ("unwrapped", "step", "action_space")):
-        return
-    scenario = "get_attr('scenario')[0]" if hasattr(value, "num_envs") else "scenario"
-    raise InputError(
-        f"expected {expected}, and got an environment. Scoring takes only its scenario, without "
-        f"its modes and wrappers: write env.unwrapped.{scenario} for a scenario, as in "
-        f"benchmark(controllers, {{'mine': env.unwrapped.{scenario}}})"
-    )
-
-
 def draw_systems(count: int, seed: int) -> Suite:
     """Random systems that mix the keywords. The suite `anywhere` is 48 of them.
 
@@ -101,6 +95,8 @@ SUITES: dict[str, Suite] = {
     "paper": grid(channels=10, error_prob=(0, 0.2, 0.4), utilization=(0.1, 0.3, 0.5, 0.7, 0.9)),
     "realistic": {name: make_scenario(name) for name in REALISTIC},
     "procedure": {name: make_scenario(name) for name in PROCEDURE},
+    "3gpp": {name: make_scenario(name) for name in STANDARD_CELLS},
+    "physics": {name: make_scenario(name) for name in PHYSICS},
     "wide": {
         name: scenario
         for channels, error_prob, utilization in sorted(_OFF_GRID)
@@ -126,8 +122,6 @@ def make_suite(suite: str | Mapping[str, Any]) -> Suite:
         return SUITES[checks.one_of("suite", suite, SUITES)]
     if not 1 <= len(suite) <= MAX_SCENARIOS:
         raise InputError(f"a suite must have from 1 to {MAX_SCENARIOS:,} scenarios")
-    for value in suite.values():
-        refuse_environment(value, "a scenario")
     return {
         str(name): make_scenario(**value) if isinstance(value, Mapping) else make_scenario(value)
         for name, value in suite.items()

@@ -1,6 +1,7 @@
 """Finds the keywords that a suite varies from its scenarios alone, whatever made the suite."""
 
 import hashlib
+import re
 from collections import defaultdict
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ from mcra_gym.benchmarking.axes import point_name
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import KEYWORDS, OPTIONS, PAPER_KEYWORDS
 from mcra_gym.support import checks, storage
+from mcra_gym.support.calls import parse_call
 from mcra_gym.support.checks import InputError
 
 MAX_PANELS = 12
@@ -27,6 +29,8 @@ class Coordinates:
 
     def __init__(self, descriptions: dict[str, dict[str, Any]]) -> None:
         self.points = {name: _point(each) for name, each in descriptions.items()}
+        parameters = dict.fromkeys(k for p in self.points.values() for k in p if k not in KEYWORDS)
+        self.points = {name: parameters | point for name, point in self.points.items()}
         for name in KEYWORDS:
             if all(isinstance(v, tuple) and v[0] == v[1] for v in self._values(name) - {None}):
                 for point in self.points.values():
@@ -36,7 +40,9 @@ class Coordinates:
         derived = {max(("load", "utilization"), key=self._count_and_digits)}
         if all(map(_has_default_channels, descriptions.values())):
             derived.add("channels")
-        self.swept = [k for k in KEYWORDS if len(self._values(k)) > 1 and k not in derived]
+        self.swept = [
+            k for k in (*KEYWORDS, *parameters) if len(self._values(k)) > 1 and k not in derived
+        ]
 
     def columns(self, scenario: str) -> dict[str, Any]:
         return {name: self.points[scenario][name] for name in ("utilization", *self.swept)}
@@ -109,8 +115,24 @@ def _point(description: dict[str, Any]) -> dict[str, Any]:
     if isinstance(point["traffic"], dict):
         digest = hashlib.sha256(storage.to_json(point["traffic"]).encode()).hexdigest()
         point["traffic"] = f"markov:{digest[:16]}"
+    if point["receiver"]:
+        point |= _receiver_point(point["receiver"])
     utilization = Scenario(**{name: point[name] for name in _UTILIZATION_KEYWORDS}).utilization
     return point | {"utilization": None if point["load"] is None else float(f"{utilization:.12g}")}
+
+
+def _receiver_point(description: str) -> dict[str, Any]:
+    """A receiver's name, and each of its parameters as an axis such as `receiver.snr_db`."""
+    try:
+        call = parse_call(re.sub(r" [0-9a-f]{16}$", "", description))
+    except InputError:  # a parameter that is no literal
+        call = None
+    if call is None:
+        return {}
+    values = {
+        k: v if isinstance(v, int | float | str) else repr(v) for k, v in call.keywords.items()
+    }
+    return {"receiver": call.name} | {f"receiver.{name}": value for name, value in values.items()}
 
 
 def _has_default_channels(description: dict[str, Any]) -> bool:

@@ -60,8 +60,8 @@ def reuse_table(title: str, pairs: list[tuple[str, str]], rows: list[Row]) -> Ta
 
 
 def bound_notes(reasons: dict[str, str | None]) -> list[str]:
-    """A line for each reason why scenarios have no bound, from each scenario's reason."""
-    notes = []
+    """What the bound is for, and a line for each reason why scenarios have none."""
+    notes = ["The bound is for a K common to all devices."] * (None in reasons.values())
     for reason in filter(None, dict.fromkeys(reasons.values())):
         scenarios = [name for name, each in reasons.items() if each == reason]
         where = "; ".join(scenarios[:_MOST_NAMED])

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcra_gym.benchmarking.ranges import SearchSpace
-from mcra_gym.benchmarking.suites import has_users_draw, refuse_environment
+from mcra_gym.benchmarking.suites import has_users_draw
 from mcra_gym.benchmarking.trials import Trial, make_trial
 from mcra_gym.control import Controller, Setting, View
 from mcra_gym.control.loading import find_factory, load_controller
@@ -45,7 +45,7 @@ def tune(
         scenario: a name, a `Scenario` or a dict of keywords; by default the paper's system.
         seed: of the random numbers, which no score uses.
         ranges: adds to or replaces those: for each argument a pair (low, high), a `Range`, or a
-            list of choices.
+            list of choices. A set, as in `{"replicas": {2, 3, 8}}`, fits a law over its members.
         effort: multiplies the slots simulated.
         progress: whether to show a progress bar.
         **keywords: those of `Scenario`, which change `scenario`.
@@ -56,7 +56,6 @@ def tune(
         ['a', 'b']
     """
     checks.known_keywords(keywords, [*KEYWORDS, *(tune.__kwdefaults__ or ())])
-    refuse_environment(scenario, "a scenario")
     system = make_scenario(scenario, **keywords)
     system.warn_if_overloaded()
     seed = _TUNING_SEEDS + 3 * checks.whole_number("seed", seed, 0)

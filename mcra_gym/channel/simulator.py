@@ -107,7 +107,7 @@ class Simulator:
             self.keep_up()
         step_all = _step_kernel(self.is_beyond_paper)
         if (lane := step_all(self.state, p, replicas, most, self.is_beyond_paper)) >= 0:
-            self.withdraw_laws()
+            self.state.laws[:, PROPOSED, : IS_LAW + 1] = 0
             refuse_control(p[lane], replicas[lane], most)
 
     @property
@@ -115,25 +115,26 @@ class Simulator:
         """Whether a law of K was ever announced."""
         return self.state.laws.size > 0
 
-    def propose_laws(self, chances: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Let the next step announce `chances[lane, K]`. Returns the mean K, to pass to it."""
-        laws, width = self.state.laws, chances.shape[1]
-        if width > laws.shape[2]:
-            size = laws.shape[1] * chances.size
+    def allow_laws(self, most_replicas: int) -> None:
+        """Make room for laws of K up to `most_replicas`. `state` may then be new."""
+        laws = self.state.laws
+        if most_replicas >= laws.shape[2]:
+            size = self.lanes * laws.shape[1] * most_replicas
             whole_number("lanes × (feedback_delay + 3) × a law's largest K", size, 0, MAX_IN_FLIGHT)
-            wider = np.ones((*laws.shape[:2], width))
+            wider = np.ones((*laws.shape[:2], most_replicas + 1))
             wider[..., IS_LAW] = 0
             wider[..., : laws.shape[2]] = laws
             self.state, self.is_beyond_paper = self.state._replace(laws=wider), True
+
+    def propose_laws(self, chances: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Let the next step announce `chances[lane, K]`. Returns the mean K, to pass to it."""
+        width = chances.shape[1]
+        self.allow_laws(width - 1)
         proposed = self.state.laws[:, PROPOSED]
         np.minimum(chances.cumsum(axis=1), 1, out=proposed[:, :width])
         proposed[:, width - 1 :], proposed[:, IS_LAW] = 1, 1
         means: NDArray[np.float64] = chances @ np.arange(width)
         return means
-
-    def withdraw_laws(self) -> None:
-        """After a step that was refused."""
-        self.state.laws[:, PROPOSED, : IS_LAW + 1] = 0
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         """A receiver's addresses hold only in the process that compiled it."""

@@ -5,10 +5,14 @@ Each takes only the words that can be its values, so that controllers may follow
 
 import argparse
 import itertools
+import shlex
 from collections.abc import Sequence
 from typing import Any
 
-from mcra_gym.scenario.options import TRAFFIC_KEYWORDS, Kind
+from mcra_gym import receivers
+from mcra_gym.scenario.options import RECEIVER, TRAFFIC_KEYWORDS, Kind
+from mcra_gym.slot.receiver import Receiver
+from mcra_gym.support.calls import imported
 
 _SWITCH_WORDS = {"off": False, "false": False, "0": False, "on": True, "true": True, "1": True}
 
@@ -33,10 +37,19 @@ class Axis:
         needs_one = self.kind.type is not bool and words and not words[0].startswith("-")
         return taken or list(words[:1] if needs_one else ())
 
+    def join(self, values: list[str]) -> str:
+        """One word, from which `__call__` takes the values back. A receiver may hold spaces."""
+        return shlex.join(values) if self.kind is RECEIVER else " ".join(values)
+
     def __call__(self, text: str) -> Any:
-        words = text.split() or ["on"] * (self.kind.type is bool)
+        words = (shlex.split(text) if self.kind is RECEIVER else text.split()) or ["on"] * (
+            self.kind.type is bool
+        )
         if not words:
             raise argparse.ArgumentTypeError("expected a value")
+        if self.kind is RECEIVER:
+            names = [None if word.lower() == "none" else word for word in words]
+            return names if names[1:] or names == [None] else names[0]
         if self.kind.type is str:  # the scenario has the better message for a wrong name
             return words if len(words) > 1 else words[0]
         if wrong := [word for word in words if not self._fits(word)]:
@@ -59,6 +72,8 @@ class Axis:
     def _value(self, word: str) -> Any:
         if self.kind.type is bool:
             return _SWITCH_WORDS[word.lower()]
+        if self.kind is RECEIVER:  # a word that names a controller is refused here
+            return None if word.lower() == "none" else _receiver_name(word)
         if self.kind.type is str:
             return {name: name for name in TRAFFIC_KEYWORDS}[word]
         if word.lower() == "none":
@@ -67,6 +82,16 @@ class Axis:
             low, high = word.split(":")
             return number(low), number(high)
         return number(word)
+
+
+def _receiver_name(word: str) -> str:
+    """`word`, if it names a receiver. Wrong arguments are left to the scenario's message."""
+    name = word.partition("(")[0].strip()
+    if name not in receivers.__all__:
+        found: Any = imported(name) if ":" in name else None
+        if not isinstance(found, Receiver):
+            Receiver(found)  # which refuses all but a function of a slot
+    return word
 
 
 def _could_be_pairs(values: list[Any]) -> bool:

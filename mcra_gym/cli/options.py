@@ -64,7 +64,7 @@ class Parser(argparse.ArgumentParser):
             axis = getattr(self._option_string_actions.get(word), "type", None)
             if isinstance(axis, Axis):
                 values = axis.take(words)
-                word, words = f"{word}={' '.join(values)}", words[len(values) :]
+                word, words = f"{word}={axis.join(values)}", words[len(values) :]
                 if not word.startswith(_ALWAYS_LISTS):
                     doubtful_values += values[(axis.kind.type is not bool) + axis.kind.is_pair :]
             joined.append(word)

@@ -1,6 +1,7 @@
 """The commands that run controllers. Each imports its machinery when it runs, so help is quick."""
 
 import argparse
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -61,6 +62,7 @@ def add_commands(commands: Any) -> None:
     add("controller", help="a name, such as A1, AK or Fixed, or module:Class")
     ends: dict[str, Any] = {"nargs": 3, "metavar": ("NAME", "LOW", "HIGH"), "action": "append"}
     add("--range", dest="ranges", help="search an argument here, not where its class says", **ends)
+    add("--law", metavar="K,K,...", help="fit a law of replicas over these values, as in 2,3,8")
     add("--effort", type=number, help="multiplies the slots simulated (1)")
     add("--quiet", dest="progress", action="store_false", help="no progress bar")
     add_scenario_flags(parser)
@@ -133,10 +135,18 @@ def benchmark(controllers: list[str], **options: Any) -> None:
 
 
 def tune(
-    controller: str, ranges: Sequence[Sequence[str]] = (), json: bool = False, **options: Any
+    controller: str,
+    ranges: Sequence[Sequence[str]] = (),
+    law: str | None = None,
+    json: bool = False,
+    **options: Any,
 ) -> None:
     """Fit a controller's arguments to a scenario, and print it as other commands take it."""
-    spans = {}
+    spans: dict[str, Any] = {}
+    if law is not None:
+        if not re.fullmatch(r"\d+(,\d+)*", law):
+            raise InputError(f"--law takes whole numbers, as in 2,3,8, got {law!r}")
+        spans["replicas"] = set(map(int, law.split(",")))
     for name, *ends in ranges:
         if name in spans:
             raise InputError(f"--range {name} is given twice")

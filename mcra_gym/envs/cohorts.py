@@ -8,6 +8,7 @@ import contextlib
 import copy
 import weakref
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,14 @@ from mcra_gym.control import Controller, Setting, View
 from mcra_gym.control.loading import fitted_to, is_oracle, sees_scenario
 from mcra_gym.control.model_based import warn_of_hidden_gaps
 from mcra_gym.envs.engine import Engine
-from mcra_gym.modes.actions import LiteralActions
+from mcra_gym.modes.actions import MOST_LAW_REPLICAS, LiteralActions
 from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.replica_laws import law_table
 from mcra_gym.support.checks import InputError
 
 Integers = NDArray[np.int64]
 
+_CONTROL_SIZE = 2 + MOST_LAW_REPLICAS  # p, K, and under a law the chance of each K from 1 on
 _MOST_FITTED = 1024
 _MISSED = (
     "the controller has missed a slot of this episode: call predict before every step from the "
@@ -42,7 +45,7 @@ class Cohort:
     ) -> None:
         self.controller, self.lanes, self.starts = controller, lanes, starts[lanes]
         self.present = np.ones(len(lanes), bool)  # still in the episode that they began together
-        self.slot, self.controls = -1, np.empty((len(lanes), 2))
+        self.slot, self.controls = -1, np.zeros((len(lanes), _CONTROL_SIZE))
         self._literal = LiteralActions(setting.max_channels)
         if hasattr(controller, "reset"):
             controller.reset(setting, len(lanes))
@@ -63,8 +66,15 @@ class Cohort:
         if slot not in (self.slot, self.slot + 1) or (view.slot != slot).any():
             raise InputError(_MISSED)
         if slot > self.slot:
-            pairs = _pairs(self.controller.act(view), len(rows))[self.present]
-            self.controls[self.present] = self._literal.controls(pairs, channels[self.present])
+            control = self.controller.act(view)
+            self.controls[:, 2:] = 0
+            if isinstance(control, tuple | list) and control and isinstance(control[-1], Mapping):
+                most = min(self._literal.max_channels, MOST_LAW_REPLICAS)
+                chances = law_table(control[-1], most, len(rows))
+                self.controls[:, 2 : 1 + chances.shape[1]] = chances[:, 1:]
+                control = *control[:-1], chances @ np.arange(chances.shape[1])
+            pairs = _pairs(control, len(rows))[self.present]
+            self.controls[self.present, :2] = self._literal.controls(pairs, channels[self.present])
             self.slot = slot
 
 
@@ -81,9 +91,9 @@ class Cohorts:
             self._original = copy.deepcopy(controller)
 
     def controls(self, slots: Integers, starts: Integers) -> NDArray[np.float64]:
-        """Each lane's (p, K), given the number of its coming slot and how often it was started."""
+        """Each lane's control, given the number of its coming slot and how often it was started."""
         self._regroup(slots, starts)
-        controls = np.empty((len(slots), 2))
+        controls = np.empty((len(slots), _CONTROL_SIZE))
         kinds = {is_oracle(cohort.controller) for cohort in self._cohorts}
         views = {oracle: self._view(oracle) for oracle in kinds}
         for cohort in self._cohorts:

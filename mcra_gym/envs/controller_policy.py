@@ -71,6 +71,16 @@ class ControllerPolicy:
 
     def _actions(self, engine: Engine, controls: NDArray[np.float64]) -> Any:
         channels, trackers = engine.state.seen["channels"], engine.trackers
+        controls, chances = controls[:, :2], controls[:, 2:]
+        if (has_law := chances.any(axis=1)).any():
+            if engine.action_mode != "law":
+                raise InputError(
+                    f"{engine.action_mode} actions cannot express the controller's law of K: "
+                    "pass action_mode='law'"
+                )
+            common = controls[~has_law, 1].clip(1, chances.shape[1]).astype(int)
+            chances[~has_law, common - 1] = 1
+            return engine.actions.nearest(controls[:, 0], chances, channels, trackers)
         actions = engine.actions.nearest(controls[:, 0], controls[:, 1], channels, trackers)
         if not self._has_warned:
             wanted, sent = controls.copy(), engine.actions.controls(actions, channels, trackers)

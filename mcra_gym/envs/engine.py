@@ -17,7 +17,7 @@ from mcra_gym.envs.info import Infos, lane_counts, new_infos, single_info, write
 from mcra_gym.envs.next_episode import NextEpisode
 from mcra_gym.envs.stepping import TASK, EngineArrays
 from mcra_gym.envs.systems import Systems
-from mcra_gym.modes.actions import ACTION_MODES, first_bad_pair
+from mcra_gym.modes.actions import ACTION_MODES, LawActions, first_bad_pair
 from mcra_gym.modes.observations import (
     OBS_MODES,
     Observer,
@@ -29,7 +29,7 @@ from mcra_gym.modes.rewards import REWARD_MODES, check_reward, new_rewarder
 from mcra_gym.scenario import Scenario, make_scenario
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import checks
-from mcra_gym.support.checks import UnknownKeywordError
+from mcra_gym.support.checks import InputError, UnknownKeywordError
 from mcra_gym.support.jit import entry_point
 
 MODE_NAMES = ("obs_mode", "action_mode", "reward_mode")
@@ -77,6 +77,14 @@ class Engine:
 
         setting = Setting.of(scenario)
         self.actions = ACTION_MODES[self.action_mode](scenario.max_channels)
+        if isinstance(self.actions, LawActions):
+            if not REWARD_MODES[self.reward_mode].is_sampled:
+                raise InputError(
+                    f"reward_mode={reward_mode!r} has no meaning with action_mode='law', since its "
+                    "formula is for a common K: pass reward_mode='drift'"
+                )
+            self.simulator.allow_laws(self.actions.most_replicas)
+            self.actions.propose = self.simulator.propose_laws
         self.observation_space = observation_space(self.obs_mode, setting)
         self._batch_shape = (self.lanes, *self.observation_space.shape)
         self._task = np.zeros(1, TASK)

@@ -26,7 +26,7 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
     M. A device leaves once one of its replicas is alone on a channel and not corrupted.
 
     ## Actions
-    (p, K). `action_mode` is `literal`, `normalized`, `relative`, `discrete` or `hybrid`.
+    (p, K). `action_mode` is `literal`, `normalized`, `relative`, `discrete`, `hybrid` or `law`.
 
     ## Observations
     (i, s, c, N_s): the idle, single and collided channels and the delivered messages.

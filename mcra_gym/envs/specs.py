@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.traffic import traffic_fields
+from mcra_gym.slot.receiver import Receiver
 from mcra_gym.support import checks
 
 
@@ -20,6 +21,8 @@ def json_value(value: Any) -> Any:
     """`value` in plain types. Functions have no such form, and stay as they are."""
     if isinstance(value, Scenario):
         value = value.keywords()
+    if isinstance(value, Receiver):
+        return value.text() or value
     value = traffic_fields(value) or value
     if isinstance(value, Mapping):
         return {name: json_value(item) for name, item in value.items()}

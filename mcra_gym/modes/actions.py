@@ -5,6 +5,7 @@ a mode whose pairs depend on a lane's state for their meaning needs a branch of 
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -17,6 +18,7 @@ from mcra_gym.support.checks import MAX_CHANNELS, InputError, warn
 from mcra_gym.support.jit import inline, kernel
 
 P_DECADES = 4  # normalized and discrete actions reach down to p = 10^-4
+MOST_LAW_REPLICAS = 8
 LOG_P_RANGE = P_DECADES * math.log(10)
 LOGS = np.log(np.arange(MAX_CHANNELS + 1).clip(1))  # log M or log K, for kernels to look up
 _SEQUENCES, _NUMBERS = (list, tuple), (float, int)
@@ -79,6 +81,11 @@ class LiteralActions:
             self.note_clipped(*pairs[lane].tolist())
         _decode_in_place(pairs, self.decoding, np.array(channels, np.int64), trackers)
         return pairs
+
+    def announcement(self, actions: Any, channels: Column, trackers: Trackers) -> tuple[Any, Any]:
+        """The same as a controller returns it."""
+        p, replicas = self.controls(actions, channels, trackers).T
+        return p, replicas
 
     def nearest(self, p: Column, replicas: Column, channels: Column, trackers: Trackers) -> Any:
         """The batch of actions whose `controls` come nearest to (p, K)."""
@@ -192,12 +199,67 @@ class HybridActions(LiteralActions):
         return np.stack([_numbers(action[0], shape, "p", column=True), index + 1.0], axis=-1)
 
 
+class LawActions(LiteralActions):
+    """p as in `normalized`, then a weight for each K up to 8, from which each device draws its own.
+
+    A weight at or below 0 rules its K out. If all are, the K of the highest is taken.
+    """
+
+    def __init__(self, max_channels: int) -> None:
+        super().__init__(max_channels)
+        # An environment sets this. It is handed each batch of chances [lane, K] that is decoded.
+        self.propose: Callable[[NDArray[np.float64]], Any] | None = None
+
+    @property
+    def most_replicas(self) -> int:
+        return min(self.max_channels, MOST_LAW_REPLICAS)
+
+    def _space(self) -> spaces.Space[Any]:
+        return spaces.Box(-1, 1, (1 + self.most_replicas,), np.float32)
+
+    def pair(self, action: Any) -> tuple[float, float]:
+        p, replicas = self.pairs(_numbers(action, (1 + self.most_replicas,))[None], 1)[0].tolist()
+        return p, replicas
+
+    def pairs(self, actions: Any, lanes: int) -> NDArray[np.float64]:
+        """Each lane's p and mean K."""
+        p, chances = self._decode(actions, lanes)
+        if self.propose:
+            self.propose(chances)
+        return np.column_stack([p, chances @ np.arange(chances.shape[1])])
+
+    def announcement(self, actions: Any, channels: Column, trackers: Trackers) -> tuple[Any, Any]:
+        p, chances = self._decode(actions, len(channels))
+        return p, dict(enumerate(chances.T[1:], 1))
+
+    def nearest(self, p: Column, replicas: Column, channels: Column, trackers: Trackers) -> Any:
+        """`replicas` may also be the chances [lane, K − 1] of a law."""
+        if replicas.ndim == 1:
+            replicas = np.eye(self.most_replicas)[
+                replicas.clip(1, self.most_replicas).astype(int) - 1
+            ]
+        weights = replicas[:, : self.most_replicas]
+        return np.column_stack([_log_p(p) / P_DECADES, weights]).astype(np.float32)
+
+    def _decode(self, actions: Any, lanes: int) -> tuple[Column, NDArray[np.float64]]:
+        values = _numbers(actions, (lanes, 1 + self.most_replicas))
+        if np.isnan(values).any():
+            raise InputError(f"action must be {values.shape[1]} numbers in [-1, 1], got NaN")
+        chances = values.clip(0, 1)
+        chances[:, 0] = 0
+        has_none = ~chances.any(axis=1)
+        chances[has_none, 1 + values[has_none, 1:].argmax(axis=1)] = 1
+        p = 10 ** (P_DECADES * values[:, 0].clip(-1, 0))
+        return p, chances / chances.sum(axis=1, keepdims=True)
+
+
 ACTION_MODES = {
     "literal": LiteralActions,
     "normalized": NormalizedActions,
     "relative": RelativeActions,
     "discrete": DiscreteActions,
     "hybrid": HybridActions,
+    "law": LawActions,
 }
 
 

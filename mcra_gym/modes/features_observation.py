@@ -57,7 +57,7 @@ def add_to_history(history: NDArray[np.float32], seen: Record) -> None:
     channels = np.uint32(seen.idle + seen.single + seen.collided)
     share = _INVERSES[channels]
     history[0], history[1] = seen.idle * share, seen.single * share
-    history[2], history[3] = seen.collided * share, seen.delivered * share
+    history[2], history[3] = seen.collided * share, min(seen.delivered * share, 1.0)
     history[4] = 0.0
     if seen.announced_p < 1:
         history[4] = min(math.log(seen.announced_p) * (-1 / LOG_P_RANGE), 1.0)

@@ -23,6 +23,7 @@ from mcra_gym.modes.features_observation import (
     write_estimates,
 )
 from mcra_gym.modes.system_observation import SYSTEM_NAMES, remember, write_system_observation
+from mcra_gym.slot.scratch import most_heard
 from mcra_gym.support.checks import InputError, one_of
 from mcra_gym.support.jit import Record, inline, kernel, move, record_type
 
@@ -37,6 +38,8 @@ class ObsMode(NamedTuple):
 
 def _counts_space(setting: Setting, *further_bounds: float) -> spaces.Box:
     high = [setting.max_channels] * (4 + setting.channels_vary) + list(further_bounds)
+    if setting.receiver:  # it may decode several replicas on one channel
+        high[3] = most_heard(setting.max_channels)
     return spaces.Box(np.zeros(len(high), np.float32), np.array(high, np.float32))
 
 

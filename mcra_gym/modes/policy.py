@@ -76,8 +76,7 @@ class EnvPolicy(ModelBased):
         actions = self.predict(observations)
         if type(actions) is tuple and len(actions) == 2 and _ends_with_state(actions):
             raise InputError(f"predict returned (actions, state): take [0], or {_PASS_THE_MODEL}")
-        p, replicas = self._actions.controls(actions, view.channels, self._observer.trackers).T
-        return p, replicas
+        return self._actions.announcement(actions, view.channels, self._observer.trackers)
 
 
 def _ends_with_state(pair: tuple[Any, ...]) -> bool:

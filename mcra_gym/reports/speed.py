@@ -13,7 +13,9 @@ from gymnasium.envs.registration import EnvSpec
 from mcra_gym.control.loading import load_controller
 from mcra_gym.evaluation import evaluate
 from mcra_gym.evaluation.run import Request, Run
+from mcra_gym.receivers import Capture, Jammer, PowerLevels
 from mcra_gym.scenario import make_scenario
+from mcra_gym.slot.receiver import Slot, receiver
 from mcra_gym.support.terminal import Table
 from mcra_gym.support.waiting import waiting
 
@@ -36,6 +38,7 @@ def speed_tables(rounds: int = 15) -> Iterator[Table]:
         _controllers,
         _large_backlogs,
         _procedure,
+        _receivers,
         lambda _: _memory(),
     ):
         with waiting("measuring speed"):
@@ -74,6 +77,22 @@ def _controllers(rounds: int) -> Table:
     ]
     header = ["controller", "slots/s", "CartPole's", "ratio"]
     return Table("evaluate, against CartPole at 1,024 lanes", header, rows)
+
+
+def _receivers(rounds: int) -> Table:
+    @receiver
+    def collisions(slot: Slot, memory: Any, random: Any) -> Any:
+        load = np.bincount(slot.channel, minlength=slot.channels)
+        return load, slot.intact & (load[slot.channel] == 1)
+
+    cases = {"the collision channel, as a function": collisions}
+    cases |= {repr(each): each for each in (Capture(20, 3, True), Jammer(4, 0.02), PowerLevels(2))}
+    peer = _vector("MCRA-v0", _LITERAL, 1024)
+    rows = [
+        [name, *_rates(_vector("MCRA-v0", _LITERAL, 1024, receiver=each), peer, rounds)]
+        for name, each in cases.items()
+    ]
+    return Table("Receivers at 1,024 lanes", ["receiver", "steps/s", "built in", "ratio"], rows)
 
 
 def _large_backlogs(rounds: int) -> Table:

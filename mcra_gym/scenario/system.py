@@ -345,6 +345,7 @@ def make_scenario(
     elif scenario is None:
         base = {}
     else:
+        refuse_environment(scenario, "a scenario")
         base = dict(NAMED_SCENARIOS[checks.one_of("scenario", scenario, NAMED_SCENARIOS)])
     # A new keyword replaces the ones of the base that it could not stand beside.
     for rivals in RIVALS:
@@ -355,6 +356,18 @@ def make_scenario(
         unfit = {name for names in options.TRAFFIC_KEYWORDS.values() for name in names} - set(kept)
         base = {name: value for name, value in base.items() if name not in {*unfit, "duration"}}
     return Scenario(**(base | keywords))
+
+
+def refuse_environment(value: Any, expected: str) -> None:
+    """Scoring runs no environment, so taking its scenario unasked would ignore its wrappers."""
+    if not all(hasattr(value, name) for name in ("unwrapped", "step", "action_space")):
+        return
+    scenario = "get_attr('scenario')[0]" if hasattr(value, "num_envs") else "scenario"
+    raise InputError(
+        f"expected {expected}, and got an environment. Scoring takes only its scenario, without "
+        f"its modes and wrappers: write env.unwrapped.{scenario} for a scenario, as in "
+        f"benchmark(controllers, {{'mine': env.unwrapped.{scenario}}})"
+    )
 
 
 def _middle(pair: tuple[float, float]) -> float:

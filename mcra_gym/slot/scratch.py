@@ -21,7 +21,12 @@ Scratch = NDArray[np.int64]
 
 def new_scratch(channels: int = WORD) -> Scratch:
     """It holds any slot short of a certain jam, and all lanes can share it."""
-    return np.zeros((ROWS, CERTAIN_JAM * max(channels, WORD)), np.int64)
+    return np.zeros((ROWS, most_heard(channels)), np.int64)
+
+
+def most_heard(channels: int) -> int:
+    """The limit on the devices that a receiver may hear in one slot."""
+    return CERTAIN_JAM * max(channels, WORD)
 
 
 @inline

@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcra_gym.support.checks import InputError, one_of, real_number
 from mcra_gym.traces.columns import UNITS, named_unit
@@ -34,7 +35,7 @@ def read_times(
     if own and unit not in (None, own):
         raise InputError(f"these times carry their own unit, so unit={unit!r} does not apply")
     if own == "ns":
-        exact = values.astype("m8[ns]")
+        exact = _in_nanoseconds(values)
         # A time that overflowed, or NaT, keeps its own text, which the parser then refuses.
         values = np.where(
             exact.astype(values.dtype) == values,
@@ -55,3 +56,12 @@ def read_times(
     unit = one_of("unit", unit or choose_unit(column, False), [u for u in UNITS if u != "count"])
     log = Log(table, column, slot_length, "times", reshaping is not None)
     return slotted(*log.packets(unit), reshaping)
+
+
+def _in_nanoseconds(values: NDArray[Any]) -> NDArray[Any]:
+    try:
+        return values.astype("m8[ns]")
+    except OverflowError:  # older NumPy wraps round instead
+        raise InputError(
+            "these times span more than the 292 years that fit in nanoseconds"
+        ) from None
