@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from mcra_gym.scenario import make_scenario as make_scenario
     from mcra_gym.scenario import markov_traffic as markov_traffic
     from mcra_gym.slot.receiver import receiver as receiver
+    from mcra_gym.station import BaseStation as BaseStation
     from mcra_gym.support.checks import InputError as InputError
     from mcra_gym.support.checks import InputWarning as InputWarning
     from mcra_gym.traces import Trace as Trace
@@ -49,6 +50,7 @@ _NAMES = {
     ".reports.recording": "record",
     ".scenario": "RandomTraffic Scenario make_scenario markov_traffic",
     ".slot.receiver": "receiver",
+    ".station": "BaseStation",
     ".support.checks": "InputError InputWarning",
     ".traces": "Trace read_trace",
 }

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import mcra_gym
-from mcra_gym.cli import agents, figures, scoring
+from mcra_gym.cli import agents, control, figures, scoring
 from mcra_gym.cli.options import Parser
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.terminal import any_encoding
@@ -47,6 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
     scoring.add_commands(commands)
     figures.add_commands(commands)
     agents.add_commands(commands)
+    control.add_commands(commands)
     return parser
 
 

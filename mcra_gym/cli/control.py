@@ -1,0 +1,89 @@
+"""The command that lets a program in any language drive a controller over pipes."""
+
+import argparse
+import contextlib
+import sys
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import mcra_gym
+from mcra_gym.cli.options import SWITCH, add_command, add_scenario_flags, number, scenario_keywords
+from mcra_gym.scenario.options import PublicOptions
+from mcra_gym.support.checks import InputError
+
+if TYPE_CHECKING:
+    from mcra_gym.station import BaseStation
+
+_UNKNOWN = "unknown"
+_PROTOCOL = (
+    "It writes a line 'p K' for slot 0, and another for each line 'idle single collided delivered' "
+    "that it reads. Under --channel-range, a fifth number is M of the next slot."
+)
+
+
+def add_commands(commands: Any) -> None:
+    parser = add_command(commands, control)
+    parser.epilog = _PROTOCOL
+    _add_public_flags(parser)
+    add = parser.add_argument
+    add("controller", nargs="?", help="as for mcra evaluate, but no oracle")
+    add("--first-channels", type=number, metavar="M", help="of slot 0, under --channel-range")
+    add("--in-force", help="write what applies in the coming slot, after any delay", **SWITCH)
+    add("--save", metavar="FILE", help="write the station here when the command ends")
+    add("--resume", metavar="FILE", help="go on from a saved station (opening it runs code)")
+
+
+def control(
+    in_force: bool = False, save: str | None = None, resume: str | None = None, **options: Any
+) -> None:
+    """Run a controller on counts from standard input, and answer each line with p and K."""
+    from mcra_gym.station.base_station import HalfDecidedError
+    from mcra_gym.station.lines import serve
+
+    if sys.stdin is None or sys.stdout is None:
+        raise InputError("mcra control needs standard input and output, and one of them is closed")
+    if save and Path(save).exists() and not (resume and Path(save).samefile(resume)):
+        raise InputError(f"{save} exists: go on from it with --resume, or remove it")
+    answers = sys.stdout
+    with contextlib.redirect_stdout(sys.stderr):  # whatever a controller prints is no answer
+        station = _resumed(resume, options) if resume else _new_station(options)
+        if save:
+            station.save(save)  # so that a path which cannot be written fails before the run
+        try:
+            serve(station, sys.stdin, answers, in_force)
+        finally:
+            if save:
+                with contextlib.suppress(HalfDecidedError):  # the earlier file then stays
+                    station.save(save)
+
+
+def _new_station(options: dict[str, Any]) -> "BaseStation":
+    if "controller" not in options:
+        raise InputError("name a controller, or give --resume FILE")
+    if "trace" in options:
+        raise InputError("--trace is hidden from a base station: say --load unknown")
+    unknown = {name: None for name in ("load", "error_prob") if options.get(name) == _UNKNOWN}
+    return mcra_gym.BaseStation(**scenario_keywords(options) | unknown)
+
+
+def _resumed(path: str, options: dict[str, Any]) -> "BaseStation":
+    if options:
+        given = ", ".join(options)
+        raise InputError(f"--resume takes the controller and its keywords from {path}, got {given}")
+    return mcra_gym.BaseStation.load(path)
+
+
+def _add_public_flags(parser: argparse.ArgumentParser) -> None:
+    """The hidden flags are still parsed, so that they can be refused with a reason."""
+    add_scenario_flags(parser)
+    shown = {"help", "scenario", "utilization", *(item.name for item in fields(PublicOptions))}
+    for flag in parser._actions:
+        if flag.dest not in shown:
+            flag.help = argparse.SUPPRESS
+        elif flag.dest in ("load", "error_prob"):
+            flag.type, flag.help = number_or_unknown, f"{flag.help}, or {_UNKNOWN}"
+
+
+def number_or_unknown(text: str) -> Any:
+    return text if text == _UNKNOWN else number(text)

@@ -1,0 +1,109 @@
+"""A running controller as bytes, without the tables that its `reset` makes again.
+
+A shipped controller keeps what follows from the setting alone in its attribute `_tables`, which for
+Planner may take hundreds of megabytes. Any other controller is pickled whole.
+"""
+
+import io
+import pickle
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from mcra_gym.control import Controller, Setting
+
+
+def pack(controller: Controller, setting: Setting) -> bytes:
+    _Pickler(file := io.BytesIO(), _tables_of(controller)).dump((controller, setting))
+    return zlib.compress(file.getvalue())
+
+
+def unpack(packed: bytes) -> tuple[Controller, Setting]:
+    """This runs whatever code the bytes hold."""
+    pickled = zlib.decompress(packed)
+    spare, setting = _Unpickler(pickled, None).load()
+    if not _is_shipped(spare):
+        return spare, setting
+    spare.reset(setting, 1)
+    controller, setting = _Unpickler(pickled, _tables_of(spare)).load()
+    # Compiled code does not check its bounds, so it must never meet another version's arrays.
+    if not _arrays_of(spare) <= _arrays_of(controller):
+        raise ValueError(f"{type(controller).__name__} now keeps another kind of memory")
+    return controller, setting
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def __init__(self, file: io.BytesIO, tables: list[Any]) -> None:
+        super().__init__(file)
+        self._places = {id(table): place for place, table in enumerate(tables)}
+
+    def persistent_id(self, value: Any) -> int | None:
+        return self._places.get(id(value))
+
+    def reducer_override(self, value: Any) -> Any:
+        if _is_shipped(value) and hasattr(value, "__setstate__"):
+            # An SB3 model's policy pickles itself for a fresh start, without what it remembers.
+            memory = {name: item for name, item in vars(value).items() if name.startswith("_")}
+            make, arguments, state, *_ = value.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
+            return make, arguments, (state, memory), None, None, _set_state_and_memory
+        recipe = super().reducer_override(value)
+        if isinstance(value, type) and recipe is not NotImplemented and len(recipe) > 2:
+            # A script's class goes by value. With its tracking id, the last argument but one,
+            # loading it in the same process would overwrite the script's own class.
+            make, arguments, *rest = recipe
+            return make, (*arguments[:-2], None, arguments[-1]), *rest
+        return recipe
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, pickled: bytes, tables: list[Any] | None) -> None:
+        super().__init__(io.BytesIO(pickled))
+        self._tables = tables
+
+    def persistent_load(self, place: int) -> Any:
+        return None if self._tables is None else self._tables[place]
+
+
+def _set_state_and_memory(controller: Any, saved: tuple[Any, dict[str, Any]]) -> None:
+    """Stored files name this function, so it keeps its name and place."""
+    state, memory = saved
+    controller.__setstate__(state)
+    vars(controller).update(memory)
+
+
+def _is_shipped(value: Any) -> bool:
+    return isinstance(value, Controller) and type(value).__module__.startswith("mcra_gym.")
+
+
+def _shipped_parts(value: Any) -> Iterator[Controller]:
+    """`value` if it is a shipped controller, and the shipped ones that it hands its work to."""
+    if _is_shipped(value):
+        yield value
+        for part in vars(value).values():
+            yield from _shipped_parts(part)
+
+
+def _tables_of(controller: Controller) -> list[Any]:
+    tables = (vars(part).get("_tables") for part in _shipped_parts(controller))
+    return [table for table in tables if table is not None]
+
+
+def _arrays_of(controller: Controller) -> set[tuple[Any, ...]]:
+    """The place, type and shape of each array that the shipped parts of a controller hold."""
+
+    def arrays_in(value: Any, *place: Any) -> Iterator[tuple[Any, ...]]:
+        if isinstance(value, np.ndarray):
+            yield place, value.dtype, value.shape
+        elif isinstance(value, tuple):
+            for position, item in enumerate(value):
+                yield from arrays_in(item, *place, position)
+
+    return {
+        array
+        for part in _shipped_parts(controller)
+        for name, value in vars(part).items()
+        for array in arrays_in(value, type(part), name)
+    }

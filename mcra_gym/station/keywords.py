@@ -1,0 +1,71 @@
+"""From a station's keywords to its controller, and to what that controller is told."""
+
+import copy
+from dataclasses import fields, replace
+from typing import Any
+
+from mcra_gym.control import Controller, Setting
+from mcra_gym.control.loading import (
+    controller_label,
+    fitted_to,
+    is_oracle,
+    load_controller,
+    sees_scenario,
+)
+from mcra_gym.scenario import make_scenario
+from mcra_gym.scenario.options import KEYWORDS, LOAD_KEYWORDS, PublicOptions
+from mcra_gym.support.checks import InputError
+
+PUBLIC_KEYWORDS = (*(item.name for item in fields(PublicOptions)), "utilization")
+MAY_BE_UNKNOWN = ("load", "error_prob")
+
+
+def controller_and_setting(
+    source: Any, scenario: Any, keywords: dict[str, Any]
+) -> tuple[Controller, Setting]:
+    """A controller of the station's own, still to be reset, and what it is told."""
+    _refuse_hidden(keywords)
+    unknown = {name: keywords[name] for name in MAY_BE_UNKNOWN if keywords.get(name, 0) is None}
+    if unknown and keywords.get("utilization") is not None:
+        raise InputError("utilization stands for a known load and error_prob: give load instead")
+    given = {name: value for name, value in keywords.items() if name not in unknown}
+    system = make_scenario(scenario, **given)
+    told = Setting.of(system)
+    setting = replace(told, **unknown)
+
+    controller, label = load_controller(source), controller_label(source)
+    if sees_scenario(controller) and setting != told:
+        raise InputError(
+            f"{label} tunes itself by simulating the system, which an unknown "
+            f"{' and '.join(unknown)} rules out. Give a scenario that describes what you expect, "
+            "such as 'blind', or the controller that `mcra tune` prints"
+        )
+    fitted = fitted_to(system, controller)
+    if is_oracle(fitted):
+        raise InputError(
+            f"{label} is an oracle: it needs the number of active devices, "
+            "which a base station cannot count"
+        )
+    return (fitted if isinstance(source, type) else _own_copy(fitted, label)), setting
+
+
+def _refuse_hidden(keywords: dict[str, Any]) -> None:
+    for name, value in keywords.items():
+        if name in KEYWORDS and name not in PUBLIC_KEYWORDS and value is not None:
+            advice = "Leave it out"
+            if name == "error_prob_range":
+                advice = "Say that γ is unknown: error_prob=None, or --error-prob unknown"
+            elif name in (*LOAD_KEYWORDS, "traffic", "devices", "duration"):
+                advice = "Say that the load is unknown: load=None, or --load unknown"
+            raise InputError(f"{name} is hidden from a base station, which only counts. {advice}")
+
+
+def _own_copy(controller: Controller, label: str) -> Controller:
+    """A station runs for long, and any other use of the same object would reset its memory."""
+    try:
+        return copy.deepcopy(controller)
+    except Exception as error:
+        raise InputError(
+            f"a station needs its own copy of {label}, and copying failed: {error}. "
+            "Pass its class, or open files and the like in its reset"
+        ) from error

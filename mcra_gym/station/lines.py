@@ -1,0 +1,78 @@
+"""The lines of `mcra control`: a slot's counts come in, and an announcement goes out."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+from typing import TextIO
+
+from mcra_gym.station.announcer import Control
+from mcra_gym.station.base_station import BaseStation
+from mcra_gym.station.counts import Counts
+from mcra_gym.support.checks import InputError
+
+MAX_LINE_LENGTH = 1000
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_HEADERS = ([*Counts._fields, "channels"], ["i", "s", "c", "n_s", "m"])
+
+
+def serve(station: BaseStation, source: TextIO, answers: TextIO, in_force: bool = False) -> None:
+    """Write the coming slot's control, and another for each line of counts, until they end."""
+
+    def answer() -> None:
+        answers.write(control_line(station.in_force if in_force else station.announcement))
+        answers.flush()
+
+    answer()
+    for number, line in enumerate(_lines_of(source), 1):
+        try:
+            if counts := counts_in(line):
+                station.observe(*counts)
+                answer()
+        except InputError as error:
+            raise InputError(f"line {number}: {error}") from error
+
+
+def control_line(control: Control) -> str:
+    """`p K`, or for a law `p K:chance K:chance ...`, in digits that read back exactly."""
+    p, replicas = control
+    if isinstance(replicas, dict):
+        return f"{p!r} {' '.join(f'{count}:{chance!r}' for count, chance in replicas.items())}\n"
+    return f"{p!r} {replicas}\n"
+
+
+def counts_in(line: str) -> list[int]:
+    """The numbers of a line. There are none in a blank line, a comment or a header."""
+    if len(line.rstrip("\n")) > MAX_LINE_LENGTH:
+        raise InputError(f"it is longer than {MAX_LINE_LENGTH:,} characters")
+    fields = _fields_of(line.removeprefix("\ufeff").partition("#")[0].strip())
+    names = [field.lower() for field in fields]
+    if not fields or any(names in (header, header[:4]) for header in _HEADERS):
+        return []
+    expected = "expected idle, single, collided and delivered, and perhaps the next M"
+    for field in fields:
+        if not (_NUMBER.fullmatch(field) and float(field).is_integer()):
+            raise InputError(f"{field[:40]!r} is not a whole number: {expected}")
+    if len(fields) not in (4, 5):
+        raise InputError(f"{expected}: that is 4 or 5 numbers, got {len(fields)}")
+    return [int(float(field)) for field in fields]
+
+
+def _fields_of(text: str) -> list[str]:
+    """A line has one kind of separator, so that a comma inside a number never splits it."""
+    separator = next((mark for mark in ";," if mark in text), None)
+    fields = [field.strip().strip('"') for field in text.split(separator)]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def _lines_of(source: TextIO) -> Iterator[str]:
+    """Each line as soon as it has come, in UTF-8, or in the UTF-16 that PowerShell writes."""
+    if isinstance(source, io.TextIOWrapper) and isinstance(source.buffer, io.BufferedReader):
+        is_wide = source.buffer.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        source.reconfigure(
+            encoding="utf-16" if is_wide else "utf-8", errors="replace", newline=None
+        )
+    return iter(lambda: source.readline(MAX_LINE_LENGTH + 1), "")
