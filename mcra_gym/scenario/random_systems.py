@@ -19,6 +19,10 @@ _PLAIN: Keywords = {
     "feedback_loss": 0.0,
     "errors_as_collisions": False,
 }
+_NO_PROCEDURE: Keywords = {
+    **dict.fromkeys(["max_attempts", "backoff", "lifetime", "grants", "barring_slots"]),
+    "power_ramping": False,
+}
 
 
 def anywhere(chance: Chance) -> Keywords:
@@ -86,6 +90,37 @@ def coded(chance: Chance) -> Keywords:
     load = (0.3 + 0.65 * chance() ** 0.5) * capacity(error_prob, channels, cancellation=True)
     system = {"channels": channels, "error_prob": error_prob, "load": load, "cancellation": True}
     return _PLAIN | system
+
+
+def any_procedure(chance: Chance) -> Keywords:
+    """Mixes the access procedure's keywords. Its draws make a suite, so it must never change."""
+
+    def between(low: float, high: float) -> float:
+        return round(low + (high - low) * chance(), 3)
+
+    def whole(low: int, high: int) -> int:
+        return low + int((high - low + 1) * chance())
+
+    def sometimes(share: float, options: Keywords) -> Keywords:
+        return {name: value for name, value in options.items() if chance() < share}
+
+    channels, error_prob = round(4 * 16 ** chance()), between(0, 0.5)
+    retries = {"max_attempts": whole(2, 10), "backoff": (1, whole(2, 20)), "power_ramping": True}
+    keywords = sometimes(0.5, retries) or {"max_attempts": 10}
+    limits = {
+        "lifetime": whole(3, 50),
+        "grants": max(round(between(0.3, 0.5) * channels), 2),
+        "feedback_interval": whole(2, 32),
+    }
+    keywords |= sometimes(0.3, limits)
+    if chance() < 0.6:
+        keywords["utilization"] = between(0.05, 0.8)
+    else:
+        duration = whole(400, 2000)
+        devices = round(between(0.2, 1.2) * channels * capacity(error_prob) * duration)
+        keywords |= {"traffic": "beta", "devices": devices, "duration": duration}
+        keywords |= sometimes(0.5, {"barring_slots": whole(20, 400)})
+    return _PLAIN | _NO_PROCEDURE | {"channels": channels, "error_prob": error_prob} | keywords
 
 
 def _imperfections(chance: Chance, between: Callable[[float, float], float]) -> Keywords:
@@ -163,8 +198,26 @@ _CODED = Coverage(
     utilization=Span(0.3, 0.95),
     cancellation=Span(True, True),
 )
+_ANY_PROCEDURE = Coverage(
+    "devices",
+    "initial_backlog",
+    channels=Span(4, 64),
+    error_prob=Span(0, 0.5),
+    utilization=Span(0.05, 0.8, or_none=True),
+    traffic=Span(names=("poisson", "beta")),
+    duration=Span(400, 2000, or_none=True),
+    burst_utilization=Span(0.198, 1.202),  # the devices are rounded to a whole number
+    max_attempts=Span(2, 10, or_none=True),
+    backoff=Span(1, 20, or_none=True),
+    power_ramping=_EITHER,
+    lifetime=Span(3, 50, or_none=True),
+    grants=Span(2, 32, or_none=True),
+    feedback_interval=Span(1, 32),
+    barring_slots=Span(20, 400, or_none=True),
+)
 LAWS = {
     "anywhere": Law(anywhere, _ANYWHERE),
+    "any-procedure": Law(any_procedure, _ANY_PROCEDURE),
     "broad": Law(broad, _BROAD),
     "cells": Law(cells, _CELLS),
     "coded": Law(coded, _CODED),
