@@ -1,28 +1,60 @@
 """Adaptive access class barring."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mcra_gym.control import Controller, Range, Setting, View
 from mcra_gym.support import checks
 
-_LOWEST_LOG_P = -12.0  # so that a long jam does not wind p down beyond recall
+_LOWEST_LOG_P = -12.0  # so that p can recover soon after a long jam
 
 
 class ACB(Controller):
-    """log p ← min(0, log p + gain·(target − the share of channels that look busy)), and K = 1."""
+    """log p ← min(0, log p + gain·error), and K = 1.
 
-    ranges = {"target": Range(0.1, 0.8), "gain": Range(0.001, 2.0, log=True)}  # noqa: RUF012
+    The error is `target` minus the share of channels that look busy. Three options, all off by
+    default, make this a full PI controller. The error is a running mean over about `smoothing`
+    slots. Each step gains `proportional` times the change of the error. And log p rises by at most
+    `max_rise` in a slot.
+    """
 
-    def __init__(self, target: float = 0.5, gain: float = 0.05) -> None:
+    ranges = {  # noqa: RUF012
+        "target": Range(0.1, 0.8),
+        "gain": Range(0.001, 2.0, log=True),
+        "smoothing": Range(1.0, 100.0, log=True),
+        "proportional": Range(0.01, 10.0, log=True),
+        "max_rise": Range(0.0002, 2.0, log=True),
+    }
+
+    # What objects that were pickled without these options run with.
+    smoothing, proportional, max_rise = 1.0, 0.0, math.inf
+
+    def __init__(
+        self,
+        target: float = 0.5,
+        gain: float = 0.05,
+        smoothing: float = 1.0,
+        proportional: float = 0.0,
+        max_rise: float | None = None,
+    ) -> None:
         self.target = checks.real_number("target", target, 0, 1)
         self.gain = checks.real_number("gain", gain, 0, 1000)
+        self.smoothing = checks.real_number("smoothing", smoothing, 1, 1e6)
+        self.proportional = checks.real_number("proportional", proportional, 0, 1000)
+        if max_rise is not None:
+            self.max_rise = checks.real_number("max_rise", max_rise, 0, 1000)
 
     def reset(self, setting: Setting, lanes: int) -> None:
         self._log_p = np.zeros(lanes)
+        self._error = np.full(lanes, self.target)  # that of an idle cell
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
         busy = view.single + view.collided
-        step = self.gain * (self.target - busy / (busy + view.idle))
-        self._log_p = np.maximum(np.minimum(self._log_p + step, 0), _LOWEST_LOG_P)
+        error = self.target - busy / (busy + view.idle)
+        error += (1 - 1 / self.smoothing) * (self._error - error)
+        step = self.gain * error + self.proportional * (error - self._error)
+        log_p = self._log_p + np.minimum(step, self.max_rise)
+        self._log_p, self._error = np.maximum(np.minimum(log_p, 0), _LOWEST_LOG_P), error
         return np.exp(self._log_p), 1
