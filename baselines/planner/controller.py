@@ -1,29 +1,35 @@
-"""The Planner, and its choice between a model that counts devices and one of a fluid."""
+"""The Planner, and its choice between its two models of the waiting devices."""
 
 import copy
+import math
+from dataclasses import replace
 from typing import Self
 
 from numpy.typing import ArrayLike
 
-from mcra_gym.control import Controller, Setting, View
+from mcra_gym.control import Setting, View
+from mcra_gym.control.model_based import ModelBased, Scope, model_scope
 from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.coverage import facts_of
 from mcra_gym.support import checks
 
-from .counting import LONGEST_LIFETIME, CountingPlanner
-from .particles import FluidPlanner
+from . import counting, procedure
 
 _SHORTEST_MEMORY = 2.0
+_USUAL_MEMORY = 500.0
 
 
-class Planner(Controller):
+class Planner(ModelBased):
     """Picks the (p, K) with the least long-run cost, for the slots in which it will apply.
 
     Where waiting devices are alike, it keeps their exact posterior and plans by dynamic
-    programming. Where they sleep, count their attempts or cannot be heard colliding, it follows
-    them as a fluid with a particle filter, and plans by playing that fluid ahead.
+    programming. Where they sleep, count their attempts or cannot be heard colliding, it keeps the
+    mean and variance of their number, and plans by forecasts. It warns of keywords that the model
+    which it chose leaves out.
 
     It expects a hidden load to jump every `load_memory` slots. By default that is what the
-    scenario declares of its traffic, and otherwise 500.
+    scenario declares of its traffic. If that is nothing, the first model takes 500, and the second
+    expects the load to change smoothly.
     """
 
     def __init__(self, load_memory: float | None = None) -> None:
@@ -39,15 +45,49 @@ class Planner(Controller):
 
     for_scenario.is_optional = True  # type: ignore[attr-defined]
 
-    def _load_memory(self, setting: Setting) -> float:
-        return self.load_memory or max(setting.load_memory or 500.0, _SHORTEST_MEMORY)
+    def _load_memory(self, setting: Setting) -> float | None:
+        memory = self.load_memory or setting.load_memory
+        return max(memory, _SHORTEST_MEMORY) if memory else None
+
+    def _scope(self, setting: Setting) -> Scope:
+        model = counting if _is_counted(_without_idle_rules(setting)) else procedure
+        return model_scope(self, model.COVERAGE)
 
     def reset(self, setting: Setting, lanes: int) -> None:
-        rules = setting.max_attempts, setting.backoff, setting.barring_slots, setting.power_ramping
-        is_long_lived = (setting.lifetime or 0) > LONGEST_LIFETIME
-        is_fluid = any(rules) or is_long_lived or setting.collisions_as_idle
-        self._planner = FluidPlanner() if is_fluid else CountingPlanner(self._load_memory(setting))
+        setting, memory = _without_idle_rules(setting), self._load_memory(setting)
+        self._scope(setting).warn(facts_of(setting))
+        self._planner: counting.CountingPlanner | procedure.ProcedurePlanner
+        if _is_counted(setting):
+            self._planner = counting.CountingPlanner(memory or _USUAL_MEMORY)
+            if (setting.lifetime or 0) > counting.LONGEST_LIFETIME:
+                setting = replace(setting, lifetime=None)
+        else:
+            self._planner = procedure.ProcedurePlanner(memory)
         self._planner.reset(setting, lanes)
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
         return self._planner.act(view)
+
+
+def _without_idle_rules(setting: Setting) -> Setting:
+    """`setting`, without the rules that can never change what a device does."""
+    lifetime, attempts = setting.lifetime or math.inf, setting.max_attempts or math.inf
+    retries = min(lifetime, attempts) > 1
+    return replace(
+        setting,
+        max_attempts=setting.max_attempts if attempts < lifetime else None,
+        backoff=setting.backoff if retries and setting.backoff != (0, 0) else None,
+        power_ramping=setting.power_ramping and retries and setting.error_prob != 0,
+    )
+
+
+def _is_counted(setting: Setting) -> bool:
+    """Whether the counting model fits better than that of the procedure."""
+    left_out = set(counting.COVERAGE.gaps(setting))
+    if setting.max_channels > counting.MAX_CHANNELS:
+        return not (left_out or setting.follows_devices)  # and then it refuses so many channels
+    if procedure.COVERAGE.gaps(setting):
+        # A receiver decides the capacity, so it matters more than how devices retry. But these two
+        # change what p and the counts mean.
+        return not left_out & {"barring_slots", "collisions_as_idle"}
+    return not left_out

@@ -1,0 +1,150 @@
+"""The search for the (p, K) whose forecast costs least."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym.control import Setting
+from mcra_gym.control.barring import returning
+from mcra_gym.scenario.options import BARRING_FACTORS
+from mcra_gym.support.jit import Record, inline, kernel
+
+from .belief import BELIEF, forecast_slot
+from .contention import SLOT, replica_load
+from .filtering import Array
+from .prices import PRICES, price_of_waiting
+from .system import MOST_REPLICAS
+
+START, _TRIAL = 0, 1
+
+_P_LADDER = 1.02 ** -np.arange(1000.0)
+# Near a load of one replica a channel, a deaf base station can no longer tell more from less. So a
+# load above the first of these is charged for, and extra replicas must stay below the second.
+_DEAF_LOAD, _DEAF_REPLICA_LOAD = 0.7, 1 / 3
+
+
+class Search(NamedTuple):
+    """What one decision works with. All lanes share it."""
+
+    system: NDArray[np.void]  # one record, as are `slot` and `prices`
+    slot: NDArray[np.void]
+    prices: NDArray[np.void]
+    beliefs: NDArray[np.void]  # at START, that of the slot in which the decision takes effect
+    ladder: Array  # the values of p, falling from 1
+    first_step: int  # in rungs of the ladder
+    delay: int
+    stride: int  # slots between decisions
+    horizon: int  # slots for which a control is forecast
+
+
+def new_search(setting: Setting, system: NDArray[np.void]) -> Search:
+    delay, interval = setting.feedback_delay, setting.feedback_interval
+    # After a long delay one slot's news changes little, so decisions can be fewer.
+    stride = interval * max(delay // (4 * interval), 1)
+    horizon = stride + delay // 2
+    if setting.barring_slots:
+        # An admitted device shows its cost only over several attempts, and a drop later still.
+        retry_slots = float(system["retry_slots"][0])
+        stride = interval * max(int(min(retry_slots / 2, setting.barring_slots / 8)) // interval, 1)
+        horizon = max(horizon, stride, int((6 if setting.can_drop else 2) * min(retry_slots, 32)))
+    return Search(
+        system,
+        np.zeros(1, SLOT),
+        np.zeros(1, PRICES),
+        np.zeros(2, BELIEF),
+        np.array(BARRING_FACTORS[::-1]) if setting.barring_factors else _P_LADDER,
+        1 if setting.barring_factors else 8,
+        delay,
+        stride,
+        horizon,
+    )
+
+
+@kernel
+def best_control(search: Search, books: Record, inflow: float, replicas: int) -> tuple[float, int]:
+    """Climb in K and in p by turns, from the last K and the p that would fill the channels."""
+    system, ready = search.system[0], inflow + 1e-9
+    for stage in range(system.stages):
+        ready += search.beliefs[START].ready[stage]
+    guess = system.channels / ready
+    if system.barring_slots:
+        guess = 0.8 * search.prices[0].capacity / (inflow + 1e-9)
+    rung = 0
+    while rung + 1 < len(search.ladder) and search.ladder[rung + 1] >= guess:
+        rung += 1
+    most = int(min(system.channels, MOST_REPLICAS))
+    if system.collisions_as_idle:
+        most = max(min(most, int(system.channels / (ready / _DEAF_REPLICA_LOAD + 1))), 1)
+    replicas = max(min(replicas, int(1.5 * system.channels / (ready + 1)), most), 1)
+
+    cost = _cost(search, books, rung, replicas)
+    for turn in range(3):
+        before = cost
+        rung, replicas, cost = _climb(search, books, rung, replicas, cost, 0, 1, most)
+        if turn > 0 and cost == before:
+            break
+        before, step = cost, search.first_step
+        while step > 0:
+            rung, replicas, cost = _climb(search, books, rung, replicas, cost, step, 0, most)
+            # For speed, p = 1 stands once the two longest steps have not improved on it.
+            step = step // 2 if rung > 0 or step == search.first_step else 0
+        if cost == before:
+            break
+    return search.ladder[rung], replicas
+
+
+@kernel
+def _climb(
+    search: Search,
+    books: Record,
+    rung: int,
+    replicas: int,
+    cost: float,
+    rung_step: int,
+    replica_step: int,
+    most_replicas: int,
+) -> tuple[int, int, float]:
+    """Repeat a step, forwards or else backwards, for as long as the cost falls."""
+    first_cost = cost
+    for sign in (1, -1):
+        while True:
+            next_rung = min(max(rung + sign * rung_step, 0), len(search.ladder) - 1)
+            next_replicas = min(max(replicas + sign * replica_step, 1), most_replicas)
+            if next_rung == rung and next_replicas == replicas:
+                break
+            next_cost = _cost(search, books, next_rung, next_replicas)
+            if not next_cost < cost:
+                break
+            rung, replicas, cost = next_rung, next_replicas, next_cost
+        if cost < first_cost:
+            break
+    return rung, replicas, cost
+
+
+@kernel
+def _cost(search: Search, books: Record, rung: int, replicas: int) -> float:
+    """Of holding one control for the horizon, and of the devices that are then left."""
+    search.beliefs[_TRIAL] = search.beliefs[START]
+    belief, system, prices = search.beliefs[_TRIAL], search.system[0], search.prices[0]
+    p, slot, cost = search.ladder[rung], search.slot[0], 0.0
+    for ahead in range(search.horizon):
+        back = 0.0
+        if system.barring_slots:
+            back = returning(books, search.delay + ahead)
+            barred = (1 - p) * max(belief.rate + back, 0.0)
+            cost += barred * _barring_price(prices, system, search.horizon - ahead)
+        cost += forecast_slot(belief, slot, system, back, p, replicas)
+        if system.collisions_as_idle:
+            excess = max(replica_load(slot, system) - _DEAF_LOAD, 0.0)
+            cost += prices.by_stage[0] * system.channels * excess**2 / 2
+    return cost + price_of_waiting(prices, system, belief)
+
+
+@inline
+def _barring_price(prices: Record, system: Record, slots_left: int) -> float:
+    """Like an admitted device that still waits, a barred one pays for the horizon and a backoff."""
+    if system.lifetime < math.inf:  # then the price is that of a whole life
+        return float(prices.barred)
+    return float(prices.barred + slots_left + system.retry_slots - 1)
