@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mcra_gym.slot.placing import Offer, error_prob_of
 from mcra_gym.slot.reception import COLLIDED, DELIVERED, Outcomes, Reception, jammed
 from mcra_gym.slot.scratch import CERTAIN_JAM, HEARD, SPARE, Scratch
-from mcra_gym.slot.streams import pick_and_flag
+from mcra_gym.slot.streams import Words, pick_and_flag, set_words, words_of
 from mcra_gym.support.jit import Record, count_bits, inline
 
 _OWN, _OWN_INTACT = SPARE, SPARE + 1  # for each device, its channels
@@ -34,14 +34,16 @@ def fused_count(
     for device in range(_FEW):
         scratch[_OWN, device] = 0
     busy = collided = corrupted = 0
+    words = words_of(stream)
     for device in range(transmitters):
-        own, own_corrupted = _pick_channels(stream, replicas, channels, error_prob)
+        own, own_corrupted, words = _pick_channels(words, replicas, channels, error_prob)
         corrupted |= own_corrupted
         collided |= busy & own
         busy |= own
         scratch[_OWN, np.uint32(device)] = own
         if count_bits(collided) == channels:
             break
+    set_words(stream, words)
     single = busy & ~collided
     heard = 0
     for device in range(_FEW):
@@ -57,15 +59,20 @@ def fused_in_detail(
 ) -> Reception:
     """With power ramping. It lists the heard in the row HEARD, or else it cancels."""
     owned, intact, channels = scratch[_OWN], scratch[_OWN_INTACT], offer.channels
+    sent = offer.transmitters * offer.replicas
+    if sent >= CERTAIN_JAM * channels:
+        return jammed(channels, sent, outcomes)
     busy = collided = corrupted = devices = 0
+    words = words_of(stream)
     while devices < offer.transmitters and count_bits(collided) < channels:
         error_prob = error_prob_of(offer.error_prob, offer.attempts, devices)
-        own, own_corrupted = _pick_channels(stream, offer.replicas, channels, error_prob)
+        own, own_corrupted, words = _pick_channels(words, offer.replicas, channels, error_prob)
         corrupted |= own_corrupted
         collided |= busy & own
         busy |= own
         owned[np.uint32(devices)], intact[np.uint32(devices)] = own, own & ~own_corrupted
         devices += 1
+    set_words(stream, words)
     single, heard = busy & ~collided, 0
     if cancels:
         heard = _peel(owned, intact, devices, single)
@@ -73,23 +80,22 @@ def fused_in_detail(
         for device in range(devices):
             scratch[HEARD, np.uint32(heard)] = device
             heard += intact[np.uint32(device)] & single != 0
-    sent = offer.transmitters * offer.replicas
     return _reception(channels, single, corrupted, collided, heard, sent, outcomes)
 
 
 @inline
 def _pick_channels(
-    stream: Record, replicas: int, channels: int, error_prob: float
-) -> tuple[int, int]:
+    words: Words, replicas: int, channels: int, error_prob: float
+) -> tuple[int, int, Words]:
     """One device's channels, and those among them on which its replica is corrupted."""
     own, corrupted, last = 0, 0, channels - replicas
     while last < channels:
-        pick, is_corrupted = pick_and_flag(stream, last + 1, error_prob)
+        pick, is_corrupted, words = pick_and_flag(words, last + 1, error_prob)
         channel = 1 << last if own & (1 << pick) else 1 << pick
         own |= channel
-        corrupted |= channel if is_corrupted else 0
+        corrupted |= channel & -int(is_corrupted)  # a branch would be mispredicted
         last += 1
-    return own, corrupted
+    return own, corrupted, words
 
 
 @inline

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from mcra_gym.slot.replica_law import Law, draw_replicas, draw_total_replicas
 from mcra_gym.slot.scratch import LOADS, REPLICAS, Scratch, as_replica, load_of
-from mcra_gym.slot.streams import pick_and_flag
-from mcra_gym.support.jit import Record, inline
+from mcra_gym.slot.streams import pick_and_flag, set_words, words_of
+from mcra_gym.support.jit import Record, inline, outline
 
 
 class Offer(NamedTuple):
@@ -32,26 +32,55 @@ class Placement(NamedTuple):
 
 @inline
 def place(stream: Record, offer: Offer, stops_at_jam: bool, scratch: Scratch) -> Placement:
-    """Floyd's algorithm for a uniform subset. `stops_at_jam` once every channel has collided."""
-    loads, replicas, channels = scratch[LOADS], scratch[REPLICAS], offer.channels
+    """With `stops_at_jam`, it ends once every channel has collided."""
+    channels, transmitters = offer.channels, offer.transmitters
     for channel in range(channels):
-        loads[np.uint32(channel)] = 0
-    placed = collided = device = 0
-    while device < offer.transmitters and not (stops_at_jam and collided == channels):
+        scratch[LOADS, channel] = 0
+    are_alike = len(offer.law) == 0 and len(offer.attempts) == 0
+    uncollided = channels if stops_at_jam else channels + 1  # placing goes on while any is left
+    placed, left, device = 0, uncollided, 0
+    while device < transmitters and left > 0:
         copies = draw_replicas(stream, offer.law, channels) if len(offer.law) else offer.replicas
         error_prob = error_prob_of(offer.error_prob, offer.attempts, device)
-        for last in range(channels - copies, channels):
-            pick, is_corrupted = pick_and_flag(stream, last + 1, error_prob)
-            channel = last if loads[np.uint32(pick)] >> 32 == device + 1 else pick
-            load = load_of(loads[np.uint32(channel)]) + 1
-            loads[np.uint32(channel)] = (device + 1) << 32 | load
-            replicas[np.uint32(placed)] = as_replica(device, channel, is_corrupted)
-            placed += 1
-            collided += load == 2
+        stop = transmitters if are_alike else device + 1
+        device, placed, left = _place_alike(
+            stream, device, stop, copies, channels, error_prob, placed, left, scratch
+        )
+    unplaced = replicas_of(stream, offer, transmitters - device)
+    return Placement(placed, placed + unplaced, uncollided - left)
+
+
+@outline
+def _place_alike(
+    stream: Record,
+    device: int,
+    stop: int,
+    copies: int,
+    channels: int,
+    error_prob: float,
+    placed: int,
+    uncollided: int,
+    scratch: Scratch,
+) -> tuple[int, int, int]:
+    """Floyd's algorithm for a uniform subset, for each device up to `stop`.
+
+    Returns the new `device`, `placed` and `uncollided`.
+    """
+    loads, replicas, words = scratch[LOADS], scratch[REPLICAS], words_of(stream)
+    while device < stop and uncollided > 0:
+        owner, last = (device + 1) << 32, channels - copies
+        while last < channels:
+            channel, is_corrupted, words = pick_and_flag(words, last + 1, error_prob)
+            if loads[np.uint64(channel)] > owner:  # it has picked this one already
+                channel = last
+            load = load_of(loads[np.uint64(channel)]) + 1
+            loads[np.uint64(channel)] = owner | load
+            replicas[np.uint64(placed)] = as_replica(device, channel, is_corrupted)
+            placed, last = placed + 1, last + 1
+            uncollided -= load == 2
         device += 1
-    return Placement(
-        placed, placed + replicas_of(stream, offer, offer.transmitters - device), collided
-    )
+    set_words(stream, words)
+    return device, placed, uncollided
 
 
 @inline

@@ -15,25 +15,31 @@ from mcra_gym.support.jit import Record, allocating, inline, outline
 MAX_REPLICAS = 10_000_000  # in a slot that is not known to be jammed
 
 
-@outline
+@inline
 def place_and_receive(
     stream: Record, offer: Offer, receiver: LaneReceiver, scratch: Scratch, outcomes: Outcomes
 ) -> Reception:
-    has_law, channels = len(offer.law) > 0, offer.channels
-    each = mean_replicas(offer.law, channels) if has_law else offer.replicas
-    if offer.transmitters * each >= receiver.kind.jams_at * channels:
-        if receiver.kind.memory_size > 0:  # its memory must move on, so it meets the lightest jam
-            fewest = min(int(receiver.kind.jams_at * channels / each) + 1, offer.transmitters)
-            lighter = Offer(
-                fewest, offer.replicas, offer.law, channels, offer.error_prob, offer.attempts
-            )
-            _in_room(stream, lighter, receiver, scratch, outcomes)
-        return jammed(channels, replicas_of(stream, offer, offer.transmitters), outcomes)
+    kind = receiver.kind
+    is_built_in = not kind.has_function and len(offer.law) == 0
     # Fused cancelling finds the same devices in another order, which would change who is granted.
-    keeps_order = not (receiver.kind.cancellation and receiver.kind.lists_heard)
-    if channels <= WORD and keeps_order and not (has_law or receiver.kind.has_function):
-        return fused_in_detail(stream, offer, receiver.kind.cancellation, scratch, outcomes)
-    return _in_room(stream, offer, receiver, scratch, outcomes)
+    if is_built_in and offer.channels <= WORD and not (kind.cancellation and kind.lists_heard):
+        return fused_in_detail(stream, offer, kind.cancellation, scratch, outcomes)
+    return _unless_jammed(stream, offer, receiver, scratch, outcomes)
+
+
+@outline
+def _unless_jammed(
+    stream: Record, offer: Offer, receiver: LaneReceiver, scratch: Scratch, outcomes: Outcomes
+) -> Reception:
+    law, channels, jam = offer.law, offer.channels, receiver.kind.jams_at * offer.channels
+    each = mean_replicas(law, channels) if len(law) > 0 else offer.replicas
+    if offer.transmitters * each < jam:
+        return _in_room(stream, offer, receiver, scratch, outcomes)
+    if receiver.kind.memory_size > 0:  # its memory must move on, so it meets the lightest jam
+        fewest = min(int(jam / each) + 1, offer.transmitters)
+        lighter = Offer(fewest, offer.replicas, law, channels, offer.error_prob, offer.attempts)
+        _in_room(stream, lighter, receiver, scratch, outcomes)
+    return jammed(channels, replicas_of(stream, offer, offer.transmitters), outcomes)
 
 
 @outline

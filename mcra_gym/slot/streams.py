@@ -15,15 +15,35 @@ STREAM = np.dtype([("a", "u8"), ("b", "u8"), ("c", "u8"), ("counter", "u8")])
 _INVERSION_LIMIT = 20.0  # above this mean, rejection is faster than inversion
 
 
+# A stream's state as plain numbers. A loop that also writes to arrays keeps these in registers,
+# where it would have to load and store a record for each draw.
+Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
+
+
+@inline
+def words_of(stream: Record) -> Words:
+    return stream.a, stream.b, stream.c, stream.counter
+
+
+@inline
+def set_words(stream: Record, words: Words) -> None:
+    stream.a, stream.b, stream.c, stream.counter = words
+
+
+@inline
+def _step(words: Words) -> tuple[np.uint64, Words]:
+    """SFC64, by Chris Doty-Humphrey."""
+    a, b, c, counter = words
+    output = a + b + counter
+    rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
+    a, b = b ^ (b >> np.uint64(11)), c + (c << np.uint64(3))
+    return output, (a, b, rotated + output, counter + np.uint64(1))
+
+
 @inline
 def _next(stream: Record) -> np.uint64:
-    """SFC64, by Chris Doty-Humphrey."""
-    a, b, c = stream.a, stream.b, stream.c
-    output: np.uint64 = a + b + stream.counter
-    stream.counter += np.uint64(1)
-    stream.a = b ^ (b >> np.uint64(11))
-    stream.b = c + (c << np.uint64(3))
-    stream.c = ((c << np.uint64(24)) | (c >> np.uint64(40))) + output
+    output, words = _step(words_of(stream))
+    set_words(stream, words)
     return output
 
 
@@ -52,13 +72,14 @@ def below(stream: Record, bound: int) -> int:
 
 
 @inline
-def pick_and_flag(stream: Record, bound: int, chance: float) -> tuple[int, bool]:
+def pick_and_flag(words: Words, bound: int, chance: float) -> tuple[int, bool, Words]:
     """A uniform integer below `bound` (at most 1,024), and a flag that is set with `chance`.
 
     One draw serves twice: scaled by `bound`, its whole part picks and its fraction flags.
     """
-    scaled = int(np.int64(_next(stream) >> np.uint64(11))) * bound
-    return scaled >> 53, scaled & (2**53 - 1) < int(chance * 2.0**53)
+    output, words = _step(words)
+    scaled = int(np.int64(output >> np.uint64(11))) * bound
+    return scaled >> 53, scaled & (2**53 - 1) < int(chance * 2.0**53), words
 
 
 @inline

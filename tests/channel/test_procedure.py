@@ -195,3 +195,12 @@ def test_a_barred_device_waits_for_the_barring_time_on_average():
 def test_too_many_devices_are_refused_at_once(lanes, keywords):
     with pytest.raises(InputError, match="at most 40,000,000 devices"):
         Simulator(make_scenario(**keywords), lanes)
+
+
+@pytest.mark.parametrize(
+    ("p", "factor"), [(0.02, 0), (0.03, 0.05), (0.34, 0.3), (0.36, 0.4), (0.98, 1)]
+)
+def test_a_standard_cell_announces_the_nearest_barring_factor(p, factor):
+    simulator = started(1, barring_factors=True)
+    simulator.step(p, 1)
+    assert simulator.view().p == simulator.view().announced_p == factor
