@@ -10,27 +10,32 @@ theme:
   name: readthedocs
 
 nav:
-  - Start: index.md
-  - basics.md
-  - The system:
+  - Start:
+      - Install and run: index.md
+      - basics.md
+  - Guides:
+      - train-an-agent.md
+      - write-a-controller.md
+      - compare-fairly.md
+      - traffic.md
+  - Reference:
       - model.md
       - scenarios.md
       - procedure.md
       - traces.md
-  - Using it:
       - environment.md
+      - rendering.md
       - controllers.md
       - training.md
+      - outside-tools.md
       - benchmarking.md
       - figures.md
-      - rendering.md
-      - outside-tools.md
-  - Findings:
-      - results.md
-      - paper.md
-  - Reference:
       - api.md
       - architecture.md
+  - Results:
+      - results.md
+      - paper.md
+      - checks.md
 
 validation:
   omitted_files: warn

@@ -9,7 +9,15 @@ from pathlib import Path
 import pytest
 from trainings import TINY_FLAGS
 
+from mcra_gym.benchmarking import SUITES
 from mcra_gym.cli import build_parser, main
+from mcra_gym.control.loading import controller_names
+from mcra_gym.modes.actions import ACTION_MODES
+from mcra_gym.modes.observations import OBS_MODES
+from mcra_gym.modes.rewards import REWARD_MODES
+from mcra_gym.registration import ENVIRONMENTS
+from mcra_gym.scenario import NAMED_SCENARIOS
+from mcra_gym.scenario.random_systems import LAWS
 from mcra_gym.traces import EXAMPLE_TRACE
 
 ROOT = Path(__file__).parents[2]
@@ -67,6 +75,18 @@ def test_commands_run_on_a_small_budget(page):
 def test_the_table_of_keywords_is_the_declared_one():
     (table,) = runpy.run_path(str(ROOT / "docs" / "measure.py"))["options"]()
     assert table.markdown() in (ROOT / "docs" / "scenarios.md").read_text("utf-8")
+
+
+def test_every_id_scenario_suite_and_mode_is_in_its_reference():
+    references = {
+        "environment.md": [*ENVIRONMENTS, *OBS_MODES, *ACTION_MODES, *REWARD_MODES, *LAWS],
+        "scenarios.md procedure.md": NAMED_SCENARIOS,
+        "benchmarking.md": SUITES,
+        "controllers.md": controller_names(),
+    }
+    for pages, names in references.items():
+        text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in pages.split())
+        assert not [name for name in names if f"`{name}`" not in text], pages
 
 
 def test_the_example_recipe_is_valid():
