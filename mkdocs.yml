@@ -17,6 +17,7 @@ nav:
       - train-an-agent.md
       - write-a-controller.md
       - compare-fairly.md
+      - outside-the-simulator.md
       - traffic.md
   - Reference:
       - model.md

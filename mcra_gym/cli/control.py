@@ -39,6 +39,7 @@ def control(
 ) -> None:
     """Run a controller on counts from standard input, and answer each line with p and K."""
     from mcra_gym.station.base_station import HalfDecidedError
+    from mcra_gym.station.latency import frozen_heap
     from mcra_gym.station.lines import serve
 
     if sys.stdin is None or sys.stdout is None:
@@ -51,7 +52,8 @@ def control(
         if save:
             station.save(save)  # so that a path which cannot be written fails before the run
         try:
-            serve(station, sys.stdin, answers, in_force)
+            with frozen_heap():
+                serve(station, sys.stdin, answers, in_force)
         finally:
             if save:
                 with contextlib.suppress(HalfDecidedError):  # the earlier file then stays

@@ -30,7 +30,8 @@ class BaseStation:
     docs/outside-the-simulator.md has the rules.
 
     Args:
-        controller: anything that `load_controller` takes, except an oracle. An object is copied.
+        controller: anything that `load_controller` takes, except an oracle. The station runs a
+            copy of it, unless it cannot be copied.
         scenario: a name, a `Scenario` or a dict of keywords; by default the paper's system. The
             controller is told only its public part, but a `-tuned` one tunes itself on all of it.
         first_channels: M of slot 0 under a `channel_range`; by default `channels`.
@@ -157,7 +158,9 @@ class BaseStation:
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         packed = base64.b64decode(saved["controller"])
-        self.controller, self.setting = controller_memory.unpack(packed)
+        self.controller, self.setting = controller_memory.unpack(
+            packed, saved["versions"]["python"]
+        )
         self._announcer = Announcer(self.setting, self.setting.channels)
         self._announcer.restore(saved["announcements"])
         self._is_deciding = False

@@ -6,6 +6,7 @@ Planner may take hundreds of megabytes. Any other controller is pickled whole.
 
 import io
 import pickle
+import platform
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -14,6 +15,8 @@ import cloudpickle
 import numpy as np
 
 from mcra_gym.control import Controller, Setting
+from mcra_gym.scenario.named_receivers import as_receiver
+from mcra_gym.slot.receiver import Receiver
 
 
 def pack(controller: Controller, setting: Setting) -> bytes:
@@ -21,9 +24,12 @@ def pack(controller: Controller, setting: Setting) -> bytes:
     return zlib.compress(file.getvalue())
 
 
-def unpack(packed: bytes) -> tuple[Controller, Setting]:
-    """This runs whatever code the bytes hold."""
+def unpack(packed: bytes, python_version: str) -> tuple[Controller, Setting]:
+    """This runs whatever code the bytes hold. `python_version` is the one that packed them."""
     pickled = zlib.decompress(packed)
+    is_same_python = tuple(python_version.split(".")[:2]) == platform.python_version_tuple()[:2]
+    if b"CodeType" in pickled and not is_same_python:  # it could crash this one
+        raise ValueError(f"it holds your own code, as the bytecode of Python {python_version}")
     spare, setting = _Unpickler(pickled, None).load()
     if not _is_shipped(spare):
         return spare, setting
@@ -44,11 +50,14 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         return self._places.get(id(value))
 
     def reducer_override(self, value: Any) -> Any:
-        if _is_shipped(value) and hasattr(value, "__setstate__"):
-            # An SB3 model's policy pickles itself for a fresh start, without what it remembers.
+        if isinstance(value, Receiver) and value.text():  # its own pickle would hold bytecode
+            return as_receiver, (value.text(),)
+        if _is_from_package(getattr(type(value), "__getstate__", None)):
+            # An SB3 model's policy and its wrappers pickle themselves for a fresh start. What they
+            # remember of a run is in their private attributes.
             memory = {name: item for name, item in vars(value).items() if name.startswith("_")}
-            make, arguments, state, *_ = value.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
-            return make, arguments, (state, memory), None, None, _set_state_and_memory
+            saved = value.__getstate__(), memory
+            return object.__new__, (type(value),), saved, None, None, _set_state_and_memory
         recipe = super().reducer_override(value)
         if isinstance(value, type) and recipe is not NotImplemented and len(recipe) > 2:
             # A script's class goes by value. With its tracking id, the last argument but one,
@@ -63,19 +72,28 @@ class _Unpickler(pickle.Unpickler):
         super().__init__(io.BytesIO(pickled))
         self._tables = tables
 
+    def find_class(self, module: str, name: str) -> Any:
+        if np.__version__.startswith("1."):  # NumPy 2 renamed the module that its pickles name
+            module = module.replace("numpy._core", "numpy.core")
+        return super().find_class(module, name)
+
     def persistent_load(self, place: int) -> Any:
         return None if self._tables is None else self._tables[place]
 
 
-def _set_state_and_memory(controller: Any, saved: tuple[Any, dict[str, Any]]) -> None:
+def _set_state_and_memory(target: Any, saved: tuple[Any, dict[str, Any]]) -> None:
     """Stored files name this function, so it keeps its name and place."""
     state, memory = saved
-    controller.__setstate__(state)
-    vars(controller).update(memory)
+    getattr(target, "__setstate__", vars(target).update)(state)
+    vars(target).update(memory)
+
+
+def _is_from_package(code: Any) -> bool:
+    return str(getattr(code, "__module__", "")).startswith("mcra_gym.")
 
 
 def _is_shipped(value: Any) -> bool:
-    return isinstance(value, Controller) and type(value).__module__.startswith("mcra_gym.")
+    return isinstance(value, Controller) and _is_from_package(type(value))
 
 
 def _shipped_parts(value: Any) -> Iterator[Controller]:

@@ -1,5 +1,6 @@
 """From a station's keywords to its controller, and to what that controller is told."""
 
+import contextlib
 import copy
 from dataclasses import fields, replace
 from typing import Any
@@ -46,7 +47,10 @@ def controller_and_setting(
             f"{label} is an oracle: it needs the number of active devices, "
             "which a base station cannot count"
         )
-    return (fitted if isinstance(source, type) else _own_copy(fitted, label)), setting
+    # A station runs for long, and any other use of the same object would reset its memory.
+    with contextlib.suppress(Exception):  # it may hold an open file or a device
+        fitted = copy.deepcopy(fitted)
+    return fitted, setting
 
 
 def _refuse_hidden(keywords: dict[str, Any]) -> None:
@@ -58,14 +62,3 @@ def _refuse_hidden(keywords: dict[str, Any]) -> None:
             elif name in (*LOAD_KEYWORDS, "traffic", "devices", "duration"):
                 advice = "Say that the load is unknown: load=None, or --load unknown"
             raise InputError(f"{name} is hidden from a base station, which only counts. {advice}")
-
-
-def _own_copy(controller: Controller, label: str) -> Controller:
-    """A station runs for long, and any other use of the same object would reset its memory."""
-    try:
-        return copy.deepcopy(controller)
-    except Exception as error:
-        raise InputError(
-            f"a station needs its own copy of {label}, and copying failed: {error}. "
-            "Pass its class, or open files and the like in its reset"
-        ) from error

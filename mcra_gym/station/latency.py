@@ -1,6 +1,9 @@
 """The time that a station takes for one decision, beside the length of an LTE slot."""
 
+import contextlib
+import gc
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -50,10 +53,21 @@ def decision_seconds(controller: Any, scenario: Any, slots: int) -> NDArray[np.f
     seen = cell.state.seen[0]
     station = BaseStation(controller, scenario=scenario, first_channels=seen["channels"])
     seconds = np.empty(slots)
-    for slot in range(slots):
-        cell.step(*station.announcement)
-        counts = [int(seen[name]) for name in (*Counts._fields, "channels")]
-        started = time.thread_time()
-        station.observe(*counts)
-        seconds[slot] = time.thread_time() - started
+    with frozen_heap():
+        for slot in range(slots):
+            cell.step(*station.announcement)
+            counts = [int(seen[name]) for name in (*Counts._fields, "channels")]
+            started = time.thread_time()
+            station.observe(*counts)
+            seconds[slot] = time.thread_time() - started
     return seconds
+
+
+@contextlib.contextmanager
+def frozen_heap() -> Iterator[None]:
+    """Meanwhile the garbage collector skips all older objects. A pass over them takes 0.1 s."""
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
