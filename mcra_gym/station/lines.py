@@ -14,6 +14,7 @@ from mcra_gym.support.checks import InputError
 MAX_LINE_LENGTH = 1000
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_COMMENT = re.compile(r"#+(\s.*|$)")  # without the space it may be a spreadsheet's #N/A
 _HEADERS = ([*Counts._fields, "channels"], ["i", "s", "c", "n_s", "m"])
 
 
@@ -46,11 +47,11 @@ def counts_in(line: str) -> list[int]:
     """The numbers of a line. There are none in a blank line, a comment or a header."""
     if len(line.rstrip("\n")) > MAX_LINE_LENGTH:
         raise InputError(f"it is longer than {MAX_LINE_LENGTH:,} characters")
-    fields = _fields_of(line.removeprefix("\ufeff").partition("#")[0].strip())
+    fields = _fields_of(_COMMENT.sub("", line).removeprefix("\ufeff").strip())
     names = [field.lower() for field in fields]
     if not fields or any(names in (header, header[:4]) for header in _HEADERS):
         return []
-    expected = "expected idle, single, collided and delivered, and perhaps the next M"
+    expected = "expected idle, single, collided and delivered in this order, and perhaps the next M"
     for field in fields:
         if not (_NUMBER.fullmatch(field) and float(field).is_integer()):
             raise InputError(f"{field[:40]!r} is not a whole number: {expected}")

@@ -77,6 +77,7 @@ def test_lines_may_be_written_in_many_ways(control, given):
         ("6 3 1 2.5", "'2.5' is not a whole number"),
         ("6 3 1 nan", "'nan' is not"),
         ("6 3 1 1e999", "'1e999' is not"),
+        ("#DIV/0!,3,1,2", "'#DIV/0!' is not"),
         ("6,,3,1,2", "'' is not"),
         ("6,0 4,0", "'0 4' is not"),
         ("single idle collided delivered", "'single' is not"),

@@ -23,7 +23,7 @@ SYSTEMS = {
 # The others have no memory, or are these with other numbers.
 ADAPTIVE = [name for name in REAL_CONTROLLERS if name != "Fixed" and not name.endswith("-tuned")]
 # Their p is rounded to 0 after a jam, and a slot at p = 0 never corrects their estimate of N.
-STUCK = {(name, "rounded") for name in ("Bayes", "Planner", "Learned", "PPO")}
+STUCK = {(name, "rounded") for name in ("Bayes", "Learned", "PPO")}
 CASES = [
     pytest.param(name, system, marks=[pytest.mark.xfail(strict=True)] * ((name, system) in STUCK))
     for name in ADAPTIVE
