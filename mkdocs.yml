@@ -17,8 +17,8 @@ nav:
       - train-an-agent.md
       - write-a-controller.md
       - compare-fairly.md
-      - outside-the-simulator.md
       - traffic.md
+      - outside-the-simulator.md
   - Reference:
       - model.md
       - scenarios.md
