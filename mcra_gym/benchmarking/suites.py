@@ -8,7 +8,7 @@ from typing import Any
 
 from mcra_gym.benchmarking.axes import ALWAYS_NAMED, axis_values, point_name
 from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, make_scenario
-from mcra_gym.scenario.random_systems import anywhere
+from mcra_gym.scenario.random_systems import LAWS
 from mcra_gym.scenario.system import (
     PHYSICS,
     PROCEDURE,
@@ -64,21 +64,23 @@ def _check_size(lengths: dict[str, int]) -> None:
         )
 
 
-def draw_systems(count: int, seed: int) -> Suite:
-    """Random systems that mix the keywords. The suite `anywhere` is 48 of them.
+def draw_systems(count: int, seed: int, law: str = "anywhere") -> Suite:
+    """Random systems that mix the keywords. The suites `anywhere` and `any-procedure` are such.
 
     Args:
         count: how many.
         seed: gives the same systems in every release.
+        law: the name of the law that draws them, as for an environment's `systems`.
 
     Examples:
         >>> list(mcra_gym.benchmarking.suites.draw_systems(2, seed=5))
         ['draw 1', 'draw 2']
     """
     count = checks.whole_number("count", count, 1, MAX_SCENARIOS)
+    draw = LAWS[checks.one_of("law", law, LAWS)].draw
     # Python promises this stream for all its versions, and NumPy does not.
     chance = random.Random(checks.whole_number("seed", seed, 0)).random
-    return {f"draw {number}": Scenario(**anywhere(chance)) for number in range(1, count + 1)}
+    return {f"draw {number}": Scenario(**draw(chance)) for number in range(1, count + 1)}
 
 
 _OFF_GRID = [
@@ -105,6 +107,7 @@ SUITES: dict[str, Suite] = {
         ).items()
     },
     "anywhere": draw_systems(48, seed=2017),
+    "any-procedure": draw_systems(32, seed=2017, law="any-procedure"),
 }
 
 

@@ -3,6 +3,9 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from mcra_gym.control import Controller
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.evaluation.settling import settling_time
@@ -23,7 +26,13 @@ class Trial(NamedTuple):
 
     def cost(self, controller: Controller, best: float = math.inf) -> float:
         """The cost per channel and slot. It is extrapolated once it cannot beat `best`."""
-        run = Run(controller, Request(self.scenario, self.slots, self.seed), self.lanes)
+        return float(self.costs(controller, 1, best)[0])
+
+    def costs(self, controller: Controller, groups: int, best: float) -> NDArray[np.float64]:
+        """That of each of `groups` equal stretches of lanes, which all meet the same numbers."""
+        request = Request(self.scenario, self.slots, self.seed)
+        run = Run(controller, request, self.lanes * groups, distinct_lanes=self.lanes)
+        costs = np.full(groups, np.nan)
         scale, stretch = self.slots * self.scenario.channels, math.ceil(self.slots / _CHECKS)
         longest = (
             4 * self.slots + 2000 + 4 * (self.scenario.longest_sleep - 1)
@@ -33,17 +42,21 @@ class Trial(NamedTuple):
         # A device that still waits at the end is charged the replicas that it would need at
         # capacity. Otherwise, under a high price, never sending would be the cheapest choice.
         unsent_cost = self.scenario.energy_price * math.e / (1 - self.scenario.mean_error_prob)
-        while True:
+        while np.isnan(costs).any():
             run.play(stretch)
-            spent, waiting = run.total_cost().mean(), run.hidden["backlog"].mean()
-            spent += waiting * unsent_cost
+            waiting = run.hidden["backlog"].reshape(groups, -1).mean(axis=1)
+            spent = run.total_cost().reshape(groups, -1).mean(axis=1) + waiting * unsent_cost
             # The last few barred devices take long to come back, and add next to nothing.
             remainder = waiting * self.scenario.longest_sleep
-            is_over = waiting == 0 or (self.scenario.barring_slots and remainder < 0.003 * spent)
-            if run.slot >= self.slots and is_over:
-                return float(spent + remainder) / scale
-            if run.slot >= longest or spent > _HOPELESS * best * scale:
-                return float(spent + waiting * max(longest - run.slot, 0)) / scale
+            is_over = (waiting == 0) | (
+                bool(self.scenario.barring_slots) & (remainder < 0.003 * spent)
+            )
+            ends = np.isnan(costs) & is_over & (run.slot >= self.slots)
+            costs[ends] = (spent + remainder)[ends] / scale
+            best = np.nanmin([best, *costs])
+            stops = np.isnan(costs) & ((run.slot >= longest) | (spent > _HOPELESS * best * scale))
+            costs[stops] = (spent + waiting * max(longest - run.slot, 0))[stops] / scale
+        return costs
 
 
 def make_trial(scenario: Scenario, seed: int, effort: float) -> Trial:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mcra_gym.benchmarking.batch_search import STEPS, can_batch, search_in_batches
 from mcra_gym.benchmarking.ranges import SearchSpace
 from mcra_gym.benchmarking.suites import has_users_draw
 from mcra_gym.benchmarking.trials import Trial, make_trial
@@ -62,9 +63,14 @@ def tune(
     effort = checks.real_number("effort", effort, 0.001, 1000)
     space = SearchSpace(*_factory(controller), ranges, Setting.of(system))
     trials = [make_trial(system, seed + number, effort * 4**number) for number in range(3)]
-    total = len(space.searched) * (_SURVEY + 4 * _POLISH) + 16 * (len(_FINALISTS) + 2)
+    search, total = (
+        _search,
+        len(space.searched) * (_SURVEY + 4 * _POLISH) + 16 * (len(_FINALISTS) + 2),
+    )
+    if can_batch(space):
+        search, total = search_in_batches, STEPS
     with progress_bar(f"Tuning {space.name}", total, progress) as show:
-        values = _search(space, trials, show)
+        values = search(space, trials, show)
         show(total)
     return _with_values(space.factory, values)
 

@@ -28,15 +28,21 @@ class Run:
     """Independent runs, one in each lane of a simulator, that advance together."""
 
     def __init__(
-        self, controller: Controller, request: Request, lanes: int, record_outcomes: bool = False
+        self,
+        controller: Controller,
+        request: Request,
+        lanes: int,
+        record_outcomes: bool = False,
+        distinct_lanes: int | None = None,
     ) -> None:
+        """Past `distinct_lanes`, the lanes repeat the seeds of the first ones."""
         self.controller, self.request = fitted_to(request.scenario, controller), request
         # Hashed, so that neighbouring seeds, and environments seeded by hand, share no lane.
         seeds: NDArray[Any] = np.random.SeedSequence(request.seed).generate_state(
             2 * lanes, np.uint64
         )
         self.simulator = Simulator(request.scenario, lanes, record_outcomes)
-        self.simulator.seed(seeds[:lanes].tolist())
+        self.simulator.seed(np.resize(seeds[: distinct_lanes or lanes], lanes).tolist())
         self.simulator.start()
         self.hidden = self.simulator.state.hidden
         self.delays = (

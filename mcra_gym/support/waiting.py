@@ -4,7 +4,8 @@ import contextlib
 import multiprocessing
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 SILENT_SECONDS = 2.0
 _REFRESH_SECONDS = 0.25
@@ -13,13 +14,14 @@ _tasks: list[str | None] = []  # those of the main thread, with the innermost la
 
 
 @contextlib.contextmanager
-def waiting(task: str | None) -> Iterator[None]:
+def waiting(task: str | None) -> Iterator[Callable[[str], None]]:
     """If the block takes long, show "mcra-gym is `task` ..." until it ends.
 
-    A `task` of None keeps the line hidden, for a block that shows its own progress.
+    A `task` of None keeps the line hidden, for a block that shows its own progress. The function
+    that is yielded rewords the task.
     """
     if not _owns_terminal():
-        yield
+        yield lambda task: None
         return
     is_over = threading.Event()
     announcer = threading.Thread(target=_announce, args=(is_over,), daemon=True)
@@ -27,7 +29,7 @@ def waiting(task: str | None) -> Iterator[None]:
     if is_outermost := len(_tasks) == 1:
         announcer.start()
     try:
-        yield
+        yield partial(_tasks.__setitem__, len(_tasks) - 1)
     finally:
         _tasks.pop()
         if is_outermost:

@@ -76,3 +76,10 @@ def test_an_evaluation_names_its_controller(open_terminal):
             return 1, 1
 
     assert mcra_gym.evaluate(Patient(), slots=1000).stable
+
+
+def test_a_hidden_progress_bar_says_how_long_is_left(open_terminal):
+    terminal = open_terminal()
+    with progress_bar("Tuning ACB", 10, visible=False) as show:
+        show(5)
+        assert terminal.shows("mcra-gym is tuning ACB, for about ")

@@ -1,0 +1,71 @@
+"""Tunes a rule whose arguments can differ from lane to lane, a whole generation in one run.
+
+A burst is long and has few lanes, so most of a trial's time is Python's overhead for each slot.
+Candidates that share a run share that overhead, which pays for a search in more dimensions.
+"""
+
+import copy
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym.baselines import ACB
+from mcra_gym.benchmarking.ranges import SearchSpace
+from mcra_gym.benchmarking.trials import Trial
+
+_GENERATIONS = 9
+_CANDIDATES = 5  # in a generation, for each argument
+_WORK = 0.2  # of a candidate, against one that has a run to itself
+# The best of a few passes often lies at the edge of a jam, which only many passes show. So these
+# ranks enter a race, each also shifted both ways, since one of the ways is the more cautious.
+_RACED_RANKS, _SHIFTS = (0, 1, 3, 8), (0.0, -0.008, 0.008, -0.02, 0.02)
+_HEATS = ((4, 6), (16, 1))  # each multiplies the lanes by the first, and keeps the second
+STEPS = _GENERATIONS + len(_HEATS)
+
+
+def can_batch(space: SearchSpace) -> bool:
+    """Whether each argument is an attribute that may be an array, and there are enough of them."""
+    return space.factory is ACB and len(space.searched) > 2
+
+
+def search_in_batches(
+    space: SearchSpace, trials: list[Trial], show: Callable[[int], None]
+) -> dict[str, Any]:
+    """Differential evolution on short trials, then a race on longer ones with other seeds."""
+    from scipy.optimize import differential_evolution
+
+    lanes, steps = max(round(_WORK * trials[0].lanes), 2), itertools.count(1)
+
+    def costs(candidates: list[dict[str, Any]], trial: Trial, lanes: int) -> NDArray[np.float64]:
+        rules = [space.factory(**values) for values in candidates]
+        batch = copy.copy(rules[0])
+        for name in (argument.name for argument in space.searched):
+            setattr(batch, name, np.repeat([getattr(rule, name) for rule in rules], lanes))
+        found = trial._replace(lanes=lanes).costs(batch, len(rules), math.inf)
+        show(next(steps))
+        return found
+
+    found = differential_evolution(
+        lambda points: costs([*map(space.values, points.T)], trials[0], lanes),
+        [(0, 1)] * len(space.searched),
+        maxiter=_GENERATIONS - 1,
+        popsize=_CANDIDATES,
+        tol=0,
+        mutation=(0.4, 0.9),
+        recombination=0.8,
+        seed=np.random.default_rng(trials[0].seed),
+        polish=False,
+        updating="deferred",
+        vectorized=True,
+    )
+    ranking = found.population[found.population_energies.argsort()]
+    candidates = [space.values(ranking[rank] + shift) for rank in _RACED_RANKS for shift in _SHIFTS]
+    candidates += filter(None, [space.default_values()])
+    for trial, (factor, kept) in zip(trials[1:], _HEATS, strict=True):
+        order = costs(candidates, trial, factor * lanes).argsort()
+        candidates = [candidates[place] for place in order[:kept]]
+    return candidates[0]
