@@ -20,11 +20,9 @@ from mcra_gym.benchmarking.trials import Trial
 _GENERATIONS = 9
 _CANDIDATES = 5  # in a generation, for each argument
 _WORK = 0.2  # of a candidate, against one that has a run to itself
-# The best of a few passes often lies at the edge of a jam, which only many passes show. So these
-# ranks enter a race, each also shifted both ways, since one of the ways is the more cautious.
-_RACED_RANKS, _SHIFTS = (0, 1, 3, 8), (0.0, -0.008, 0.008, -0.02, 0.02)
-_HEATS = ((4, 6), (16, 1))  # each multiplies the lanes by the first, and keeps the second
-STEPS = _GENERATIONS + len(_HEATS)
+_RACED_RANKS = (0, 1, 2, 3, 5, 8, 12)
+_SHIFTS = 0.006 * np.arange(-4, 5)  # of every coordinate at once
+STEPS = _GENERATIONS + 2
 
 
 def can_batch(space: SearchSpace) -> bool:
@@ -35,7 +33,7 @@ def can_batch(space: SearchSpace) -> bool:
 def search_in_batches(
     space: SearchSpace, trials: list[Trial], show: Callable[[int], None]
 ) -> dict[str, Any]:
-    """Differential evolution on short trials, then a race on longer ones with other seeds."""
+    """Differential evolution on short trials, then a choice on more runs with other seeds."""
     from scipy.optimize import differential_evolution
 
     lanes, steps = max(round(_WORK * trials[0].lanes), 2), itertools.count(1)
@@ -63,9 +61,13 @@ def search_in_batches(
         vectorized=True,
     )
     ranking = found.population[found.population_energies.argsort()]
-    candidates = [space.values(ranking[rank] + shift) for rank in _RACED_RANKS for shift in _SHIFTS]
-    candidates += filter(None, [space.default_values()])
-    for trial, (factor, kept) in zip(trials[1:], _HEATS, strict=True):
-        order = costs(candidates, trial, factor * lanes).argsort()
-        candidates = [candidates[place] for place in order[:kept]]
-    return candidates[0]
+    points = ranking[[*_RACED_RANKS]]
+    winner = points[costs([*map(space.values, points)], trials[1], max(lanes, 16)).argmin()]
+    # The best of a few passes often lies at the edge of a jam, which only many passes show. So
+    # try a line through it, and judge each point together with its neighbours.
+    line = [space.values(winner + shift) for shift in _SHIFTS]
+    defaults = space.default_values() or line[0]
+    *along, of_defaults = costs([*line, defaults], trials[2], max(2 * lanes, 40))
+    smoothed = np.convolve(along, [0.25, 0.5, 0.25], "valid")
+    best = 1 + int(smoothed.argmin())
+    return defaults if of_defaults < along[best] else line[best]
