@@ -18,6 +18,7 @@ nav:
       - write-a-controller.md
       - compare-fairly.md
       - traffic.md
+      - physics.md
       - outside-the-simulator.md
   - Reference:
       - model.md

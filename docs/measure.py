@@ -6,6 +6,7 @@ table replaces whatever stands between `<!-- NAME -->` and `<!-- end -->`.
 
 import csv
 import itertools
+import math
 import sys
 import time
 from collections import Counter
@@ -30,6 +31,7 @@ from mcra_gym.evaluation.intervals import ratio_interval
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.reports.speed import speed_tables
 from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.station.latency import latency_table
 from mcra_gym.support.terminal import Table
 
 DOCS, RUNS = Path(__file__).parent, Path("runs")
@@ -174,6 +176,68 @@ def cancellation() -> Iterator[Table]:
         excess = change(ours.backlog / bound, tuple(end / bound for end in ours.backlog_ci))
         rows.append([*(f"{value:g}" for value in system.values()), f"{bound:#.3g}", excess])
     yield Table("Planner against the bound", ["M", "γ", "λ", "bound", "Planner"], rows, 0)
+
+
+@section
+def known_physics() -> Iterator[Table]:
+    rows, z = [], 10**0.3
+    for devices in (1, 2, 4):
+        exact = math.exp(-z / 10) / (1 + z) ** (devices - 1)
+        ours = 1 - theory.frame_loss(devices, 1, 0, 1, receiver="Capture(10, 3)", frames=10**6)
+        case = f"Capture(10, 3): a replica among {devices} is decoded"
+        rows.append([case, "e^(−z/SNR)/(1 + z)^(n−1)", f"{exact:.4f}", f"{ours:.4f}"])
+    for levels in (2, 4):
+        a = np.linspace(0, 2, 20_001)
+        exact = sum(a * np.exp(-a) * ((1 + a) * np.exp(-a)) ** i for i in range(levels)).max()
+        ours = theory.capacity(0, 10, receiver=f"PowerLevels({levels})")
+        formula = "the peak of Σ a·e⁻ᵃ·((1 + a)·e⁻ᵃ)ⁱ, i < L"
+        rows.append([f"PowerLevels({levels}): capacity", formula, f"{exact:.3f}", f"{ours:.3f}"])
+    yield Table("Closed forms at γ = 0", ["case", "formula", "its value", "ours"], rows, 2)
+
+    rows, sizes = [], (100, 120, 140, 160, 180)
+    for law, losses in (
+        ({2: 0.5, 3: 0.28, 8: 0.22}, (0.00268, 0.00447, 0.00914, 0.0435, 0.479)),
+        ({2: 0.25, 3: 0.6, 8: 0.15}, (0.000565, 0.000845, 0.00173, 0.0672, 0.623)),
+    ):
+        ours = [theory.frame_loss(n, 200, 0, law, True, frames=200_000) for n in sizes]
+        name = ", ".join(f"{replicas}: {chance}" for replicas, chance in law.items())
+        rows.append([name, "irsa_python", *map(str, losses), ""])
+        threshold = f"{theory.cancellation_threshold(law):.4f}"
+        rows.append(["", "ours", *(f"{loss:.3g}" for loss in ours), threshold])
+    title = "The share lost in one frame of 200 channels with cancellation, by its devices"
+    yield Table(title, ["law of K", "", *map(str, sizes), "threshold"], rows, 2)
+
+
+@section
+def physics() -> Iterator[Table]:
+    names = ["AK", "A1-tuned", "AK-tuned", "Planner", "HK-coded"]
+    scores, rows = score("physics", names, "physics", slots=2_000_000), []
+    for scenario in SUITES["physics"]:
+        found = [scores.row(scenario, name) for name in names]
+        costs = [estimate(r, "backlog") if r["status"] == "ok" else r["status"] for r in found]
+        rows.append([scenario, f"{found[0]['bound']:#.4g}" if found[0]["bound"] else "", *costs])
+    title = "Backlog per channel. HK-coded is an oracle."
+    yield Table(title, ["scenario", "bound", *names], rows)
+
+    rows, reference = [], DOCS.parent / "tests" / "theory" / "reference" / "receivers.csv"
+    for row in csv.DictReader(reference.read_text("utf-8").splitlines()):
+        system = {name: float(row[name]) for name in ("channels", "error_prob", "load")}
+        bound = theory.feasible_bound(receiver=row["receiver"], **system)
+        ours = mcra_gym.evaluate(
+            "Planner", receiver=row["receiver"], slots=2e6, seed=SEED, **system
+        )
+        excess = change(ours.backlog / bound, tuple(end / bound for end in ours.backlog_ci))
+        numbers = (f"{value:g}" for value in system.values())
+        rows.append(
+            [row["receiver"], *numbers, f"{bound:#.3g}", f"{float(row['bound']):#.3g}", excess]
+        )
+    header = ["receiver", "M", "γ", "λ", "bound", "an independent one", "Planner"]
+    yield Table("Planner against the bound", header, rows)
+
+
+@section
+def latency() -> Iterator[Table]:
+    yield latency_table()
 
 
 @section

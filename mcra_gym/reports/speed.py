@@ -16,6 +16,7 @@ from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.receivers import Capture, Jammer, PowerLevels
 from mcra_gym.scenario import make_scenario
 from mcra_gym.slot.receiver import Slot, receiver
+from mcra_gym.station.latency import latency_table
 from mcra_gym.support.terminal import Table
 from mcra_gym.support.waiting import waiting
 
@@ -39,6 +40,7 @@ def speed_tables(rounds: int = 15) -> Iterator[Table]:
         _large_backlogs,
         _procedure,
         _receivers,
+        lambda _: latency_table(),
         lambda _: _memory(),
     ):
         with waiting("measuring speed"):

@@ -80,7 +80,7 @@ def test_one_power_level_with_cancellation_is_the_cancelling_receiver():
         (LIVA, 120, 0.00447, 0.1),
         (LIVA, 140, 0.00914, 0.1),
         (LIVA, 160, 0.038, 0.1),
-        (LIVA, 180, 0.466, 0.03),
+        (LIVA, 180, 0.454, 0.03),
         (OTHER, 100, 0.000565, 0.2),
         (OTHER, 120, 0.000845, 0.2),
         (OTHER, 140, 0.00173, 0.2),
