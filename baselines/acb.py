@@ -30,6 +30,7 @@ class ACB(Controller):
 
     # What objects that were pickled without these options run with.
     smoothing, proportional, max_rise = 1.0, 0.0, math.inf
+    _takes_arrays = True  # with an entry for each lane, in the place of its arguments
 
     def __init__(
         self,

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.baselines import ACB
 from mcra_gym.benchmarking.ranges import SearchSpace
 from mcra_gym.benchmarking.trials import Trial
 
@@ -27,7 +26,7 @@ STEPS = _GENERATIONS + 2
 
 def can_batch(space: SearchSpace) -> bool:
     """Whether each argument is an attribute that may be an array, and there are enough of them."""
-    return space.factory is ACB and len(space.searched) > 2
+    return "_takes_arrays" in getattr(space.factory, "__dict__", ()) and len(space.searched) > 2
 
 
 def search_in_batches(

@@ -54,9 +54,9 @@ def test_a_real_argument_stays_real_between_whole_ends():
 def test_tuning_follows_from_its_seed_and_shares_none_with_scores(monkeypatch):
     seeds = set()
 
-    def spy(controller, request, lanes):
+    def spy(controller, request, lanes, **options):
         seeds.add(request.seed)
-        return Run(controller, request, lanes)
+        return Run(controller, request, lanes, **options)
 
     monkeypatch.setattr(trials, "Run", spy)
     first, again, other = (tune("A1", scenario="delayed", seed=s, **QUICK) for s in (0, 0, 1))
