@@ -12,7 +12,7 @@ from mcra_gym.support.checks import InputError
 
 from ..network import Layer, run_network
 from .models.policy import ModelPolicy
-from .models.stages import Normalize
+from .models.transforms import Normalize
 
 ACTIVATION_LAYERS = {"tanh": nn.Tanh, "relu": nn.ReLU}
 
@@ -21,11 +21,11 @@ def layers_of(policy: ModelPolicy) -> tuple[list[Layer], str]:
     """The layers that make the deterministic action, and how their output becomes one."""
     network, wrapping = getattr(policy.model, "policy", policy.model), policy.wrapping
     layers: list[Layer] = []
-    for stage in wrapping.stages:
-        if isinstance(stage, Normalize):
-            layers += _normalizing(stage)
-        elif stage.name != "RescaleAction":
-            raise InputError(f"an agent file cannot hold the wrapper {stage.name}")
+    for transform in wrapping.transforms:
+        if isinstance(transform, Normalize):
+            layers += _normalizing(transform)
+        elif transform.name != "RescaleAction":
+            raise InputError(f"an agent file cannot hold the wrapper {transform.name}")
     layers += _network(network)
     space, own = wrapping.spaces[1], network.action_space
     output = "rescale" if network.squash_output else "clip"
@@ -80,9 +80,9 @@ def _modules(network: Any) -> list[nn.Module]:
     raise InputError("only a feed-forward MlpPolicy fits an agent file")
 
 
-def _normalizing(stage: Normalize) -> list[Layer]:
+def _normalizing(scaler: Normalize) -> list[Layer]:
     """Two ReLU layers clip a score z at c, since c − relu(2c − relu(z + c)) is that."""
-    mean, gain, clip = stage.statistics.mean, 1 / stage.deviation, stage.clip
+    mean, gain, clip = scaler.statistics.mean, 1 / scaler.deviation, scaler.clip
     # The gain of a constant feature is huge, so its mean goes first, and what float32 misses next.
     rounded, ones = mean.astype(np.float32), np.ones(len(mean))
     centred, rest = _elementwise(ones, -rounded, "identity"), (rounded - mean) * gain

@@ -13,6 +13,7 @@ import torch
 
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
+from mcra_gym.support.generators import borrowed_generators
 from mcra_gym.support.waiting import waiting
 
 from ..folders import AGENT, CHECKPOINT, FORMAT_VERSION, LEARNER_LOCK, RUN
@@ -20,7 +21,6 @@ from .curriculum import TrainingVecEnv
 from .export import export_agent
 from .layers import ACTIVATION_LAYERS
 from .learners.fitting import fit_learner, new_learner
-from .models.generators import borrowed_generators
 from .paired_env import TwinVecEnv
 from .recipes import ALGORITHMS, PAIRED, Recipe, make_recipe
 from .validation import ValidationCallback

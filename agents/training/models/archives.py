@@ -7,8 +7,7 @@ from typing import IO, Any
 
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
-
-from .generators import borrowed_generators
+from mcra_gym.support.generators import borrowed_generators
 
 # Where a saved model's policy class lives: the algorithm that can load it.
 _LOADERS = {

@@ -6,7 +6,7 @@ from typing import Any
 
 from mcra_gym.control import Setting
 from mcra_gym.control.loading import model_behind
-from mcra_gym.envs.policy import EnvPolicy
+from mcra_gym.modes.policy import EnvPolicy
 from mcra_gym.support.checks import InputError
 
 from .evidence import labelled_action_mode, modes_of, warn_of_own_env_class

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
 from mcra_gym.control.loading import model_behind
-from mcra_gym.envs.policy import EnvPolicy
+from mcra_gym.modes.policy import EnvPolicy
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 

@@ -63,11 +63,6 @@ class Wrapping:
     def transforms(self) -> list[Transform]:
         return self.observations + self.actions
 
-    @property
-    def stages(self) -> list[Transform]:
-        """The former name of `transforms`."""
-        return self.transforms
-
     def reset(self, setting: Setting, lanes: int) -> None:
         for transform in self.transforms:
             transform.reset(setting, lanes)
