@@ -7,12 +7,19 @@ provided for in `fitted_shadow`, and in `copy_lane` if it has a row for each lan
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcra_gym.channel.dynamics import advance_lane
 from mcra_gym.channel.simulator import rows_for_slot
 from mcra_gym.channel.state import RULES, STEADY, State, new_state, of_lane, widened
 from mcra_gym.scenario import Scenario
-from mcra_gym.support.jit import kernel
+from mcra_gym.slot.streams import binomial, uniform
+from mcra_gym.support.jit import Record, inline, kernel
+
+# Luck that copies share is an array of streams, with these for each slot in turn.
+LUCK_STREAMS = 3
+_CHOOSING, _PLACING, _RECEIVING = range(LUCK_STREAMS)
+_FEW_DEVICES = 64  # up to so many draw one by one whether they transmit
 
 
 def new_shadow(lanes: int) -> State:
@@ -23,7 +30,7 @@ def new_shadow(lanes: int) -> State:
 def fitted_shadow(shadow: State, state: State, device_rows: int = 0) -> State:
     """`shadow`, with room for any lane of `state` as it is now, and for at least `device_rows`.
 
-    A shadow is not fed with a user's random traffic, which goes on at its present rate there.
+    A user's random traffic goes on at its present rate there, unless `fed_shadow` follows.
     """
     laws = shadow.laws
     if laws.shape[1:] != state.laws.shape[1:]:
@@ -36,6 +43,14 @@ def fitted_shadow(shadow: State, state: State, device_rows: int = 0) -> State:
         in_flight=widened(shadow.in_flight, state.in_flight.shape[1]),
         devices=widened(shadow.devices, max(state.devices.shape[1], device_rows)),
     )
+
+
+def fed_shadow(shadow: State, state: State) -> State:
+    """`shadow`, whose copies also get their lane's block of a user's random traffic.
+
+    A copy that plays past the end of the block begins it again.
+    """
+    return shadow._replace(drawn=widened(shadow.drawn, state.drawn.shape[1]))
 
 
 @kernel
@@ -52,6 +67,8 @@ def copy_lane(state: State, lane: int, shadow: State, copy: int) -> None:
         shadow.devices[copy, row] = state.devices[lane, row]
     for entry in range(rules.receiving.memory_size):
         shadow.receiver_memory[copy, entry] = state.receiver_memory[lane, entry]
+    for position in range(shadow.drawn.shape[1]):
+        shadow.drawn[copy, position] = state.drawn[lane, position]
     for row in range(state.laws.shape[1]):
         for entry in range(state.laws.shape[2]):
             shadow.laws[copy, row, entry] = state.laws[lane, row, entry]
@@ -73,6 +90,46 @@ def advance_copy(shadow: State, copy: int, p: float, replicas: int) -> bool:
         return False
     advance_lane(shadow, copy, p, replicas, True)
     return True
+
+
+@inline
+def contenders(hidden: Record) -> int:
+    """The devices that may transmit in the coming slot, where all are alike."""
+    return int(hidden.backlog + hidden.arrivals + hidden.repeaters)
+
+
+@inline
+def transmitters_with_luck(
+    shadow: State, copy: int, luck: NDArray[np.void], slot: int, p: float
+) -> int:
+    """How many transmit at `p`. Among a few, the same luck never gives fewer at a higher p."""
+    waiting = contenders(shadow.hidden[copy])
+    shadow.channel_streams[copy] = luck[LUCK_STREAMS * slot + _CHOOSING]
+    stream = shadow.channel_streams[copy]
+    if waiting > _FEW_DEVICES or p >= 1:
+        return binomial(stream, waiting, p)
+    transmitters = 0
+    for _ in range(waiting):
+        transmitters += uniform(stream) < p
+    return transmitters
+
+
+@kernel
+def advance_with_luck(
+    shadow: State, copy: int, luck: NDArray[np.void], slot: int, transmitters: int, replicas: int
+) -> None:
+    """Play one slot in which so many transmit. With the same luck and K, they pick alike.
+
+    The devices must be alike, and `skip_feedback_delay` must have gone before. From here on the
+    copy counts earlier repeaters among its backlog.
+    """
+    hidden = shadow.hidden[copy]
+    silent = contenders(hidden) - transmitters
+    hidden.backlog, hidden.arrivals, hidden.repeaters = transmitters, 0, 0
+    shadow.channel_streams[copy] = luck[LUCK_STREAMS * slot + _PLACING]
+    hidden.receiver_stream = luck[LUCK_STREAMS * slot + _RECEIVING]
+    advance_copy(shadow, copy, 1.0, replicas)
+    hidden.backlog += silent
 
 
 @kernel
