@@ -10,9 +10,10 @@ from mcra_gym.support import lazy, storage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.waiting import waiting
 
-from .network import Agent
+from .network import RECURRENT, Agent, read_description
+from .recurrent import RecurrentAgent
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # whose recipes may have a receiver, and say where it came from
 
 RUN = "run.json"
 MODEL = "model.zip"  # the best on the validation seed
@@ -54,9 +55,11 @@ def locate(source: str | os.PathLike[str]) -> Path:
     return archive if not is_whole and archive.is_file() else path
 
 
-def _agent_file(path: Path) -> Path:
+def _policy_file(path: Path) -> Path:
     """The file that holds the policy of `path`. Plain weights come before pickles."""
     if not path.is_dir():
+        if path.suffix.lower() == ".onnx":
+            raise InputError(f"{path} is for other programs: pass the agent file or its folder")
         if path.suffix.lower() in (".pkl", ".pt", ".pth"):
             raise InputError(
                 f"{path} is not a whole model: pass the .zip that model.save writes, or load "
@@ -82,7 +85,11 @@ def load_agent(path: str | Path) -> Controller:
         >>> mcra_gym.agents.load_agent(WEIGHTS / "ppo-anywhere.json").obs_mode
         'system'
     """
-    file = _agent_file(locate(path))
+    file = _policy_file(locate(path))
     # model.save adds no .zip to a name with a dot, such as ppo_0.5.
     is_model = file.suffix.lower() == ".zip" or zipfile.is_zipfile(file)
-    return cast(Controller, lazy.loader("model")(file)) if is_model else Agent(file)
+    return cast(Controller, lazy.loader("model")(file)) if is_model else open_agent_file(file)
+
+
+def open_agent_file(path: Path) -> Agent | RecurrentAgent:
+    return RecurrentAgent(path) if read_description(path)["network"] == RECURRENT else Agent(path)

@@ -1,8 +1,9 @@
 """Agent files: a JSON description beside plain weights, run with NumPy and free of pickles."""
 
+import contextlib
 import hashlib
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,8 @@ from mcra_gym.modes.policy import EnvPolicy
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+FEED_FORWARD, RECURRENT = "feed-forward", "recurrent"
 
 Array = NDArray[np.float32]
 Layer = tuple[Array, Array, str]  # weight (inputs, outputs), bias, activation
@@ -27,6 +29,10 @@ ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": lambda x: np.tanh(x, out=x),
 }
 _KEYS = ("obs_mode", "action_mode", "max_channels", "activations", "output", "weights_sha256")
+_REQUIRED_KEYS = {
+    FEED_FORWARD: _KEYS,
+    RECURRENT: ("max_channels", "activations", "weights_sha256"),
+}
 
 
 class Agent(EnvPolicy):
@@ -34,15 +40,13 @@ class Agent(EnvPolicy):
 
     def __init__(self, path: str | Path) -> None:
         self.path = path = Path(path)
-        self.description = description = storage.read_document(path, "agent", FORMAT_VERSION, _KEYS)
+        self.description = description = read_description(path, FEED_FORWARD)
         super().__init__(self._predict, description["obs_mode"], description["action_mode"])
-        try:
-            self.layers = _read_layers(path.with_suffix(".npz"), description)
+        with reporting_damage(path):
+            self.layers = layers_in(read_arrays(path, description), description)
             channels = checks.channel_count(description["max_channels"])
             self._space: Any = ACTION_MODES[self.action_mode](channels).space
             self._predict(np.zeros((1, len(self.layers[0][0])), np.float32))
-        except (OSError, LookupError, TypeError, ValueError, AttributeError) as error:
-            raise InputError(f"the agent {path} is damaged or incomplete: {error}") from error
 
     def reset(self, setting: Setting, lanes: int) -> None:
         portable = fits_any_channels(self.obs_mode, self.action_mode)
@@ -79,29 +83,60 @@ def run_network(layers: list[Layer], output: str, space: Any, values: Array) -> 
     raise InputError(f"unknown output {output!r}")
 
 
-def write_agent(path: Path, layers: list[Layer], description: dict[str, Any]) -> None:
-    arrays: dict[str, Any] = {}
+def write_agent(
+    path: Path, layers: list[Layer], description: dict[str, Any], **other_arrays: Array
+) -> None:
+    arrays: dict[str, Any] = other_arrays
     for index, (weight, bias, _) in enumerate(layers):
         arrays |= {f"weight_{index}": weight, f"bias_{index}": bias}
     with storage.atomically(path.with_suffix(".npz")) as partial:
         np.savez(partial, **arrays)
         digest = hashlib.sha256(partial.read_bytes()).hexdigest()
     network = {"activations": [activation for *_, activation in layers], "weights_sha256": digest}
-    storage.write_document(path, "agent", FORMAT_VERSION, description | network)
+    content = {"network": FEED_FORWARD} | description | network
+    content.pop("format_version", None)  # of a description that was read from an older file
+    storage.write_document(path, "agent", FORMAT_VERSION, content)
 
 
-def _read_layers(path: Path, description: dict[str, Any]) -> list[Layer]:
-    data = path.read_bytes()
+def read_description(path: Path, network: str | None = None) -> dict[str, Any]:
+    """The JSON of an agent file of any version, which must hold `network` if that is given."""
+    description = storage.read_document(path, "agent", FORMAT_VERSION, ())
+    if description["format_version"] < 2:
+        description["network"] = FEED_FORWARD
+    with reporting_damage(path):
+        found = checks.one_of("network", description.get("network"), _REQUIRED_KEYS)
+    if missing := [key for key in _REQUIRED_KEYS[found] if key not in description]:
+        raise InputError(f"{path} is damaged: it has no valid {missing[0]!r}")
+    if network not in (None, found):
+        raise InputError(f"{path} holds a {found} network: open it with mcra_gym.agents.load_agent")
+    return description
+
+
+def read_arrays(path: Path, description: dict[str, Any]) -> dict[str, Array]:
+    weights = path.with_suffix(".npz")
+    data = weights.read_bytes()
     if hashlib.sha256(data).hexdigest() != description["weights_sha256"]:
-        raise InputError(f"{path.name} does not match its checksum")
+        raise InputError(f"{weights.name} does not match its checksum")
     with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
-        if len(arrays) != 2 * len(description["activations"]):
-            raise InputError("its layers and activations differ in number")
-        return [
-            (
-                arrays[f"weight_{index}"],
-                arrays[f"bias_{index}"],
-                checks.one_of("activation", activation, ACTIVATIONS),
-            )
-            for index, activation in enumerate(description["activations"])
-        ]
+        return dict(arrays)
+
+
+def layers_in(arrays: dict[str, Array], description: dict[str, Any]) -> list[Layer]:
+    if len(arrays) != 2 * len(description["activations"]):
+        raise InputError("its layers and activations differ in number")
+    return [
+        (
+            arrays[f"weight_{index}"],
+            arrays[f"bias_{index}"],
+            checks.one_of("activation", activation, ACTIVATIONS),
+        )
+        for index, activation in enumerate(description["activations"])
+    ]
+
+
+@contextlib.contextmanager
+def reporting_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, LookupError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"the agent {path} is damaged or incomplete: {error}") from error

@@ -1,18 +1,22 @@
-"""Writes a feed-forward SB3 policy as an agent file."""
+"""`export_agent`: from a trained policy to an agent file or an ONNX graph."""
 
 import os
 from pathlib import Path
 from typing import Any
 
-from mcra_gym.modes.actions import ACTION_MODES, DiscreteActions
+from mcra_gym.control.loading import load_controller
+from mcra_gym.modes.actions import ACTION_MODES
+from mcra_gym.modes.observations import OBS_MODES
+from mcra_gym.modes.policy import EnvPolicy
 from mcra_gym.support import checks, storage
-from mcra_gym.support.checks import MAX_CHANNELS, InputError
+from mcra_gym.support.checks import InputError
 from mcra_gym.support.waiting import waiting
 
-from ..folders import AGENT, LEARNER, MODEL, locate, read_run
+from ..folders import AGENT, LEARNER, locate, open_agent_file
 from ..network import Agent, write_agent
-from .layers import layers_of
-from .models.policy import ModelPolicy
+from ..onnx_graph import write_onnx
+from ..recurrent import RecurrentAgent
+from ..shipped import ShippedAgent
 
 
 @waiting("exporting the agent")
@@ -24,14 +28,14 @@ def export_agent(
     channels: int | None = None,
     normalizer: Any = None,
 ) -> Path:
-    """Write `model` to `path` (.json) and its weights beside it (.npz).
+    """Write `model` as an agent file with its weights beside it (.npz), or as an ONNX graph.
 
     Args:
-        model: an SB3 model, its policy, its `.zip`, a `ModelPolicy` or a training folder.
-        path: of the agent file.
+        model: an SB3 model, its policy, its `.zip`, a `ModelPolicy`, a training folder or an agent.
+        path: a `.json` for an agent file, or `.onnx`, which takes only a recurrent agent.
         overwrite: whether to replace a file that exists.
-        channels: M, needed only for discrete actions learned outside a training folder, whose space
-            does not tell it.
+        channels: M, needed only for `discrete` and `law` actions learned outside a training folder,
+            whose spaces do not tell it.
         normalizer: as for `ModelPolicy`.
 
     Examples:
@@ -41,60 +45,57 @@ def export_agent(
         'mine.json'
     """
     path = Path(path)
-    if path.suffix != ".json":
-        raise InputError(f"an agent file's name must end in .json, got {path}")
-    for file in (path, path.with_suffix(".npz")):
+    if path.suffix not in (".json", ".onnx"):
+        raise InputError(f"an exported agent's name must end in .json or .onnx, got {path}")
+    is_graph = path.suffix == ".onnx"
+    for file in (path,) if is_graph else (path, path.with_suffix(".npz")):
         if file.exists() and not overwrite:
             raise InputError(f"{file} exists: choose another name, or ask to overwrite it")
-    origin: dict[str, Any] = {"versions": storage.versions()}
-    if isinstance(model, str | os.PathLike) and (folder := locate(model)).is_dir():
-        run = read_run(folder)
-        if (folder / LEARNER).exists():  # these learners keep nothing but an agent file
-            if channels is not None or normalizer is not None:
-                raise InputError(f"channels and normalizer do not apply to the agent in {folder}")
-            agent = Agent(folder / AGENT)
-            storage.make_folder(path.parent)
-            write_agent(path, agent.layers, agent.description)
-            return path
-        origin = {key: run[key] for key in ("recipe", "seed", "versions")}
-        model, channels = folder / MODEL, run["max_channels"]
-    if isinstance(model, ModelPolicy) and normalizer is not None:
-        raise InputError("give the normalizer to ModelPolicy, which holds the model's wrappers")
-    policy = model if isinstance(model, ModelPolicy) else ModelPolicy(model, normalizer=normalizer)
-
-    algorithm, steps = type(policy.model).__name__, getattr(policy.model, "num_timesteps", None)
-    try:
-        layers, output = layers_of(policy)
-    except InputError as error:
+    agent = _plain_agent(model)
+    if agent and (channels is not None or normalizer is not None):
+        raise InputError(f"channels and normalizer do not apply to the agent {agent.path}")
+    if isinstance(agent, RecurrentAgent):
+        storage.make_folder(path.parent)
+        if is_graph:
+            write_onnx(agent, path)
+        else:
+            agent.network.write(path, agent.description)
+    elif is_graph:
         raise InputError(
-            f"cannot export this {algorithm}: {error}. Evaluate the model itself"
-        ) from error
-    encoding = {
-        "obs_mode": policy.obs_mode,
-        "action_mode": policy.action_mode,
-        "max_channels": _channels(policy, channels),
-        "output": output,
-    }
-    storage.make_folder(path.parent)
-    write_agent(path, layers, encoding | {"algorithm": algorithm, "steps": steps} | origin)
+            f"cannot write this as an ONNX graph: {_why_no_graph(model)}. mcra_gym.BaseStation and "
+            "`mcra control` run any controller on your own counts"
+        )
+    elif agent:
+        storage.make_folder(path.parent)
+        write_agent(path, agent.layers, agent.description)
+    else:
+        checks.optional_module("stable_baselines3", "train")
+        from .export_model import export_model
+
+        export_model(model, path, channels, normalizer)
     return path
 
 
-def _channels(policy: ModelPolicy, given: int | None) -> int:
-    """The M that the policy's spaces imply, or the largest M if they are the same for all."""
-    observations, actions = policy.wrapping.spaces
-    given = None if given is None else checks.channel_count(given)
-    if policy.obs_mode in ("counts", "oracle"):
-        fitting = [int(observations.high[0])]
-    elif policy.action_mode == "literal":
-        fitting = [int(actions.high[1])]
-    elif ACTION_MODES[policy.action_mode].is_normalized:
-        return given or MAX_CHANNELS
-    else:
-        tried = [given] if given else range(1, MAX_CHANNELS + 1)
-        fitting = [m for m in tried if DiscreteActions(m).space == actions]
-    if not fitting or (given and given not in fitting):
-        raise InputError(f"the model's spaces do not fit channels={given or 'any number'}")
-    if len(fitting) > 1:
-        raise InputError("this action space fits several numbers of channels: give channels")
-    return fitting[0]
+def _plain_agent(model: Any) -> Agent | RecurrentAgent | None:
+    """The agent that `model` stands for, if it has no SB3 model behind it."""
+    if not isinstance(model, str | os.PathLike):
+        return model if isinstance(model, Agent | RecurrentAgent) else None
+    source = locate(model)
+    if (source / LEARNER).exists():
+        source /= AGENT
+    is_agent_file = source.suffix.lower() in (".json", ".npz")
+    return open_agent_file(source.with_suffix(".json")) if is_agent_file else None
+
+
+def _why_no_graph(model: Any) -> str:
+    policy: Any = load_controller(model)
+    needs_filters = isinstance(policy, ShippedAgent) or (
+        isinstance(policy, EnvPolicy)
+        and (
+            OBS_MODES[policy.obs_mode].uses_estimates
+            or ACTION_MODES[policy.action_mode].uses_estimates
+        )
+    )
+    if needs_filters:
+        return "it needs mcra-gym's filters, which estimate the backlog from the counts"
+    return "only the recurrent agents of `mcra train --algorithm counterfactual` have one"

@@ -45,7 +45,9 @@ def _ascii_line(line: str) -> str:
 def _normalized(value: Any) -> Any:
     """Reads "8" as 8 and "Delayed" as "delayed", since no setting gives them different meanings."""
     if isinstance(value, dict):
-        return {name: _normalized(item) for name, item in value.items()}
+        return {  # but a receiver is named as in Python
+            name: item if name == "receiver" else _normalized(item) for name, item in value.items()
+        }
     if isinstance(value, list):
         return [_normalized(item) for item in value]
     if not isinstance(value, str):

@@ -1,6 +1,9 @@
 """Everything that decides a training run. The values are data, in recipes.toml."""
 
+import functools
+import math
 import tomllib
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -9,14 +12,17 @@ import numpy as np
 
 from mcra_gym.envs.systems import check_systems, drawn_keywords, replaces
 from mcra_gym.modes.actions import ACTION_MODES
+from mcra_gym.modes.estimates import ESTIMATES_COVERAGE
 from mcra_gym.modes.observations import OBS_MODES, fits_any_channels
 from mcra_gym.modes.rewards import REWARD_MODES
 from mcra_gym.scenario import NAMED_SCENARIOS, RandomTraffic, Scenario, make_scenario
-from mcra_gym.scenario.coverage import facts_of
+from mcra_gym.scenario.coverage import Coverage, facts_of
+from mcra_gym.scenario.named_receivers import as_receiver
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError, real_number, whole_number
 
+from .counterfactual.trials import TRIALS_COVERAGE
 from .paired import PAIRED_COVERAGE
 from .recipe_files import read_recipe_file
 from .regret import TRAINING_REGRET_COVERAGE, Weights
@@ -24,6 +30,7 @@ from .regret import TRAINING_REGRET_COVERAGE, Weights
 _BOX_ACTIONS = ("normalized", "relative", "literal")
 _ANY_ACTIONS = (*_BOX_ACTIONS, "discrete")
 OWN_LEARNERS = f"{__package__}.learners"
+COUNTERFACTUAL = "counterfactual"
 # name: (module, class, policy, action modes that it can learn)
 ALGORITHMS = {
     "ppo": ("stable_baselines3", "PPO", "MlpPolicy", _ANY_ACTIONS),
@@ -33,6 +40,7 @@ ALGORITHMS = {
     "recurrent-ppo": ("sb3_contrib", "RecurrentPPO", "MlpLstmPolicy", _ANY_ACTIONS),
     "mirrored": (OWN_LEARNERS, "MirroredGradient", None, ("normalized",)),
     "evolution": (OWN_LEARNERS, "Evolution", None, ("normalized",)),
+    COUNTERFACTUAL: (OWN_LEARNERS, "Counterfactual", None, ("discrete",)),
 }
 SAMPLED_REWARDS = tuple(name for name, mode in REWARD_MODES.items() if mode.is_sampled)
 PAIRED = "paired-regret"
@@ -41,6 +49,7 @@ VALIDATION_SEED = 2**40  # far from the seeds that people type for final scores
 _VALIDATION_DRAWS, _CHECKED_DRAWS = 6, 40
 _DRIFT_DISCOUNT = 0.5  # unlike regret, drift shows an action's worth only over a few slots
 _RANGES = ("over_channels", "over_utilization", "over_load", "over_error_prob")
+_REGRET_FIELDS = ("backlog_weight", "lone_discount", "regret_scale")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +81,7 @@ class Recipe:
     keep_last: bool = False
     decay_learning_rate: bool
     hyperparameters: dict[str, Any]
+    receiver_source: str | None = None  # the `module:name` by which a user's receiver was given
 
     def __post_init__(self) -> None:
         for item in fields(self):
@@ -94,9 +104,11 @@ class Recipe:
             if getattr(self, name) not in (True, False):
                 raise InputError(f"{name} must be true or false, got {getattr(self, name)!r}")
         self._check_hyperparameters()
+        self._check_counterfactual()
         self._check_ranges()
         self._check_systems()
         self._check_learner()
+        self._check_estimates()
         if self.reward not in SAMPLED_REWARDS:
             self._check_regret()
 
@@ -148,11 +160,11 @@ class Recipe:
                     "systems cannot be combined with the over_ ranges, nor with the rewards regret "
                     f"and relative-regret: use {PAIRED} or drift"
                 )
-        is_compiled = self.systems or self.reward == PAIRED or self.has_own_learner
+        is_compiled = self.systems or self.reward == PAIRED or self.algorithm == "evolution"
         if is_compiled and any(isinstance(s.traffic, RandomTraffic) for s in self._sample()):
             raise InputError(
                 f"systems, {PAIRED}, mirrored and evolution take no random traffic of your own: "
-                "train with ppo, or in a make_vec_env"
+                "train with ppo or counterfactual, or in a make_vec_env"
             )
 
     def _check_learner(self) -> None:
@@ -160,9 +172,39 @@ class Recipe:
             return
         rewards = [PAIRED if self.algorithm == "mirrored" else "backlog"]
         checks.one_of(f"reward for {self.algorithm}", self.reward, rewards)
-        checks.one_of(f"obs_mode for {self.algorithm}", self.obs_mode, ["system"])
+        obs_modes = ["counts" if self.algorithm == COUNTERFACTUAL else "system"]
+        checks.one_of(f"obs_mode for {self.algorithm}", self.obs_mode, obs_modes)
         if self.algorithm == "evolution" and self.has_ranges:
             raise InputError("evolution takes no over_ ranges: give a list of systems")
+
+    def _check_counterfactual(self) -> None:
+        if self.algorithm != COUNTERFACTUAL:
+            return
+        if self.systems or self.has_ranges:
+            raise InputError(
+                "counterfactual fits its actions to one system, so it takes neither systems nor "
+                "over_ ranges: use utilization_range, error_prob_range or channel_range"
+            )
+        if gaps := self._gaps(TRIALS_COVERAGE):
+            raise InputError(
+                f"counterfactual cannot learn this system. It needs {'; '.join(gaps)}: "
+                "train with the algorithm ppo"
+            )
+        if self.training_scenario().max_channels != self.scenario().max_channels:
+            raise InputError("counterfactual must practise on the channels that it is scored on")
+
+    def _check_estimates(self) -> None:
+        modes = {
+            f"obs_mode {self.obs_mode}": OBS_MODES[self.obs_mode].uses_estimates,
+            f"action_mode {self.action_mode}": ACTION_MODES[self.action_mode].uses_estimates,
+        }
+        users = [name for name, uses_estimates in modes.items() if uses_estimates]
+        if users and (gaps := self.estimates_gaps()):
+            other = "" if self.has_own_learner else ", or with history and normalized actions"
+            raise InputError(
+                f"{self.algorithm} with {' and '.join(users)} rests on running estimates, which "
+                f"need {'; '.join(gaps)}: train with the algorithm counterfactual{other}"
+            )
 
     def _check_regret(self) -> None:
         if gaps := self._regret_gaps(paired=self.reward == PAIRED):
@@ -193,8 +235,13 @@ class Recipe:
         return not self._regret_gaps(paired)
 
     def _regret_gaps(self, paired: bool) -> list[str]:
-        """In words, what the regret does not cover in the first system that has such keywords."""
-        coverage = PAIRED_COVERAGE if paired else TRAINING_REGRET_COVERAGE
+        return self._gaps(PAIRED_COVERAGE if paired else TRAINING_REGRET_COVERAGE)
+
+    def estimates_gaps(self) -> list[str]:
+        return self._gaps(ESTIMATES_COVERAGE)
+
+    def _gaps(self, coverage: Coverage) -> list[str]:
+        """In words, what is not covered in the first system that has such keywords."""
         for facts in map(facts_of, self._sample()):
             if gaps := coverage.gaps(facts):
                 return [coverage.explain(name, facts[name]) for name in gaps]
@@ -267,14 +314,15 @@ class Recipe:
         return values | {"system": self.scenario().describe()}
 
 
-def make_recipe(algorithm: str = "ppo", recipe: str | Path | None = None, **changes: Any) -> Recipe:
+def make_recipe(
+    algorithm: str | None = None, recipe: str | Path | None = None, **changes: Any
+) -> Recipe:
     """Layer the shared defaults, a named recipe or a TOML file, the algorithm's, and `changes`.
 
     `changes` are fields of `Recipe`, `scenario`, and keywords of `Scenario`. A named scenario
-    brings the recipe of its name.
+    brings the recipe of its name. The default algorithm is ppo, and with a receiver counterfactual.
     """
     book = tomllib.loads(Path(__file__).with_name("recipes.toml").read_text(encoding="utf-8"))
-    checks.one_of("algorithm", algorithm, ALGORITHMS)
     changes = {name: value for name, value in changes.items() if value is not None}
     own_file = recipe is not None and str(recipe).lower().endswith((".toml", ".toml.txt"))
     layers = [read_recipe_file(Path(str(recipe))), changes] if own_file else [changes]
@@ -284,10 +332,15 @@ def make_recipe(algorithm: str = "ppo", recipe: str | Path | None = None, **chan
             scenario if isinstance(scenario, str) and scenario in NAMED_SCENARIOS else "default"
         )
     name = checks.one_of("recipe", recipe, book["tasks"])
-    own, tasks, tuned = layers, book["tasks"], book["algorithms"][algorithm]
+    own, tasks = layers, book["tasks"]
+    if algorithm is None:
+        system = functools.reduce(_changed, [tasks[name], *own], make_scenario())
+        algorithm = COUNTERFACTUAL if system.receiver else "ppo"
+    tuned = book["algorithms"][checks.one_of("algorithm", algorithm, ALGORITHMS)]
     layers = [tasks["default"], tasks[name], tuned["default"], tuned.get(name, {}), *own]
 
-    names = [item.name for item in fields(Recipe) if item.name not in ("algorithm", "system")]
+    derived = ("algorithm", "system", "receiver_source")
+    names = [item.name for item in fields(Recipe) if item.name not in derived]
     values: dict[str, Any] = {"algorithm": algorithm, "hyperparameters": {}}
     system = make_scenario()
     for layer in layers:
@@ -300,15 +353,50 @@ def make_recipe(algorithm: str = "ppo", recipe: str | Path | None = None, **chan
         values |= {key: layer[key] for key in names if key in layer}
         values["hyperparameters"] = hyperparameters
     values["system"] = system.keywords()
-    may_change_reward = values["reward"] != PAIRED and ALGORITHMS[algorithm][0] != OWN_LEARNERS
-    if may_change_reward and not any("reward" in layer for layer in own):
-        _fit_reward(values, any("gamma" in layer.get("hyperparameters", {}) for layer in own))
+    values["receiver_source"] = _receiver_source(own) if system.receiver else None
+    given = {name for layer in own for name in layer}
+    if algorithm == COUNTERFACTUAL:
+        _fit_counterfactual(values, given)
+    elif ALGORITHMS[algorithm][0] != OWN_LEARNERS:
+        if "obs_mode" not in given:
+            _fit_obs_mode(values)
+        if values["reward"] != PAIRED and "reward" not in given:
+            _fit_reward(values, any("gamma" in layer.get("hyperparameters", {}) for layer in own))
     made = Recipe(**values)
     for changes in made.sample_changes():
         for name in (name for layer in own for name in layer if name in KEYWORDS):
             if replaces(changes, name):
                 raise InputError(f"{name} has no effect, since the recipe's systems replace it")
     return made
+
+
+def _receiver_source(layers: list[dict[str, Any]]) -> str | None:
+    for layer in layers[::-1]:
+        scenario = layer.get("scenario")
+        for keywords in (layer, scenario if isinstance(scenario, Mapping) else {}):
+            if (receiver := keywords.get("receiver")) is not None:
+                return receiver if isinstance(receiver, str) and ":" in receiver else None
+        if scenario is not None:
+            break
+    return None
+
+
+def _fit_counterfactual(values: dict[str, Any], given: set[str]) -> None:
+    """A step takes a whole interval to play, so long intervals get fewer steps, in fewer lanes."""
+    if unused := [name for name in _REGRET_FIELDS if name in given]:
+        raise InputError(f"{unused[0]} has no effect, since counterfactual fits its own prices")
+    interval = Recipe(**values).training_scenario().feedback_interval
+    if "steps" not in given:
+        values["steps"] = round(values["steps"] / interval**0.85)
+    if "lanes" not in given:
+        values["lanes"] = max(round(values["lanes"] / math.sqrt(interval)), 32)
+
+
+def _fit_obs_mode(values: dict[str, Any]) -> None:
+    """Where the running estimates do not hold, take the observation that rests on no model."""
+    without_model: dict[str, Any] = values | {"obs_mode": "history", "reward": "drift"}
+    if OBS_MODES[values["obs_mode"]].uses_estimates and Recipe(**without_model).estimates_gaps():
+        values["obs_mode"] = "history"
 
 
 def _fit_reward(values: dict[str, Any], has_own_discount: bool) -> None:
@@ -332,7 +420,17 @@ def stored_recipe(description: dict[str, Any]) -> Recipe:
         raise InputError(
             "a training folder keeps no copy of a trace: resume with the first options"
         )
-    return Recipe(**description)
+    if (text := description["system"].get("receiver")) is None:
+        return Recipe(**description)
+    # The text of a user's receiver ends in a digest of its code, and so cannot make it again.
+    source = description.get("receiver_source") or (text if text.endswith(")") else None)
+    if source is None:
+        raise InputError(
+            "a training folder keeps no copy of a receiver that was given as a function: "
+            "resume with the first options"
+        )
+    system = description["system"] | {"receiver": as_receiver(source)}
+    return Recipe(**description | {"system": system})
 
 
 def _changed(system: Scenario, layer: dict[str, Any]) -> Scenario:
@@ -342,7 +440,15 @@ def _changed(system: Scenario, layer: dict[str, Any]) -> Scenario:
         return make_scenario(layer["scenario"], **keywords)
     if keywords and system.load and not {"load", "utilization_range", "traffic"} & set(keywords):
         keywords = {"utilization": round(system.utilization, 12)} | keywords
+    span = keywords.get("channel_range")
+    if span is not None and system.channels not in _counts_in(span):
+        keywords = {"channels": None} | keywords  # the middle of the range
     return make_scenario(system, **keywords)
+
+
+def _counts_in(channel_range: Any) -> range:
+    low, high = KEYWORDS["channel_range"].kind.check("channel_range", channel_range)
+    return range(low, high + 1)
 
 
 def _between(ends: tuple[float, float], share: float) -> float:

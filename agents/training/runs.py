@@ -42,7 +42,7 @@ def train(
 
     Args:
         out: the folder of the checkpoints, the agent file and the scores.
-        algorithm: `ppo` by default.
+        algorithm: `ppo` by default, and `counterfactual` with a receiver.
         recipe: a name or a TOML file.
         seeds: one, or several, which train in parallel in `out`/seed-N.
         resume: go on from the checkpoints in `out`. Alone, it also takes the settings from there.
@@ -64,7 +64,7 @@ def train(
     if earlier and not (algorithm or recipe or changes):
         full_recipe = stored_recipe(earlier[0]["recipe"])
     else:
-        full_recipe = make_recipe(algorithm or "ppo", recipe, **changes)
+        full_recipe = make_recipe(algorithm, recipe, **changes)
     if seeds is None:
         seeds = earlier[0]["all_seeds"] if earlier else 0
     seeds = storage.plain(seeds)
@@ -129,10 +129,17 @@ def _claim(
 ) -> None:
     """Make sure that training in `out` replaces nothing unasked."""
     wanted = json.loads(storage.to_json(recipe.describe())) | {"seeds": seeds}
+    del wanted["receiver_source"]  # the same receiver may be given in another way
     for run in resumed:
         found = run["recipe"] | {"seeds": run["all_seeds"]}
         # A field that is newer than the folder has its default there.
         found = {name: getattr(Recipe, name, None) for name in wanted} | found
+        then, now = found["system"].get("receiver"), wanted["system"].get("receiver")
+        if then and now and then != now:
+            raise InputError(
+                f"cannot resume {out}: its receiver was edited or replaced. It was trained with "
+                f"{then}, and this is {now}. Restore the receiver, or start anew with --overwrite"
+            )
         if differing := [name for name in wanted if wanted[name] != found[name]]:
             raise InputError(
                 f"cannot resume {out} with other settings: its {differing[0]} is "

@@ -1,4 +1,4 @@
-"""The commands that need Stable-Baselines3."""
+"""The commands that train agents and export them."""
 
 import tomllib
 from typing import Any
@@ -14,7 +14,10 @@ from mcra_gym.cli.options import (
 )
 from mcra_gym.support.checks import InputError
 
-_ALGORITHMS = "ppo (the default), a2c, sac, dqn, recurrent-ppo, mirrored or evolution"
+_ALGORITHMS = (
+    "ppo (the default), counterfactual (the default with a receiver), a2c, sac, dqn, "
+    "recurrent-ppo, mirrored or evolution"
+)
 _RECIPES = "default, generalist, anywhere, cells, cancellation, a scenario's name, or a .toml file"
 _FLAGS_ONLY = ("out", "seeds", "resume", "overwrite", "workers", "cluster", "trace")
 
@@ -44,9 +47,14 @@ def add_commands(commands: Any) -> None:
 
     parser = add_command(commands, export)
     add = parser.add_argument
-    add("model", help="a training folder or an SB3 .zip (loading it runs code)")
-    add("--out", metavar="FILE", required=True, help="the .json to write; the .npz goes beside it")
-    add("--channels", type=number, metavar="M", help="only for a .zip with discrete actions")
+    add("model", help="a training folder, an agent file or an SB3 .zip (loading it runs code)")
+    add(
+        "--out",
+        metavar="FILE",
+        required=True,
+        help="a .json, which gets an .npz beside it, or an .onnx",
+    )
+    add("--channels", type=number, metavar="M", help="for a .zip with discrete or law actions")
     add("--normalizer", metavar="FILE", help="what VecNormalize saved, if it is not found unasked")
     add("--overwrite", help="replace these files", **SWITCH)
 
@@ -63,8 +71,9 @@ def train(settings: tuple[str, ...] = (), **options: Any) -> None:
 
 
 def export(model: str, out: str, **options: Any) -> None:
-    """Write a feed-forward policy as plain weights that run without torch."""
-    print(f"Wrote {mcra_gym.agents.export_agent(model, out, **options)} and its .npz")
+    """Write a policy as plain weights that run without torch, or a recurrent agent as ONNX."""
+    path = mcra_gym.agents.export_agent(model, out, **options)
+    print(f"Wrote {path}" + " and its .npz" * (path.suffix == ".json"))
 
 
 def _apply(setting: str, options: dict[str, Any]) -> None:

@@ -10,6 +10,7 @@ import mcra_gym
 from mcra_gym.benchmarking import load_benchmark
 
 TRAINING = Path(__file__).with_name("stored") / "version-1"
+RECURRENT = TRAINING.parent / "version-2" / "training"
 BENCHMARKS = [TRAINING / "scores", *sorted(TRAINING.parent.glob("version-*/benchmark"))]
 
 
@@ -37,8 +38,24 @@ def test_an_agent_scores_as_it_did(name):
     assert float(then["backlog_low"]) < now.backlog < float(then["backlog_high"])
 
 
-def test_a_training_folder_resumes(tmp_path):
+def test_a_recurrent_agent_scores_as_it_did():
+    # What the release that wrote it measured, with the same call.
+    now = mcra_gym.evaluate(RECURRENT, scenario="jammed", slots=20_000)
+    assert now.backlog == pytest.approx(0.07891, abs=now.backlog - now.backlog_ci[0])
+
+
+def test_an_agent_of_version_1_is_exported_in_the_present_version(tmp_path):
+    old = mcra_gym.agents.load_agent(TRAINING / "agent.json")
+    new = mcra_gym.agents.load_agent(mcra_gym.agents.export_agent(old, tmp_path / "agent.json"))
+    assert (old.description["format_version"], new.description["format_version"]) == (1, 2)
+    assert new.fingerprint() == old.fingerprint()
+
+
+@pytest.mark.parametrize("stored", [TRAINING, RECURRENT], ids=["version-1", "version-2"])
+def test_a_training_folder_resumes(tmp_path, stored, monkeypatch):
     pytest.importorskip("stable_baselines3")
-    folder = shutil.copytree(TRAINING, tmp_path / "run")
+    if stored == RECURRENT:  # it has no stored scores, and tuning the rivals is slow
+        monkeypatch.setattr("mcra_gym.agents.training.runs._score", lambda *_: None)
+    folder = shutil.copytree(stored, tmp_path / "run")
     mcra_gym.agents.train(folder, resume=True, progress=False)
-    assert (folder / "curve.csv").read_text() == (TRAINING / "curve.csv").read_text()
+    assert (folder / "curve.csv").read_text() == (stored / "curve.csv").read_text()

@@ -1,14 +1,16 @@
 """What a training run needs of a learner."""
 
 import abc
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mcra_gym.control import Controller
 from mcra_gym.modes.actions import NormalizedActions
 from mcra_gym.modes.policy import EnvPolicy
 
-from ...network import Layer, run_network
+from ...network import Layer, run_network, write_agent
 from ..recipes import Recipe
 
 _ACTION_SPACE = NormalizedActions(1).space
@@ -34,9 +36,14 @@ class Learner(abc.ABC):
     def layers(self) -> list[Layer]:
         """The present policy, whose output is clipped to a normalized action."""
 
-    def controller(self) -> EnvPolicy:
+    def controller(self) -> Controller:
         layers = self.layers()
         return EnvPolicy(lambda seen: run_network(layers, "clip", _ACTION_SPACE, seen), "system")
+
+    def write(self, path: Path, description: dict[str, Any]) -> None:
+        """Write the present policy as an agent file."""
+        modes = {"obs_mode": self.recipe.obs_mode, "action_mode": self.recipe.action_mode}
+        write_agent(path, self.layers(), modes | {"output": "clip"} | description)
 
     @property
     def progress(self) -> float:

@@ -12,7 +12,6 @@ from mcra_gym.support import storage
 from mcra_gym.support.checks import InputError
 
 from ...folders import AGENT, LEARNER
-from ...network import write_agent
 from ..recipes import ALGORITHMS, Recipe
 from ..validation import CHECKPOINT_SECONDS, is_validation_due, validate
 from .base import Learner
@@ -63,14 +62,11 @@ def _resumed(checkpoint: Path, recipe: Recipe) -> Learner:
 def _write_agent(learner: Learner, seed: int, path: Path) -> None:
     recipe = learner.recipe
     description = {
-        "obs_mode": recipe.obs_mode,
-        "action_mode": recipe.action_mode,
         "max_channels": recipe.training_scenario().max_channels,
-        "output": "clip",
         "algorithm": recipe.algorithm,
         "steps": learner.num_timesteps,
         "recipe": recipe.describe(),
         "seed": seed,
         "versions": storage.versions(),
     }
-    write_agent(path, learner.layers(), description)
+    learner.write(path, description)

@@ -144,6 +144,10 @@ def _action_mode(space: Any) -> str | None:
         return "discrete"
     if isinstance(space, spaces.Tuple):
         return "hybrid"
+    # On one channel, only the label tells a law's space from that of normalized actions.
+    if isinstance(space, spaces.Box) and vars(space).get("action_mode") == "law":
+        is_unchanged = ACTION_MODES["law"](max(space.shape[0] - 1, 1)).space == space
+        return "law" if is_unchanged else None
     if isinstance(space, spaces.Box) and space.shape == (2,):
         channels = int(np.clip(space.high[1], 1, MAX_CHANNELS))
         for mode in ("normalized", "literal"):

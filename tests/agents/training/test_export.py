@@ -29,6 +29,7 @@ def untrained(algorithm="PPO", env=None, **modes):
         ("PPO", "counts", "literal"),
         ("SAC", "features", "relative"),
         ("A2C", "history", "discrete"),
+        ("A2C", "history", "law"),
         ("SAC", "features", "literal"),
         ("TD3", "oracle", "normalized"),
         ("DQN", "features", "discrete"),

@@ -5,7 +5,7 @@ from gymnasium.spaces import Box
 
 import mcra_gym
 from mcra_gym import InputError, evaluate
-from mcra_gym.agents import Agent
+from mcra_gym.agents import load_agent
 from mcra_gym.agents.network import run_network
 from mcra_gym.agents.training.recipes import make_recipe
 from mcra_gym.modes.actions import LOG_P_RANGE
@@ -16,6 +16,7 @@ from mcra_gym.agents.training.learners import fitting
 from mcra_gym.agents.training.learning import TrainingRun, learn
 
 BRIEF = {
+    "counterfactual": {"steps": 4096, "lanes": 32, "load": 0.01},
     "mirrored": {"steps": 4096, "lanes": 32},
     "evolution": {
         "steps": 1600,
@@ -90,7 +91,7 @@ def test_its_folder_exports_the_same_agent(tmp_path, algorithm):
     learn(job(tmp_path / "run", algorithm, **BRIEF[algorithm]))
     exported = mcra_gym.agents.export_agent(tmp_path / "run", tmp_path / "agent.json")
     assert weights(tmp_path) == weights(tmp_path / "run")
-    assert Agent(exported).description["algorithm"] == algorithm
+    assert load_agent(exported).description["algorithm"] == algorithm
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,15 @@ from hypothesis import strategies as st
 from mcra_gym import InputError, make_scenario
 from mcra_gym.agents.training.recipes import ALGORITHMS, make_recipe, stored_recipe
 from mcra_gym.scenario import NAMED_SCENARIOS
+from mcra_gym.scenario.system import PHYSICS
 
 OWN = 'steps = 5000\nscenario = "delayed"\n[hyperparameters]\ngamma = 0.25\n'
+CELLS = [name for name in NAMED_SCENARIOS if "lte" in name]
+REFUSED = {
+    "mirrored": [*CELLS, *PHYSICS],
+    "evolution": PHYSICS,
+    "counterfactual": [*CELLS, "urgent"],
+}
 
 
 @pytest.mark.parametrize(
@@ -18,7 +25,7 @@ OWN = 'steps = 5000\nscenario = "delayed"\n[hyperparameters]\ngamma = 0.25\n'
         (algorithm, name)
         for algorithm in ALGORITHMS
         for name in NAMED_SCENARIOS
-        if not (algorithm == "mirrored" and "lte" in name)  # regret does not cover barring
+        if name not in REFUSED.get(algorithm, ())
     ],
 )
 def test_every_algorithm_has_a_recipe_for_every_scenario_that_survives_json(algorithm, name):

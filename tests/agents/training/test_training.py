@@ -67,7 +67,7 @@ def test_every_algorithm_trains_and_is_scored_as_it_was_validated(tmp_path, algo
 
 @pytest.mark.parametrize("name", ["generalist", *NAMED_SCENARIOS])
 def test_every_recipe_gives_finite_rewards_and_regret_is_never_positive(name):
-    env = new_model(make_recipe(recipe=name, lanes=64, episode_steps=5), seed=0).env
+    env = new_model(make_recipe("ppo", name, lanes=64, episode_steps=5), seed=0).env
     env.reset()
     random = np.random.default_rng(0)
     rewards = np.array([env.step(random.uniform(-1, 1, (64, 2)))[1] for _ in range(12)])

@@ -1,0 +1,155 @@
+"""A recurrent agent as one ONNX graph, from counts and state to p, K and the next state.
+
+The graph does what `RecurrentPolicy` does. It also keeps the announcements under way, which that
+reads from the simulator. A row of its state is the GRU's state, the slots since an announcement
+was due, and (log p, log K) of the latest feedback_delay + 1 slots, newest first. So zeros are the
+state before slot 0.
+"""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mcra_gym.support import checks, storage
+
+from .network import Layer, reporting_damage
+from .recurrent import FOLLOWS, LEAST_LOG_P, LOG_P, LOG_P_GAIN, REPLICAS, RecurrentAgent
+
+_OPERATORS = {"identity": "Identity", "relu": "Relu", "tanh": "Tanh"}
+
+_GRAPH = """
+<ir_version: 7, opset_import: ["" : 13], producer_name: "mcra-gym">
+agent (float[batch, 4] counts, float[batch, {state_size}] state {channels_input})
+    => (float[batch] p, int64[batch] K, float[batch, {state_size}] next_state)
+{{
+    memory, phase, announcements = Split <axis = 1> (state, state_parts)
+    announced = Gather <axis = 1> (announcements, newest)
+    applied = Gather <axis = 1> (announcements, oldest)
+    announced_log_p, announced_log_k = Split <axis = 1> (announced)
+    applied_log_p, unlimited_log_k = Split <axis = 1> (applied)
+    idle, single, collided, delivered = Split <axis = 1> (counts)
+    last_channels = Sum (idle, single, collided)
+    log_last_channels = Log (last_channels)
+    applied_log_k = Min (unlimited_log_k, log_last_channels)
+    coming_channels = {coming_channels}
+
+    # The inputs, each of which is then scaled and shifted.
+    counts_plus_one = Add (counts, one)
+    log_counts = Log (counts_plus_one)
+    log_ps = Concat <axis = 1> (applied_log_p, announced_log_p)
+    ps = Exp (log_ps)
+    raw = Concat <axis = 1> (
+        counts, log_counts, ps, log_ps, applied_log_k, announced_log_k, coming_channels)
+    scaled = Mul (raw, gains)
+    inputs = Add (scaled, shifts)
+
+    # The GRU.
+    from_inputs = Gemm (inputs, input_weight, input_bias)
+    from_state = Gemm (memory, state_weight, state_bias)
+    input_gates, input_candidate = Split <axis = 1> (from_inputs, gru_parts)
+    state_gates, state_candidate = Split <axis = 1> (from_state, gru_parts)
+    gate_sums = Add (input_gates, state_gates)
+    gates = Sigmoid (gate_sums)
+    reset, update = Split <axis = 1> (gates)
+    recalled = Mul (reset, state_candidate)
+    candidate_sum = Add (input_candidate, recalled)
+    candidate = Tanh (candidate_sum)
+    difference = Sub (memory, candidate)
+    kept = Mul (update, difference)
+    next_memory = Add (candidate, kept)
+
+    # The action with the highest score.
+    values_0 = Concat <axis = 1> (next_memory, inputs)
+    {layers}
+    best = ArgMax <axis = 1> (values_{depth})
+    offset = Gather (action_log_p, best)
+    follows = Gather (action_follows, best)
+    replicas = Gather (action_replicas, best)
+    followed = Mul (follows, announced_log_p)
+    unlimited_log_p = Add (offset, followed)
+    wanted_log_p = Clip (unlimited_log_p, least_log_p, zero)
+    wanted_k = Min (replicas, coming_channels)
+    wanted_log_k = Log (wanted_k)
+    wanted = Concat <axis = 1> (wanted_log_p, wanted_log_k)
+
+    # Until the next announcement is due, the last one stays.
+    is_due = Equal (phase, zero)
+    latest = Where (is_due, wanted, announced)
+    later_phase = Add (phase, one)
+    next_phase = Mod <fmod = 1> (later_phase, interval)
+    all_announcements = Concat <axis = 1> (latest, announcements)
+    under_way, expired = Split <axis = 1> (all_announcements, queue_parts)
+    next_state = Concat <axis = 1> (next_memory, next_phase, under_way)
+
+    control = Exp (latest)
+    p = Gather <axis = 1> (control, first)
+    nearly_k = Gather <axis = 1> (control, second)
+    whole_k = Round (nearly_k)
+    K = Cast <to = 7> (whole_k)
+}}
+"""
+
+
+def write_onnx(agent: RecurrentAgent, path: Path) -> None:
+    """The graph keeps the feedback delay and interval of the system that `agent` was made for."""
+    onnx = checks.optional_module("onnx", "onnx")
+    with reporting_damage(agent.path):
+        system = agent.description["recipe"]["system"]
+        delay = checks.whole_number("feedback_delay", system.get("feedback_delay", 0), 0)
+        interval = checks.whole_number("feedback_interval", system.get("feedback_interval", 1), 1)
+    constants, channels_vary = _constants(agent, delay, interval), "channel_range" in system
+    model = onnx.parser.parse_model(
+        _GRAPH.format(
+            state_size=constants["state_parts"].sum(),
+            channels_input=", float[batch, 1] channels" * channels_vary,
+            coming_channels=f"Identity ({'channels' if channels_vary else 'last_channels'})",
+            layers="".join(_layer(*each) for each in enumerate(agent.network.layers)),
+            depth=len(agent.network.layers),
+        )
+    )
+    model.graph.initializer.extend(
+        onnx.numpy_helper.from_array(value, name) for name, value in constants.items()
+    )
+    onnx.helper.set_model_props(model, {"system": json.dumps(system)})
+    onnx.checker.check_model(model, full_check=True)
+    with storage.atomically(path) as partial:
+        partial.write_bytes(model.SerializeToString())
+
+
+def _layer(index: int, layer: Layer) -> str:
+    return f"""
+    sums_{index} = Gemm (values_{index}, weight_{index}, bias_{index})
+    values_{index + 1} = {_OPERATORS[layer[2]]} (sums_{index})"""
+
+
+def _constants(agent: RecurrentAgent, delay: int, interval: int) -> dict[str, Any]:
+    network, channels = agent.network, agent.max_channels
+    units, queue = len(network.gru.state_weight), 2 * (delay + 1)
+    sizes = [4, 4, 2, 2, 2, 1]  # of the groups of inputs, as in `network_inputs`
+    gains = [4 / channels, 2 / np.log1p(channels), 2, LOG_P_GAIN, 1, 1 / channels]
+    reals: dict[str, Any] = network.gru._asdict() | {
+        "gains": np.repeat(gains, sizes),
+        "shifts": np.repeat([-1, -1, -1, 0, 0, -1], sizes),
+        "action_log_p": network.actions[:, LOG_P],
+        "action_follows": network.actions[:, FOLLOWS],
+        "action_replicas": network.actions[:, REPLICAS],
+        "least_log_p": LEAST_LOG_P,
+        "interval": interval,
+        "zero": 0,
+        "one": 1,
+    }
+    for index, (weight, bias, _) in enumerate(network.layers):
+        reals |= {f"weight_{index}": weight, f"bias_{index}": bias}
+    indices = {
+        "state_parts": [units, 1, queue],
+        "gru_parts": [2 * units, units],
+        "queue_parts": [queue, 2],
+        "newest": [0, 1],
+        "oldest": [queue - 2, queue - 1],
+        "first": 0,
+        "second": 1,
+    }
+    constants: dict[str, Any] = {name: np.array(each, np.float32) for name, each in reals.items()}
+    return constants | {name: np.array(each, np.int64) for name, each in indices.items()}

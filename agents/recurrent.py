@@ -1,0 +1,160 @@
+"""Recurrent agents: a GRU on the four counts and the agent's own announcements, run with NumPy.
+
+They need no filter and no formula, so the network is the whole controller.
+"""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mcra_gym.control import Controller, Setting, View
+from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
+
+from .network import (
+    ACTIVATIONS,
+    RECURRENT,
+    Array,
+    Layer,
+    layers_in,
+    read_arrays,
+    read_description,
+    reporting_damage,
+    write_agent,
+)
+
+INPUTS = 15
+LEAST_LOG_P = -20.0  # low enough for the largest crowd, and p can always rise again
+LOG_P_GAIN = 0.25
+# The columns of a table of actions. An action announces K, and log p = LOG_P + FOLLOWS × the
+# log p announced last, so it either sets p or multiplies it.
+LOG_P, FOLLOWS, REPLICAS = range(3)
+
+
+class GRU(NamedTuple):
+    """The columns are the reset gate's, the update gate's and the candidate's, as in torch."""
+
+    input_weight: Array
+    input_bias: Array
+    state_weight: Array
+    state_bias: Array
+
+    def step(self, inputs: Array, state: Array) -> Array:
+        units = state.shape[1]
+        from_inputs = inputs @ self.input_weight + self.input_bias
+        from_state = state @ self.state_weight + self.state_bias
+        # The logistic function, in a form that cannot overflow.
+        gates = 0.5 + 0.5 * np.tanh(0.5 * (from_inputs[:, :-units] + from_state[:, :-units]))
+        reset, update = gates[:, :units], gates[:, units:]
+        candidate = np.tanh(from_inputs[:, -units:] + reset * from_state[:, -units:])
+        following: Array = candidate + update * (state - candidate)
+        return following
+
+
+class RecurrentNetwork(NamedTuple):
+    gru: GRU
+    layers: list[Layer]  # from the GRU's state and the inputs to a score for each action
+    actions: Array
+
+    def new_state(self, lanes: int) -> Array:
+        return np.zeros((lanes, len(self.gru.state_weight)), np.float32)
+
+    def scores(self, inputs: Array, state: Array) -> Array:
+        values = np.concatenate([state, inputs], axis=1)
+        for weight, bias, activation in self.layers:
+            values = ACTIVATIONS[activation](values @ weight + bias)
+        return values
+
+    def write(self, path: Path, description: dict[str, Any]) -> None:
+        arrays = {f"gru_{name}": array for name, array in self.gru._asdict().items()}
+        write_agent(
+            path, self.layers, description | {"network": RECURRENT}, actions=self.actions, **arrays
+        )
+
+
+def network_inputs(view: View, max_channels: int) -> Array:
+    """Each count as a share of M and as a logarithm, then two (p, K), then the coming M.
+
+    The first (p, K) was in force in the last slot, and the second is the latest announcement.
+    """
+    counts = np.array([view.idle, view.single, view.collided, view.delivered], np.float32)
+    log_p = _log_p(np.array([view.p, view.announced_p]))
+    replicas = np.array([view.replicas, view.announced_replicas], np.float32)
+    rows = [
+        counts * np.float32(4 / max_channels) - 1,
+        np.log1p(counts) * np.float32(2 / np.log1p(max_channels)) - 1,
+        2 * np.exp(log_p) - 1,
+        LOG_P_GAIN * log_p,
+        np.log(replicas),
+        [view.channels / max_channels - 1],
+    ]
+    return np.ascontiguousarray(np.concatenate(rows, dtype=np.float32).T)
+
+
+def action_p(actions: Array, announced_p: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The p that rows of the table of actions announce after `announced_p`."""
+    log_p = actions[..., LOG_P] + actions[..., FOLLOWS] * _log_p(announced_p)
+    p: NDArray[np.float64] = np.exp(log_p.clip(LEAST_LOG_P, 0), dtype=np.float64)
+    return p
+
+
+def _log_p(p: NDArray[np.float64]) -> Array:
+    log_p: Array = np.log(np.maximum(p, np.exp(LEAST_LOG_P))).astype(np.float32)
+    return log_p
+
+
+class RecurrentPolicy(Controller):
+    """Announces the action with the highest score."""
+
+    def __init__(self, network: RecurrentNetwork, max_channels: int) -> None:
+        self.network, self.max_channels = network, max_channels
+
+    def reset(self, setting: Setting, lanes: int) -> None:
+        self._state = self.network.new_state(lanes)
+
+    def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
+        network, inputs = self.network, network_inputs(view, self.max_channels)
+        self._state[view.slot == 0] = 0
+        self._state = network.gru.step(inputs, self._state)
+        chosen = network.actions[network.scores(inputs, self._state).argmax(axis=1)]
+        replicas = np.minimum(chosen[:, REPLICAS].astype(np.int64), view.channels)
+        return action_p(chosen, view.announced_p), replicas
+
+
+class RecurrentAgent(RecurrentPolicy):
+    """A recurrent policy from an agent file. `description` holds the file's JSON."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = path = Path(path)
+        self.description = description = read_description(path, RECURRENT)
+        with reporting_damage(path):
+            arrays = read_arrays(path, description)
+            gru = GRU(*(arrays.pop(f"gru_{name}") for name in GRU._fields))
+            actions = arrays.pop("actions")
+            network = RecurrentNetwork(gru, layers_in(arrays, description), actions)
+            super().__init__(network, checks.channel_count(description["max_channels"]))
+            _check_network(network)
+
+    def reset(self, setting: Setting, lanes: int) -> None:
+        if setting.max_channels != self.max_channels:
+            raise InputError(
+                f"the agent {self.path} works only with channels={self.max_channels}, or with a "
+                "channel_range that ends there"
+            )
+        super().reset(setting, lanes)
+
+    def fingerprint(self) -> bytes:
+        """What decides its actions, for a benchmark to tell whether stored results still apply."""
+        keys = ("max_channels", "activations", "weights_sha256")
+        return str([self.description[key] for key in keys]).encode()
+
+
+def _check_network(network: RecurrentNetwork) -> None:
+    inputs = np.zeros((1, INPUTS), np.float32)
+    scores = network.scores(inputs, network.gru.step(inputs, network.new_state(1)))
+    if network.actions.shape != (scores.shape[1], 3):
+        raise InputError("its scores and its actions differ in number")
+    if not (np.isfinite(scores).all() and np.isfinite(network.actions).all()):
+        raise InputError("its weights are not finite")

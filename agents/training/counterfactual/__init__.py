@@ -1,0 +1,1 @@
+"""What the counterfactual learner plays: its actions, its lanes, and its trials on their copies."""

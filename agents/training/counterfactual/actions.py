@@ -1,0 +1,37 @@
+"""The table of actions that a network chooses from, fitted to its system."""
+
+import math
+
+import numpy as np
+
+from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.options import BARRING_FACTORS
+
+from ...network import Array
+from .capacity import Crowd
+
+_REPLICAS = (1, 2, 3, 4, 5, 6, 8, 12)  # at p = 1
+_COARSEST_RUNG = 0.17  # in log p. Half of it off the best p loses 0.4% on the collision channel
+_RUNGS, _NEIGHBOUR_RUNGS = 9, 3
+
+
+def fitted_actions(scenario: Scenario, crowd: Crowd) -> Array:
+    """Several K at p = 1, a ladder of p at the crowd's K, and factors on the last p.
+
+    The factors reach the p of any crowd. The K on either side of the crowd's get a short ladder.
+    """
+    # Among many transmitters chance evens out, so the best p is known more closely.
+    rung = min(_COARSEST_RUNG, 0.7 / math.sqrt(crowd.transmitters))
+    ladder = [-rung * step for step in range(1, _RUNGS + 1)]
+    log_factors = [-1.4, -0.7, *(rung * steps for steps in (-1.5, -0.5, 0, 0.5, 1.5)), 0.7]
+    if scenario.barring_factors:
+        ladder, log_factors = [math.log(p) for p in BARRING_FACTORS[-2:0:-1]], []
+    ladders = {crowd.replicas + side: ladder[:_NEIGHBOUR_RUNGS] for side in (-1, 1)}
+    ladders[crowd.replicas] = ladder
+    if scenario.energy_price:  # then it may pay to wait, and to send only once
+        ladders[1] = ladder
+    rows = [(0.0, 0, replicas) for replicas in sorted({*_REPLICAS, *ladders})]
+    rows += [(log_p, 0, replicas) for replicas, rungs in ladders.items() for log_p in rungs]
+    for replicas in {crowd.replicas, 1 if scenario.energy_price else crowd.replicas}:
+        rows += [(log_factor, 1, replicas) for log_factor in log_factors]
+    return np.array([row for row in rows if 1 <= row[2] <= scenario.max_channels], np.float32)

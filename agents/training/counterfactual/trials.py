@@ -1,0 +1,169 @@
+"""What each action would have cost: it is played on a copy of the lane, with the others' luck."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcra_gym.channel.copies import (
+    LUCK_STREAMS,
+    advance_with_luck,
+    contenders,
+    copy_lane,
+    fed_shadow,
+    fitted_shadow,
+    new_shadow,
+    skip_feedback_delay,
+    transmitters_with_luck,
+)
+from mcra_gym.channel.state import State
+from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage
+from mcra_gym.slot.streams import STREAM, seed_streams
+from mcra_gym.support.jit import inline, kernel
+
+from .capacity import Crowd, marginal_replicas
+
+Array = NDArray[np.float64]
+Luck = NDArray[np.void]
+
+# A trial prices the devices that it leaves by their number alone, so they must all be alike.
+TRIALS_COVERAGE = Coverage(
+    *ARRIVALS,
+    *CONDITIONS,
+    *FEEDBACK,
+    *("collisions_as_idle", "barring_factors", "grants", "cancellation", "receiver"),
+    *("drop_penalty", "energy_price"),
+)
+
+_FORK, _TRIAL = range(2)  # the lanes of the shadow: where the actions part, and where one is tried
+_JAM = 5  # times the crowd's best load. Such a slot is slow to play, and counts as hearing nobody
+_STARVED = 0.05  # of the crowd's best load
+_SLOPE = 0.3  # of the cost beyond those two loads, in a full slot's deliveries per unit of log p
+_LEAST_HEADROOM = 0.1
+
+
+class Terms(NamedTuple):
+    """How a trial is played and priced. A price is in slots of waiting."""
+
+    hold: int  # slots for which an action is played
+    crowd: Crowd
+    jam_replicas: float
+    energy_price: float
+    first_price: float  # of the first device that is left at the end
+    price_rise: float  # from each device that is left to the next
+    heaviest_price: float  # costs are scaled down where a device is dearer than this
+
+
+def fitted_terms(scenario: Scenario, crowd: Crowd, hold: int) -> Terms:
+    """The prices are those of a fluid queue: a device waits, and delays all who come until then."""
+    headroom = max(1 - scenario.mean_load * scenario.channels / crowd.served, _LEAST_HEADROOM)
+    energy = scenario.energy_price and scenario.energy_price * marginal_replicas(scenario, crowd)
+    usual_queue = 8 + 2 * (scenario.feedback_delay + scenario.feedback_interval)  # slots of service
+    return Terms(
+        hold=hold,
+        crowd=Crowd(float(crowd.served), crowd.replicas, float(crowd.transmitters)),
+        jam_replicas=float(_JAM * max(crowd.transmitters * crowd.replicas, scenario.max_channels)),
+        energy_price=float(scenario.energy_price),
+        first_price=1 / headroom + energy,
+        price_rise=1 / (headroom * crowd.served),
+        heaviest_price=(1 + usual_queue) / headroom + energy,
+    )
+
+
+class Trials:
+    def __init__(self, terms: Terms, state: State, random: np.random.Generator) -> None:
+        self._terms, self._random = terms, random
+        self._shadow = fed_shadow(fitted_shadow(new_shadow(2), state), state)
+        self._luck = np.zeros(terms.hold * LUCK_STREAMS, STREAM)
+
+    def costs(self, state: State, p: Array, replicas: Array, is_tried: NDArray[np.bool_]) -> Array:
+        """By [lane, action], as are the arguments. Only differences within a lane mean anything."""
+        costs = np.zeros(p.shape)
+        seeds = self._random.integers(2**64, size=(len(p), len(self._luck)), dtype=np.uint64)
+        played = np.empty((p.shape[1], 3))
+        luck = seeds, self._luck
+        _try_actions(state, self._shadow, self._terms, *luck, p, replicas, is_tried, played, costs)
+        return costs
+
+
+@kernel
+def _try_actions(
+    state: State,
+    shadow: State,
+    terms: Terms,
+    seeds: NDArray[np.uint64],
+    luck: Luck,
+    p: Array,
+    replicas: Array,
+    is_tried: NDArray[np.bool_],
+    played: Array,
+    costs: Array,
+) -> None:
+    """A row of `played` holds the transmitters, the K and the cost of a slot that was tried.
+
+    In a single slot, actions that make the same devices send the same K are played only once.
+    """
+    for lane in range(len(costs)):
+        if _count(is_tried[lane]) < 2:
+            continue
+        copy_lane(state, lane, shadow, _FORK)
+        skip_feedback_delay(shadow, _FORK, 1.0, 1)  # never out of rows: no devices are followed
+        seed_streams(luck, seeds[lane], 0)
+        waiting, rows = contenders(shadow.hidden[_FORK]), 0
+        price = terms.first_price + terms.price_rise * waiting
+        for action in range(costs.shape[1]):
+            if not is_tried[lane, action]:
+                continue
+            chance, copies = p[lane, action], int(replicas[lane, action])
+            senders = transmitters_with_luck(shadow, _FORK, luck, 0, chance)
+            row = _row_of(played, rows, senders, copies) if terms.hold == 1 else rows
+            if row == rows:
+                played[row, 0], played[row, 1], rows = senders, copies, rows + 1
+                played[row, 2] = _held_cost(shadow, terms, luck, senders, chance, copies)
+            cost = played[row, 2] + price * _misfit(terms, waiting, chance, copies)
+            costs[lane, action] = cost * min(terms.heaviest_price / price, 1.0)
+
+
+@inline
+def _count(flags: NDArray[np.bool_]) -> int:
+    count = 0
+    for flag in flags:
+        count += flag
+    return count
+
+
+@inline
+def _row_of(played: Array, rows: int, senders: int, replicas: int) -> int:
+    for row in range(rows):
+        if played[row, 0] == senders and (played[row, 1] == replicas or senders == 0):
+            return row
+    return rows
+
+
+@kernel
+def _held_cost(
+    shadow: State, terms: Terms, luck: Luck, senders: int, p: float, replicas: int
+) -> float:
+    """The cost of the slots that an action governs, and the price of the devices that it leaves."""
+    copy_lane(shadow, _FORK, shadow, _TRIAL)
+    hidden, cost, left = shadow.hidden[_TRIAL], 0.0, 0.0
+    for slot in range(terms.hold):
+        if slot > 0:
+            senders = transmitters_with_luck(shadow, _TRIAL, luck, slot, p)
+        sent = senders * min(replicas, shadow.seen[_TRIAL].channels)
+        advance_with_luck(
+            shadow, _TRIAL, luck, slot, senders * (sent <= terms.jam_replicas), replicas
+        )
+        cost += left + terms.energy_price * sent
+        left = float(hidden.backlog + hidden.repeaters)
+    return cost + left * (terms.first_price + terms.price_rise * (left - 1) / 2)
+
+
+@inline
+def _misfit(terms: Terms, waiting: int, p: float, replicas: int) -> float:
+    """Far from the best load, all p deliver nothing. This cost still points towards that load."""
+    too_many = p * waiting * replicas / terms.jam_replicas
+    too_few = _STARVED * min(terms.crowd.transmitters / max(waiting, 1), 1.0) / p
+    return _SLOPE * min(terms.crowd.served, waiting) * math.log(max(too_many, too_few, 1.0))

@@ -1,0 +1,61 @@
+"""Writes a feed-forward SB3 policy as an agent file."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from mcra_gym.modes.actions import ACTION_MODES
+from mcra_gym.support import checks, storage
+from mcra_gym.support.checks import MAX_CHANNELS, InputError
+
+from ..folders import MODEL, locate, read_run
+from ..network import write_agent
+from .layers import layers_of
+from .models.policy import ModelPolicy
+
+
+def export_model(model: Any, path: Path, channels: int | None, normalizer: Any) -> None:
+    origin: dict[str, Any] = {"versions": storage.versions()}
+    if isinstance(model, str | os.PathLike) and (folder := locate(model)).is_dir():
+        run = read_run(folder)
+        origin = {key: run[key] for key in ("recipe", "seed", "versions")}
+        model, channels = folder / MODEL, run["max_channels"]
+    if isinstance(model, ModelPolicy) and normalizer is not None:
+        raise InputError("give the normalizer to ModelPolicy, which holds the model's wrappers")
+    policy = model if isinstance(model, ModelPolicy) else ModelPolicy(model, normalizer=normalizer)
+
+    algorithm, steps = type(policy.model).__name__, getattr(policy.model, "num_timesteps", None)
+    try:
+        layers, output = layers_of(policy)
+    except InputError as error:
+        raise InputError(
+            f"cannot export this {algorithm}: {error}. Evaluate the model itself"
+        ) from error
+    encoding = {
+        "obs_mode": policy.obs_mode,
+        "action_mode": policy.action_mode,
+        "max_channels": _channels(policy, channels),
+        "output": output,
+    }
+    storage.make_folder(path.parent)
+    write_agent(path, layers, encoding | {"algorithm": algorithm, "steps": steps} | origin)
+
+
+def _channels(policy: ModelPolicy, given: int | None) -> int:
+    """The M that the policy's spaces imply, or the largest M if they are the same for all."""
+    observations, actions = policy.wrapping.spaces
+    given = None if given is None else checks.channel_count(given)
+    if policy.obs_mode in ("counts", "oracle"):
+        fitting = [int(observations.high[0])]
+    elif policy.action_mode == "literal":
+        fitting = [int(actions.high[1])]
+    elif ACTION_MODES[policy.action_mode].is_normalized:
+        return given or MAX_CHANNELS
+    else:
+        tried = [given] if given else range(1, MAX_CHANNELS + 1)
+        fitting = [m for m in tried if ACTION_MODES[policy.action_mode](m).space == actions]
+    if not fitting or (given and given not in fitting):
+        raise InputError(f"the model's spaces do not fit channels={given or 'any number'}")
+    if len(fitting) > 1:
+        raise InputError("this action space fits several numbers of channels: give channels")
+    return fitting[0]
