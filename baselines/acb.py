@@ -16,17 +16,9 @@ class ACB(Controller):
 
     The error is `target` minus the share of channels that look busy. Three options, all off by
     default, make this a full PI controller. The error is a running mean over about `smoothing`
-    slots. Each step gains `proportional` times the change of the error. And log p rises by at most
-    `max_rise` in a slot.
+    slots. `proportional` times the error is added to the announced log p. And that rises by at
+    most `max_rise` in a slot.
     """
-
-    ranges = {  # noqa: RUF012
-        "target": Range(0.1, 0.8),
-        "gain": Range(0.001, 2.0, log=True),
-        "smoothing": Range(1.0, 100.0, log=True),
-        "proportional": Range(0.01, 10.0, log=True),
-        "max_rise": Range(0.0002, 2.0, log=True),
-    }
 
     # What objects that were pickled without these options run with.
     smoothing, proportional, max_rise = 1.0, 0.0, math.inf
@@ -47,15 +39,27 @@ class ACB(Controller):
         if max_rise is not None:
             self.max_rise = checks.real_number("max_rise", max_rise, 0, 1000)
 
+    @staticmethod
+    def ranges(setting: Setting) -> dict[str, Range]:
+        """Where collisions look idle, at most 1/e of the channels can look busy."""
+        return {
+            "target": Range(0.1, 0.37 if setting.collisions_as_idle else 0.8),
+            "gain": Range(0.001, 2.0, log=True),
+            "smoothing": Range(1.0, 16.0, log=True),
+            "proportional": Range(0.01, 1.0, log=True),
+            "max_rise": Range(0.005, 2.0, log=True),
+        }
+
     def reset(self, setting: Setting, lanes: int) -> None:
-        self._log_p = np.zeros(lanes)
+        self._integral, self._log_p = np.zeros(lanes), np.zeros(lanes)
         self._error = np.full(lanes, self.target)  # that of an idle cell
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
         busy = view.single + view.collided
         error = self.target - busy / (busy + view.idle)
-        error += (1 - 1 / self.smoothing) * (self._error - error)
-        step = self.gain * error + self.proportional * (error - self._error)
-        log_p = self._log_p + np.minimum(step, self.max_rise)
-        self._log_p, self._error = np.maximum(np.minimum(log_p, 0), _LOWEST_LOG_P), error
+        self._error = error = error + (1 - 1 / self.smoothing) * (self._error - error)
+        integral = self._integral + self.gain * error
+        self._integral = np.maximum(np.minimum(integral, 0), _LOWEST_LOG_P)
+        highest = np.minimum(self._log_p + self.max_rise, 0)
+        self._log_p = np.minimum(self._integral + self.proportional * error, highest)
         return np.exp(self._log_p), 1

@@ -27,11 +27,11 @@ def test_smoothing_takes_a_running_mean_of_the_error():
 
 
 def test_the_proportional_term_follows_the_error_and_does_not_add_up():
-    assert log_ps(ACB(gain=0, proportional=2), [10, 10, 5, 0]) == pytest.approx([-2, -2, -1, 0])
+    assert log_ps(ACB(gain=0, proportional=2), [10, 10, 5, 0]) == pytest.approx([-1, -1, 0, 0])
 
 
 def test_only_the_rise_is_limited():
-    assert log_ps(ACB(gain=1, max_rise=0.1), [10, 0, 4]) == pytest.approx([-0.5, -0.4, -0.3])
+    assert log_ps(ACB(gain=1, max_rise=0.1), [10, 0, 5]) == pytest.approx([-0.5, -0.4, -0.3])
 
 
 @pytest.mark.parametrize(
