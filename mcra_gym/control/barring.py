@@ -49,6 +49,14 @@ def clear_books(books: Record) -> None:
         books.returns[position] = 0.0
 
 
+@kernel
+def scale_books(books: Record, factor: float) -> None:
+    """For when more or fewer come back than were foreseen."""
+    books.barred *= factor
+    for position in range(_BINS):
+        books.returns[position] *= factor
+
+
 @inline
 def returning(books: Record, slots_ahead: int) -> float:
     """How many of those barred so far draw again in the slot that lies so far past the coming."""

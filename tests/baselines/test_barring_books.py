@@ -5,7 +5,7 @@ from simulations import started
 
 from mcra_gym import Scenario
 from mcra_gym.control import Setting
-from mcra_gym.control.barring import book_slot, clear_books, new_books, returning
+from mcra_gym.control.barring import book_slot, clear_books, new_books, returning, scale_books
 
 
 def books_of(**keywords):
@@ -40,7 +40,7 @@ def test_devices_that_expire_while_barred_are_not_expected_back():
     assert found.sum() == pytest.approx(100 * 29 / 60)
 
 
-def test_the_books_foresee_what_they_later_tell_and_can_be_cleared():
+def test_the_books_foresee_what_they_later_tell_and_can_be_mended_and_cleared():
     books = books_of(barring_slots=800)
     for _ in range(90):
         book_slot(books, 10.0, 0.25)
@@ -50,6 +50,9 @@ def test_the_books_foresee_what_they_later_tell_and_can_be_cleared():
         told.append(returning(again, 0))
         book_slot(again, 0.0, 1.0)
     assert foreseen == pytest.approx(told)
+    barred = books["barred"]
+    scale_books(books, 0.5)
+    assert (books["barred"], returning(books, 700)) == pytest.approx((barred / 2, told[700] / 2))
     clear_books(books)
     assert books.tobytes() == books_of(barring_slots=800).tobytes()
 

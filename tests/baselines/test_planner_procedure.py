@@ -81,6 +81,22 @@ def test_planner_keeps_three_channels_under_barring_from_jamming():
     assert result.cost < 1.01  # AK's cost, where it does not jam
 
 
+def test_planner_rarely_jams_four_channels_under_barring_with_rare_announcements():
+    system = {"channels": 4, "barring_slots": 100, "feedback_interval": 16, "power_ramping": True}
+    simulator = started(20, traffic="beta", devices=565, duration=800, **system)
+    drive(simulator, load_controller("Planner"), 2500)
+    # Admitted devices are never dropped here, so a jam would leave hundreds waiting.
+    assert (simulator.state.hidden["backlog"] < 20).sum() >= 19
+
+
+@pytest.mark.parametrize("load", [{"utilization": 0.5}, {"utilization_range": (0.1, 0.6)}], ids=str)
+def test_a_deaf_planner_finds_a_crowd_that_looks_like_silence(load):
+    deafness = {"errors_as_collisions": True, "collisions_as_idle": True}
+    simulator = started(8, initial_backlog=500, **load, **deafness)
+    drive(simulator, load_controller("Planner"), 3000)
+    assert np.median(simulator.state.hidden["backlog"]) < 20
+
+
 @pytest.mark.parametrize("limit", [{"max_attempts": 50}, {"lifetime": 1000}], ids=str)
 @pytest.mark.parametrize("system", [{"utilization": 0.55}, {"scenario": "periodic"}], ids=str)
 def test_a_limit_that_hardly_binds_hardly_changes_the_cost(system, limit):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mcra_gym.control import Controller, Setting, View
-from mcra_gym.control.barring import book_slot, clear_books, new_books, returning
+from mcra_gym.control.barring import book_slot, clear_books, new_books, returning, scale_books
 from mcra_gym.control.tracking import new_trackers, track
 from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage
 from mcra_gym.scenario.options import DEVICE_KEYWORDS
@@ -30,6 +30,8 @@ COVERAGE = Coverage(
     *DEVICE_KEYWORDS,
     *("grants", "collisions_as_idle", "barring_factors", "drop_penalty", "energy_price"),
 )
+
+_CORRECTION_SHARE = 0.02  # of an error of the books, that is mended in one slot
 
 
 class Tables(NamedTuple):
@@ -118,9 +120,19 @@ def _remember(memory: Memory, slot: Record, system: Record, lane: int, seen: Rec
     else:
         observe(beliefs[MAIN], slot, system, back, seen, memory.work)
     if system.barring_slots:
+        _correct_books(books, beliefs[MAIN], back)
         # A lifetime allows about so many barring times. Those in their last will not be back.
         rounds = max(system.lifetime / system.barring_slots - 0.5, 1.0)
         book_slot(books, max(beliefs[MAIN].rate + (1 - 1 / rounds) * back, 0.0), seen.p)
+
+
+@inline
+def _correct_books(books: Record, belief: Record, back: float) -> None:
+    """A negative rate means that the traffic is over, and that the books hold too many devices."""
+    if belief.rate < 0 < back:
+        scale_books(books, 1 + _CORRECTION_SHARE * max(belief.rate / back, -1.0))
+        belief.rate *= 1 - _CORRECTION_SHARE
+        belief.trend = max(belief.trend, 0.0)
 
 
 @kernel

@@ -38,7 +38,7 @@ def observe_both(
     is_alike = abs(replica_load(slot, system) - load) < 0.2 * load
     if seen.slot == 1 or log_odds < _LEAST_LOG_ODDS or is_alike:
         beliefs[OTHER] = beliefs[MAIN]
-        _mirror(beliefs[OTHER], system, load, returning)
+        _mirror(beliefs[OTHER], system, load, returning, _size_to_try(system, seen))
         return _FIRST_LOG_ODDS
     if log_odds > 0:
         beliefs[_SPARE] = beliefs[MAIN]
@@ -48,15 +48,28 @@ def observe_both(
 
 
 @inline
-def _mirror(belief: Record, system: Record, load: float, returning: float) -> None:
-    """Move `belief` from `load` to about the other load at which as many channels are single."""
+def _size_to_try(system: Record, seen: Record) -> float:
+    """Silence fits a jam of any size, and at a low p also an empty cell. Each is tried in turn."""
+    if seen.single > 0 or system.barring_slots:
+        return 1.0
+    if seen.p < 0.5:
+        return 0.0 if seen.slot % 3 else 1.0
+    return float(3.0 ** (seen.slot % 7))
+
+
+@inline
+def _mirror(belief: Record, system: Record, load: float, returning: float, size: float) -> None:
+    """Move `belief` from `load` to about the other load at which as many channels are single.
+
+    Its devices are then multiplied by `size`.
+    """
     if load < 1:
         other = min(max(1 - 1.5 * math.log(load), 1.6), 6.0)
         belief.rate = max(belief.rate, belief.peak_rate)  # a jam may have passed for less traffic
     else:
         other = min(load * math.exp(1 - load) / 2, 0.6)
     fewest = 0.02 * system.channels * system.retry_slots
-    count = other / max(load, 0.02) * max(belief.waiting, fewest)
+    count = size * other / max(load, 0.02) * max(belief.waiting, fewest)
     # One device is added before scaling, so that an empty cell can be scaled too.
     belief.ready[0] += 1 / system.retry_slots
     belief.asleep[0] += 1 - 1 / system.retry_slots

@@ -14,8 +14,9 @@ from mcra_gym.support.jit import Record, inline, kernel, record_type
 
 from .belief import expiry_prob, traffic_slots
 from .contention import TINY
+from .jams import jam_losses
 from .steady import state_at_price, state_at_rate
-from .system import BY_STAGE
+from .system import BY_STAGE, longest_stay
 
 PRICES = record_type(
     by_stage=BY_STAGE,  # of a waiting device
@@ -36,9 +37,6 @@ _SLOW_RELEASE = 2  # the weight of the time that a queue needs when it is releas
 _SELF_CLEARING = 0.7  # barring times' worth of barred devices, which come back without congestion
 _BARRED_SHARE = 0.6  # of the clearing time, that the price of barring counts
 
-# The upper nodes of Gauss and Hermite's rule of nine points, for a standard normal, with weights.
-_UPPER_TAIL = ((0.0, 0.406), (1.023, 0.244), (2.077, 0.0499), (3.205, 0.00279), (4.513, 2.23e-5))
-
 
 @kernel
 def set_prices(
@@ -50,7 +48,7 @@ def set_prices(
     barred: float,
 ) -> None:
     """The prices for `belief`, with `barred` devices in the books and `returning` of them now."""
-    drop_price = system.drop_penalty + _longest_stay(system)
+    drop_price = system.drop_penalty + longest_stay(system)
     capacity = prices.capacity = state_at_price(states, drop_price).rate
     rate, trend = max(belief.rate, 0.0), 0.0
     if math.isnan(system.known_rate):
@@ -75,12 +73,6 @@ def set_prices(
         price += _SLOW_RELEASE * math.sqrt(steady.price * queue / (steady.rate + 1))
         price = min(price, drop_price)
     _price_stages(prices, state_at_price(states, price), system, price, belief.age)
-
-
-@inline
-def _longest_stay(system: Record) -> float:
-    """The slots after which a device that never gets through is dropped, at p = 1."""
-    return float(min(system.max_attempts * system.retry_slots, system.lifetime))
 
 
 @inline
@@ -141,24 +133,5 @@ def price_of_waiting(prices: Record, system: Record, belief: Record) -> float:
         price = prices.barred
         if system.max_attempts < math.inf:  # a jam then also rids the cell of devices
             price = min(price, system.drop_penalty / 2)
-        cost += price * _jam_losses(system, belief, prices.capacity)
+        cost += price * jam_losses(system, belief, prices.capacity)
     return float(cost)
-
-
-@inline
-def _jam_losses(system: Record, belief: Record, capacity: float) -> float:
-    """The deliveries that are expected to be lost while too many admitted devices block each other.
-
-    p no longer holds them back, so a jam ends only as they get through or are dropped. Its length
-    grows exponentially with their number, whose square root is taken to be normal.
-    """
-    full = system.retry_slots * max(system.channels - 0.5, 0.5)  # devices for the most throughput
-    root = math.sqrt(belief.waiting + TINY)
-    spread, losses = math.sqrt(belief.waiting_variance) / (2 * root + 1), 0.0
-    for deviations, weight in _UPPER_TAIL:
-        excess = min((root + deviations * spread) ** 2 / full - 1, 25.0)
-        if excess > 0:
-            # Close to the integral of capacity / throughput − 1 over the devices above `full`.
-            lost = full * (math.expm1(excess) - excess - excess**2 / 2) / (1 + excess)
-            losses += weight * min(lost, capacity * _longest_stay(system) * excess / (1 + excess))
-    return losses

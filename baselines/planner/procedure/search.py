@@ -11,18 +11,20 @@ from mcra_gym.control.barring import returning
 from mcra_gym.scenario.options import BARRING_FACTORS
 from mcra_gym.support.jit import Record, inline, kernel
 
-from .belief import BELIEF, forecast_slot
+from .belief import BELIEF, forecast_slot, traffic_slots
 from .contention import SLOT, replica_load
 from .filtering import Array
+from .jams import runaway_losses
 from .prices import PRICES, price_of_waiting
-from .system import MOST_REPLICAS
+from .system import MOST_REPLICAS, longest_stay
 
 START, _TRIAL = 0, 1
 
 _P_LADDER = 1.02 ** -np.arange(1000.0)
 # Near a load of one replica a channel, a deaf base station can no longer tell more from less. So a
 # load above the first of these is charged for, and extra replicas must stay below the second.
-_DEAF_LOAD, _DEAF_REPLICA_LOAD = 0.7, 1 / 3
+_DEAF_LOAD, _DEAF_REPLICA_LOAD = 0.7, 0.4
+_LONG_STAY = 500  # slots; drops that come sooner end a jam before it costs much
 
 
 class Search(NamedTuple):
@@ -71,15 +73,22 @@ def best_control(search: Search, books: Record, inflow: float, replicas: int) ->
     guess = system.channels / ready
     if system.barring_slots:
         guess = 0.8 * search.prices[0].capacity / (inflow + 1e-9)
-    rung = 0
-    while rung + 1 < len(search.ladder) and search.ladder[rung + 1] >= guess:
-        rung += 1
     most = int(min(system.channels, MOST_REPLICAS))
     if system.collisions_as_idle:
         most = max(min(most, int(system.channels / (ready / _DEAF_REPLICA_LOAD + 1))), 1)
-    replicas = max(min(replicas, int(1.5 * system.channels / (ready + 1)), most), 1)
+    useful = max(int(1.5 * system.channels / (ready + 1)), 1)
+    if system.barring_slots:  # in a jam every K looks alike, and only K = 1 can end it
+        most = min(most, useful)
+    replicas = min(replicas, useful, most)
 
+    rung = _rung_of(search.ladder, guess)
     cost = _cost(search, books, rung, replicas)
+    if _can_jam_for_good(system):  # the cost then has a second, false minimum within a jam
+        for share in (1 / 2, 1 / 4, 1 / 16):
+            lower = _rung_of(search.ladder, share * min(guess, 1.0))
+            lower_cost = _cost(search, books, lower, replicas)
+            if lower_cost < cost:
+                rung, cost = lower, lower_cost
     for turn in range(3):
         before = cost
         rung, replicas, cost = _climb(search, books, rung, replicas, cost, 0, 1, most)
@@ -93,6 +102,20 @@ def best_control(search: Search, books: Record, inflow: float, replicas: int) ->
         if cost == before:
             break
     return search.ladder[rung], replicas
+
+
+@inline
+def _rung_of(ladder: Array, p: float) -> int:
+    """The last rung that is at least p."""
+    rung = 0
+    while rung + 1 < len(ladder) and ladder[rung + 1] >= p:
+        rung += 1
+    return rung
+
+
+@inline
+def _can_jam_for_good(system: Record) -> bool:
+    return bool(system.barring_slots > 0 and longest_stay(system) > _LONG_STAY)
 
 
 @kernel
@@ -139,6 +162,11 @@ def _cost(search: Search, books: Record, rung: int, replicas: int) -> float:
         if system.collisions_as_idle:
             excess = max(replica_load(slot, system) - _DEAF_LOAD, 0.0)
             cost += prices.by_stage[0] * system.channels * excess**2 / 2
+    if _can_jam_for_good(system):
+        slots, spread = search.stride + search.delay, math.sqrt(belief.rate_variance)
+        if math.isnan(system.known_rate):  # young traffic can grow faster than the filter allows
+            spread += 0.5 * max(belief.rate, 0.0) * min(slots / traffic_slots(belief), 1.0)
+        cost += prices.barred * runaway_losses(system, slot, p * spread, prices.capacity, slots)
     return cost + price_of_waiting(prices, system, belief)
 
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
 from mcra_gym.control.tracking import PRIOR_ERROR_PROB
-from mcra_gym.support.jit import record_type
+from mcra_gym.support.jit import Record, inline, record_type
 
 # A device's stage is the number of times that it has failed. The last stands for all later ones.
 MOST_STAGES = 16
@@ -76,3 +76,9 @@ def _expiry_probs(lifetime: int) -> NDArray[np.float64]:
         np.arange(AGE_STEPS + 2) / AGE_STEPS, laws @ places, oldest
     )
     return shares
+
+
+@inline
+def longest_stay(system: Record) -> float:
+    """The slots after which a device that never gets through is dropped, at p = 1."""
+    return float(min(system.max_attempts * system.retry_slots, system.lifetime))
