@@ -66,7 +66,8 @@ def test_the_chance_of_a_transmitter_is_exact_for_few_devices_and_for_a_poisson_
         ({"channels": 12, "error_prob": 0.3, "utilization": 0.55, "max_attempts": 10}, 1.0),
         ({"channels": 16, "error_prob": 0, "load": 0.18, "max_attempts": 2}, 0.8),
         ({"utilization": 0.1, "backoff": (1, 5)}, 1.0),
-        ({"utilization": 0.1, "barring_slots": 5000, "warmup": 100}, 1.0),
+        ({"barring_slots": 5000, "warmup": 100}, 1.0),
+        ({"barring_slots": 5000, "feedback_interval": 4, "warmup": 100}, 0.9),
     ],
 )
 def test_planner_is_no_worse_than_ak_with_few_devices(system, factor):

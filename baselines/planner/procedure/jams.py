@@ -14,6 +14,7 @@ from .system import longest_stay
 
 # The upper nodes of Gauss and Hermite's rule of nine points, for a standard normal, with weights.
 _UPPER_TAIL = ((0.0, 0.406), (1.023, 0.244), (2.077, 0.0499), (3.205, 0.00279), (4.513, 2.23e-5))
+_TAIL_WEIGHT = sum(weight for _, weight in _UPPER_TAIL)
 _HIGHEST_EXCESS = 25.0  # of the load; a larger jam is for good, and its losses grow only slowly
 _STEPS = 6  # in which a runaway is followed
 
@@ -39,6 +40,7 @@ def runaway_losses(
     """
     # Replicas move the peak of the throughput to fewer devices, and lower it.
     full, peak = _full(system) * slot.replicas**-0.7, capacity * slot.replicas**-0.3
+    mild = _losses(2 * _full(system), system, capacity)  # up to here, `jam_losses` counts them
     losses = 0.0
     for deviations, weight in _UPPER_TAIL:
         admitted = slot.new + deviations * rate_spread
@@ -51,7 +53,9 @@ def runaway_losses(
         for _ in range(_STEPS):
             served = peak * count / full * math.exp(1 - count / full)
             count += max(admitted - served, 0.0) * slots / _STEPS
-        losses += weight * escape_prob * _losses(count, system, capacity)
+        losses += weight * escape_prob * max(_losses(count, system, capacity) - mild, 0.0)
+        if rate_spread == 0:  # then all nodes give the same
+            return losses * _TAIL_WEIGHT / weight
     return losses
 
 

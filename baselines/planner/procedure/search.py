@@ -82,11 +82,11 @@ def best_control(search: Search, books: Record, inflow: float, replicas: int) ->
     replicas = min(replicas, useful, most)
 
     rung = _rung_of(search.ladder, guess)
-    cost = _cost(search, books, rung, replicas)
+    cost = _cost(search, books, rung, replicas, math.inf)
     if _can_jam_for_good(system):  # the cost then has a second, false minimum within a jam
         for share in (1 / 2, 1 / 4, 1 / 16):
             lower = _rung_of(search.ladder, share * min(guess, 1.0))
-            lower_cost = _cost(search, books, lower, replicas)
+            lower_cost = _cost(search, books, lower, replicas, cost)
             if lower_cost < cost:
                 rung, cost = lower, lower_cost
     for turn in range(3):
@@ -137,7 +137,7 @@ def _climb(
             next_replicas = min(max(replicas + sign * replica_step, 1), most_replicas)
             if next_rung == rung and next_replicas == replicas:
                 break
-            next_cost = _cost(search, books, next_rung, next_replicas)
+            next_cost = _cost(search, books, next_rung, next_replicas, cost)
             if not next_cost < cost:
                 break
             rung, replicas, cost = next_rung, next_replicas, next_cost
@@ -147,8 +147,11 @@ def _climb(
 
 
 @kernel
-def _cost(search: Search, books: Record, rung: int, replicas: int) -> float:
-    """Of holding one control for the horizon, and of the devices that are then left."""
+def _cost(search: Search, books: Record, rung: int, replicas: int, to_beat: float) -> float:
+    """Of holding one control for the horizon, and of the devices that are then left.
+
+    The forecast stops once it has cost more than `to_beat`.
+    """
     search.beliefs[_TRIAL] = search.beliefs[START]
     belief, system, prices = search.beliefs[_TRIAL], search.system[0], search.prices[0]
     p, slot, cost = search.ladder[rung], search.slot[0], 0.0
@@ -158,16 +161,20 @@ def _cost(search: Search, books: Record, rung: int, replicas: int) -> float:
             back = returning(books, search.delay + ahead)
             barred = (1 - p) * max(belief.rate + back, 0.0)
             cost += barred * _barring_price(prices, system, search.horizon - ahead)
+        if cost > to_beat:
+            return cost
         cost += forecast_slot(belief, slot, system, back, p, replicas)
         if system.collisions_as_idle:
             excess = max(replica_load(slot, system) - _DEAF_LOAD, 0.0)
             cost += prices.by_stage[0] * system.channels * excess**2 / 2
-    if _can_jam_for_good(system):
-        slots, spread = search.stride + search.delay, math.sqrt(belief.rate_variance)
+    cost += price_of_waiting(prices, system, belief)
+    slots = search.stride + search.delay  # until a jam can be answered
+    if _can_jam_for_good(system) and slots > 1 and cost < to_beat:
+        spread = math.sqrt(belief.rate_variance)
         if math.isnan(system.known_rate):  # young traffic can grow faster than the filter allows
             spread += 0.5 * max(belief.rate, 0.0) * min(slots / traffic_slots(belief), 1.0)
         cost += prices.barred * runaway_losses(system, slot, p * spread, prices.capacity, slots)
-    return cost + price_of_waiting(prices, system, belief)
+    return cost
 
 
 @inline
