@@ -97,6 +97,6 @@ def _walk(
         c = -(rule.a + rule.b * (1 - false_collision_prob)) / (math.e - 2 + false_collision_prob)
         step = rule.a * seen.idle + rule.b * seen.single + c * seen.collided
         memory.z[lane] = max(memory.z[lane] + step, 1.0)
-    is_heard = rule.interval == 1 or seen.slot % rule.interval == 0
-    chose_a1[now] = as_a1 if is_heard else chose_a1[now - 1]
+    is_announced = rule.interval == 1 or seen.slot % rule.interval == 0
+    chose_a1[now] = as_a1 if is_announced else chose_a1[now - 1]
     return float(memory.z[lane])

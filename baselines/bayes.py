@@ -29,7 +29,7 @@ from .tables import error_index, error_probs
 COVERAGE = Coverage(*ARRIVALS, *CONDITIONS, *FEEDBACK, "drop_penalty")
 MAX_CHANNELS = 64
 
-_HANDOVER = 0.6  # the share of the grid above which the running estimate takes over
+_CROWDED = 0.6  # the share of the grid above which the running estimate takes over
 
 
 class Memory(NamedTuple):
@@ -99,7 +99,7 @@ def _remember(memory: Memory, table: Occupancy, views: NDArray[np.void]) -> None
             continue
         track(tracker, seen)
         size, memory.sizes[lane] = memory.sizes[lane], 0
-        if tracker.active > _HANDOVER * len(belief):
+        if tracker.active > _CROWDED * len(belief):
             continue
         if seen.slot == 0:
             backlog[0], size = 1.0, 1

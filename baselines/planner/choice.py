@@ -8,7 +8,9 @@ from ..distributions import Array, add_scaled, fill, first_moment, mass, poisson
 from .model import Model, nearest_action, play_slot, prepare_departures
 from .values import drain_rate, prepare_regrets
 
-_CREDIBLE = 0.01  # a rate less likely than this is not planned for, or fear would cost more
+# A rate less likely than this is left out of the plan. Its large regrets would otherwise make every
+# quiet slot too cautious.
+_CREDIBLE = 0.01
 _CROWD_CANDIDATES = 16
 
 

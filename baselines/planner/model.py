@@ -138,15 +138,15 @@ def _leavers(
 
 @kernel
 def nearest_action(controls: Array, p: float, replicas: float) -> int:
-    plain = 0
-    while controls[plain, 1] > max(replicas, 1.0):
-        plain += 1
+    action = 0
+    while controls[action, 1] > max(replicas, 1.0):
+        action += 1
     if p >= 1 or replicas > controls[-1, 1]:
-        return plain
-    while controls[plain, 1] > 1:
-        plain += 1
+        return action
+    while controls[action, 1] > 1:
+        action += 1
     steps = -math.log(max(p, 1e-12)) / math.log(P_STEP)
-    return min(plain + int(steps + 0.5), len(controls) - 1)
+    return min(action + int(steps + 0.5), len(controls) - 1)
 
 
 @kernel
