@@ -24,6 +24,7 @@ nav:
       - model.md
       - scenarios.md
       - procedure.md
+      - devices.md
       - traces.md
       - environment.md
       - rendering.md

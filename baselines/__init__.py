@@ -4,6 +4,7 @@ from .a1 import A1, Rivest
 from .acb import ACB
 from .ak import AK, AKPlain
 from .bayes import Bayes
+from .devices import Aloha, AlohaQ, Backoff, OldestFirst, RoundRobin, ThresholdAloha
 from .fixed import Fixed
 from .oracles import H1, HK, HKCoded
 from .planner import Planner
@@ -15,9 +16,15 @@ __all__ = [
     "H1",
     "HK",
     "AKPlain",
+    "Aloha",
+    "AlohaQ",
+    "Backoff",
     "Bayes",
     "Fixed",
     "HKCoded",
+    "OldestFirst",
     "Planner",
     "Rivest",
+    "RoundRobin",
+    "ThresholdAloha",
 ]

@@ -22,11 +22,17 @@ if TYPE_CHECKING:
     from mcra_gym.control import Range as Range
     from mcra_gym.control import Setting as Setting
     from mcra_gym.control import View as View
+    from mcra_gym.control.devices import DevicePolicy as DevicePolicy
+    from mcra_gym.control.devices import DeviceView as DeviceView
     from mcra_gym.control.loading import load_controller as load_controller
+    from mcra_gym.control.mixed import MixedPolicy as MixedPolicy
     from mcra_gym.envs import EnvPolicy as EnvPolicy
     from mcra_gym.envs import as_policy as as_policy
+    from mcra_gym.envs.devices import DeviceVectorEnv as DeviceVectorEnv
+    from mcra_gym.envs.parallel import parallel_env as parallel_env
     from mcra_gym.evaluation import Result as Result
     from mcra_gym.evaluation import evaluate as evaluate
+    from mcra_gym.modes.shared_policy import SharedPolicy as SharedPolicy
     from mcra_gym.reports.recording import record as record
     from mcra_gym.scenario import RandomTraffic as RandomTraffic
     from mcra_gym.scenario import Scenario as Scenario
@@ -44,9 +50,14 @@ __version__ = "1.0.0"
 _NAMES = {
     ".benchmarking": "benchmark grid load_benchmark tune",
     ".control": "Controller Range Setting View",
+    ".control.devices": "DevicePolicy DeviceView",
     ".control.loading": "load_controller",
+    ".control.mixed": "MixedPolicy",
     ".envs": "EnvPolicy as_policy",
+    ".envs.devices": "DeviceVectorEnv",
+    ".envs.parallel": "parallel_env",
     ".evaluation": "Result evaluate",
+    ".modes.shared_policy": "SharedPolicy",
     ".reports.recording": "record",
     ".scenario": "RandomTraffic Scenario make_scenario markov_traffic",
     ".slot.receiver": "receiver",

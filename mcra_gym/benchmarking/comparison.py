@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 from mcra_gym.benchmarking import latex, tables
 from mcra_gym.benchmarking.entrants import BEST, REFERENCE
-from mcra_gym.benchmarking.rows import Outcome, Row, Standing, make_row, scored_column, standing
+from mcra_gym.benchmarking.rows import (
+    Outcome,
+    Row,
+    Standing,
+    make_row,
+    score_in_words,
+    scored_column,
+    standing,
+)
 from mcra_gym.benchmarking.sweeps import ENERGY_AXIS, Coordinates
 from mcra_gym.benchmarking.verdict import verdict
 from mcra_gym.evaluation import Result
@@ -170,7 +178,9 @@ class Comparison:
     def _in_words(self, column: str) -> str:
         whose = "the best classical controller" if self._reference == BEST else self._reference
         words = {
-            self.score: f"{self.score} per channel",
+            "age": "mean age in slots",
+            "fairness": "fairness (Jain's index)",
+            self.score: score_in_words(self.rows, self.score),
             "over_reference": f"{self.score} over that of {whose}",
             "over_ak": f"{self.score} over that of AK",
             "minus_ak": f"{self.score} minus that of AK",

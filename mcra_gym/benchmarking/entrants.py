@@ -1,7 +1,7 @@
 """The controllers of a benchmark, each with a label and a fingerprint."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import joblib
@@ -11,11 +11,12 @@ from mcra_gym.benchmarking.snapshots import Snapshot
 from mcra_gym.benchmarking.tuning import SelfTuning
 from mcra_gym.control.loading import (
     controller_label,
-    controller_names,
     is_oracle,
+    known_names,
     load_controller,
     saved_path,
 )
+from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.system import refuse_environment
 from mcra_gym.support import checks, lazy
 from mcra_gym.support.calls import parse_call
@@ -25,6 +26,10 @@ REFERENCE = "AK"
 BEST = "best"
 PAPER_CONTROLLERS = ("H1", "HK", "A1", "AK")
 RIVALS = ("A1-tuned", "AK-tuned", "Fixed-tuned", "Bayes", "Planner")
+DEVICE_RIVALS = (
+    *("Aloha-tuned", "ThresholdAloha-tuned", "Backoff-tuned", "AlohaQ-tuned", "RoundRobin-tuned"),
+    "OldestFirst",  # an oracle, so it is shown but never the best
+)
 
 
 class Entrant(NamedTuple):
@@ -41,6 +46,13 @@ class Entrant(NamedTuple):
     def describe(self) -> dict[str, Any]:
         names = {"label": self.label, "group": self.group}
         return names | {"fingerprint": self.fingerprint, "reusable": self.is_reusable}
+
+
+def rivals_in(scenarios: Collection[Scenario]) -> tuple[str, ...]:
+    """Those that the reference `best` brings in."""
+    has_procedure = any(scenario.has_procedure for scenario in scenarios)
+    has_population = any(scenario.population for scenario in scenarios)
+    return RIVALS + ("ACB-tuned",) * has_procedure + DEVICE_RIVALS * has_population
 
 
 def make_entrants(
@@ -74,7 +86,8 @@ def _missing(reference: str, entrants: list[Entrant], rivals: tuple[str, ...]) -
     labels = [entrant.label for entrant in entrants]
     if reference == BEST:
         for entrant in entrants:
-            if entrant.label == BEST or (entrant.label in rivals and not entrant.is_classical):
+            is_the_rival = entrant.is_classical or entrant.origin[0] == entrant.label
+            if entrant.label == BEST or (entrant.label in rivals and not is_the_rival):
                 raise InputError(f"reference='best' needs the label {entrant.label!r}: rename it")
         return [name for name in rivals if name not in labels]
     if reference in labels:
@@ -82,7 +95,7 @@ def _missing(reference: str, entrants: list[Entrant], rivals: tuple[str, ...]) -
     if seeds := [entrant.label for entrant in entrants if entrant.group == reference]:
         raise InputError(f"the reference must be one controller: choose from {', '.join(seeds)}")
     if not parse_call(reference):
-        checks.one_of("reference", reference, dict.fromkeys([*labels, BEST, *controller_names()]))
+        checks.one_of("reference", reference, dict.fromkeys([*labels, BEST, *known_names()]))
     return [reference]
 
 
@@ -100,7 +113,7 @@ def _entrant(label: str, group: str, source: Any) -> Entrant:
     kind = type(controller)
     name = source if isinstance(source, str) and not saved_path(source) else ""
     # `module:Class` is a user's code, which can change while its name stays.
-    has_shipped_name = name.partition("(")[0].strip() in controller_names()
+    has_shipped_name = name.partition("(")[0].strip() in known_names()
     declared = _declared_fingerprint(label, controller)
     is_baseline = kind.__module__.startswith("mcra_gym.baselines.")
     return Entrant(

@@ -64,11 +64,22 @@ class Standing(NamedTuple):
 
 
 def scored_column(outcomes: list[Outcome], counts_energy: bool) -> str:
-    """The field of a `Result` to rank by: the cost, called backlog where it is nothing more."""
+    """The field of a `Result` to rank by: the cost, called backlog or age if it is no more."""
     results = [outcome.result for outcome in outcomes if outcome.result]
-    priced = {"lifetime", "max_attempts", *["energy_price"] * counts_energy}
+    if results and all("population" in each.scenario for each in results):
+        return "cost" if any("energy_price" in each.scenario for each in results) else "age"
+    priced = {"population", "lifetime", "max_attempts", *["energy_price"] * counts_energy}
     is_cost = any(priced & each.scenario.keys() or each.loss is not None for each in results)
     return "cost" if is_cost else "backlog"
+
+
+def score_in_words(rows: list[Row], score: str) -> str:
+    if score == "age":
+        return "mean age in slots"
+    in_population = {row["age"] is not None for row in rows if row["status"] == "ok"}
+    if True not in in_population:
+        return f"{score} per channel"
+    return f"{score} per device" + " in a population, else per channel" * (False in in_population)
 
 
 def make_row(

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mcra_gym.benchmarking.comparison import ENERGY_OMITTED, Comparison, omits_energy
-from mcra_gym.benchmarking.entrants import PAPER_CONTROLLERS, REFERENCE, RIVALS, make_entrants
+from mcra_gym.benchmarking.entrants import PAPER_CONTROLLERS, REFERENCE, make_entrants, rivals_in
 from mcra_gym.benchmarking.jobs import (
     HeldScenario,
     Job,
@@ -85,8 +85,7 @@ def benchmark(
     workers = check_workers(workers, cluster)
     reference = controller_label(reference)
     scenarios = make_suite(suite)
-    has_procedure = any(scenario.has_procedure for scenario in scenarios.values())
-    entrants = make_entrants(controllers, reference, RIVALS + ("ACB-tuned",) * has_procedure)
+    entrants = make_entrants(controllers, reference, rivals_in(scenarios.values()))
     for scenario in scenarios.values():
         scenario.warn_if_overloaded()
     settings: dict[str, Any] = {

@@ -99,6 +99,7 @@ SUITES: dict[str, Suite] = {
     "procedure": {name: make_scenario(name) for name in PROCEDURE},
     "3gpp": {name: make_scenario(name) for name in STANDARD_CELLS},
     "physics": {name: make_scenario(name) for name in PHYSICS},
+    "devices": grid(population=40, channels=4, load=(0.05, 0.15, 0.25, 0.5, 2, 10)),
     "wide": {
         name: scenario
         for channels, error_prob, utilization in sorted(_OFF_GRID)

@@ -2,12 +2,20 @@
 
 import csv
 import io
+import math
 import statistics
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
-from mcra_gym.benchmarking.rows import RARE_SHARES, Row, Standing, interval, marked_names
+from mcra_gym.benchmarking.rows import (
+    RARE_SHARES,
+    Row,
+    Standing,
+    interval,
+    marked_names,
+    score_in_words,
+)
 from mcra_gym.support.terminal import Table
 
 Means = dict[str, tuple[Standing, float | None]]  # by controller: over the reference, and the bound
@@ -37,6 +45,7 @@ def result_tables(
     names = marked_names(rows)
     tables = [
         _scores(rows, names, reference, score)._replace(notes=tuple(notes)),
+        _populations(rows, names, score),
         _losses(rows, names),
         _seeds(rows, score),
         _traces(rows),
@@ -89,8 +98,21 @@ def _scores(rows: list[Row], names: Names, reference: str, score: str) -> Table:
                 _number(row["drain_time"], ".0f"),
             ]
         lines.append([row["scenario"], names[row["controller"]], *numbers])
-    title = f"{score} per channel, delay in slots and replicas per message, with 95% intervals"
+    scored = score_in_words(rows, score)
+    title = f"{scored}, delay in slots and replicas per message, with 95% intervals"
     return Table(title.capitalize(), header, lines, text_columns=2)
+
+
+def _populations(rows: list[Row], names: Names, score: str) -> Table:
+    """These are measured even where devices starve, which is when they tell most."""
+    columns = ["age"] * (score != "age") + ["throughput", "fairness"]
+    lines = [
+        [row["scenario"], names[row["controller"]], *(estimate(row, name) for name in columns)]
+        for row in rows
+        if row["fairness"] is not None
+    ]
+    title = "Populations: throughput per channel and Jain's fairness, with 95% intervals"
+    return Table(title, ["scenario", "controller", *columns], lines, text_columns=2)
 
 
 def _losses(rows: list[Row], names: Names) -> Table:
@@ -184,6 +206,8 @@ def estimate(row: Row, name: str, digits: int = 4) -> str:
     """A value with the wider side of its interval, if it has one."""
     if row[name] is None:
         return ""
+    if math.isinf(row[name]):
+        return "inf"
     low, mean, high = interval(row, name)
     value = f"{mean:#.{digits}g}".rstrip(".")
     return value if row[f"{name}_low"] is None else f"{value} ±{max(high - mean, mean - low):.2g}"

@@ -11,7 +11,7 @@ from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.evaluation.settling import settling_time
 from mcra_gym.scenario import Scenario
 
-_WORK = 1_500_000  # lanes × slots × (channels + 10) of the shortest trial
+_WORK = 1_500_000  # lanes × slots × (channels + 10 + population) of the shortest trial
 _CHECKS = 16  # how often a trial looks whether it can stop
 _HOPELESS = 2  # a trial stops early at this multiple of the best cost
 
@@ -32,6 +32,9 @@ class Trial(NamedTuple):
         """That of each of `groups` equal stretches of lanes, which all meet the same numbers."""
         request = Request(self.scenario, self.slots, self.seed)
         run = Run(controller, request, self.lanes * groups, distinct_lanes=self.lanes)
+        if self.scenario.population:
+            by_run = self._settled_costs(run, self.scenario.population)
+            return np.asarray(by_run.reshape(groups, -1).mean(axis=1))
         costs = np.full(groups, np.nan)
         scale, stretch = self.slots * self.scenario.channels, math.ceil(self.slots / _CHECKS)
         longest = (
@@ -58,6 +61,13 @@ class Trial(NamedTuple):
             costs[stops] = (spent + waiting * max(longest - run.slot, 0))[stops] / scale
         return costs
 
+    def _settled_costs(self, run: Run, devices: int) -> NDArray[np.float64]:
+        """Each run's, per device and slot, in its later half: ages start low, and devices learn."""
+        run.play(self.slots // 2)
+        run.begin_measuring()
+        run.play(self.slots - run.warmup)
+        return run.total_cost() / ((self.slots - run.warmup) * devices)
+
 
 def make_trial(scenario: Scenario, seed: int, effort: float) -> Trial:
     """More effort buys longer runs and more of them; traffic that ends is always played whole."""
@@ -66,5 +76,8 @@ def make_trial(scenario: Scenario, seed: int, effort: float) -> Trial:
     else:
         slots = math.ceil(min(max(settling_time(scenario) / 2, 400), 2500) * effort**0.6)
         fewest_lanes = 8
-    lanes = _WORK * effort / (slots * (scenario.max_channels + 10))
+    if scenario.population:  # however brief the search, the ages must leave their start
+        slots = max(slots, settling_time(scenario) // 2)
+    size = scenario.max_channels + 10 + (scenario.population or 0)
+    lanes = _WORK * effort / (slots * size)
     return Trial(scenario, seed, min(max(round(lanes), fewest_lanes), 2000), slots)

@@ -193,3 +193,23 @@ class TunedFixed(SelfTuning):
 
 class TunedACB(SelfTuning):
     base = "ACB"
+
+
+class TunedAloha(SelfTuning):
+    base = "Aloha"
+
+
+class TunedThresholdAloha(SelfTuning):
+    base = "ThresholdAloha"
+
+
+class TunedBackoff(SelfTuning):
+    base = "Backoff"
+
+
+class TunedAlohaQ(SelfTuning):
+    base = "AlohaQ"
+
+
+class TunedRoundRobin(SelfTuning):
+    base = "RoundRobin"

@@ -2,6 +2,7 @@
 
 import math
 
+from mcra_gym.channel.population import draw_messages
 from mcra_gym.channel.state import COUNTS, MEANS, STEADY, State
 from mcra_gym.slot.streams import binomial, poisson, uniform
 from mcra_gym.support.jit import Record, inline, kernel
@@ -10,6 +11,9 @@ from mcra_gym.support.jit import Record, inline, kernel
 @inline
 def draw_arrivals(state: State, rules: Record, lane: int, beyond_paper: bool) -> None:
     hidden, traffic = state.hidden[lane], state.traffic_streams[lane]
+    if beyond_paper and rules.has_population:
+        draw_messages(state.devices[lane], rules, hidden, traffic, state.seen[lane].slot)
+        return
     if not beyond_paper or rules.traffic == STEADY:
         hidden.arrivals = poisson(traffic, hidden.arrival_rate, hidden.no_arrival_prob)
         return

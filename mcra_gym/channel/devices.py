@@ -25,6 +25,10 @@ DEVICE = record_type(
     older="i4",
     newer="i4",
     is_repeater="?",
+    is_acknowledged="?",  # in the last slot, where devices choose for themselves
+    sent="i2",  # replicas, likewise
+    newest_delivered="i8",  # in a population, the slot in which that message was made
+    deliveries="i8",  # in a population
     ready="i4",  # the ready devices; while a slot is played, its transmitters come first
     coming_attempt="i4",  # of each transmitter, under power ramping
     alarm="i4",  # by slot modulo the rules' `alarms`: the first device that wakes then
@@ -58,7 +62,7 @@ def enrol(table: Table, rules: Record, hidden: Record, slot: int) -> None:
             device.older, device.newer = hidden.newest, NOBODY
             _link(table, hidden, hidden.newest, row)
             hidden.newest = row
-        _make_ready(table, hidden, row)
+        make_ready(table, hidden, row)
 
 
 @kernel
@@ -83,10 +87,7 @@ def _draw_transmitters(
         return int(hidden.ready)
     transmitters = binomial(stream, hidden.ready, p)
     for position in range(transmitters if transmitters < hidden.ready else 0):
-        other = position + below(stream, hidden.ready - position)
-        first, second = table[position].ready, table[other].ready
-        _put(table, second, position)
-        _put(table, first, other)
+        swap_ready(table, position, position + below(stream, hidden.ready - position))
     return transmitters
 
 
@@ -102,9 +103,7 @@ def settle(
 ) -> None:
     """Tell each transmitter its fate. `heard` has the positions of those that were heard."""
     slot, grants = seen.slot, seen.delivered
-    for grant in range(grants if grants < len(heard) else 0):  # too few, so they go by lot
-        other = grant + below(stream, len(heard) - grant)
-        heard[grant], heard[other] = heard[other], heard[grant]
+    draw_grants(stream, heard, grants)
     hidden.delivered = hidden.dropped = 0
     for position in heard[:grants]:
         device = table[table[position].ready]
@@ -135,6 +134,14 @@ def settle(
 
 
 @inline
+def draw_grants(stream: Record, heard: NDArray[np.int64], grants: int) -> None:
+    """Bring those who are granted to the front of `heard`. Too few grants go by lot."""
+    for grant in range(grants if grants < len(heard) else 0):
+        other = grant + below(stream, len(heard) - grant)
+        heard[grant], heard[other] = heard[other], heard[grant]
+
+
+@inline
 def _wake(table: Table, rules: Record, hidden: Record, slot: int) -> None:
     row, table[slot % rules.alarms].alarm = table[slot % rules.alarms].alarm, NOBODY
     while row != NOBODY:
@@ -143,13 +150,13 @@ def _wake(table: Table, rules: Record, hidden: Record, slot: int) -> None:
             _free(table, hidden, row)
         else:
             hidden.asleep -= 1
-            _make_ready(table, hidden, row)
+            make_ready(table, hidden, row)
         row = following
 
 
 @inline
 def _sleep(table: Table, rules: Record, hidden: Record, row: int, until: int) -> None:
-    _unready(table, hidden, row)
+    unready(table, hidden, row)
     alarm = table[until % rules.alarms]
     table[row].position, table[row].next, alarm.alarm = _ASLEEP, alarm.alarm, row
     hidden.asleep += 1
@@ -170,7 +177,7 @@ def _leave(table: Table, rules: Record, hidden: Record, row: int) -> None:
     if device.position == _ASLEEP:  # its alarm still points to the row, and frees it later
         device.position, hidden.asleep = _EXPIRED, hidden.asleep - 1
     else:
-        _unready(table, hidden, row)
+        unready(table, hidden, row)
         _free(table, hidden, row)
 
 
@@ -189,15 +196,22 @@ def _free(table: Table, hidden: Record, row: int) -> None:
 
 
 @inline
-def _make_ready(table: Table, hidden: Record, row: int) -> None:
+def make_ready(table: Table, hidden: Record, row: int) -> None:
     _put(table, row, hidden.ready)
     hidden.ready += 1
 
 
 @inline
-def _unready(table: Table, hidden: Record, row: int) -> None:
+def unready(table: Table, hidden: Record, row: int) -> None:
     hidden.ready -= 1
     _put(table, table[hidden.ready].ready, table[row].position)
+
+
+@inline
+def swap_ready(table: Table, position: int, other: int) -> None:
+    first, second = table[position].ready, table[other].ready
+    _put(table, second, position)
+    _put(table, first, other)
 
 
 @inline

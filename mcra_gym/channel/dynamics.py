@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mcra_gym.channel import devices
+from mcra_gym.channel import devices, population
 from mcra_gym.channel.announcements import announce, has_law_in_force
 from mcra_gym.channel.arrivals import draw_arrivals as draw_arrivals
 from mcra_gym.channel.arrivals import move_channels, redraw_conditions
@@ -37,7 +37,9 @@ def start_lane(state: State, lane: int, beyond_paper: bool) -> None:
     hidden.no_arrival_prob = math.exp(-hidden.arrival_rate)
     if beyond_paper:
         devices.clear(hidden)
-        hidden.is_interrupted = False
+        hidden.is_interrupted, hidden.age, hidden.total_age = False, 0, 0.0
+        if rules.has_population:
+            population.start(state.devices[lane], rules, hidden)
         for entry in range(state.receiver_memory.shape[1]):
             state.receiver_memory[lane, entry] = 0.0
         for row in range(state.laws.shape[1] if state.laws.shape[2] > 0 else 0):
@@ -65,14 +67,20 @@ def advance_lane(state: State, lane: int, p: float, replicas: int, beyond_paper:
     `beyond_paper` is a switch, which may be off in the paper's model on up to 64 channels.
     """
     rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
-    if beyond_paper and hidden.is_interrupted:
-        raise ReceiverError("the receiver failed in the middle of a slot: reset the environment")
+    if beyond_paper:
+        refuse_interrupted(hidden)
     announce(state, rules, lane, p, replicas, beyond_paper)
     transmitters, repeaters = _choose(state, rules, lane, beyond_paper)
     reception = _place_and_receive(state, rules, lane, transmitters, beyond_paper)
-    _report(rules, seen, reception, beyond_paper)
-    _settle(state, rules, lane, transmitters, repeaters, reception, beyond_paper)
-    _move_on(state, rules, lane, beyond_paper)
+    report(rules, seen, reception, beyond_paper)
+    settle(state, rules, lane, transmitters, repeaters, reception, beyond_paper)
+    move_on(state, rules, lane, beyond_paper)
+
+
+@inline
+def refuse_interrupted(hidden: Record) -> None:
+    if hidden.is_interrupted:
+        raise ReceiverError("the receiver failed in the middle of a slot: reset the environment")
 
 
 @inline
@@ -86,7 +94,8 @@ def _choose(state: State, rules: Record, lane: int, beyond_paper: bool) -> tuple
     """How many transmit, and, where devices are alike, how many of those are repeaters."""
     hidden, seen, stream = state.hidden[lane], state.seen[lane], state.channel_streams[lane]
     if beyond_paper and rules.follows_devices:
-        devices.enrol(state.devices[lane], rules, hidden, seen.slot)
+        if not rules.has_population:
+            devices.enrol(state.devices[lane], rules, hidden, seen.slot)
         return devices.choose(state.devices[lane], rules, hidden, stream, seen.p, seen.slot), 0
     waiting = binomial(stream, hidden.backlog + hidden.arrivals, seen.p)
     repeaters = binomial(stream, hidden.repeaters, seen.p) if beyond_paper else 0
@@ -103,7 +112,8 @@ def _place_and_receive(
     if beyond_paper and (rules.needs_stages or channels > WORD or state.laws.shape[2] > 0):
         attempts = state.devices[lane, : transmitters * rules.power_ramping]["coming_attempt"]
         law = state.laws[lane, IN_FORCE, : state.laws.shape[2] * has_law_in_force(state, lane)]
-        offer = Offer(transmitters, replicas, law, channels, hidden.error_prob, attempts)
+        numbers = state.devices[lane, : transmitters * rules.has_population]["ready"]
+        offer = Offer(transmitters, replicas, law, channels, hidden.error_prob, attempts, numbers)
         receiver = LaneReceiver(
             rules.receiving, hidden.receiver_stream, state.receiver_memory[lane]
         )
@@ -117,7 +127,7 @@ def _place_and_receive(
 
 
 @inline
-def _report(rules: Record, seen: Record, reception: Reception, beyond_paper: bool) -> None:
+def report(rules: Record, seen: Record, reception: Reception, beyond_paper: bool) -> None:
     """Write what the base station makes of the slot."""
     single, collided, delivered = reception.single, reception.collided, reception.heard
     if beyond_paper:
@@ -130,7 +140,7 @@ def _report(rules: Record, seen: Record, reception: Reception, beyond_paper: boo
 
 
 @inline
-def _settle(
+def settle(
     state: State,
     rules: Record,
     lane: int,
@@ -143,8 +153,11 @@ def _settle(
     hidden, seen, stream = state.hidden[lane], state.seen[lane], state.channel_streams[lane]
     waiting = hidden.backlog + hidden.arrivals
     if beyond_paper and rules.follows_devices:
-        heard = state.scratch[HEARD, : reception.heard]
-        devices.settle(state.devices[lane], rules, hidden, seen, stream, transmitters, heard)
+        table, heard = state.devices[lane], state.scratch[HEARD, : reception.heard]
+        if rules.has_population:
+            population.settle(table, rules, hidden, seen, stream, transmitters, heard)
+        else:
+            devices.settle(table, rules, hidden, seen, stream, transmitters, heard)
         waiting -= hidden.dropped
     else:
         hidden.delivered = granted = seen.delivered
@@ -172,7 +185,7 @@ def _first_deliveries(stream: Record, granted: int, waiting: int, transmitters: 
 
 
 @inline
-def _move_on(state: State, rules: Record, lane: int, beyond_paper: bool) -> None:
+def move_on(state: State, rules: Record, lane: int, beyond_paper: bool) -> None:
     hidden, seen, traffic = state.hidden[lane], state.seen[lane], state.traffic_streams[lane]
     seen.slot += 1
     if beyond_paper and rules.has_channel_range:

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mcra_gym.channel.choosing import OWN, advance_all, write_all_own
 from mcra_gym.channel.dynamics import active_devices, advance_lane, start_lane
 from mcra_gym.channel.feed import BLOCK_SLOTS, MAX_FED_LANES, Feed
 from mcra_gym.channel.state import (
@@ -22,6 +23,7 @@ from mcra_gym.channel.state import (
     with_schedules,
 )
 from mcra_gym.control import View
+from mcra_gym.control.devices import DeviceView, check_set_size, population_of
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.random_traffic import RandomTraffic
 from mcra_gym.scenario.replica_laws import law_table
@@ -32,7 +34,8 @@ from mcra_gym.support.jit import Record, entry_point, inline, kernel
 
 MAX_LANES = 1_000_000
 MAX_IN_FLIGHT = 50_000_000  # lanes × feedback_delay, at 16 bytes each
-MAX_FOLLOWED = 40_000_000  # lanes × the devices followed in the fullest one, at 48 bytes each
+MAX_FOLLOWED = 40_000_000  # lanes × the devices followed in the fullest one, at 64 bytes each
+MAX_POPULATIONS = 10_000_000  # lanes × population
 
 _ROUNDING = 1e-6  # what float32 arithmetic may add to a value on the edge of its range
 
@@ -110,6 +113,25 @@ class Simulator:
             self.state.laws[:, PROPOSED, : IS_LAW + 1] = 0
             refuse_control(p[lane], replicas[lane], most)
 
+    def step_devices(self, choices: NDArray[np.int16]) -> None:
+        """Play one slot of a population's own choices, as `as_choices` returns them."""
+        self.make_room(choices.shape[2])
+        advance_all(self.state, choices)
+
+    def make_room(self, replicas: int) -> None:
+        """For a slot in which every device of the population chooses so many channels."""
+        devices = population_of(self.scenario)
+        if devices * replicas >= self.state.scratch.shape[1]:
+            check_set_size(self.lanes, devices, replicas)
+            scratch = widened(self.state.scratch, devices * replicas + 1)
+            self.state = self.state._replace(scratch=scratch)
+
+    def device_view(self, random: np.random.Generator) -> DeviceView:
+        """A copy of what each device of a population sees."""
+        own = np.empty((self.lanes, population_of(self.scenario)), OWN)
+        write_all_own(self.state, own)
+        return DeviceView(own, self.view().records, random)
+
     @property
     def has_laws(self) -> bool:
         """Whether a law of K was ever announced."""
@@ -177,7 +199,10 @@ def check_size(scenario: Scenario, lanes: int) -> None:
         whole_number("the number of environments times the receiver's memory", size, 0, 10**8)
     if isinstance(scenario.traffic, RandomTraffic):
         whole_number("the number of environments with random traffic", lanes, 1, MAX_FED_LANES)
-    if scenario.follows_devices:
+    if scenario.population:
+        size = lanes * scenario.population
+        whole_number("the number of environments times population", size, 1, MAX_POPULATIONS)
+    elif scenario.follows_devices:
         # A burst whose peak outruns the channel may have to wait whole.
         burst = scenario.schedule.devices if scenario.schedule and scenario.headroom < 0.5 else 0
         if scenario.lifetime and scenario.schedule:

@@ -80,7 +80,7 @@ HIDDEN = record_type(
     total_replicas="f8",
     total_attempts="f8",  # of delivered devices, or of all where they are alike
     dropped="i4",  # in the last slot
-    asleep="i4",  # barred or backing off in the coming slot
+    asleep="i4",  # messages that sit out the coming slot: barred, backing off or replaced
     # The paper's model does not touch the rest in a step, which keeps it out of the cache.
     schedule_position="i8",
     devices_to_come="i8",
@@ -88,6 +88,8 @@ HIDDEN = record_type(
     largest_start="i8",
     total_delay="f8",  # of delivered devices, where they are followed
     total_dropped="i8",
+    age="i8",  # of all devices of a population together
+    total_age="f8",
     receiver_stream=STREAM,
     is_interrupted="?",  # by an error of the receiver, which leaves the slot half played
     ready="i4",  # from here on, the lists and counters of `State.devices`
@@ -160,8 +162,9 @@ def with_scenario(state: State, scenario: Scenario, lanes: NDArray[np.int64]) ->
     hidden["error_prob"][lanes] = scenario.mean_error_prob
     hidden["smallest_start"][lanes], hidden["largest_start"][lanes] = scenario.initial_backlog
     memory_size = scenario.receiver.memory if scenario.receiver else 0
+    device_rows = max(scenario.longest_sleep + 1, scenario.population or 0)
     return state._replace(
-        devices=widened(state.devices, (scenario.longest_sleep + 1) * scenario.follows_devices),
+        devices=widened(state.devices, device_rows * scenario.follows_devices),
         rules=with_row(state.rules, _rules(scenario), lanes, len(hidden)),
         in_flight=widened(state.in_flight, scenario.feedback_delay),
         laws=widened(state.laws, IN_FLIGHT + scenario.feedback_delay),
@@ -197,7 +200,11 @@ def widened(array: NDArray[Any], columns: int) -> NDArray[Any]:
 
 def receiving_of(scenario: Scenario) -> NDArray[np.void]:
     return receiving_record(
-        scenario.receiver, scenario.cancellation, scenario.max_channels, scenario.follows_devices
+        scenario.receiver,
+        scenario.cancellation,
+        scenario.max_channels,
+        scenario.follows_devices,
+        scenario.population or 0,
     )
 
 
@@ -224,4 +231,6 @@ def _rules(scenario: Scenario) -> NDArray[np.void]:
             rules[name] = value
         if default is None:
             rules[f"has_{name}"] = True
+    if scenario.population:  # a replaced message counts as dropped, but costs nothing
+        rules["drop_penalty"] = 0.0
     return array

@@ -1,6 +1,7 @@
 """The commands that run controllers. Each imports its machinery when it runs, so help is quick."""
 
 import argparse
+import math
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -48,7 +49,8 @@ def add_commands(commands: Any) -> None:
     add("--reference", metavar="NAME", help="of the ratios, or best (AK if controllers are named)")
     add(
         "--suite",
-        help="paper (the default), realistic, wide, anywhere or procedure; or give scenario flags",
+        help="paper (the default), realistic, wide, anywhere, procedure, 3gpp, physics or devices; "
+        "or give scenario flags",
     )
     add("--out", metavar="DIR", help="for results; the same command goes on from them")
     add("--resume", help="also reuse the stored scores of module:Class: it is unchanged", **SWITCH)
@@ -88,6 +90,7 @@ def add_commands(commands: Any) -> None:
 def evaluate(controller: str, json: bool = False, **options: Any) -> None:
     """Score one controller in one scenario."""
     from mcra_gym.benchmarking.rows import marked_names
+    from mcra_gym.evaluation.result import METRICS
     from mcra_gym.support.terminal import Table
 
     fields = mcra_gym.evaluate(controller, **scenario_keywords(options)).to_dict()
@@ -103,7 +106,7 @@ def evaluate(controller: str, json: bool = False, **options: Any) -> None:
         title += f"\nThe trace has {_text(trace)}"
     rows, status = [], fields.pop("status")
     for name, value in fields.items():
-        if status != "ok" and name in ("backlog", "delay", "cost"):
+        if status != "ok" and name in METRICS and not math.isfinite(value or 0):
             rows.append([name, status, ""])
         elif value is not None and not name.endswith("_ci"):
             interval = " to ".join(map(_text, fields.get(f"{name}_ci") or ()))
@@ -178,10 +181,12 @@ def watch(controllers: list[str], **options: Any) -> None:
 
 def speed(rounds: int, training: bool) -> None:
     """Measure speed and memory against Gymnasium's CartPole."""
+    from mcra_gym.reports.device_speed import device_speed
     from mcra_gym.reports.speed import speed_tables
 
-    for table in speed_tables(whole_number("rounds", rounds, 1, 1000)):
+    for table in speed_tables(rounds := whole_number("rounds", rounds, 1, 1000)):
         table.show()
+    device_speed(rounds).show()
     if training:
         share = mcra_gym.agents.environment_share()
         print(f"The environment takes {share:.1%} of the time of the default training.")

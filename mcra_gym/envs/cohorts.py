@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from mcra_gym.channel.state import SEEN
 from mcra_gym.control import Controller, Setting, View
+from mcra_gym.control.devices import DevicePolicy
 from mcra_gym.control.loading import fitted_to, is_oracle, sees_scenario
 from mcra_gym.control.model_based import warn_of_hidden_gaps
 from mcra_gym.envs.engine import Engine
@@ -43,6 +44,10 @@ class Cohort:
     def __init__(
         self, controller: Controller, setting: Setting, lanes: Integers, starts: Integers
     ) -> None:
+        if isinstance(controller, DevicePolicy):
+            raise InputError(
+                "a device policy announces no (p, K): pass it DeviceVectorEnv.view() instead"
+            )
         self.controller, self.lanes, self.starts = controller, lanes, starts[lanes]
         self.present = np.ones(len(lanes), bool)  # still in the episode that they began together
         self.slot, self.controls = -1, np.zeros((len(lanes), _CONTROL_SIZE))

@@ -65,11 +65,7 @@ class Engine:
         self.action_mode = checks.one_of("action_mode", action_mode, ACTION_MODES)
         self.reward_mode = checks.one_of("reward_mode", reward_mode, REWARD_MODES)
         check_reward(self.reward_mode, scenario)
-        self.time_limit = NO_LIMIT
-        if checks.plain(max_episode_steps) not in (None, -1):
-            self.time_limit = checks.whole_number(
-                "max_episode_steps", max_episode_steps, 1, NO_LIMIT
-            )
+        self.time_limit = checked_time_limit(max_episode_steps)
         self.simulator = Simulator(scenario, lanes, record_outcomes)
         self.lanes = self.simulator.lanes
         modes = {name: getattr(self, name) for name in MODE_NAMES}
@@ -209,6 +205,12 @@ class Engine:
 
     def lane_info(self, lane: int) -> dict[str, Any]:
         return single_info(lane_counts(self.state, lane), float(self.state.seen["p"][lane]))
+
+
+def checked_time_limit(max_episode_steps: Any) -> int:
+    if checks.plain(max_episode_steps) in (None, -1):
+        return NO_LIMIT
+    return checks.whole_number("max_episode_steps", max_episode_steps, 1, NO_LIMIT)
 
 
 @cache

@@ -33,7 +33,8 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
     `obs_mode` is `counts`, `history`, `features`, `system` or `oracle`.
 
     ## Reward
-    Minus the backlog per channel. `reward_mode` is `backlog`, `drift`, `throughput` or `regret`.
+    Minus the backlog per channel. `reward_mode` is `backlog`, `drift`, `throughput` or `regret`,
+    and in a population also `age`.
 
     ## Start
     `initial_backlog` devices wait, and the counts are (M, 0, 0, 0). The `options` of `reset` are

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mcra_gym.control import Setting
+from mcra_gym.control.devices import DevicePolicy
 from mcra_gym.control.loading import (
     controller_label,
     fitted_to,
@@ -11,6 +13,7 @@ from mcra_gym.control.loading import (
     tuned_values,
 )
 from mcra_gym.evaluation.finite import measure_passes
+from mcra_gym.evaluation.peeking import warn_if_peeking
 from mcra_gym.evaluation.result import Result
 from mcra_gym.evaluation.run import Request
 from mcra_gym.evaluation.steady import measure_steady_state
@@ -64,6 +67,8 @@ def evaluate(
     given = load_controller(controller)
     loaded = fitted_to(request.scenario, given)
     request.scenario.warn_if_overloaded()
+    if isinstance(loaded, DevicePolicy) and not is_oracle(loaded):
+        warn_if_peeking(loaded, Setting.of(request.scenario))
     measure = measure_passes if request.scenario.schedule else measure_steady_state
     with waiting(f"evaluating {controller_label(controller)[:40]!a}"):
         scores = measure(loaded, request)

@@ -9,6 +9,7 @@ from mcra_gym.evaluation.intervals import (
     PerRun,
     Term,
     cost_interval,
+    log_interval,
     mean_interval,
     rate_interval,
     share_interval,
@@ -29,6 +30,8 @@ def backlog(measured: Measurement) -> Estimate:
 
 def cost(measured: Measurement) -> Estimate:
     scenario, replicas = measured.scenario, measured.total("replicas")
+    if scenario.population:
+        return log_interval(measured.run_costs)
     collision = _wait_after_collision(scenario)
     if collision:  # the devices also pay for sending again
         usual_replicas = replicas.sum() / max(measured.messages.sum(), 1)
@@ -41,6 +44,22 @@ def cost(measured: Measurement) -> Estimate:
     if scenario.energy_price:
         terms.append(Term(replicas, scenario.energy_price, 1))
     return _per_channel_and_slot(measured, measured.cost, terms)
+
+
+def age(measured: Measurement) -> Estimate | None:
+    if not measured.scenario.population:
+        return None
+    return log_interval(measured.total("age") / measured.device_slots)
+
+
+def fairness(measured: Measurement) -> Estimate | None:
+    """Taken in each run, since pooled runs would hide that each starves other devices."""
+    deliveries = measured.deliveries[measured.deliveries.any(axis=1)].astype(float)
+    if len(deliveries) < 2:
+        return None
+    indices = deliveries.mean(axis=1) ** 2 / (deliveries**2).mean(axis=1)
+    mean, (low, high) = mean_interval(indices)
+    return mean, (max(low, 0.0), max(min(high, 1.0), mean))
 
 
 def delay(measured: Measurement) -> Estimate:
@@ -60,7 +79,7 @@ def attempts(measured: Measurement) -> Estimate | None:
 
 
 def loss(measured: Measurement) -> Estimate | None:
-    if not (measured.scenario.can_drop and measured.messages.any()):
+    if not (measured.scenario.can_lose and measured.messages.any()):
         return None
     dropped = measured.total("dropped")
     return share_interval(dropped, measured.messages, _lost_at_once(measured.scenario))

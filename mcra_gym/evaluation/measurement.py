@@ -23,6 +23,8 @@ class Measurement:
         self.runs, self.warmup = len(run.hidden), run.warmup
         self.slots = (run.slot - run.warmup) * self.runs
         self.channel_slots = length * self.scenario.channels  # of one run
+        self.device_slots = length * (self.scenario.population or 0)  # likewise
+        self.deliveries = run.measured_deliveries()  # [run, device] of a population
         self.drain_times = drain_times
         self.cost = run.total_cost()
         self.delays = run.delays.counts() if run.delays else None
@@ -38,8 +40,13 @@ class Measurement:
         return self._totals[name]
 
     @property
+    def run_costs(self) -> PerRun:
+        """Per channel and slot, and in a population per device and slot."""
+        return self.cost / (self.device_slots or self.channel_slots)
+
+    @property
     def messages(self) -> PerRun:
-        """Those whose fate is known: the delivered and the dropped."""
+        """Those whose fate is known: the delivered, and the dropped or replaced."""
         return np.add(self.total("delivered"), self.total("dropped"))
 
     def _load(self) -> float:

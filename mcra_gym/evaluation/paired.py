@@ -1,4 +1,4 @@
-"""Compares stable results whose runs met the same arrivals. `score` is "cost" or "backlog"."""
+"""Compares stable results on the same arrivals. `score` is "cost", "backlog" or "age"."""
 
 import math
 from collections.abc import Sequence

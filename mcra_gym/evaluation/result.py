@@ -52,6 +52,10 @@ class Result:
     `loss`, `success`, `deadline_miss` and `replicas_per_message` count dropped messages too.
     Delays, their percentiles and `attempts` are those of the delivered messages. `loss` is None
     where nothing can be dropped.
+
+    In a population, the cost is `age` + `energy_price` × replicas per device and slot, and a
+    replaced message counts as dropped. There `stable` is False if devices starve, which makes only
+    the age and the cost infinite.
     """
 
     controller: str
@@ -86,6 +90,14 @@ class Result:
         formulas.replicas_per_message, "the replicas sent for a message, delivered or dropped",
         "per message", "measured")
     replicas_per_message_ci: Interval | None = None
+    age: float | None = metric(
+        formulas.age, "in a population, the mean time since a device made the newest message that "
+        "it delivered", "slots")
+    age_ci: Interval | None = None
+    fairness: float | None = metric(
+        formulas.fairness, "in a population, Jain's index of the devices' deliveries in one run",
+        "1/N to 1")
+    fairness_ci: Interval | None = None
 
     arrivals: float  # in all measured slots, or in one pass of traffic that ends
     slots: int
@@ -111,6 +123,7 @@ class Result:
     trace: dict[str, Any] | None = None  # what was read from a recorded log
     run_backlogs: tuple[float, ...] = field(default=(), repr=False)  # for paired comparisons
     run_costs: tuple[float, ...] = field(default=(), repr=False)
+    run_ages: tuple[float, ...] = field(default=(), repr=False)
 
     @property
     def status(self) -> str:
@@ -125,11 +138,10 @@ class Result:
         """Undo `to_dict` and JSON, which stores infinity and NaN as null, and tuples as lists."""
         values = _upgraded(values)
         known = {item.name: values[item.name] for item in fields(cls) if item.name in values}
-        for name, unknown in UNKNOWN.items():
-            if known["stable"] is False:
-                known.pop(name, None)  # its default is infinite
-            elif known["stable"] is None or known.get(name) in (None, [None, None]):
+        for name, unknown in _filled(_DIVERGING, math.nan).items():
+            if known.get(name) in (None, [None, None]):
                 known[name] = unknown
+        known |= _unsettled(known["stable"], "population" in known["scenario"])
         return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in known.items()})  # type: ignore[arg-type]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -149,10 +161,17 @@ def _declared_metrics() -> dict[str, Metric]:
 METRICS = _declared_metrics()
 
 _DIVERGING = [name for name, each in METRICS.items() if each.if_unstable == "infinite"]
-# The fields of an undecided result that are NaN.
-UNKNOWN: dict[str, Any] = dict.fromkeys(_DIVERGING, math.nan) | {
-    f"{name}_ci": (math.nan, math.nan) for name in _DIVERGING if METRICS[name].has_interval
-}
+_DIVERGING_IN_POPULATION = ["age", "cost"]  # all else stays finite there
+
+
+def _filled(names: list[str], value: float) -> dict[str, Any]:
+    return dict.fromkeys(names, value) | {f"{name}_ci": (value, value) for name in names}
+
+
+def _unsettled(stable: bool | None, has_population: bool) -> dict[str, Any]:
+    """The fields that are infinite in an unstable result, or NaN in an undecided one."""
+    names = _DIVERGING_IN_POPULATION if has_population else _DIVERGING
+    return {} if stable else _filled(names, math.nan if stable is None else math.inf)
 
 
 def measured_fields(measured: Measurement, stable: bool | None) -> dict[str, Any]:
@@ -164,17 +183,21 @@ def measured_fields(measured: Measurement, stable: bool | None) -> dict[str, Any
         "warmup": measured.warmup,
         "deadline": measured.deadline,
     }
+    has_population = bool(measured.scenario.population)
     for name, each in METRICS.items():
-        if not stable and each.if_unstable != "measured":
+        if not (stable or has_population or each.if_unstable == "measured"):
             continue
         if each.has_interval:
             values[name], values[f"{name}_ci"] = each.formula(measured) or (None, None)
         else:
             values[name] = each.formula(measured)
     if stable:
-        for name, totals in (("backlog", measured.total("backlog")), ("cost", measured.cost)):
-            values[f"run_{name}s"] = tuple((totals / measured.channel_slots).tolist())
-    return values | UNKNOWN if stable is None else values
+        runs = {"backlogs": measured.total("backlog") / measured.channel_slots}
+        runs["costs"] = measured.run_costs
+        if has_population:
+            runs["ages"] = measured.total("age") / measured.device_slots
+        values |= {f"run_{name}": tuple(each.tolist()) for name, each in runs.items()}
+    return values | _unsettled(stable, has_population)
 
 
 def _upgraded(values: dict[str, Any]) -> dict[str, Any]:

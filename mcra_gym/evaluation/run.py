@@ -7,10 +7,13 @@ from numpy.typing import NDArray
 
 from mcra_gym.channel.simulator import Simulator
 from mcra_gym.control import Controller, Setting
+from mcra_gym.control.devices import DevicePolicy, as_choices, population_of, warn_of_announcements
 from mcra_gym.control.loading import fitted_to, is_oracle
 from mcra_gym.evaluation.delays import DeviceDelays
 from mcra_gym.scenario import Scenario
 from mcra_gym.support.checks import InputError
+
+MAX_DEVICE_STEPS = 5 * 10**10  # in one stretch of a device policy: about twenty minutes
 
 
 class Request(NamedTuple):
@@ -37,6 +40,9 @@ class Run:
     ) -> None:
         """Past `distinct_lanes`, the lanes repeat the seeds of the first ones."""
         self.controller, self.request = fitted_to(request.scenario, controller), request
+        if isinstance(self.controller, DevicePolicy):
+            population_of(request.scenario)
+            warn_of_announcements(request.scenario)
         # Hashed, so that neighbouring seeds, and environments seeded by hand, share no lane.
         seeds: NDArray[Any] = np.random.SeedSequence(request.seed).generate_state(
             2 * lanes, np.uint64
@@ -48,26 +54,51 @@ class Run:
         self.delays = (
             DeviceDelays(seeds[lanes:], request.deadline) if request.device_delays else None
         )
-        self.slot = 0
+        self.slot, self._random = 0, np.random.default_rng([request.seed, 1])  # for device policies
         if hasattr(self.controller, "reset"):
             self.controller.reset(Setting.of(request.scenario), lanes)
         self.begin_measuring()
 
     def play(self, slots: int) -> None:
         simulator, act, oracle = self.simulator, self.controller.act, is_oracle(self.controller)
+        policy = self.controller if isinstance(self.controller, DevicePolicy) else None
+        if policy is not None:
+            self._check_device_steps(slots)
         for slot in range(self.slot, self.slot + slots):
-            control = act(simulator.view(oracle))
-            if not isinstance(control, tuple | list) or len(control) != 2:
-                raise InputError(f"act(view) must return the pair (p, K), got {control!r}")
-            simulator.step(*control)
+            if policy is not None:
+                view, channels = simulator.device_view(self._random), simulator.scenario.channels
+                simulator.step_devices(as_choices(policy.act(view), view.shape, channels))
+            else:
+                control = act(simulator.view(oracle))
+                if not isinstance(control, tuple | list) or len(control) != 2:
+                    raise InputError(f"act(view) must return the pair (p, K), got {control!r}")
+                simulator.step(*control)
             if self.delays:
                 self.delays.update(simulator.state, slot)
         self.slot += slots
 
+    def _check_device_steps(self, slots: int) -> None:
+        lanes, devices = self.simulator.lanes, population_of(self.request.scenario)
+        if lanes * slots * devices > MAX_DEVICE_STEPS:
+            raise InputError(
+                f"{lanes:,} runs of {slots:,} slots are too many for {devices:,} devices that "
+                f"choose, since the limit of their product is {MAX_DEVICE_STEPS:,}: lower the "
+                "population, slots or warmup"
+            )
+
     def begin_measuring(self) -> None:
         self._before, self.warmup = self.hidden.copy(), self.slot
+        self._deliveries_before = self.deliveries()
         if self.delays:
             self.delays.forget()
+
+    def deliveries(self) -> NDArray[np.int64]:
+        """Those of each device of a population since slot 0, by lane."""
+        population = self.request.scenario.population or 0
+        return self.simulator.state.devices["deliveries"][:, :population].copy()
+
+    def measured_deliveries(self) -> NDArray[np.int64]:
+        return self.deliveries() - self._deliveries_before
 
     def total(self, name: str) -> NDArray[np.float64]:
         """Each lane's sum of `name` over the measured slots."""
@@ -75,7 +106,12 @@ class Run:
         return totals.astype(float)
 
     def total_cost(self) -> NDArray[np.float64]:
-        """Each lane's cost on all channels: what the reward `backlog` takes off, times M."""
+        """Each lane's cost on all channels: what the reward `backlog` takes off, times M.
+
+        In a population it is that of all devices: what the reward `age` takes off, times N.
+        """
         scenario = self.request.scenario
+        if scenario.population:
+            return self.total("age") + scenario.energy_price * self.total("replicas")
         drops = scenario.drop_penalty * self.total("dropped")
         return self.total("backlog") + drops + scenario.energy_price * self.total("replicas")

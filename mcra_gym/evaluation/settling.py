@@ -3,6 +3,7 @@
 import math
 
 from mcra_gym.scenario import Scenario, capacity
+from mcra_gym.support.checks import InputError
 
 SHORTEST_WARMUP = 200
 
@@ -14,17 +15,20 @@ def settling_time(scenario: Scenario) -> int:
     """The slots after which the start is forgotten.
 
     These are twenty relaxation times of the queue, the time to serve the initial backlog, and
-    allowances for slow feedback and for whatever changes slowly in the system.
+    allowances for slow feedback and for whatever changes slowly in the system. A population
+    has no such queue, and each of its devices makes a dozen deliveries instead.
     """
     if scenario.overloaded:
         return SHORTEST_WARMUP
+    feedback = scenario.feedback_delay + scenario.feedback_interval - 1
+    if scenario.population:
+        return math.ceil(SHORTEST_WARMUP + 12 * _delivery_gap(scenario) + 100 * feedback)
     service = scenario.service_load * scenario.channels
     drift = service * _headroom(scenario)  # devices per slot by which a long queue shrinks
     memory = _channel_memory(scenario) + _regime_memory(scenario) + scenario.traffic_memory
     if _is_overloaded_at_times(scenario):  # then a backlog outlasts the overload that built it
         memory = max(memory, 2 * _slow_variance(scenario) / drift**2)
     memory += (scenario.longest_sleep - 1) * 4
-    feedback = scenario.feedback_delay + scenario.feedback_interval - 1
     queue = 20 * 2 * (2 * service) / drift**2 + 2 * scenario.initial_backlog[1] / drift
     return math.ceil(SHORTEST_WARMUP + queue + 5 * memory + 100 * feedback)
 
@@ -33,6 +37,14 @@ def backlog_spread(scenario: Scenario, slots: float) -> float:
     """The standard deviation of a backlog's change over `slots`, in a queue at capacity."""
     arrivals = scenario.mean_load * scenario.channels / (1 - scenario.feedback_loss)
     return math.sqrt((2 * arrivals + _slow_variance(scenario)) * slots)
+
+
+def _delivery_gap(scenario: Scenario) -> float:
+    """The slots between the deliveries of one device of a population, under tuned ALOHA."""
+    if not scenario.load:
+        raise InputError("a population needs a load above 0 to be scored, or its age only grows")
+    served = min(scenario.load, capacity(scenario.mean_error_prob)) * scenario.channels
+    return (scenario.population or 0) / min(served, scenario.grants or served)
 
 
 def _headroom(scenario: Scenario) -> float:

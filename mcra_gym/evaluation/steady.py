@@ -12,10 +12,12 @@ from mcra_gym.evaluation.measurement import Measurement
 from mcra_gym.evaluation.result import UndecidedWarning, measured_fields
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.evaluation.settling import backlog_spread, settling_time
+from mcra_gym.evaluation.starvation import measure_ages
 from mcra_gym.support.checks import InputError
 
 MAX_WARMUP = 5_000_000
 _RUN_COUNTS = (1000, 500, 250, 200, 100, 50, 40)
+_MOST_POPULATION_RUNS, _DEVICES_AT_ONCE = 200, 20_000
 _ERRORS = 5  # standard errors that count as certain
 _SHORTEST_FOLLOW_UP = 1000  # slots for which growing runs are played on
 
@@ -25,38 +27,30 @@ Lanes = NDArray[np.bool_]
 def measure_steady_state(controller: Controller, request: Request) -> dict[str, Any]:
     scenario, settling = request.scenario, settling_time(request.scenario)
     if request.warmup is None and settling > MAX_WARMUP:
+        remedy = "raise the load" if scenario.population else "lower the load or initial_backlog"
         raise InputError(
             f"this scenario needs about {settling:,} slots to settle, and the limit is "
-            f"{MAX_WARMUP:,}: lower the load or initial_backlog, or set warmup yourself"
+            f"{MAX_WARMUP:,}: {remedy}, or set warmup yourself"
         )
     warmup = settling if request.warmup is None else request.warmup
     # Many runs are fast and give a good interval, but each one pays for its own warm-up.
-    lanes = next((n for n in _RUN_COUNTS if n * warmup <= request.slots), _RUN_COUNTS[-1])
+    most = request.slots / warmup if warmup else math.inf
+    if scenario.population:  # each run is a batch already, and fairness needs long ones
+        most = min(most, _MOST_POPULATION_RUNS, _DEVICES_AT_ONCE / scenario.population)
+    lanes = next((n for n in _RUN_COUNTS if n <= most), _RUN_COUNTS[-1])
     length = math.ceil(request.slots / lanes)
     run = Run(controller, request, lanes)
+    measure = measure_ages if scenario.population else _measure_backlogs
 
     for settle_slots in (warmup, 4 * warmup, 16 * warmup) if request.warmup is None else (warmup,):
-        # A warm-up that the caller chose is not repeated, and only the later half of the
-        # slots must show no growth.
-        settled_from = settle_slots // 2 if request.warmup is None else (settle_slots + length) // 2
-        growth = _measure(run, settle_slots, length, settled_from)
-        measured = Measurement(run, length)
-        # The capacity is that of a common K, and a law of K may get past it.
-        is_overloaded = scenario.overloaded and not run.simulator.has_laws
-        if is_overloaded or _is_jammed_for_good(run):
-            return _fields(measured, stable=False)
-        has_trend = abs(growth.mean()) > _ERRORS * growth.std(ddof=1) / math.sqrt(lanes)
-        growing = _growing_runs(run, growth, settle_slots + length - settled_from)
-        fate = _follow_up(run, growing) if growing.any() else "returns"
-        if fate == "diverges":
-            return _fields(measured, stable=False)
-        if fate == "returns" and not has_trend:
-            return _fields(measured, stable=True)
+        measured, stable = measure(run, settle_slots, length, request.warmup is not None)
+        if stable is not None:
+            return _fields(measured, stable)
 
     needed = max(4 * run.slot, settling)
     warnings.warn(
-        f"the backlog had neither settled nor run away after {run.slot:,} slots of each run: "
-        f"try warmup={needed}",
+        f"the {'age' if scenario.population else 'backlog'} had neither settled nor run away "
+        f"after {run.slot:,} slots of each run: try warmup={needed}",
         UndecidedWarning,
         stacklevel=3,
     )
@@ -67,11 +61,29 @@ def _fields(measured: Measurement, stable: bool | None) -> dict[str, Any]:
     return measured_fields(measured, stable) | {"arrivals": int(measured.total("arrivals").sum())}
 
 
-def _measure(run: Run, warmup: int, length: int, settled_from: int) -> NDArray[np.int64]:
-    """Play the warm-up and the measured slots.
+def _measure_backlogs(
+    run: Run, warmup: int, length: int, is_chosen: bool
+) -> tuple[Measurement, bool | None]:
+    """Play the warm-up and the measured slots, and tell whether the backlog has settled."""
+    # A warm-up that the caller chose is not repeated, and only the later half of the slots must
+    # show no growth.
+    settled_from = (warmup + length) // 2 if is_chosen else warmup // 2
+    growth = _play_and_compare(run, warmup, length, settled_from)
+    measured = Measurement(run, length)
+    # The capacity is that of a common K, and a law of K may get past it.
+    is_overloaded = run.request.scenario.overloaded and not run.simulator.has_laws
+    if is_overloaded or _is_jammed_for_good(run):
+        return measured, False
+    has_trend = abs(growth.mean()) > _ERRORS * growth.std(ddof=1) / math.sqrt(len(growth))
+    growing = _growing_runs(run, growth, warmup + length - settled_from)
+    fate = _follow_up(run, growing) if growing.any() else "returns"
+    if fate == "diverges":
+        return measured, False
+    return measured, True if fate == "returns" and not has_trend else None
 
-    Returns how much each run's backlog grew after the first `settled_from` of these slots.
-    """
+
+def _play_and_compare(run: Run, warmup: int, length: int, settled_from: int) -> NDArray[np.int64]:
+    """How much each run's backlog grew after the first `settled_from` of these slots."""
     start, earlier = run.slot, run.hidden["backlog"].copy()
     for stop in sorted({settled_from, warmup, warmup + length}):
         _play(run, start + stop - run.slot)

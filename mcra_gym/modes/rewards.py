@@ -16,6 +16,7 @@ class RewardMode(NamedTuple):
     """A reward is either read off the slot that was played, or computed from a formula."""
 
     formula_covers: Coverage | None = None
+    needs_population: bool = False
 
     @property
     def is_sampled(self) -> bool:
@@ -27,8 +28,9 @@ REWARD_MODES = {
     "drift": RewardMode(),
     "throughput": RewardMode(),
     "regret": RewardMode(formula_covers=REGRET_COVERAGE),
+    "age": RewardMode(needs_population=True),
 }
-_BACKLOG, _DRIFT, _THROUGHPUT, _REGRET = range(len(REWARD_MODES))
+_BACKLOG, _DRIFT, _THROUGHPUT, _REGRET, _AGE = range(len(REWARD_MODES))
 
 REWARDER = record_type(mode="i8", memos=MEMOS)  # a mode, with what it remembers
 
@@ -41,6 +43,8 @@ def new_rewarder(reward_mode: str) -> NDArray[np.void]:
 
 def check_reward(reward_mode: str, scenario: Scenario) -> None:
     """Refuse a scenario that the mode's formula does not cover."""
+    if REWARD_MODES[reward_mode].needs_population and not scenario.population:
+        raise InputError(f"reward_mode={reward_mode!r} needs a population: set population=N")
     coverage = REWARD_MODES[reward_mode].formula_covers
     if coverage and (gaps := coverage.gaps(scenario)):
         raise InputError(
@@ -65,6 +69,8 @@ def slot_reward(
         return regret_reward(rewarder.memos, situation, seen.p, seen.replicas)
     energy: float = rules.energy_price * hidden.replicas_sent
     penalty = rules.drop_penalty * hidden.dropped if beyond_paper else 0.0
+    if beyond_paper and rewarder.mode == _AGE:
+        return float((-hidden.age - energy) / rules.population)
     if rewarder.mode == _DRIFT:
         return float(backlog_before - hidden.backlog - penalty - energy)
     if rewarder.mode == _THROUGHPUT:

@@ -87,6 +87,8 @@ class Recorder:
         self._before: list[tuple[NDArray[Any], NDArray[Any]]] = []
         self._after: list[tuple[NDArray[Any], NDArray[Any]]] = []
         for name, quantity in QUANTITIES.items():
+            if name == "age" and not request.scenario.population:
+                continue
             source = getattr(self.run.simulator.state, quantity.record)[quantity.field]
             self._columns[name] = np.empty((request.slots, runs), source.dtype)
             (self._before if quantity.is_read_before else self._after).append(
@@ -112,6 +114,9 @@ class Recorder:
             checks.warn(f"no delays for {label}: too many devices waited, so record fewer runs")
         dropped = run.total("dropped").sum()
         messages = run.total("delivered").sum() + dropped
+        columns = {name: each[: run.slot - run.warmup] for name, each in self._columns.items()}
+        if population := run.request.scenario.population:
+            columns["age"] = columns["age"] / population  # the simulator keeps their sum
         return Series(
             controller=label,
             oracle=is_oracle(run.controller),
@@ -120,8 +125,8 @@ class Recorder:
             seed=run.request.seed,
             slot=np.arange(run.warmup, run.slot),
             delay_counts=None if delays is None else delays.histogram,
-            loss=float(dropped / messages) if run.request.scenario.can_drop and messages else None,
-            **{name: column[: run.slot - run.warmup] for name, column in self._columns.items()},
+            loss=float(dropped / messages) if run.request.scenario.can_lose and messages else None,
+            **columns,
         )
 
 

@@ -41,6 +41,7 @@ QUANTITIES = {
     "p": Quantity("probability p", "seen", "p"),
     "replicas": Quantity("replicas K", "seen", "replicas"),
     "channels": Quantity("channels M", "seen", "channels", is_read_before=True),
+    "age": Quantity("mean age (slots)", "hidden", "age"),  # of a population only
 }
 USUAL_QUANTITIES = ("backlog", "p", "replicas")
 
@@ -67,6 +68,8 @@ class Recorded:
         from mcra_gym.reports.series_figures import over_time
 
         labels = {name: QUANTITIES[name].label for name in check_quantities(quantities)}
+        if "age" in labels and self._all_series()[0].age is None:
+            raise InputError("only a population has an age: set population=N")
         return over_time(self._all_series(), labels, band, window, width)
 
     def plot_delays(self, *, width: float = 3.5) -> "Figure":
@@ -91,7 +94,7 @@ class Recorded:
             partial.open("w", encoding="utf-8", newline="") as file,
         ):
             writer = csv.writer(file)
-            writer.writerow(["controller", "run", "slot", *QUANTITIES])
+            writer.writerow(["controller", *self._all_series()[0].columns()])
             for series in self._all_series():
                 label = itertools.repeat(inert(series.controller))
                 writer.writerows(zip(label, *series.columns().values(), strict=False))
@@ -107,6 +110,10 @@ class Recorded:
             for row, loss in zip(rows, losses, strict=True):
                 row.append("" if loss is None else f"{loss:.3g}")
             title += ". The delay is that of the delivered"
+        if first.age is not None:
+            header.append("age")
+            for row, series in zip(rows, self._all_series(), strict=True):
+                row.append(f"{np.mean(series.columns()['age']):,.2f}")
         return Table(title, header, rows)
 
     def _repr_markdown_(self) -> str:
@@ -136,6 +143,7 @@ class Series(Recorded):
     p: NDArray[np.float64]  # in force in the slot, as is `replicas`
     replicas: Counts
     channels: Counts
+    age: NDArray[np.float64] | None = None  # the mean over a population, after the slot
 
     @property
     def runs(self) -> int:
@@ -145,7 +153,7 @@ class Series(Recorded):
         """Flat arrays, run after run."""
         run, slot = np.meshgrid(np.arange(self.runs), self.slot)
         arrays = {"run": run, "slot": slot} | {name: getattr(self, name) for name in QUANTITIES}
-        return {name: array.T.ravel() for name, array in arrays.items()}
+        return {name: array.T.ravel() for name, array in arrays.items() if array is not None}
 
     def _all_series(self) -> list["Series"]:
         return [self]

@@ -90,6 +90,8 @@ class PublicOptions:
     collisions_as_idle: bool = option(False, SWITCH, "", "a collided channel counts as idle")
     cancellation: bool = option(False, SWITCH, "", "a heard device's replicas are taken away")
     receiver: Receiver | None = option(None, RECEIVER, "NAME", "other physics than collisions")
+    population: int | None = option(
+        None, whole(1, 100_000), "N", "so many devices with fixed numbers, and the age as the cost")
     drop_penalty: float = option(100.0, real(0, 1e9), "SLOTS", "what a drop adds to the cost")
     energy_price: float = option(0.0, real(0, 1e6), "SLOTS", "what a replica adds to the cost")
 
@@ -100,11 +102,16 @@ class PublicOptions:
     @property
     def follows_devices(self) -> bool:
         """Whether waiting devices differ, so that each is simulated on its own."""
-        return any(getattr(self, name) for name in DEVICE_KEYWORDS)
+        return any(getattr(self, name) for name in (*DEVICE_KEYWORDS, "population"))
 
     @property
     def can_drop(self) -> bool:
         return bool(self.lifetime or self.max_attempts)
+
+    @property
+    def can_lose(self) -> bool:
+        """Whether a message may stay undelivered: dropped, or replaced by a device's next one."""
+        return self.can_drop or bool(self.population)
 
     @property
     def longest_sleep(self) -> int:

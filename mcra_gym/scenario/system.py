@@ -9,6 +9,7 @@ from mcra_gym.scenario import options
 from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage, ModelWarning
 from mcra_gym.scenario.named_receivers import as_receiver, check_cancellation
 from mcra_gym.scenario.options import KEYWORDS, OPTIONS, PAPER_KEYWORDS, RIVALS, Options
+from mcra_gym.scenario.population import check_population
 from mcra_gym.scenario.random_traffic import RandomTraffic
 from mcra_gym.scenario.traffic import Schedule, make_schedule, traffic_fields
 from mcra_gym.slot.receiver import NoCapacityError
@@ -142,6 +143,7 @@ class Scenario(Options):
             self._set("error_prob", None)
         self._settle_load(given)
         self._set("_given", given)
+        check_population(self)
         for name, ranges in options.NEEDS.items():
             if getattr(self, name) != OPTIONS[name].default and not given.keys() & ranges:
                 checks.warn(f"{name} has no effect without {' or '.join(ranges)}")
@@ -258,8 +260,8 @@ class Scenario(Options):
 
     @property
     def _is_past_capacity(self) -> bool:
-        """Never for traffic that ends, nor where drops drain a queue at any load."""
-        is_endless = self.schedule is None and not self.can_drop
+        """Never for traffic that ends, nor where losses drain a queue at any load."""
+        is_endless = self.schedule is None and not self.can_lose
         return is_endless and not self._capacity_gaps() and self.headroom < 1e-12
 
     def _capacity_gaps(self) -> list[str]:
@@ -304,6 +306,8 @@ class Scenario(Options):
         return numbers if self.is_paper_model else f"{numbers} with options"
 
     def warn_if_overloaded(self) -> None:
+        if self.population:  # its backlog is at most N
+            return
         if gaps := self._capacity_gaps():
             checks.warn(
                 f"the capacity with {', '.join(gaps)} is not known, so overload is not checked",

@@ -30,6 +30,7 @@ RECEIVING = record_type(
     compiled="i8",  # the address of the function's machine code, or 0
     interpreted="i8",  # the address of a callback that runs it as Python
     memory_size="i8",
+    population="i8",  # or 0
     has_function="?",
     cancellation="?",
     lists_heard="?",  # whether the caller needs the row HEARD, and not only its length
@@ -87,6 +88,8 @@ def receive_by_function(
     address = receiving.compiled or receiving.interpreted
     while True:
         _hand_over(placement.placed, offer, stream, memory, scratch)
+        if receiving.population > 0:
+            _number_devices(placement.placed, offer, receiving.population, scratch)
         if _succeeds(address, scratch):
             break
         if address == receiving.interpreted:
@@ -119,6 +122,14 @@ def _hand_over(placed: int, offer: Offer, stream: Record, memory: Memory, scratc
         scratch[DEVICE, position] = device_of(replica)
         scratch[CHANNEL, position] = channel_of(replica)
         scratch[INTACT, position] = is_intact(replica)
+
+
+@inline
+def _number_devices(placed: int, offer: Offer, population: int, scratch: Scratch) -> None:
+    """Show each device by its fixed number, and not by its place among the transmitters."""
+    scratch[HEADER, DEVICES] = population
+    for position in range(placed):
+        scratch[DEVICE, position] = offer.numbers[scratch[DEVICE, position]]
 
 
 @inline

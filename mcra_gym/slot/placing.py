@@ -1,4 +1,4 @@
-"""Placing: each transmitter puts its replicas on distinct channels, chosen uniformly."""
+"""Placing: each transmitter puts its replicas on distinct channels, uniform or chosen."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,10 @@ from numpy.typing import NDArray
 
 from mcra_gym.slot.replica_law import Law, draw_replicas, draw_total_replicas
 from mcra_gym.slot.scratch import LOADS, REPLICAS, Scratch, as_replica, load_of
-from mcra_gym.slot.streams import pick_and_flag, set_words, words_of
+from mcra_gym.slot.streams import pick_and_flag, set_words, uniform, words_of
 from mcra_gym.support.jit import Record, inline, outline
+
+Choices = NDArray[np.int16]  # [device, replica]: a channel, counted from 1, or 0 for no replica
 
 
 class Offer(NamedTuple):
@@ -20,6 +22,7 @@ class Offer(NamedTuple):
     channels: int
     error_prob: float
     attempts: NDArray[np.int32]  # the number of each one's attempt; empty without power ramping
+    numbers: NDArray[np.int32]  # each one's fixed number; empty without a population
 
 
 class Placement(NamedTuple):
@@ -81,6 +84,25 @@ def _place_alike(
         device += 1
     set_words(stream, words)
     return device, placed, uncollided
+
+
+@inline
+def place_chosen(stream: Record, offer: Offer, choices: Choices, scratch: Scratch) -> Placement:
+    """As `place`, but each transmitter has chosen its channels."""
+    loads, replicas = scratch[LOADS], scratch[REPLICAS]
+    for channel in range(offer.channels):
+        loads[np.uint32(channel)] = 0
+    placed = collided = 0
+    for device in range(offer.transmitters):
+        for replica in range(choices.shape[1]):
+            channel = choices[np.uint32(offer.numbers[device]), replica] - 1
+            if channel >= 0:
+                is_corrupted = uniform(stream) < offer.error_prob
+                replicas[np.uint32(placed)] = as_replica(device, channel, is_corrupted)
+                loads[np.uint32(channel)] += 1
+                placed += 1
+                collided += loads[np.uint32(channel)] == 2
+    return Placement(placed, placed, collided)
 
 
 @inline

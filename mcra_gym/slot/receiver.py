@@ -31,8 +31,8 @@ class Slot(NamedTuple):
     """What a receiver is shown. Each array has one entry a replica, and may be empty."""
 
     channels: int
-    devices: int  # every entry of `device` is below this
-    device: NDArray[np.int64]
+    devices: int  # every entry of `device` is below this, which in a population is N
+    device: NDArray[np.int64]  # in a population, the device's fixed number
     channel: NDArray[np.int64]
     intact: NDArray[np.bool_]  # False where γ has corrupted the replica
 

@@ -38,15 +38,20 @@ class _Code(NamedTuple):
 
 
 def receiving_record(
-    receiver: Receiver | None, cancellation: bool, channels: int, lists_heard: bool = False
+    receiver: Receiver | None,
+    cancellation: bool,
+    channels: int,
+    lists_heard: bool = False,
+    population: int = 0,
 ) -> NDArray[np.void]:
     """A record of type RECEIVING. Its addresses hold in this process only."""
     record = np.zeros(1, call.RECEIVING)
     record["cancellation"], record["lists_heard"] = cancellation, lists_heard
+    record["population"] = population
     record["jams_at"] = receiver.jams_at if receiver else CERTAIN_JAM
     if receiver:
         with _LOCK:
-            try_out(receiver, cancellation, channels)
+            try_out(receiver, cancellation, channels, population)
             code = _code_of(receiver, cancellation)
         if code.reason:
             checks.warn(

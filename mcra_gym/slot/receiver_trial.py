@@ -58,9 +58,9 @@ def checked_call(
 
 
 @cache
-def try_out(receiver: Receiver, cancellation: bool, channels: int) -> None:
+def try_out(receiver: Receiver, cancellation: bool, channels: int, population: int = 0) -> None:
     """Run some slots as Python, which checks more than Numba does, such as a mask's length."""
-    first, again = (_trial(receiver, cancellation, channels) for _ in range(2))
+    first, again = (_trial(receiver, cancellation, channels, population) for _ in range(2))
     if first != again:
         raise ReceiverError(
             f"the receiver {receiver!r} gave different results for one seed: it must take all its "
@@ -68,15 +68,16 @@ def try_out(receiver: Receiver, cancellation: bool, channels: int) -> None:
         )
 
 
-def _trial(receiver: Receiver, cancellation: bool, channels: int) -> list[bytes]:
+def _trial(receiver: Receiver, cancellation: bool, channels: int, population: int) -> list[bytes]:
     traffic, random = np.random.default_rng(0), np.random.Generator(np.random.SFC64(0))
     values, memory, results = receiver.values(cancellation), np.zeros(receiver.memory), []
     for number in range(_TRIAL_SLOTS):
         replicas = min(1 + number % 3, channels)
         devices = int(traffic.integers(min(2 * channels, 64) // replicas + 2)) * (number > 0)
-        picks = traffic.random((devices, channels)).argsort(axis=1)[:, :replicas].ravel()
-        owners = np.repeat(np.arange(devices), replicas)
-        slot = Slot(channels, devices, owners, picks, traffic.random(len(picks)) > 0.1)
+        numbers = traffic.permutation(population)[:devices] if population else np.arange(devices)
+        picks = traffic.random((len(numbers), channels)).argsort(axis=1)[:, :replicas].ravel()
+        owners, intact = np.repeat(numbers, replicas), traffic.random(len(picks)) > 0.1
+        slot = Slot(channels, population or devices, owners, picks, intact)
         looks, decoded = checked_call(receiver, values, slot, memory, random)
         results.append(looks.tobytes() + decoded.tobytes() + memory.tobytes())
     return results

@@ -133,8 +133,8 @@ def _play(
     tally: Tally,
     row: int,
 ) -> None:
-    no_attempts = np.zeros(0, np.int32)[::2]  # of the simulator's type, to share its compiled code
-    offer = Offer(senders, replicas, law, channels, error_prob, no_attempts)
+    nobody = np.zeros(0, np.int32)[::2]  # of the simulator's type, to share its compiled code
+    offer = Offer(senders, replicas, law, channels, error_prob, nobody, nobody)
     receiver = LaneReceiver(receiving[0], streams[1], memory)
     no_outcomes = np.zeros(0, np.int8)
     total_heard, heard, counts, distorted = tally

@@ -37,7 +37,9 @@ def _unless_jammed(
         return _in_room(stream, offer, receiver, scratch, outcomes)
     if receiver.kind.memory_size > 0:  # its memory must move on, so it meets the lightest jam
         fewest = min(int(jam / each) + 1, offer.transmitters)
-        lighter = Offer(fewest, offer.replicas, law, channels, offer.error_prob, offer.attempts)
+        lighter = Offer(
+            fewest, offer.replicas, law, channels, offer.error_prob, offer.attempts, offer.numbers
+        )
         _in_room(stream, lighter, receiver, scratch, outcomes)
     return jammed(channels, replicas_of(stream, offer, offer.transmitters), outcomes)
 

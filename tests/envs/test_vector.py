@@ -52,7 +52,7 @@ def test_lanes_equal_single_environments_for_every_id(env_id: str, mode: Autores
 def test_lanes_equal_single_environments_in_every_mode(
     obs_mode: str, action_mode: str, mode: AutoresetMode
 ) -> None:
-    for reward_mode in REWARD_MODES:
+    for reward_mode in (name for name, mode in REWARD_MODES.items() if not mode.needs_population):
         modes = {"obs_mode": obs_mode, "action_mode": action_mode, "reward_mode": reward_mode}
         assert_lanes_equal_single_environments("MCRA-v0", mode, **modes, **EVERY_OPTION)
 

@@ -8,7 +8,7 @@ from agreement import ERRORS
 from simulations import Constant
 
 from mcra_gym import Result, Scenario, evaluate, record
-from mcra_gym.evaluation.result import METRICS, UNKNOWN
+from mcra_gym.evaluation.result import METRICS
 from mcra_gym.evaluation.settling import settling_time
 from mcra_gym.support import storage
 
@@ -93,7 +93,8 @@ def test_a_result_from_before_there_was_a_loss_gains_one():
 def test_every_interval_belongs_to_a_declared_metric():
     intervals = {name for name in Result.__dataclass_fields__ if name.endswith("_ci")}
     assert intervals == {f"{name}_ci" for name, each in METRICS.items() if each.has_interval}
-    assert set(UNKNOWN) == {"backlog", "backlog_ci", "delay", "delay_ci", "cost", "cost_ci"}
+    diverging = {name for name, each in METRICS.items() if each.if_unstable == "infinite"}
+    assert diverging == {"backlog", "delay", "cost"}
 
 
 @pytest.mark.parametrize("utilization", [1, 1.5])

@@ -11,7 +11,7 @@ from trainings import TINY_FLAGS
 
 from mcra_gym.benchmarking import SUITES
 from mcra_gym.cli import build_parser, main
-from mcra_gym.control.loading import controller_names
+from mcra_gym.control.loading import controller_names, known_names
 from mcra_gym.modes.actions import ACTION_MODES
 from mcra_gym.modes.observations import OBS_MODES
 from mcra_gym.modes.rewards import REWARD_MODES
@@ -79,10 +79,12 @@ def test_the_table_of_keywords_is_the_declared_one():
 
 def test_every_id_scenario_suite_and_mode_is_in_its_reference():
     references = {
-        "environment.md": [*ENVIRONMENTS, *OBS_MODES, *ACTION_MODES, *REWARD_MODES, *LAWS],
+        "environment.md": [*ENVIRONMENTS, *OBS_MODES, *ACTION_MODES, *LAWS],
+        "environment.md devices.md": REWARD_MODES,
         "scenarios.md procedure.md": NAMED_SCENARIOS,
-        "benchmarking.md": SUITES,
+        "benchmarking.md devices.md": SUITES,
         "controllers.md": controller_names(),
+        "controllers.md devices.md": known_names(),
     }
     for pages, names in references.items():
         text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in pages.split())

@@ -23,7 +23,7 @@ STAGES, FUSED, PAPER = range(3)
 @allocating
 def _play(path, streams, kinds, sizes, error_prob, attempts, scratch, outcomes):
     transmitters, replicas, channels = sizes
-    offer = Offer(transmitters, replicas, np.zeros(0), channels, error_prob, attempts)
+    offer = Offer(transmitters, replicas, np.zeros(0), channels, error_prob, attempts, attempts[:0])
     receiver = LaneReceiver(kinds[0], streams[1], np.zeros(0))
     if path == STAGES:
         return in_stages(streams[0], offer, receiver, scratch, outcomes)
