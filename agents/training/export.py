@@ -12,7 +12,7 @@ from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.waiting import waiting
 
-from ..folders import AGENT, LEARNER, locate, open_agent_file
+from ..folders import AGENT, MODEL, locate, open_agent_file
 from ..network import Agent, write_agent
 from ..onnx_graph import write_onnx
 from ..recurrent import RecurrentAgent
@@ -81,7 +81,7 @@ def _plain_agent(model: Any) -> Agent | RecurrentAgent | None:
     if not isinstance(model, str | os.PathLike):
         return model if isinstance(model, Agent | RecurrentAgent) else None
     source = locate(model)
-    if (source / LEARNER).exists():
+    if (source / AGENT).exists() and not (source / MODEL).exists():
         source /= AGENT
     is_agent_file = source.suffix.lower() in (".json", ".npz")
     return open_agent_file(source.with_suffix(".json")) if is_agent_file else None

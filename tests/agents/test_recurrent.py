@@ -6,6 +6,7 @@ import json
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,6 +23,7 @@ from mcra_gym.cli import main
 from mcra_gym.control import Setting
 
 export_agent = mcra_gym.agents.export_agent
+TRAINED = Path(__file__).parents[1] / "promises" / "stored" / "version-2" / "training"
 
 
 def random_agent(path, **keywords):
@@ -120,18 +122,25 @@ def test_damaged_weights_are_refused(path, damage):
 
 
 @pytest.mark.parametrize(
-    ("system", "lanes", "slots"),
+    "system",
     [
-        ({"feedback_delay": 2}, 1, 10_000),
-        ({}, 10, 300),
-        ({"feedback_delay": 5, "feedback_interval": 3, "channel_range": (2, 9)}, 10, 300),
-        ({"barring_factors": True, "feedback_interval": 2, "collisions_as_idle": True}, 10, 300),
+        {"feedback_delay": 2},
+        {"feedback_delay": 5, "feedback_interval": 3, "channel_range": (2, 9)},
+        {"barring_factors": True, "feedback_interval": 2, "collisions_as_idle": True},
     ],
     ids=str,
 )
-def test_onnx_runtime_repeats_the_announcements(tmp_path, system, lanes, slots):
-    runtime = pytest.importorskip("onnxruntime")
+def test_a_graph_keeps_its_own_announcements(tmp_path, system):
     path = random_agent(tmp_path / "agent.json", **system)
+    assert_graph_repeats(path, tmp_path, system, lanes=10, slots=300)
+
+
+def test_onnx_runtime_repeats_a_trained_agent_for_10_000_slots(tmp_path):
+    assert_graph_repeats(TRAINED, tmp_path, {"scenario": "jammed"}, lanes=1, slots=10_000)
+
+
+def assert_graph_repeats(path, tmp_path, system, lanes, slots):
+    runtime = pytest.importorskip("onnxruntime")
     assert main(["export", str(path), "--out", str(tmp_path / "agent.onnx")]) == 0
     session = runtime.InferenceSession(tmp_path / "agent.onnx")
     state = np.zeros((lanes, session.get_inputs()[1].shape[1]), np.float32)

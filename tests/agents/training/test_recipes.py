@@ -45,6 +45,11 @@ def test_the_default_recipe_keeps_its_utilization_in_another_system():
     assert (scenario.channels, scenario.utilization) == (20, pytest.approx(0.7))
 
 
+def test_a_channel_range_need_not_hold_the_default_channels():
+    scenario = make_recipe(channel_range=(20, 30)).scenario()
+    assert (scenario.channels, scenario.utilization) == (25, pytest.approx(0.7))
+
+
 def test_ranges_are_validated_across_their_span():
     points = make_recipe(recipe="generalist").validation_scenarios()
     assert {point.channels for point in points} == {4, 16, 64}
