@@ -14,8 +14,14 @@ from numpy.typing import NDArray
 from mcra_gym.channel.state import of_lane, widened, with_row
 from mcra_gym.control import Setting
 from mcra_gym.control.tracking import new_trackers, track
-from mcra_gym.modes import system_observation
+from mcra_gym.modes import books_observation, system_observation
 from mcra_gym.modes.actions import ACTION_MODES
+from mcra_gym.modes.books_observation import (
+    BOOKS_NAMES,
+    SYSTEM_MEMORY_START,
+    keep_books,
+    write_book_readings,
+)
 from mcra_gym.modes.features_observation import (
     FEATURES_SIZE,
     HISTORY_SIZE,
@@ -34,6 +40,8 @@ class ObsMode(NamedTuple):
     uses_estimates: bool = False  # the running ones, of `control.tracking`
     is_scaled: bool = False  # whether its entries have the same range and meaning for every M
     is_oracle: bool = False  # whether it shows hidden state
+    # What a lane's memory holds before its first slot, in the place of `memory_size` zeros.
+    first_memory: Callable[[Setting], NDArray[np.float32]] | None = None
 
 
 def _counts_space(setting: Setting, *further_bounds: float) -> spaces.Box:
@@ -63,8 +71,14 @@ OBS_MODES = {
         uses_estimates=True,
         is_scaled=True,
     ),
+    "books": ObsMode(
+        lambda setting: spaces.Box(-1, 1, (len(BOOKS_NAMES),), np.float32),
+        first_memory=books_observation.first_memory,
+        uses_estimates=True,
+        is_scaled=True,
+    ),
 }
-_COUNTS, _HISTORY, _FEATURES, _ORACLE, _SYSTEM = range(len(OBS_MODES))
+_COUNTS, _HISTORY, _FEATURES, _ORACLE, _SYSTEM, _BOOKS = range(len(OBS_MODES))
 
 _LAYOUT = record_type(
     mode="i8",
@@ -103,6 +117,8 @@ def mode_of_space(space: spaces.Space[Any]) -> str:
             return "features"
         if space.shape[0] == len(SYSTEM_NAMES):
             return "system"
+        if space.shape[0] == len(BOOKS_NAMES):
+            return "books"
         if space.shape[0] - HISTORY_SIZE in (0, 1):
             return "history"
         if space.shape[0] in (4, 5, 6):
@@ -125,9 +141,12 @@ def new_observer(
         "conditions_change": is_hidden or setting.channels_vary or setting.feedback_interval > 1,
         "constants": system_observation.constants_of(setting),
     }
+    memory = np.zeros((lanes, mode.memory_size(setting)), np.float32)
+    if mode.first_memory:
+        memory = np.tile(mode.first_memory(setting), (lanes, 1))
     return Observer(
         np.array([tuple(layout[name] for name in _LAYOUT.names or ())], _LAYOUT),
-        np.zeros((lanes, mode.memory_size(setting)), np.float32),
+        memory,
         new_trackers(setting, lanes if with_estimates or mode.uses_estimates else 0),
     )
 
@@ -140,9 +159,11 @@ def with_setting(
     fresh = new_observer(obs_mode, setting, 1, with_estimates=True)
     if len(observer.trackers):
         observer.trackers[lanes] = fresh.trackers
+    memory = widened(observer.memory, fresh.memory.shape[1])
+    if OBS_MODES[obs_mode].first_memory:
+        memory[lanes, : fresh.memory.shape[1]] = fresh.memory
     return observer._replace(
-        layout=with_row(observer.layout, fresh.layout, lanes, all_lanes),
-        memory=widened(observer.memory, fresh.memory.shape[1]),
+        layout=with_row(observer.layout, fresh.layout, lanes, all_lanes), memory=memory
     )
 
 
@@ -152,8 +173,12 @@ def take_in(observer: Observer, lane: int, seen: Record) -> None:
     layout = of_lane(observer.layout, lane)
     if len(observer.trackers) > 0:
         track(observer.trackers[lane], seen)
-    if layout.mode == _SYSTEM:
-        remember(observer.memory[lane], layout.constants, observer.trackers[lane], seen)
+    if layout.mode == _SYSTEM or layout.mode == _BOOKS:
+        memory, tracker = observer.memory[lane], observer.trackers[lane]
+        if layout.mode == _BOOKS:
+            keep_books(memory, tracker, seen)
+            memory = memory[SYSTEM_MEMORY_START:]
+        remember(memory, layout.constants, tracker, seen)
     elif layout.mode == _FEATURES or layout.mode == _HISTORY:
         memory = observer.memory[lane]
         add_to_history(memory, seen)
@@ -186,6 +211,9 @@ def write_observation(
             out[HISTORY_SIZE] = seen.channels / layout.max_channels
     else:
         memory, tracker = observer.memory[lane], observer.trackers[lane]
+        if layout.mode == _BOOKS:
+            write_book_readings(memory, layout.constants.delay, layout.interval, tracker, seen, out)
+            memory = memory[SYSTEM_MEMORY_START:]
         write_system_observation(memory, layout.constants, layout.interval, tracker, seen, out)
 
 

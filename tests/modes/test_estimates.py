@@ -46,7 +46,7 @@ def test_named_scenarios_are_covered(name, model_warnings):
 @pytest.mark.parametrize(("obs_mode", "action_mode"), list(product(OBS_MODES, ACTION_MODES)))
 def test_only_the_modes_that_use_estimates_warn(obs_mode, action_mode, model_warnings):
     gymnasium.make("MCRA-v0", obs_mode=obs_mode, action_mode=action_mode, feedback_delay=2)
-    uses_estimates = obs_mode in ("features", "system") or action_mode == "relative"
+    uses_estimates = obs_mode in ("features", "system", "books") or action_mode == "relative"
     assert ["leave out feedback_delay" in text for text in model_warnings()] == [
         True
     ] * uses_estimates

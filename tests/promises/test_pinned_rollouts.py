@@ -13,6 +13,11 @@ MIXED = {
     "MCRA-Varying-v0": {"errors_as_collisions": True},
     "MCRA-LTEDeaf-v0": {},
 }
+WITH_PROCEDURE = {
+    "MCRA-Blind-v0": {"backoff": (1, 6), "lifetime": 12, "feedback_delay": 2, "feedback_loss": 0.1},
+    "MCRA-LTE3GPP-v0": {"barring_slots": 200},
+    "MCRA-LTEDeaf-v0": {"barring_slots": 200, "devices": 12_000},
+}
 
 
 def rollout(env_id, **keywords):
@@ -46,6 +51,12 @@ def test_an_id_keeps_its_trajectory(env_id):
 def test_the_system_observation_stays_as_stored_agents_know_it(env_id):
     now = rollout(env_id, obs_mode="system", **MIXED[env_id])
     assert_stored(STORED / "system" / f"{env_id}.json", now)
+
+
+@pytest.mark.parametrize("env_id", WITH_PROCEDURE)
+def test_the_books_observation_stays_as_stored_agents_know_it(env_id):
+    now = rollout(env_id, obs_mode="books", **WITH_PROCEDURE[env_id])
+    assert_stored(STORED / "books" / f"{env_id}.json", now)
 
 
 def assert_stored(path, now):

@@ -20,7 +20,8 @@ PASS_ENV = (
     "pass mcra_gym.agents.ModelPolicy(model, env), where env is wrapped as in training, or "
     "mcra_gym.EnvPolicy(function, obs_mode, action_mode) with a function that does the same"
 )
-_MODES_WITH_SHARES = ("history", "features", "system")  # the modes that start with (i, s, c) over M
+# The modes that start with (i, s, c) over M.
+_MODES_WITH_SHARES = ("history", "features", "system", "books")
 _CHANNELS_ENTRY = 4  # of the counts observation, if M varies
 
 
