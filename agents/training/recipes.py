@@ -39,9 +39,11 @@ ALGORITHMS = {
     "dqn": ("stable_baselines3", "DQN", "MlpPolicy", ("discrete",)),
     "recurrent-ppo": ("sb3_contrib", "RecurrentPPO", "MlpLstmPolicy", _ANY_ACTIONS),
     "mirrored": (OWN_LEARNERS, "MirroredGradient", None, ("normalized",)),
+    "imitation": (OWN_LEARNERS, "Imitation", None, ("normalized",)),
     "evolution": (OWN_LEARNERS, "Evolution", None, ("normalized",)),
     COUNTERFACTUAL: (OWN_LEARNERS, "Counterfactual", None, ("discrete",)),
 }
+_EPISODIC = ("evolution", "imitation")  # they play one whole episode at a time, in compiled code
 SAMPLED_REWARDS = tuple(name for name, mode in REWARD_MODES.items() if mode.is_sampled)
 PAIRED = "paired-regret"
 REWARDS = ("relative-regret", "regret", PAIRED, *SAMPLED_REWARDS)
@@ -160,11 +162,11 @@ class Recipe:
                     "systems cannot be combined with the over_ ranges, nor with the rewards regret "
                     f"and relative-regret: use {PAIRED} or drift"
                 )
-        is_compiled = self.systems or self.reward == PAIRED or self.algorithm == "evolution"
+        is_compiled = self.systems or self.reward == PAIRED or self.algorithm in _EPISODIC
         if is_compiled and any(isinstance(s.traffic, RandomTraffic) for s in self._sample()):
             raise InputError(
-                f"systems, {PAIRED}, mirrored and evolution take no random traffic of your own: "
-                "train with ppo or counterfactual, or in a make_vec_env"
+                f"systems, {PAIRED}, mirrored, evolution and imitation take no random traffic of "
+                "your own: train with ppo or counterfactual, or in a make_vec_env"
             )
 
     def _check_learner(self) -> None:
@@ -173,9 +175,11 @@ class Recipe:
         rewards = [PAIRED if self.algorithm == "mirrored" else "backlog"]
         checks.one_of(f"reward for {self.algorithm}", self.reward, rewards)
         obs_modes = ["counts" if self.algorithm == COUNTERFACTUAL else "system"]
+        if self.algorithm in _EPISODIC:
+            obs_modes.append("books")
         checks.one_of(f"obs_mode for {self.algorithm}", self.obs_mode, obs_modes)
-        if self.algorithm == "evolution" and self.has_ranges:
-            raise InputError("evolution takes no over_ ranges: give a list of systems")
+        if self.algorithm in _EPISODIC and self.has_ranges:
+            raise InputError(f"{self.algorithm} takes no over_ ranges: give a list of systems")
 
     def _check_counterfactual(self) -> None:
         if self.algorithm != COUNTERFACTUAL:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from mcra_gym.scenario.coverage import Coverage, Span
-from mcra_gym.scenario.system import PROCEDURE, capacity
+from mcra_gym.scenario.system import PROCEDURE, STANDARD_CELLS, capacity
 from mcra_gym.scenario.traffic import BURST_MODELS
 
 Chance = Callable[[], float]  # uniform in [0, 1)
@@ -79,8 +79,28 @@ def broad(chance: Chance) -> Keywords:
 def cells(chance: Chance) -> Keywords:
     """`lte` or `lte-deaf`, with 12,000 to 46,000 devices. Agents jam near the top of a range."""
     devices, is_deaf = round(12_000 + 34_000 * chance()), chance() < 0.75
-    deafness = dict.fromkeys(["errors_as_collisions", "collisions_as_idle"], is_deaf)
-    return _PLAIN | PROCEDURE["lte"] | deafness | {"devices": devices}
+    return _PLAIN | PROCEDURE["lte"] | _deafness(is_deaf) | {"devices": devices}
+
+
+def quiet_cells(chance: Chance) -> Keywords:
+    """`lte` or `lte-deaf`, with the 1,000 to 12,000 devices that `cells` leaves out."""
+    devices, is_deaf = round(1000 * 12 ** chance()), chance() < 0.5
+    return _PLAIN | PROCEDURE["lte"] | _deafness(is_deaf) | {"devices": devices}
+
+
+def standard_cells(chance: Chance) -> Keywords:
+    """`lte-3gpp`, with the devices of `quiet_cells` in a quarter of draws, and else of `cells`."""
+    devices = round(1000 * 12 ** chance() if chance() < 0.25 else 12_000 + 34_000 * chance())
+    return _PLAIN | STANDARD_CELLS["lte-3gpp"] | _deafness(False) | {"devices": devices}
+
+
+def deaf_standard_cells(chance: Chance) -> Keywords:
+    """The same for `lte-3gpp-deaf`."""
+    return standard_cells(chance) | _deafness(True)
+
+
+def _deafness(is_deaf: bool) -> Keywords:
+    return dict.fromkeys(["errors_as_collisions", "collisions_as_idle"], is_deaf)
 
 
 def coded(chance: Chance) -> Keywords:
@@ -191,6 +211,17 @@ _CELLS = Coverage(
     errors_as_collisions=_EITHER,
     collisions_as_idle=_EITHER,
 )
+_QUIET_CELLS = _CELLS.plus(devices=Span(1000, 12_000))
+_STANDARD_CELLS = _CELLS.plus(
+    devices=Span(1000, 46_000),
+    feedback_interval=Span(128, 128),
+    barring_factors=Span(True, True),
+    errors_as_collisions=Span(False, False),
+    collisions_as_idle=Span(False, False),
+)
+_DEAF_STANDARD_CELLS = _STANDARD_CELLS.plus(
+    errors_as_collisions=Span(True, True), collisions_as_idle=Span(True, True)
+)
 _CODED = Coverage(
     "initial_backlog",
     channels=Span(8, 64),
@@ -221,4 +252,7 @@ LAWS = {
     "broad": Law(broad, _BROAD),
     "cells": Law(cells, _CELLS),
     "coded": Law(coded, _CODED),
+    "quiet-cells": Law(quiet_cells, _QUIET_CELLS),
+    "standard-cells": Law(standard_cells, _STANDARD_CELLS),
+    "deaf-standard-cells": Law(deaf_standard_cells, _DEAF_STANDARD_CELLS),
 }

@@ -26,7 +26,7 @@ def test_a_network_is_small_blind_to_hidden_state_and_made_by_its_recipe(path):
     assert not agent.oracle
     assert path.with_suffix(".npz").stat().st_size < 150_000
     recipe = stored_recipe(agent.description["recipe"])
-    assert recipe.describe() == make_recipe(*path.stem.split("-")).describe()
+    assert recipe.describe() == make_recipe(*path.stem.split("-", 1)).describe()
 
 
 @pytest.mark.parametrize(("name", "coded_by"), [("Learned", "mirrored"), ("PPO", "ppo")])
@@ -37,9 +37,22 @@ def test_one_network_serves_every_suite_without_a_warning(name, coded_by):
     assert network(name, make_scenario("coded")) == f"{coded_by}-cancellation"
 
 
-def test_one_network_serves_both_cells():
-    networks = {network("Learned", make_scenario(cell)) for cell in ("lte", "lte-deaf")}
-    assert networks == {"evolution-cells"}
+@pytest.mark.parametrize(
+    ("cell", "expected"),
+    [
+        ("lte", "evolution-cells"),
+        ("lte-deaf", "evolution-cells"),
+        ("lte-3gpp", "evolution-standard-cells"),
+        ("lte-3gpp-deaf", "evolution-deaf-standard-cells"),
+    ],
+)
+def test_a_cell_gets_the_network_that_was_trained_in_it(cell, expected):
+    assert network("Learned", make_scenario(cell)) == expected
+
+
+def test_learned_serves_any_procedure_without_a_warning():
+    networks = {network("Learned", scenario) for scenario in SUITES["any-procedure"].values()}
+    assert networks == {"imitation-any-procedure"}
 
 
 @BOTH
@@ -50,7 +63,7 @@ def test_one_network_serves_both_cells():
         ({"error_prob": 0.6}, "error_prob 0 to 0.5, not 0.6"),
         ({"utilization": 0.98}, "utilization 0 to 0.95, not 0.98"),
         ({"feedback_delay": 20}, "feedback_delay 0 to 16, not 20"),
-        ({"max_attempts": 3}, "max_attempts off, not 3"),
+        ({"max_attempts": 30}, "max_attempts .*, not 30"),
         ({"scenario": "coded", "feedback_delay": 2}, "feedback_delay 0, not 2"),
         ({"scenario": "lte", "channels": 100}, "channels .*, not 100"),
     ],
@@ -88,6 +101,26 @@ def test_an_agent_holds_a_load_that_only_cancellation_can_serve(name):
 @pytest.mark.parametrize(("devices", "most"), [(20_000, 31), (30_000, 128), (40_000, 349)])
 def test_learned_serves_a_deaf_cell_without_being_told_its_size(devices, most):
     assert evaluate("Learned", scenario="lte-deaf", devices=devices, slots=40_000).cost < most
+
+
+@pytest.mark.parametrize(("devices", "most"), [(20_000, 33), (30_000, 136), (40_000, 315)])
+def test_learned_serves_the_standards_cell_without_being_told_its_size(devices, most):
+    assert evaluate("Learned", scenario="lte-3gpp", devices=devices, slots=40_000).cost < most
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        *({"scenario": cell, "devices": 2000} for cell in ("lte", "lte-3gpp")),
+        {"channels": 30, "error_prob": 0.15, "max_attempts": 10, "barring_slots": 25}
+        | {"traffic": "beta", "devices": 7500},
+    ],
+    ids=str,
+)
+def test_learned_sends_replicas_in_a_quiet_cell_with_barring(keywords):
+    theirs, ours = (evaluate(each, slots=32_000, **keywords) for each in ("AK", "Learned"))
+    assert ours.replicas_per_message > 2
+    assert ours.cost < 1.1 * theirs.cost
 
 
 def test_learned_drains_a_crowd_about_as_fast_as_rivest():

@@ -90,7 +90,7 @@ def test_a_coverage_holds_its_keywords_its_spans_and_the_defaults_of_the_rest():
 @pytest.mark.parametrize(
     ("scenario", "gap"),
     [
-        (make_scenario("lte", devices=200, duration=20), "devices 12000 to 46000, not 200"),
+        (make_scenario("lte", devices=200, duration=20), "devices 1000 to 46000, not 200"),
         (
             make_scenario("lte", traffic="uniform", duration=20, devices=200),
             "traffic beta, not uniform",

@@ -13,7 +13,7 @@ from mcra_gym.scenario.random_systems import LAWS
 def gaps_of(scenario, law):
     facts = facts_of(scenario) | training_facts(Setting.of(scenario))
     del facts["load"]
-    if scenario.schedule and law != "cells":
+    if scenario.schedule and not law.endswith("cells"):
         facts["burst_utilization"] = scenario.utilization
     return LAWS[law].coverage.gaps(facts)
 
@@ -24,7 +24,16 @@ def draws(law, count):
 
 
 @pytest.mark.parametrize(
-    ("law", "count"), [("anywhere", 1000), ("broad", 1000), ("cells", 20), ("coded", 5)]
+    ("law", "count"),
+    [
+        ("anywhere", 1000),
+        ("broad", 1000),
+        ("cells", 20),
+        ("quiet-cells", 20),
+        ("standard-cells", 20),
+        ("deaf-standard-cells", 20),
+        ("coded", 5),
+    ],
 )
 def test_a_law_stays_within_the_spans_that_it_declares(law, count):
     assert [gaps for s in draws(law, count) if (gaps := gaps_of(s, law))] == []

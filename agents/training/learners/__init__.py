@@ -3,6 +3,7 @@
 from .base import Learner
 from .counterfactual import Counterfactual
 from .evolution import Evolution
+from .imitation import Imitation
 from .mirrored import MirroredGradient
 
-__all__ = ["Counterfactual", "Evolution", "Learner", "MirroredGradient"]
+__all__ = ["Counterfactual", "Evolution", "Imitation", "Learner", "MirroredGradient"]

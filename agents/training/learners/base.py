@@ -8,11 +8,14 @@ import numpy as np
 
 from mcra_gym.control import Controller
 from mcra_gym.modes.actions import NormalizedActions
+from mcra_gym.modes.books_observation import BOOKS_NAMES
 from mcra_gym.modes.policy import EnvPolicy
+from mcra_gym.modes.system_observation import SYSTEM_NAMES
 
 from ...network import Layer, run_network, write_agent
 from ..recipes import Recipe
 
+ENTRY_NAMES = {"system": SYSTEM_NAMES, "books": BOOKS_NAMES}  # by observation mode
 _ACTION_SPACE = NormalizedActions(1).space
 
 
@@ -38,7 +41,9 @@ class Learner(abc.ABC):
 
     def controller(self) -> Controller:
         layers = self.layers()
-        return EnvPolicy(lambda seen: run_network(layers, "clip", _ACTION_SPACE, seen), "system")
+        return EnvPolicy(
+            lambda seen: run_network(layers, "clip", _ACTION_SPACE, seen), self.recipe.obs_mode
+        )
 
     def write(self, path: Path, description: dict[str, Any]) -> None:
         """Write the present policy as an agent file."""

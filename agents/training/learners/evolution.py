@@ -3,46 +3,47 @@
 It suits systems where an action shows its worth only hundreds of slots later, as under barring.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.envs.engine import Engine
-from mcra_gym.envs.stepping import EngineArrays
 from mcra_gym.modes.actions import LOG_P_RANGE
 from mcra_gym.modes.system_observation import SYSTEM_NAMES
-from mcra_gym.scenario import Scenario
 from mcra_gym.support import checks
-from mcra_gym.support.checks import real_number, whole_number
-from mcra_gym.support.jit import kernel
+from mcra_gym.support.checks import InputError, real_number, whole_number
 
 from ...network import Layer
-from ..announcement_step import play_interval
 from ..recipes import Recipe
-from .base import Learner, float32_layer
-
-Array = NDArray[np.float32]
+from .base import ENTRY_NAMES, Learner, float32_layer
+from .episodes import EpisodePlayer
 
 _LINEAR = 0.1  # tanh is nearly linear for an input that is first multiplied by this
 # The search moves all weights by steps of one size. A hidden unit needs larger ones than the output
 # does, or it would never leave the linear range of tanh.
 _INNER_GAIN = 8.0
-_TO_ACTION = np.array([1 / LOG_P_RANGE, 1.0])
-_ANNOUNCED_LOG_P = SYSTEM_NAMES.index("announced_log_p")
 
 
 class Evolution(Learner):
-    """The network gives the change of log p since the last announcement, and K.
+    """The network gives what is added to the `anchors`, which are entries of the observation.
 
-    Each is a linear function of `inputs` plus one of a few tanh units. It starts by changing
-    nothing. `lanes` is the number of candidates, which all meet the same episodes.
+    The first anchor is a log p, by default the last one announced. A second is a log K. Each
+    addition is a linear function of `inputs` plus one of a few tanh units, and starts at zero.
+    `lanes` is the number of candidates, which all meet the same episodes.
+
+    Noisy costs keep the search wandering, so the result is its mean over about the last
+    `averaging` generations.
 
     A rise of log p is cut at `max_rise`. Where collisions look idle, a network may mistake a jam
     for silence and raise p further. CMA-ES only ranks its candidates, so such a rare jam weighs
-    too little for the limit to be learned.
+    too little for the limit to be learned. A `drop_weight` above 1 teaches caution too, since the
+    many episodes that come near to a jam drop some devices.
     """
+
+    # What older checkpoints lack.
+    _anchors: Sequence[int] = (SYSTEM_NAMES.index("announced_log_p"),)
+    _replicas_gain = _averaging = _drop_weight = 1.0
+    _lag: NDArray[np.float64] | float = 0.0  # from the search's mean to the running mean of that
 
     def __init__(
         self,
@@ -57,17 +58,30 @@ class Evolution(Learner):
         first_noise: float,
         cost_floor: float,
         max_rise: float = LOG_P_RANGE,
+        anchors: Sequence[str] = ("announced_log_p",),
+        replicas_gain: float = 1.0,
+        averaging: float = 1.0,
+        drop_weight: float = 1.0,
     ) -> None:
         super().__init__(recipe)
-        names = [checks.one_of("inputs", name, SYSTEM_NAMES) for name in inputs]
-        self._inputs = [SYSTEM_NAMES.index(name) for name in names]
+        names = ENTRY_NAMES[recipe.obs_mode]
+        self._inputs = [names.index(checks.one_of("inputs", name, names)) for name in inputs]
+        self._anchors = [names.index(checks.one_of("anchors", name, names)) for name in anchors]
         self._units = whole_number("units", units, 0, 32)
         self._outputs = 1 + checks.flag("learns_replicas", learns_replicas)
+        if not 1 <= len(anchors) <= self._outputs:
+            raise InputError(
+                "anchors must name an entry for log p, and may name one for log K if "
+                f"learns_replicas is on, got {anchors!r}"
+            )
+        self._replicas_gain = real_number("replicas_gain", replicas_gain, 1e-6, 10)
+        self._averaging = real_number("averaging", averaging, 1)
+        self._drop_weight = real_number("drop_weight", drop_weight, 0)
         self._first_episodes = whole_number("first_episodes", first_episodes, 1, 10_000)
         self._last_episodes = whole_number("last_episodes", last_episodes, 1, 10_000)
         self._cost_floor = real_number("cost_floor", cost_floor, 1e-12)
         self._max_rise = real_number("max_rise", max_rise, 1e-6, LOG_P_RANGE) / LOG_P_RANGE
-        size = (len(names) + 1) * (self._units + self._outputs) + self._units * self._outputs
+        size = (len(inputs) + 1) * (self._units + self._outputs) + self._units * self._outputs
         self._search = checks.optional_module("cmaes", "train").CMA(
             np.zeros(size),
             real_number("first_noise", first_noise, 1e-6, 10),
@@ -75,7 +89,7 @@ class Evolution(Learner):
         )
 
     def connect(self, seed: int) -> None:
-        self._env = Engine(1, obs_mode="system", action_mode="normalized")
+        self._env = EpisodePlayer(self.recipe.obs_mode)
         self._random = np.random.default_rng(seed)
         self._search.reseed_rng(seed)
 
@@ -85,86 +99,46 @@ class Evolution(Learner):
         growth = (self._last_episodes / self._first_episodes) ** self.progress
         for _ in range(round(self._first_episodes * growth)):
             scenario, seed = self.recipe.draw(self._random), int(self._random.integers(2**62))
-            self._env.next_episode.assign({0: scenario})
-            costs = np.array([self._cost(scenario, seed, layers) for layers in networks])
+            self._env.prepare(
+                scenario, seed, self.recipe.episode_steps * scenario.feedback_interval
+            )
+            costs = np.array([self._cost(layers) for layers in networks])
             # Relative to the best candidate, so that light and heavy episodes weigh alike.
             losses += costs / (costs.min() + self._cost_floor)
+        average = self._search.mean + self._lag
         self._search.tell(list(zip(candidates, losses, strict=True)))
+        self._lag = (average - self._search.mean) * (1 - 1 / self._averaging)
 
-    def _cost(self, scenario: Scenario, seed: int, layers: list[Layer]) -> float:
-        engine, observations = self._env, self._env.new_observations()
-        engine.seed({0: seed})
-        engine.start(np.ones(1, bool), observations)
-        slots = self.recipe.episode_steps * scenario.feedback_interval
-        duration = scenario.schedule.duration if scenario.schedule else slots
-        weights = tuple(array for layer in layers for array in layer[:2])
-        values = np.zeros((3, self._units + 3))
-        while not _play(engine.arrays, weights, duration, slots, observations[0], values):
-            engine.keep_up()
-        hidden, seen = engine.state.hidden[0], engine.state.seen[0]
-        self.num_timesteps += int(seen["slot"]) // scenario.feedback_interval
-        lost = hidden["total_dropped"] + hidden["backlog"] * bool(scenario.schedule)
-        cost = hidden["total_backlog"] + scenario.drop_penalty * lost
-        return float(cost / (duration * scenario.channels))
+    def _cost(self, layers: list[Layer]) -> float:
+        cost: float = self._env.cost(layers, self._drop_weight)
+        self.num_timesteps += self._env.announcements
+        return cost
 
     def layers(self) -> list[Layer]:
-        return self._layers_of(self._search.mean)
+        return self._layers_of(self._search.mean + self._lag)
 
     def _layers_of(self, genes: NDArray[np.float64]) -> list[Layer]:
         """The network of `genes`, as the three plain layers that an agent file can hold.
 
         The tanh layer has the hidden units, and nearly linear ones that carry the linear term of
-        each output and the last log p. The ReLU layer gives how far the change of log p stays below
-        `max_rise`, log K, and the last −log p. The linear layer adds these up to the action.
+        each output and the anchor of log p. The ReLU layer gives how far the change of log p stays
+        below `max_rise`, log K, and 1 minus that anchor. The linear layer adds up the action.
         """
         units, outputs, rows = self._units, self._outputs, [*self._inputs, -1]
         inner, outer = np.split(genes, [len(rows) * (units + outputs)])
-        gains = [_INNER_GAIN] * units + [*(_LINEAR * _TO_ACTION[:outputs])]
-        first = np.zeros((len(SYSTEM_NAMES) + 1, units + outputs + 1))  # its last row is the bias
+        to_action = np.array([1 / LOG_P_RANGE, self._replicas_gain])[:outputs]
+        gains = [_INNER_GAIN] * units + [*(_LINEAR * to_action)]
+        entries = len(ENTRY_NAMES[self.recipe.obs_mode])
+        first = np.zeros((entries + 1, units + outputs + 1))  # its last row is the bias
         first[rows, :-1] = inner.reshape(len(rows), -1) * gains
-        first[_ANNOUNCED_LOG_P, -1] = _LINEAR
+        for anchor, carrier in zip(self._anchors, (-1, units + 1), strict=False):
+            first[anchor, carrier] += _LINEAR
         second = np.zeros((units + outputs + 1, 3))
-        second[:units, :outputs] = outer.reshape(units, outputs) * _TO_ACTION[:outputs]
+        second[:units, :outputs] = outer.reshape(units, outputs) * to_action
         second[units:-1, :outputs] = np.eye(outputs) / _LINEAR
         second[-1, 2] = 1 / _LINEAR
         return [
             float32_layer(first[:-1], first[-1], "tanh"),
-            float32_layer(second * [-1, 1, -1], [self._max_rise, 0, 0], "relu"),
-            float32_layer([[-1, 0], [0, 1], [-1, 0]], [self._max_rise, 0], "identity"),
+            float32_layer(second * [-1, 1, -1], [self._max_rise, 0, 1], "relu"),
+            float32_layer([[-1, 0], [0, 1], [-1, 0]], [self._max_rise + 1, 0], "identity"),
         ]
-
-
-@kernel
-def _play(
-    arrays: EngineArrays,
-    weights: tuple[Array, ...],
-    duration: int,
-    slots: int,
-    observation: Array,
-    values: NDArray[np.float64],
-) -> bool:
-    """Play until the traffic is served or the slots are up. Returns False if device rows run out.
-
-    `values` has a row for the outputs of each layer.
-    """
-    hidden, seen = arrays.state.hidden[0], arrays.state.seen[0]
-    units, parts, action = values[0], values[1], values[2]
-    while seen.slot < slots and (seen.slot < duration or hidden.backlog > 0):
-        for unit in range(len(weights[1])):
-            units[unit] = math.tanh(_weighted(observation, weights[0], unit) + weights[1][unit])
-        for part in range(3):
-            parts[part] = max(_weighted(units, weights[2], part) + weights[3][part], 0.0)
-        for part in range(2):
-            action[part] = _weighted(parts, weights[4], part) + weights[5][part]
-        unread_reward = action[2:]
-        if not play_interval(arrays, 0, action[0], action[1], observation, unread_reward):
-            return False
-    return True
-
-
-@kernel
-def _weighted(values: NDArray[np.floating], weight: Array, column: int) -> float:
-    total = 0.0
-    for row in range(len(weight)):
-        total += values[row] * weight[row, column]
-    return total

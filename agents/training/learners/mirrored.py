@@ -1,24 +1,20 @@
 """A policy gradient from mirrored noise: mean + noise against mean − noise, in the same state."""
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import nn
 
-from mcra_gym.modes.actions import LOG_P_RANGE
 from mcra_gym.modes.system_observation import SYSTEM_NAMES
-from mcra_gym.support.checks import real_number, whole_number
+from mcra_gym.support.checks import real_number
 
 from ...network import Array, Layer
 from ..paired_env import TwinVecEnv
 from ..recipes import Recipe
-from .base import Learner, float32_layer
-from .muon import Muon
+from . import perceptron
+from .base import Learner
+from .perceptron import TO_ACTION
 
-# The network gives log p and roughly log K, since equal errors in these cost about the same.
-_TO_ACTION = np.array([1 / LOG_P_RANGE, 1 / 3], np.float32)
 _WARMUP = 0.01  # the share of the steps over which the learning rate rises
 _PULL = 0.02  # the strength with which outputs are drawn back from where actions are clipped
 _KERNEL_WIDTH = 0.25  # of the weight on a comparison of two K, as a share of their distance
@@ -41,14 +37,8 @@ class MirroredGradient(Learner):
         self._first_noise = real_number("first_noise", first_noise, 1e-3, 10)
         self._last_noise = real_number("last_noise", last_noise, 1e-3, 10)
         self._coupling = real_number("coupling", coupling, 0, 1)
-        widths = [len(SYSTEM_NAMES), *(whole_number("net_arch", n, 1, 4096) for n in net_arch), 2]
-        torch.manual_seed(seed)
-        linears = [nn.Linear(*sizes) for sizes in itertools.pairwise(widths)]
-        self._linears = nn.ModuleList(linears)
-        *hidden, last = linears
-        others = [last.weight, *(linear.bias for linear in linears)]
-        self._muon = Muon([linear.weight for linear in hidden])
-        self._adam = torch.optim.Adam(others, betas=(0.9, 0.995))
+        self._linears = perceptron.new_linears(len(SYSTEM_NAMES), net_arch, seed)
+        self._muon, self._adam = perceptron.new_optimizers(self._linears)
 
     def connect(self, seed: int) -> None:
         self._env, self._random = TwinVecEnv(self.recipe, seed), np.random.default_rng([seed, 1])
@@ -57,10 +47,10 @@ class MirroredGradient(Learner):
     def improve(self) -> None:
         lanes, progress = self.recipe.lanes, self.progress
         size = self._first_noise * (self._last_noise / self._first_noise) ** progress
-        outputs = self._forward(torch.from_numpy(self._observations[:lanes]))
+        outputs = perceptron.forward(self._linears, torch.from_numpy(self._observations[:lanes]))
         means = outputs.detach().numpy()
         first, second, per_advantage = self._probes(means, size)
-        tried = (np.concatenate([first, second]) * _TO_ACTION).clip(-1, 1)
+        tried = (np.concatenate([first, second]) * TO_ACTION).clip(-1, 1)
         self._observations, advantages, *_ = self._env.step(tried)
 
         slopes = advantages[:lanes, None] * per_advantage - _PULL * _excess(means, size)
@@ -69,9 +59,7 @@ class MirroredGradient(Learner):
             rate *= 1 - progress
         self._linears.zero_grad()
         torch.autograd.backward(outputs, torch.from_numpy(-slopes / lanes))
-        self._muon.step(rate)
-        self._adam.param_groups[0]["lr"] = rate
-        self._adam.step()
+        perceptron.descend(self._muon, self._adam, rate)
         self.num_timesteps += 2 * lanes
 
     def _probes(self, means: Array, size: float) -> tuple[Array, Array, Array]:
@@ -89,7 +77,7 @@ class MirroredGradient(Learner):
         # K is a whole number, so it is compared with the next nearest one. The comparison weighs
         # most where the output lies near the point at which rounding switches between the two.
         channels = np.maximum(self._env.engine.state.seen["channels"], 2)
-        per_log = 1 / (np.log(channels) * _TO_ACTION[1])
+        per_log = 1 / (np.log(channels) * TO_ACTION[1])
         wanted = np.exp(np.minimum(means[:, 1] / per_log, np.log(channels)))
         lower = np.floor(wanted).clip(1, channels - 1)
         beyond = np.log(wanted / (lower + 0.5))
@@ -102,22 +90,12 @@ class MirroredGradient(Learner):
         per_advantage[:, 1] = np.where(is_upper, nearness, -nearness) * ~moves_p
         return first, second, per_advantage
 
-    def _forward(self, values: torch.Tensor) -> torch.Tensor:
-        *hidden, last = self._linears
-        for linear in hidden:
-            values = linear(values).relu()
-        outputs: torch.Tensor = last(values)
-        return outputs
-
     def layers(self) -> list[Layer]:
-        arrays = [array.numpy() for array in self._linears.state_dict().values()]
-        *hidden, (weight, bias) = zip(arrays[::2], arrays[1::2], strict=True)
-        last = float32_layer(weight.T * _TO_ACTION, bias * _TO_ACTION, "identity")
-        return [*(float32_layer(weight.T, bias, "relu") for weight, bias in hidden), last]
+        return perceptron.plain_layers(self._linears)
 
 
 def _excess(means: Array, size: float) -> Array:
     """How far `means` lie inside the range where actions are clipped, and have no gradient."""
-    highest = np.array([3 * size, 1 / _TO_ACTION[1]], np.float32)
-    lowest = np.array([-1 / _TO_ACTION[0], -0.2], np.float32)
+    highest = np.array([3 * size, 1 / TO_ACTION[1]], np.float32)
+    lowest = np.array([-1 / TO_ACTION[0], -0.2], np.float32)
     return np.asarray(means - means.clip(lowest, highest))

@@ -24,6 +24,12 @@ BRIEF = {
         "episode_steps": 20,
         "hyperparameters": {"first_episodes": 1, "last_episodes": 2},
     },
+    "imitation": {
+        "steps": 400,
+        "lanes": 32,
+        "episode_steps": 20,
+        "hyperparameters": {"teacher": "AK", "batches": 1},
+    },
 }
 FEW_EPISODES = {"first_episodes": 4, "last_episodes": 4}
 VALIDATION = {"evaluations": 2, "evaluation_slots": 2000}
@@ -42,6 +48,7 @@ def weights(folder):
     [
         ("mirrored", "AK", {"steps": 300_000, "lanes": 128}),
         ("evolution", "A1", {"steps": 400_000, "lanes": 10, "hyperparameters": FEW_EPISODES}),
+        ("imitation", "A1", {"steps": 16_000, "hyperparameters": {"teacher": "AK"}}),
     ],
 )
 def test_a_learner_beats_a_rule_of_the_paper(tmp_path, algorithm, rival, changes):
@@ -103,6 +110,10 @@ def test_its_folder_exports_the_same_agent(tmp_path, algorithm):
         ("mirrored", {"hyperparameters": {"gamma": 0.5}}, "refuses these hyperparameters"),
         ("evolution", {"hyperparameters": {"inputs": ["backlg"]}}, "Did you mean 'backlog'"),
         ("evolution", {"over_channels": (4, 8)}, "no over_ ranges"),
+        ("evolution", {"hyperparameters": {"anchors": []}}, "anchors must name"),
+        ("evolution", {"hyperparameters": {"anchors": ["matching_log_p"]}}, "unknown anchors"),
+        ("imitation", {"over_channels": (4, 8)}, "no over_ ranges"),
+        ("imitation", {"hyperparameters": {"teacher": "AK-tuned"}}, "tunes itself"),
         ("ppo", {"recipe": "anywhere", "channels": 20}, "channels has no effect"),
         ("ppo", {"recipe": "anywhere", "reward": "regret"}, "systems cannot be combined"),
     ],

@@ -15,6 +15,7 @@ CELLS = [name for name in NAMED_SCENARIOS if "lte" in name]
 REFUSED = {
     "mirrored": [*CELLS, *PHYSICS],
     "evolution": PHYSICS,
+    "imitation": PHYSICS,
     "counterfactual": [*CELLS, "urgent"],
 }
 

@@ -1,0 +1,140 @@
+"""Learns from a controller by DAgger (Ross, Gordon and Bagnell, 2011).
+
+The network plays, and learns what its teacher would have announced after the same counts. So it
+also learns the way out of the states into which its own mistakes lead.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from mcra_gym.control import Setting, View
+from mcra_gym.control.loading import is_oracle, load_controller, sees_scenario
+from mcra_gym.scenario import Scenario
+from mcra_gym.support.checks import InputError, real_number, whole_number
+
+from ...network import Array, Layer
+from ..recipes import Recipe
+from . import perceptron
+from .base import ENTRY_NAMES, Learner
+from .episodes import EpisodePlayer, Transcript
+from .perceptron import TO_ACTION
+
+_EXAMPLES = 128  # drawn from each episode, so that short and long ones weigh alike
+_KEPT_EPISODES = 2048
+# Entries that are 0 throughout training keep their first weights, and should hardly matter later.
+_FIRST_WEIGHTS_SCALE = 0.1
+_SMALL_P = 0.02  # an error of p counts relative to p plus this
+_MARGIN = 0.1  # by which log p should exceed 0 where the teacher holds no device back
+_MOST_ERROR = 0.5  # in log p or log K. Larger ones pull no harder.
+# Traffic that ends is played on for at most so many times its duration, and so many sleeps.
+_MOST_DURATIONS, _MOST_SLEEPS = 6, 25
+
+
+class Imitation(Learner):
+    """`lanes` is the number of examples in a batch. Each new episode is followed by `batches`."""
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        seed: int,
+        *,
+        teacher: str,
+        net_arch: Sequence[int],
+        learning_rate: float,
+        batches: int,
+    ) -> None:
+        super().__init__(recipe)
+        controller = load_controller(teacher)
+        if is_oracle(controller) or sees_scenario(controller):
+            raise InputError(
+                f"the teacher {teacher} must act on what a base station knows: it can be neither "
+                "an oracle nor a controller that tunes itself"
+            )
+        self._teacher_name = teacher
+        self._learning_rate = real_number("learning_rate", learning_rate, 0)
+        self._batches = whole_number("batches", batches, 1, 10_000)
+        self._inputs = len(ENTRY_NAMES[recipe.obs_mode])
+        self._linears = perceptron.new_linears(self._inputs, net_arch, seed)
+        self._linears[0].get_parameter("weight").data *= _FIRST_WEIGHTS_SCALE
+        self._optimizers = perceptron.new_optimizers(self._linears)
+
+    def connect(self, seed: int) -> None:
+        self._env, self._random = EpisodePlayer(self.recipe.obs_mode), np.random.default_rng(seed)
+        self._teacher = load_controller(self._teacher_name)
+        # Each row has an observation, and then the teacher's p and log K.
+        self._examples = np.zeros((_KEPT_EPISODES, _EXAMPLES, self._inputs + 2), np.float32)
+        self._taught_episodes = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_teacher": None, "_examples": None}
+
+    def layers(self) -> list[Layer]:
+        return perceptron.plain_layers(self._linears)
+
+    def improve(self) -> None:
+        self._ask_teacher()
+        for _ in range(self._batches):
+            self._imitate()
+
+    def _draw_episode(self) -> Scenario:
+        scenario = self.recipe.draw(self._random)
+        slots = self.recipe.episode_steps * scenario.feedback_interval
+        if scenario.schedule:
+            slots = _MOST_DURATIONS * scenario.schedule.duration
+            slots += _MOST_SLEEPS * scenario.longest_sleep
+        elif scenario.feedback_interval > 1:  # fewer announcements, as each takes longer to play
+            slots = round(slots / math.sqrt(scenario.feedback_interval))
+        self._env.prepare(scenario, int(self._random.integers(2**62)), slots)
+        return scenario
+
+    def _ask_teacher(self) -> None:
+        """Play an episode, and keep examples of what the teacher would have announced in it."""
+        scenario = self._draw_episode()
+        transcript = self._env.transcript(self.layers())
+        rows = np.column_stack([transcript.observations, self._advice(scenario, transcript)])
+        chosen = self._random.integers(len(rows), size=_EXAMPLES)
+        self._examples[self._taught_episodes % _KEPT_EPISODES] = rows[chosen]
+        self._taught_episodes += 1
+        self.num_timesteps += len(rows)
+
+    def _advice(self, scenario: Scenario, transcript: Transcript) -> NDArray[np.float64]:
+        """The teacher's p at each announcement, and its K as the network gives it."""
+        teacher, seen, interval = self._teacher, transcript.seen, scenario.feedback_interval
+        if hasattr(teacher, "reset"):
+            teacher.reset(Setting.of(scenario), 1)
+        controls = [teacher.act(View(record)) for record in seen[:, None]][::interval]
+        if any(isinstance(replicas, Mapping) for _, replicas in controls):
+            raise InputError(f"the teacher {self._teacher_name} must announce one K, not a law")
+        p, replicas = (np.hstack(column) for column in zip(*controls, strict=True))
+        log_channels = np.log(np.maximum(seen["channels"][::interval], 2))
+        return np.column_stack([p, np.log(replicas) / log_channels / TO_ACTION[1]])
+
+    def _imitate(self) -> None:
+        kept = self._examples[: self._taught_episodes].reshape(-1, self._inputs + 2)
+        batch = kept[self._random.integers(len(kept), size=self.recipe.lanes)]
+        outputs = perceptron.forward(self._linears, torch.from_numpy(batch[:, :-2]))
+        errors = _errors(outputs.detach().numpy(), batch[:, -2], batch[:, -1])
+        self._linears.zero_grad()
+        torch.autograd.backward(outputs, torch.from_numpy(errors / len(batch)))
+        decay = 1 - self.progress * self.recipe.decay_learning_rate
+        perceptron.descend(*self._optimizers, self._learning_rate * decay)
+
+
+def _errors(outputs: Array, p: Array, log_replicas: Array) -> Array:
+    """The gradient of the loss in the outputs. Those beyond p = 1 or K = 1 may stay there.
+
+    The error of p is zero at the teacher's mean p, and not at its mean log p. So the network lets
+    as many devices through as a teacher does who switches between 0 and 1.
+    """
+    own_p = np.exp(np.minimum(outputs[:, 0], 1))
+    p_error = np.where(
+        p < 1, (own_p - p) / (own_p + _SMALL_P), np.minimum(outputs[:, 0] - _MARGIN, 0)
+    )
+    replicas_error = outputs[:, 1] - log_replicas
+    replicas_error[(log_replicas == 0) & (replicas_error < 0)] = 0
+    return np.column_stack([p_error, replicas_error]).clip(-_MOST_ERROR, _MOST_ERROR)
