@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mcra_gym.control import Setting, View
 from mcra_gym.control.model_based import ModelBased, Scope, model_scope
-from mcra_gym.control.tracking import new_trackers, track
+from mcra_gym.control.tracking import least_p, new_trackers, track
 from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage, facts_of
 from mcra_gym.support import checks
 from mcra_gym.support.jit import Record, inline, kernel
@@ -68,6 +68,7 @@ class Bayes(ModelBased):
         beliefs, sizes = np.zeros((lanes, 8 * most + 60)), np.zeros(lanes, np.int64)
         work = np.zeros((4, beliefs.shape[1]))
         self._memory = Memory(beliefs, sizes, new_trackers(setting, lanes), work)
+        self._least_p = least_p(setting)
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
         p, replicas = controls = np.empty((2, len(view)))
@@ -75,7 +76,7 @@ class Bayes(ModelBased):
             _remember(self._memory, table, view.records)
         for _, failures in self._tables:
             _choose(self._memory, failures, view.records, controls)
-        return p, replicas
+        return np.maximum(p, self._least_p), replicas
 
 
 @lru_cache(maxsize=64)

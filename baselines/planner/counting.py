@@ -11,6 +11,7 @@ from mcra_gym.control import Controller, Setting, View
 from mcra_gym.control.tracking import (
     ERROR_GRID,
     PRIOR_ERROR_PROB,
+    least_p,
     new_trackers,
     track,
     track_by_likelihood,
@@ -23,8 +24,8 @@ from mcra_gym.support.waiting import waiting
 from ..distributions import Array
 from ..occupancy import Occupancy, channels_of, prepare, span_of
 from .choice import crowd_p, fluid_slot, mean_backlog, planned_action
-from .laws import note_announcement
 from .model import Model, crowd_of, new_model
+from .pending import note_announcement
 from .posterior import Rates, assume_estimates, expire, let_rate_move, observe, rate_grid
 from .sampled import Heard, rows_of, sample
 
@@ -89,6 +90,7 @@ class CountingPlanner(Controller):
             checks.warn(message, ModelWarning)
         self._tables = _tabulate(setting, self.load_memory)
         rates, states = self._tables.models[setting.max_channels].regrets.shape[1:3]
+        self._least_p = least_p(setting)
         self._memory = Memory(
             np.zeros((lanes, rates, states)),
             np.zeros(lanes, np.int64),
@@ -110,7 +112,7 @@ class CountingPlanner(Controller):
             _remember(memory, rates, occupancies[channels], models[channels].heard, views)
         for model in coming.values():
             _decide(memory, rule, rates.values, model, views, controls)
-        return controls[0], controls[1]
+        return np.maximum(controls[0], self._least_p), controls[1]
 
 
 @lru_cache(maxsize=4)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control.interface import Setting
+from mcra_gym.scenario.options import BARRING_FACTORS
 from mcra_gym.support.jit import Record, inline, kernel, record_type
 from mcra_gym.theory.estimator import collision_moments
 
@@ -53,6 +54,11 @@ def new_trackers(setting: Setting, lanes: int) -> NDArray[np.void]:
     trackers["feedback_loss"] = setting.feedback_loss
     trackers["errors_as_collisions"] = setting.errors_as_collisions
     return trackers
+
+
+def least_p(setting: Setting) -> float:
+    """The least p to announce. One that is rounded to 0 would never correct a high estimate."""
+    return BARRING_FACTORS[1] if setting.barring_factors else 0.0
 
 
 @inline

@@ -19,16 +19,11 @@ SYSTEMS = {
     "cell": {"channels": 8, "load": None, "barring_slots": 20, "max_attempts": 4, "grants": 2},
     "deaf": {"channels": 4, "backoff": (1, 5), "collisions_as_idle": True},
     "noma": {"scenario": "noma"},
+    "rounded noma": {"scenario": "noma", "barring_factors": True},
+    "deaf noma": {"scenario": "noma", "max_attempts": 1, "collisions_as_idle": True},
 }
 # The others have no memory, or are these with other numbers.
 ADAPTIVE = [name for name in REAL_CONTROLLERS if name != "Fixed" and not name.endswith("-tuned")]
-# Their p is rounded to 0 after a jam, and a slot at p = 0 never corrects their estimate of N.
-STUCK = {(name, "rounded") for name in ("Bayes", "Learned", "PPO")}
-CASES = [
-    pytest.param(name, system, marks=[pytest.mark.xfail(strict=True)] * ((name, system) in STUCK))
-    for name in ADAPTIVE
-    for system in SYSTEMS
-]
 # A1's walk comes down about as fast as it went up, and the longest surprise has 240 slots.
 RECOVERY_SLOTS = 1000
 
@@ -39,7 +34,8 @@ stretches = st.lists(st.tuples(st.integers(1, 60), share, share, share, share), 
 JAM, ALL_LOST, ALL_DELIVERED = (60, 1, 0, 0, 0), (60, 1, 1, 0, 1), (60, 1, 1, 1, 0)
 
 
-@pytest.mark.parametrize(("controller", "system"), CASES)
+@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize("controller", ADAPTIVE)
 @settings(max_examples=5, deadline=None, derandomize=True, database=None)
 @given(stretches)
 @example([JAM, JAM])

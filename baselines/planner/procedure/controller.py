@@ -13,7 +13,7 @@ from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage
 from mcra_gym.scenario.options import DEVICE_KEYWORDS
 from mcra_gym.support.jit import Record, inline, kernel
 
-from ..laws import note_announcement
+from ..pending import note_announcement
 from .belief import BELIEF, first_belief, forecast_slot
 from .deafness import BELIEFS, MAIN, OTHER, observe_both
 from .filtering import Array, new_work, observe

@@ -58,6 +58,7 @@ def _posterior(
     fewest = max(math.ceil(replicas_seen / slot.replicas), seen.delivered)
     if seen.collided > 0 and not system.errors_as_collisions:
         fewest = max(fewest, 2)
+    fewest = min(fewest, len(work) - 1)  # a receiver may deliver more than there is room for
     prior = work[: int(min(max(mean + 7 * spread, 1.5 * fewest) + 5, len(work)))]
     _prior(slot, prior)
 

@@ -2,8 +2,7 @@
 
 from mcra_gym.support.jit import Record, kernel
 
-from ..distributions import Array as Array
-from ..distributions import fill
+from ..distributions import Array, fill
 
 
 @kernel
