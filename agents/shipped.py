@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from mcra_gym.control import Setting, View
 from mcra_gym.control.model_based import ModelBased, Scope
+from mcra_gym.control.tracking import least_p
 from mcra_gym.scenario import capacity
 from mcra_gym.scenario.coverage import Coverage, Span, facts_of
 from mcra_gym.scenario.random_systems import LAWS
@@ -41,6 +42,9 @@ class ShippedAgent(ModelBased):
         self._agent = Agent(WEIGHTS / f"{self.name}.json")
         self._scope(setting).warn(training_facts(setting))
         self._agent.reset(setting, lanes)
+        # A network that was trained with the standard's factors has learned when p = 0 pays.
+        knows_factors = "barring_factors" not in _coverage_of(self.name).gaps(setting)
+        self._least_p = 0.0 if knows_factors else least_p(setting)
 
     def _scope(self, setting: Setting) -> Scope:
         name = self.network_for(setting)
@@ -56,7 +60,8 @@ class ShippedAgent(ModelBased):
         return b"".join(path.read_bytes() for path in sorted(WEIGHTS.glob("*.json")))
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
-        return self._agent.act(view)
+        p, replicas = self._agent.act(view)
+        return np.maximum(p, self._least_p), replicas
 
 
 class LearnedAgent(ShippedAgent):

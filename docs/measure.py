@@ -28,6 +28,7 @@ from mcra_gym.benchmarking.entrants import RIVALS
 from mcra_gym.benchmarking.suites import draw_systems
 from mcra_gym.benchmarking.tables import against, change, estimate
 from mcra_gym.evaluation.intervals import ratio_interval
+from mcra_gym.evaluation.paired import paired_ratio
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.reports.speed import speed_tables
 from mcra_gym.scenario.options import KEYWORDS
@@ -334,21 +335,30 @@ def agents() -> Iterator[Table]:
 @section
 def agents_procedure() -> Iterator[Table]:
     rows = []
-    cases = [("urgent", None), ("coded", None), ("lte", 30_000)]
-    cases += [("lte-deaf", devices) for devices in (20_000, 30_000, 40_000)]
+    cases = [(name, None) for name in ("urgent", "coded")]
+    cases += [(name, 30_000) for name in ("lte", "lte-deaf")]
+    cases += itertools.product(SUITES["3gpp"], (20_000, 30_000, 40_000))
     for scenario, devices in cases:
-        name = f"{scenario}, {devices:,} devices" if devices else scenario
-        suite = {name: {"scenario": scenario, "devices": devices}}
-        slots = 160_000 if "deaf" in scenario else 80_000 if devices else 2_000_000
-        rivals, seed = (["Planner", "ACB-tuned"], CELL_SEED) if devices else (["Planner"], SEED)
-        scores = score(f"agents-{scenario}-{devices}", [*rivals, *AGENTS], suite, seed, slots=slots)
-        rival = min((scores.row(name, each) for each in rivals), key=lambda row: row["cost"])
-        learned, ppo = (scores.against(rival["controller"]).row(name, each) for each in AGENTS)
-        costs = [estimate(row, "cost") for row in (rival, learned)]
-        rows.append([name, rival["controller"], *costs, against(learned), against(ppo)])
-    header = ["scenario", "best rival", "its cost", "Learned", "Learned vs rival", "PPO vs rival"]
-    title = "Cost per channel and slot. In cells, the rival is the better of Planner and ACB-tuned."
-    yield Table(title, header, rows, 2)
+        slots, seed = (400_000, CELL_SEED) if devices else (2_000_000, SEED)
+        system = {"scenario": scenario, "devices": devices, "slots": slots, "seed": seed}
+        planner, learned = (mcra_gym.evaluate(name, **system) for name in ("Planner", "Learned"))
+        row = [f"{scenario}, {devices:,} devices" if devices else scenario]
+        for result in (planner, learned):
+            jams = np.greater(result.run_costs, 1.25 * np.median(result.run_costs)).sum()
+            row += [
+                estimate(result.to_dict() | _cost_ends(result), "cost"),
+                str(jams) if devices else "",
+            ]
+        rows.append([*row, change(*paired_ratio([(learned, planner)], "cost"))])
+    header = ["scenario", "Planner", "its jams", "Learned", "its jams", "Learned vs Planner"]
+    title = (
+        "Cost per channel and slot. A jam is one of 200 passes that costs 1.25 times the median."
+    )
+    yield Table(title, header, rows)
+
+
+def _cost_ends(result: mcra_gym.Result) -> dict[str, float]:
+    return dict(zip(("cost_low", "cost_high"), result.cost_ci, strict=True))
 
 
 @section

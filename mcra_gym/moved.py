@@ -10,11 +10,11 @@ _MOVES = {  # (old folder, new folder): modules, with `old:new` for one that was
     ("", "support."): "checks jit parallel plotting storage terminal",
     ("", "scenario."): "keywords:options traffic",
     ("", "control."): "loading tracking",
-    ("", "envs."): "policy",
+    ("", "modes."): "policy",
     ("channel.", "slot."): "sampling:streams slot:fused",
     ("control.", "support."): "calls",
     ("envs.", "envs."): "acting:controller_policy upcoming:next_episode",
-    ("envs.", "modes."): "actions observations regret outlook:system_observation "
+    ("envs.", "modes."): "actions observations policy regret outlook:system_observation "
     "failures:expected_backlog",
     ("scenario.", "scenario."): "laws:random_systems",
     ("traces.", "traces."): "moments:datetimes meaning:detection",

@@ -76,7 +76,7 @@ def save_policy_figure(
             panel.plot(met, sums[field][met] / sums["slots"][met], markevery=0.08, **style)
     panels[0].set(xlabel="true backlog", ylabel="mean p", ylim=(0, 1.05))
     panels[1].set(xlabel="true backlog", ylabel="mean K", xlim=(-0.3, 1.2 * scenario.channels))
-    figure.suptitle(plotting.plain(scenario.label()))
+    figure.suptitle(plotting.label_text(scenario.label()))
     plotting.shared_legend(figure)
     plotting.save(figure, Path(path))
     return figure

@@ -46,7 +46,7 @@ class Chart(NamedTuple):
         names = marked_names(self.rows, "group")
         styles = plotting.styles((group, group in oracles) for group in names)
         return {
-            group: style | {"label": plotting.plain(names[group], 36)}
+            group: style | {"label": plotting.label_text(names[group], 36)}
             for group, style in styles.items()
         }
 
@@ -113,13 +113,13 @@ class Chart(NamedTuple):
             if sweep.axis != ENERGY_AXIS:
                 self._draw_bounds(panel, x, points)
                 _set_ticks(panel, x, most=int(2.6 * width / columns))
-            panel.set_title(plotting.plain(title, int(12 * width / columns)))
+            panel.set_title(plotting.label_text(title, int(12 * width / columns)))
         for panel in panels[-columns:]:
-            panel.set_xlabel(plotting.plain(_axis_name(sweep), int(15 * width / columns)))
+            panel.set_xlabel(plotting.label_text(_axis_name(sweep), int(15 * width / columns)))
         self._set_scale(panels[0], "y")
         _reserve_strip(panels, "y", strip)
         label = figure.supylabel if len(panels) > columns else panels[0].set_ylabel
-        label(plotting.plain(self.quantity, int(13 * figure.get_figheight())))
+        label(plotting.label_text(self.quantity, int(13 * figure.get_figheight())))
         if f"{self.column}_low" in self.rows[0] and sweep.axis != ENERGY_AXIS:
             plotting.explain_band(panels[-1], "95% interval")
         return figure
@@ -148,7 +148,9 @@ class Chart(NamedTuple):
     def _dots(self, by_scenario: dict[str, list[Row]], width: float) -> Figure:
         """A band for each scenario, holding a dot and an interval for each controller."""
         scenarios, styles = list(by_scenario)[:_MOST_SCENARIOS], self._styles()
-        names = [plotting.plain(name, int(5 * plotting.check_width(width))) for name in scenarios]
+        names = [
+            plotting.label_text(name, int(5 * plotting.check_width(width))) for name in scenarios
+        ]
         heights = dict(zip(styles, np.linspace(-0.5, 0.5, len(styles) + 2)[1:-1], strict=True))
         has_failures = any(row["status"] != "ok" for row in self.rows)
         per_dot = 0.1 if has_failures else 0.045  # a failure's frame needs more room
@@ -167,7 +169,9 @@ class Chart(NamedTuple):
         if len(scenarios) < len(by_scenario):
             label += f", in the first {len(scenarios)} of {len(by_scenario):,} scenarios"
         panel.set_yticks(range(len(scenarios)), names)
-        panel.set(xlabel=plotting.plain(label, int(12 * width)), ylim=(len(scenarios) - 0.5, -0.5))
+        panel.set(
+            xlabel=plotting.label_text(label, int(12 * width)), ylim=(len(scenarios) - 0.5, -0.5)
+        )
         panel.grid(False, axis="y")
         panel.xaxis.set_major_locator(MaxNLocator(int(1.2 * width)))
         self._set_scale(panel, "x")

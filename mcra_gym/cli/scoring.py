@@ -49,8 +49,8 @@ def add_commands(commands: Any) -> None:
     add("--reference", metavar="NAME", help="of the ratios, or best (AK if controllers are named)")
     add(
         "--suite",
-        help="paper (the default), realistic, wide, anywhere, procedure, 3gpp, physics or devices; "
-        "or give scenario flags",
+        help="paper (the default), realistic, wide, anywhere, procedure, any-procedure, 3gpp, "
+        "physics or devices; or give scenario flags",
     )
     add("--out", metavar="DIR", help="for results; the same command goes on from them")
     add("--resume", help="also reuse the stored scores of module:Class: it is unchanged", **SWITCH)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mcra_gym.envs.next_episode import NextEpisode
 from mcra_gym.scenario import Scenario
-from mcra_gym.scenario.options import KEYWORDS, RIVALS
+from mcra_gym.scenario.options import ALTERNATIVES, KEYWORDS
 from mcra_gym.scenario.random_systems import LAWS
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
@@ -28,8 +28,10 @@ def check_systems(systems: Any) -> None:
 
 def replaces(changes: Mapping[str, Any], keyword: str) -> bool:
     """Whether `changes` would override `keyword`, by itself or by one that excludes it."""
-    rivals = next((rivals for rivals in RIVALS if keyword in rivals), ())
-    return bool(changes.keys() & {"scenario", keyword, *rivals})
+    alternatives = next(
+        (alternatives for alternatives in ALTERNATIVES if keyword in alternatives), ()
+    )
+    return bool(changes.keys() & {"scenario", keyword, *alternatives})
 
 
 def drawn_keywords(systems: Any, generator: np.random.Generator) -> dict[str, Any]:

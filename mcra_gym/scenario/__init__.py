@@ -1,5 +1,6 @@
 """The system to simulate: its options, their validation, the named systems, and traffic."""
 
+from mcra_gym.scenario.coverage import ModelWarning
 from mcra_gym.scenario.random_traffic import RandomTraffic, markov_traffic
 from mcra_gym.scenario.system import (
     NAMED_SCENARIOS,
@@ -11,6 +12,7 @@ from mcra_gym.scenario.system import (
 
 __all__ = [
     "NAMED_SCENARIOS",
+    "ModelWarning",
     "OverloadWarning",
     "RandomTraffic",
     "Scenario",

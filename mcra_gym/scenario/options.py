@@ -153,7 +153,7 @@ PROCEDURE_KEYWORDS = (*DEVICE_KEYWORDS, "grants", "collisions_as_idle", "cancell
 LOAD_KEYWORDS = ("load", "utilization", "utilization_range")
 TRAFFIC_KEYWORDS = {"poisson": LOAD_KEYWORDS, "uniform": ("devices",), "beta": ("devices",)}
 SEQUENCE_KEYWORDS = ("traffic", *(name for name, each in OPTIONS.items() if each.kind.is_pair))
-RIVALS = (LOAD_KEYWORDS, ("error_prob", "error_prob_range"))
+ALTERNATIVES = (LOAD_KEYWORDS, ("error_prob", "error_prob_range"))
 # keyword: those without one of which it does nothing
 NEEDS = {
     "channel_change_prob": ("channel_range",),

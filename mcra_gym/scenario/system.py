@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from mcra_gym.scenario import options
 from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage, ModelWarning
 from mcra_gym.scenario.named_receivers import as_receiver, check_cancellation
-from mcra_gym.scenario.options import KEYWORDS, OPTIONS, PAPER_KEYWORDS, RIVALS, Options
+from mcra_gym.scenario.options import ALTERNATIVES, KEYWORDS, OPTIONS, PAPER_KEYWORDS, Options
 from mcra_gym.scenario.population import check_population
 from mcra_gym.scenario.random_traffic import RandomTraffic
 from mcra_gym.scenario.traffic import Schedule, make_schedule, traffic_fields
@@ -130,8 +130,8 @@ class Scenario(Options):
     def __init__(self, **keywords: Any) -> None:
         checks.known_keywords(keywords, KEYWORDS)
         given = {name: value for name, value in keywords.items() if value is not None}
-        for rivals in RIVALS:
-            if len(both := [name for name in rivals if name in given]) > 1:
+        for alternatives in ALTERNATIVES:
+            if len(both := [name for name in alternatives if name in given]) > 1:
                 raise InputError(f"give {both[0]} or {both[1]}, not both")
         given = {name: KEYWORDS[name].kind.check(name, value) for name, value in given.items()}
         for name, option in OPTIONS.items():
@@ -352,9 +352,9 @@ def make_scenario(
         refuse_environment(scenario, "a scenario")
         base = dict(NAMED_SCENARIOS[checks.one_of("scenario", scenario, NAMED_SCENARIOS)])
     # A new keyword replaces the ones of the base that it could not stand beside.
-    for rivals in RIVALS:
-        if any(keywords.get(name) is not None for name in rivals):
-            base = {name: value for name, value in base.items() if name not in rivals}
+    for alternatives in ALTERNATIVES:
+        if any(keywords.get(name) is not None for name in alternatives):
+            base = {name: value for name, value in base.items() if name not in alternatives}
     if (traffic := keywords.get("traffic")) is not None:
         kept = options.TRAFFIC_KEYWORDS.get(traffic, ()) if isinstance(traffic, str) else ()
         unfit = {name for names in options.TRAFFIC_KEYWORDS.values() for name in names} - set(kept)

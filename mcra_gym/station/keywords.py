@@ -6,6 +6,7 @@ from dataclasses import fields, replace
 from typing import Any
 
 from mcra_gym.control import Controller, Setting
+from mcra_gym.control.devices import DevicePolicy
 from mcra_gym.control.loading import (
     controller_label,
     fitted_to,
@@ -42,6 +43,8 @@ def controller_and_setting(
             "such as 'blind', or the controller that `mcra tune` prints"
         )
     fitted = fitted_to(system, controller)
+    if isinstance(fitted, DevicePolicy):
+        raise InputError(f"{label} is a device policy, and announces no (p, K)")
     if is_oracle(fitted):
         raise InputError(
             f"{label} is an oracle: it needs the number of active devices, "

@@ -103,7 +103,7 @@ def styles(controllers: Iterable[tuple[str, bool]]) -> dict[str, dict[str, Any]]
     for name, oracle in is_oracle.items():
         colour, marker = _FIXED_STYLES.get(name) or (next(colours), next(markers))
         chosen[name] = {
-            "label": plain(f"{name} (oracle)" if oracle else name, 36),
+            "label": label_text(f"{name} (oracle)" if oracle else name, 36),
             "color": colour,
             "marker": marker,
             "markersize": 6.5 if oracle or marker == "*" else 4,
@@ -116,7 +116,7 @@ def styles(controllers: Iterable[tuple[str, bool]]) -> dict[str, dict[str, Any]]
     return chosen
 
 
-def plain(text: str, characters: int = 80) -> str:
+def label_text(text: str, characters: int = 80) -> str:
     """Wrapped text that Matplotlib neither reads as mathematics nor leaves out of a legend."""
     text = textwrap.fill(one_line(text), characters, break_on_hyphens=False)
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")

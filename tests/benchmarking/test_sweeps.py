@@ -34,13 +34,14 @@ def folder(tmp_path_factory):
 @pytest.mark.parametrize("name", [name for name in KEYWORDS if name != "traffic"])
 def test_every_keyword_is_an_axis(name):
     kind = KEYWORDS[name].kind
-    values = {bool: [False, True], int: [2, 3], float: [0.1, 0.2]}[kind.type]
+    values = {bool: [False, True], int: [2, 3], float: [0.1, 0.2], str: [None, "PowerLevels(2)"]}
+    values = values[kind.type]
     values = [2.5, 3.5] if name == "redraw_slots" else values
     values = [(values[0], value) for value in values] if kind.is_pair else values
     held = {"traffic": "beta", "devices": 5} if name in ("devices", "duration") else {}
     suite = grid(**held | {name: values})
     assert list(suite.values()) == [Scenario(**held | {name: value}) for value in values]
-    assert coordinates(suite).swept == [name]
+    assert coordinates(suite).swept == [name, *["receiver.levels"] * (name == "receiver")]
 
 
 @pytest.mark.parametrize(

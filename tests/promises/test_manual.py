@@ -52,7 +52,8 @@ def empty_folder(tmp_path, monkeypatch):
 @pages_with(lambda page: blocks(page, "python"))
 def test_python_examples_run(page):
     code = "\n".join(blocks(page, "python"))
-    for needed, sign in (("stable_baselines3", "stable_baselines3"), ("moviepy", "RecordVideo")):
+    signs = {"stable_baselines3": "stable_baselines3", "moviepy": "RecordVideo"}
+    for needed, sign in (signs | {"onnxruntime": "onnxruntime"}).items():
         if sign in code:
             pytest.importorskip(needed)
     exec(compile(code, page.name, "exec"), {"__name__": "example"})

@@ -1,1 +1,1 @@
-"""What the counterfactual learner plays: its actions, its lanes, and its trials on their copies."""
+"""What the counterfactual learner plays: its actions, and their trials on copies of a lane."""
