@@ -38,7 +38,6 @@ from mcra_gym.support.terminal import Table
 DOCS, RUNS = Path(__file__).parent, Path("runs")
 SEED = 1  # used neither for training nor for choosing a model, save the network for barring
 CELL_SEED = 2  # so that one is scored on this
-AGENTS = ["Learned", "PPO"]
 OTHER_DRAWS = "48 other draws"
 SLOTS = {"paper": None, "realistic": 4_000_000, "anywhere": 1_000_000, OTHER_DRAWS: 1_000_000}
 

@@ -61,7 +61,7 @@ def test_backoff_doubles_its_window_up_to_the_limit():
         mcra_gym.SharedPolicy(by_age),
         MixedPolicy("Backoff", {range(4): "AlohaQ"}),
     ],
-    ids=str,
+    ids=lambda each: each if isinstance(each, str) else type(each).__name__,
 )
 def test_a_device_acts_alike_whatever_the_others_know(policy):
     policy = mcra_gym.load_controller(policy)
