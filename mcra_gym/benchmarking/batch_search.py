@@ -20,7 +20,7 @@ _GENERATIONS = 9
 _CANDIDATES = 5  # in a generation, for each argument
 _WORK = 0.2  # of a candidate, against one that has a run to itself
 _RACED_RANKS = (0, 1, 2, 3, 5, 8, 12)
-_SHIFTS = 0.006 * np.arange(-4, 5)  # of every coordinate at once
+_SHIFTS = 0.009 * np.arange(-4, 5)  # of the first argument, which is the set point
 STEPS = _GENERATIONS + 2
 
 
@@ -64,9 +64,9 @@ def search_in_batches(
     winner = points[costs([*map(space.values, points)], trials[1], max(lanes, 16)).argmin()]
     # The best of a few passes often lies at the edge of a jam, which only many passes show. So
     # try a line through it, and judge each point together with its neighbours.
-    line = [space.values(winner + shift) for shift in _SHIFTS]
+    line = [space.values(winner + shift * np.eye(len(winner))[0]) for shift in _SHIFTS]
     defaults = space.default_values() or line[0]
-    *along, of_defaults = costs([*line, defaults], trials[2], max(2 * lanes, 40))
+    *along, of_defaults = costs([*line, defaults], trials[2], max(2 * lanes, 80))
     smoothed = np.convolve(along, [0.25, 0.5, 0.25], "valid")
     best = 1 + int(smoothed.argmin())
     return defaults if of_defaults < along[best] else line[best]
