@@ -53,6 +53,8 @@ def test_lanes_equal_single_environments_in_every_mode(
     obs_mode: str, action_mode: str, mode: AutoresetMode
 ) -> None:
     for reward_mode in (name for name, mode in REWARD_MODES.items() if not mode.needs_population):
+        if (action_mode, reward_mode) == ("law", "regret"):  # refused: its formula is for one K
+            continue
         modes = {"obs_mode": obs_mode, "action_mode": action_mode, "reward_mode": reward_mode}
         assert_lanes_equal_single_environments("MCRA-v0", mode, **modes, **EVERY_OPTION)
 
