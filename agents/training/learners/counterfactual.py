@@ -26,9 +26,9 @@ from ...recurrent import (
 from ..counterfactual.actions import fitted_actions
 from ..counterfactual.capacity import crowd_of
 from ..counterfactual.trials import Trials, fitted_terms
+from ..practice_lanes import PracticeLanes
 from ..recipes import Recipe
 from .base import Learner, float32_layer
-from .counterfactual_lanes import PracticeLanes
 from .muon import Muon
 
 _WARMUP = 0.02  # the share of the steps over which the learning rate rises

@@ -11,6 +11,7 @@ from gymnasium import spaces
 
 from mcra_gym.modes.actions import ACTION_MODES
 from mcra_gym.modes.observations import mode_of_space
+from mcra_gym.slot.scratch import most_heard
 from mcra_gym.support.checks import MAX_CHANNELS, InputError
 
 from .transforms import BY_HAND
@@ -137,6 +138,8 @@ def _obs_mode(space: Any) -> str | None:
     else:
         low, high = 0, space.high[0].round()
     highs = space.high[:-1] if mode == "oracle" else space.high  # the backlog has no limit
+    if mode not in _MODES_WITH_SHARES and highs[3] == most_heard(int(high)):  # under a receiver
+        highs = np.delete(highs, 3)
     return mode if (space.low == low).all() and (highs == high).all() else None
 
 

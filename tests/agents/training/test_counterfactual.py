@@ -14,7 +14,7 @@ from mcra_gym.agents.recurrent import FOLLOWS, REPLICAS, action_p
 from mcra_gym.agents.training.counterfactual.actions import fitted_actions
 from mcra_gym.agents.training.counterfactual.capacity import Crowd, crowd_of, marginal_replicas
 from mcra_gym.agents.training.counterfactual.trials import Terms, Trials
-from mcra_gym.agents.training.learners.counterfactual_lanes import PracticeLanes
+from mcra_gym.agents.training.practice_lanes import PracticeLanes
 from mcra_gym.agents.training.recipes import make_recipe, stored_recipe
 from mcra_gym.control import Setting
 from mcra_gym.scenario.options import BARRING_FACTORS

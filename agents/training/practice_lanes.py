@@ -9,7 +9,7 @@ from mcra_gym.channel.simulator import Simulator
 from mcra_gym.channel.state import State, of_lane
 from mcra_gym.support.jit import kernel
 
-from ..recipes import Recipe
+from .recipes import Recipe
 
 Integers = NDArray[np.int64]
 
