@@ -59,8 +59,8 @@ def test_options_hold_as_keywords_would_from_that_episode_on(make, env_id, optio
     st.lists(st.tuples(*[st.none() | st.sampled_from(SYSTEMS)] * 3), min_size=1, max_size=3),
     st.sampled_from([AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP]),
 )
-@pytest.mark.filterwarnings("ignore:the running estimates")  # as they should, under a receiver
 def test_lanes_that_change_apart_equal_single_environments(rounds, mode):
+    warnings.filterwarnings("ignore", "the running estimates")  # rightly given under a receiver
     keys = {"max_episode_steps": 7, "reward_mode": "backlog"}
     native = gymnasium.make_vec("MCRA-Train-v0", 3, autoreset_mode=mode, **keys)
     looped = SyncVectorEnv(
