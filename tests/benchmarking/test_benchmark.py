@@ -195,5 +195,6 @@ def test_a_warning_about_a_model_reaches_the_user_once(workers):
 
 def test_a_table_says_why_it_has_no_bound():
     suite = {"calm": {}, "wide": {"channels": 65}}
-    (note,) = quick(["AK"], suite=suite, slots=1000).tables()[0].notes
+    scope, note = quick(["AK"], suite=suite, slots=1000).tables()[0].notes
+    assert scope == "The bound is for a K common to all devices."
     assert note == "No bound in wide: it is computed for up to 64 channels."
