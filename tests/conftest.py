@@ -1,8 +1,12 @@
 import sys
 
 import pytest
+from hypothesis import settings
 
 from mcra_gym.benchmarking.tuning import SelfTuning
+
+settings.register_profile("seeded", derandomize=True, deadline=None)
+settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="session")

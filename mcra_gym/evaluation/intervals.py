@@ -58,9 +58,11 @@ def share_interval(counts: PerRun, out_of: PerRun, event_size: float = 1) -> Est
     share = float(counts.sum() / out_of.sum())
     if share <= 0.5:
         _, (low, high) = rate_interval(counts, out_of, event_size)
-        return share, (low, min(high, 1.0))
-    _, (low, high) = rate_interval(out_of - counts, out_of, event_size)
-    return share, (max(1 - high, 0.0), max(1 - low, share))
+    else:
+        _, (least, most) = rate_interval(out_of - counts, out_of, event_size)
+        low, high = 1 - most, 1 - least
+    # Where all runs agree, rounding could put an end just past the share.
+    return share, (min(max(low, 0.0), share), max(min(high, 1.0), share))
 
 
 def cost_interval(terms: Sequence[Term]) -> Interval:

@@ -103,7 +103,9 @@ def test_a_receiver_that_cannot_be_jammed_meets_every_replica():
     )
     simulator.step(1, 2)
     assert simulator.view().delivered == 3000
-    with pytest.raises(ReceiverError, match=r"multipacket met 20,000,000 replicas.*jams_at"):
+    with pytest.raises(
+        ReceiverError, match=r"multipacket(\(most=1\))? met 20,000,000 replicas.*jams_at"
+    ):
         started(1, receiver=multipacket, initial_backlog=10**7, load=0).step(1, 2)
 
 
