@@ -96,6 +96,7 @@ def test_pickles_of_77eecec_open():
 
 
 def test_pickles_of_be74536_open():
+    pytest.importorskip("numpy._core", reason="NumPy 1.26.0 cannot read the arrays of NumPy 2")
     stored = Path(__file__).with_name("stored") / "pickles-be74536.pkl"
     cell, markov, setting, result, controllers = pickle.loads(stored.read_bytes())
     assert cell == mcra_gym.make_scenario("lte", duration=5)
