@@ -480,7 +480,8 @@ def options() -> Iterator[Table]:
 
 @section
 def speed() -> Iterator[Table]:
-    yield from speed_tables()
+    # The time of a decision stands on the page of the base station.
+    yield from (table for table in speed_tables() if "one decision" not in table.title)
     share = [["environment", f"{mcra_gym.agents.environment_share():.1%}"]]
     yield Table("Training with the default recipe", ["part", "share of time"], share)
 
