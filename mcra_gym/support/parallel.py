@@ -88,7 +88,7 @@ class Workers:
             for future in as_completed(futures):
                 yield future.result()
         except BaseException as error:
-            pool.executor.shutdown(kill_workers=True)
+            pool.kill()
             if isinstance(error, BrokenExecutor):
                 raise self._stopped(_KILLED) from error
             raise
@@ -142,8 +142,16 @@ class _Pool:
                 if fewest <= pool.size <= most:
                     pool.executor.submit(int).result()
                     return pool
-            pool.executor.shutdown(kill_workers=True)
+            pool.kill()
         return cls(fewest)
+
+    def kill(self) -> None:
+        feeder = getattr(getattr(self.executor, "_call_queue", None), "_thread", None)
+        self.executor.shutdown(kill_workers=True)
+        # This daemon thread frees the queue's semaphores as it ends. If Python exits in the middle
+        # of that, they are reported as leaked, below our own message.
+        if feeder is not None:
+            feeder.join(timeout=2)
 
 
 _IDLE_POOLS: list[_Pool] = []

@@ -2,9 +2,13 @@ import os
 import signal
 import subprocess
 import sys
+import threading
+import time
 
 import pytest
+from joblib.externals.loky.backend import queues
 
+from mcra_gym.support import parallel
 from mcra_gym.support.parallel import WorkerLostError, run_jobs
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends signals")
@@ -49,3 +53,18 @@ def test_a_killed_worker_costs_a_benchmark_one_line(tmp_path):
     assert ended.returncode == 2
     assert "Traceback" not in ended.stderr
     assert ended.stderr.endswith("without --overwrite and with --resume (resume=True in Python)\n")
+
+
+def test_a_lost_pool_leaves_no_thread_to_free_its_semaphores_during_exit(monkeypatch):
+    feed, feeders = queues.Queue._feed, []
+
+    def linger(*arguments):
+        feeders.append(threading.current_thread())
+        feed(*arguments)
+        time.sleep(0.2)
+
+    monkeypatch.setattr(queues.Queue, "_feed", staticmethod(linger))
+    monkeypatch.setattr(parallel, "_IDLE_POOLS", [])
+    with pytest.raises(WorkerLostError):
+        list(run_jobs(lambda job: os.kill(os.getpid(), signal.SIGKILL), [0, 1], workers=2))
+    assert [feeder.is_alive() for feeder in feeders] == [False]
