@@ -46,8 +46,8 @@ class ACB(Controller):
             "target": Range(0.1, 0.37 if setting.collisions_as_idle else 0.8),
             "gain": Range(0.001, 2.0, log=True),
             "smoothing": Range(1.0, 16.0, log=True),
-            "proportional": Range(0.01, 1.0, log=True),
-            "max_rise": Range(0.005, 2.0, log=True),
+            "proportional": Range(0.05, 8.0, log=True),
+            "max_rise": Range(0.02, 2.0, log=True),
         }
 
     def reset(self, setting: Setting, lanes: int) -> None:

@@ -20,7 +20,8 @@ _GENERATIONS = 9
 _CANDIDATES = 5  # in a generation, for each argument
 _WORK = 0.2  # of a candidate, against one that has a run to itself
 _RACED_RANKS = (0, 1, 2, 3, 5, 8, 12)
-_SHIFTS = 0.009 * np.arange(-4, 5)  # of the first argument, which is the set point
+_SHIFTS = 0.018 * np.arange(-5, 4)  # of the first argument, which is the set point
+_HALVING_SHIFT = 0.008  # about halves the chance of a jam
 STEPS = _GENERATIONS + 2
 
 
@@ -62,11 +63,22 @@ def search_in_batches(
     ranking = found.population[found.population_energies.argsort()]
     points = ranking[[*_RACED_RANKS]]
     winner = points[costs([*map(space.values, points)], trials[1], max(lanes, 16)).argmin()]
-    # The best of a few passes often lies at the edge of a jam, which only many passes show. So
-    # try a line through it, and judge each point together with its neighbours.
-    line = [space.values(winner + shift * np.eye(len(winner))[0]) for shift in _SHIFTS]
+    # The best of a few passes often lies at the edge of a jam, which only many passes show.
+    along = np.eye(len(winner))[0]
+    line = [space.values(winner + shift * along) for shift in _SHIFTS]
     defaults = space.default_values() or line[0]
-    *along, of_defaults = costs([*line, defaults], trials[2], max(2 * lanes, 80))
-    smoothed = np.convolve(along, [0.25, 0.5, 0.25], "valid")
-    best = 1 + int(smoothed.argmin())
-    return defaults if of_defaults < along[best] else line[best]
+    *on_line, of_defaults = costs([*line, defaults], trials[2], max(2 * lanes, 64))
+    shift, cost = safest_shift(_SHIFTS, np.array(on_line))
+    return defaults if of_defaults < cost else space.values(winner + shift * along)
+
+
+def safest_shift(shifts: NDArray[np.float64], costs: NDArray[np.float64]) -> tuple[float, float]:
+    """The best shift and its measured cost, allowing for jams too rare to have been seen.
+
+    Where a point costs more than its neighbours, they are taken to share a part of that risk.
+    """
+    finer = np.linspace(shifts[0], shifts[-1], 2 * len(shifts) - 1)
+    measured = np.interp(finer, shifts, costs)
+    shares = 0.5 ** (abs(finer[:, None] - shifts) / _HALVING_SHIFT)
+    best = (measured + ((costs - measured[:, None]) * shares).max(axis=1)).argmin()
+    return float(finer[best]), float(measured[best])
