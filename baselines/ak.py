@@ -45,6 +45,12 @@ class AK(Controller):
         floor = Range(1, max(setting.max_channels, 2), log=True)
         return {"formula": FORMULAS, "floor": floor, **WALK_RANGES}
 
+    @staticmethod
+    def _special_case(setting: Setting) -> dict[str, Any]:
+        """A1 is too narrow a corner for a survey to find, and may win where the estimate is off."""
+        is_estimate_off = setting.has_procedure or setting.receiver is not None
+        return {"formula": "appendix", "floor": setting.max_channels} if is_estimate_off else {}
+
     def reset(self, setting: Setting, lanes: int) -> None:
         rule = self.a, self.b, self.floor, setting.feedback_interval, self.falls_back
         self._rule, self._table = np.array([rule], _RULE), tabulate(setting, self.formula)

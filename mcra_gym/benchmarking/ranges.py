@@ -96,6 +96,15 @@ class SearchSpace:
             return None
         return self.given | {name: self.defaults[name] for name in names}
 
+    def special_case(self) -> "SearchSpace | None":
+        """A part of the space that the factory wants searched on its own, if it has one."""
+        declare = getattr(self.factory, "__dict__", {}).get("_special_case")
+        held = declare(self.setting) if declare and not self._is_narrowed else {}
+        names = {argument.name for argument in self.searched}
+        if not names & held.keys() or names <= held.keys():
+            return None
+        return SearchSpace(self.name, self.factory, held | self.given, None, self.setting)
+
     def refusal(self, values: dict[str, Any]) -> Exception | None:
         """The error with which the controller refuses these values, if it does."""
         try:

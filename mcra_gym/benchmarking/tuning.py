@@ -63,10 +63,7 @@ def tune(
     effort = checks.real_number("effort", effort, 0.001, 1000)
     space = SearchSpace(*_factory(controller), ranges, Setting.of(system))
     trials = [make_trial(system, seed + number, effort * 4**number) for number in range(3)]
-    search, total = (
-        _search,
-        len(space.searched) * (_SURVEY + 4 * _POLISH) + 16 * (len(_FINALISTS) + 2),
-    )
+    search, total = _search, _search_steps(space)
     if can_batch(space):
         search, total = search_in_batches, STEPS
     with progress_bar(f"Tuning {space.name}", total, progress) as show:
@@ -121,16 +118,43 @@ class _Round:
         return sorted(self.costs.values(), key=lambda entry: entry[0])
 
 
+def _search_steps(space: SearchSpace) -> int:
+    """The most work that `_search` does, in trials of the survey's length."""
+    steps = len(space.searched) * (_SURVEY + 4 * _POLISH) + 16 * (len(_FINALISTS) + 2)
+    special = space.special_case()
+    return steps + (len(special.searched) * (_SURVEY + 4 * _POLISH) + 16 if special else 0)
+
+
 def _search(space: SearchSpace, trials: list[Trial], show: Callable[[int], None]) -> dict[str, Any]:
     """Survey the cube by DIRECT, polish by Nelder and Mead, and let longer runs pick the winner."""
+    if not space.searched:
+        return space.values([])
+    steps = 0
+
+    def new_round(space: SearchSpace, number: int) -> _Round:
+        def count() -> None:
+            nonlocal steps
+            steps += 4**number
+            show(steps)
+
+        return _Round(space, trials[number], count)
+
+    finalists = _finalists(new_round(space, 0), new_round(space, 1))
+    if defaults := space.default_values():
+        finalists.insert(1, defaults)
+    if special := space.special_case():
+        finalists.append(_finalists(new_round(special, 0), new_round(special, 1))[0])
+    final = new_round(space, 2)
+    for values in finalists:
+        final.cost(values, [])
+    return final.ranking()[0][1]
+
+
+def _finalists(survey: _Round, polish: _Round) -> list[dict[str, Any]]:
+    """The polished best point, and then more cautious ones."""
     from scipy.optimize import direct, minimize
 
-    def count() -> None:
-        show(sum(4**number * len(each.costs) for number, each in enumerate(rounds)))
-
-    rounds = survey, polish, final = [_Round(space, trial, count) for trial in trials]
-    if (size := len(space.searched)) == 0:
-        return space.values([])
+    size = len(survey.space.searched)
     direct(survey, [(0, 1)] * size, maxfun=_SURVEY * size, locally_biased=False)
 
     start = np.array(survey.ranking()[0][2])
@@ -140,12 +164,7 @@ def _search(space: SearchSpace, trials: list[Trial], show: Callable[[int], None]
 
     ranking = polish.ranking()[:1] + survey.ranking()
     finalists = [ranking[place][1] for place in _FINALISTS if place < len(ranking)]
-    finalists.append(polish.ranking()[len(polish.costs) // 2][1])
-    if defaults := space.default_values():
-        finalists.insert(1, defaults)
-    for values in finalists:
-        final.cost(values, [])
-    return final.ranking()[0][1]
+    return [*finalists, polish.ranking()[len(polish.costs) // 2][1]]
 
 
 class SelfTuning(Controller):

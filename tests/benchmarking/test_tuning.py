@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 from simulations import drive, started
 
@@ -7,6 +8,7 @@ import mcra_gym
 from mcra_gym import InputError, Range, evaluate, load_controller, tune
 from mcra_gym.baselines import A1
 from mcra_gym.benchmarking import trials
+from mcra_gym.benchmarking.batch_search import safest_shift
 from mcra_gym.cli import main
 from mcra_gym.evaluation.run import Run
 
@@ -33,6 +35,30 @@ def test_tuned_a1_is_as_good_as_the_known_best_in_periodic():
     assert tuned.backlog < 1.03 * known.backlog < 0.7 * plain.backlog
     assert tuned.tuned.keys() == {"a", "b"}
     assert known.tuned is None
+
+
+@pytest.mark.slow
+def test_tuned_ak_finds_the_corner_in_which_it_is_a1():
+    names = ["AK-tuned(effort=0.1)", "A1-tuned(effort=0.1)"]
+    ak, a1 = (evaluate(name, scenario="capture", slots=50_000, seed=3) for name in names)
+    assert ak.backlog < 1.03 * a1.backlog
+
+
+def test_a_set_point_keeps_away_from_jams_that_its_own_passes_did_not_show():
+    shifts = 0.018 * np.arange(-4, 5)
+    without_jams = 140 - 2.4 * np.arange(9)
+    jams = np.array([0, 0, 0, 0, 0, 30, 100, 250, 400])
+    assert shifts[1] < safest_shift(shifts, without_jams + jams)[0] < shifts[4]
+    assert safest_shift(shifts, 100 + (shifts / 0.018 - 1) ** 2) == pytest.approx((0.018, 100))
+
+
+def test_acb_is_tuned_in_batches_and_beats_its_defaults_in_a_deaf_cell():
+    system = {"scenario": "lte-deaf", "channels": 12, "grants": 4, "barring_slots": 40}
+    system |= {"devices": 800, "duration": 200, "feedback_interval": 4}
+    tuned = tune("ACB", **system, **QUICK)
+    assert len(tuned.tuned) == 5
+    costs = [evaluate(rule, slots=6400, **system).cost for rule in (tuned, "ACB")]
+    assert costs[0] < 0.5 * costs[1]
 
 
 def test_a_users_class_is_tuned_within_its_ranges():
