@@ -23,10 +23,10 @@ _FOLLOWED_AT_ONCE = 16_000_000  # devices in all passes, which bounds the memory
 
 
 class Passes(Run):
-    """Runs that also note when they last dropped a message."""
+    """Runs of a fitted controller that also note when they last dropped a message."""
 
     def __init__(self, controller: Controller, request: Request, lanes: int) -> None:
-        super().__init__(controller, request, lanes)
+        super().__init__(controller, request, lanes, is_fitted=True)
         self._last_drop = np.zeros(lanes)
 
     def play(self, slots: int) -> None:

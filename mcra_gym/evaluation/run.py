@@ -37,9 +37,14 @@ class Run:
         lanes: int,
         record_outcomes: bool = False,
         distinct_lanes: int | None = None,
+        is_fitted: bool = False,
     ) -> None:
-        """Past `distinct_lanes`, the lanes repeat the seeds of the first ones."""
-        self.controller, self.request = fitted_to(request.scenario, controller), request
+        """Past `distinct_lanes`, the lanes repeat the seeds of the first ones.
+
+        `is_fitted` says that the controller came from `fitted_to`, and must not be fitted again.
+        """
+        self.controller = controller if is_fitted else fitted_to(request.scenario, controller)
+        self.request = request
         if isinstance(self.controller, DevicePolicy):
             population_of(request.scenario)
             warn_of_announcements(request.scenario)

@@ -39,7 +39,7 @@ def measure_steady_state(controller: Controller, request: Request) -> dict[str, 
         most = min(most, _MOST_POPULATION_RUNS, _DEVICES_AT_ONCE / scenario.population)
     lanes = next((n for n in _RUN_COUNTS if n <= most), _RUN_COUNTS[-1])
     length = math.ceil(request.slots / lanes)
-    run = Run(controller, request, lanes)
+    run = Run(controller, request, lanes, is_fitted=True)
     measure = measure_ages if scenario.population else _measure_backlogs
 
     for settle_slots in (warmup, 4 * warmup, 16 * warmup) if request.warmup is None else (warmup,):

@@ -146,3 +146,16 @@ def test_a_policy_on_oracle_observations_is_marked() -> None:
 def test_a_mistake_is_named(controller: Any, keywords: dict[str, Any], message: str) -> None:
     with pytest.raises(InputError, match=message):
         evaluate(controller, **keywords)
+
+
+@pytest.mark.parametrize("system", [{"load": 0.1}, {"traffic": [3, 1]}], ids=str)
+def test_a_controller_is_fitted_to_its_scenario_once(system: dict[str, Any]) -> None:
+    class FitsItself(AK):
+        fits = 0
+
+        def for_scenario(self, scenario: Any) -> Controller:
+            self.fits += 1
+            return self
+
+    evaluate(controller := FitsItself(), slots=1000, **system)
+    assert controller.fits == 1
