@@ -38,12 +38,14 @@ Content = dict[str, Any]  # what a job found, as it is stored
 
 
 class HeldScenario:
-    """A scenario that can be sent to a worker, even if its traffic is a user's function."""
+    """A scenario that can be sent to a worker, even if its traffic or receiver is a user's code."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.description = scenario.describe()
         self.is_reusable = not has_users_draw(self.description)
-        self._held = scenario if isinstance(scenario.traffic, str | Trace) else Snapshot(scenario)
+        has_users_traffic = not isinstance(scenario.traffic, str | Trace)
+        has_users_receiver = scenario.receiver is not None and scenario.receiver.text() is None
+        self._held = Snapshot(scenario) if has_users_traffic or has_users_receiver else scenario
         self.can_be_sent = isinstance(self._held, Scenario) or self._held.can_be_sent
 
     def copy(self, share_code: bool) -> Scenario:

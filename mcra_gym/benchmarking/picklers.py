@@ -17,6 +17,7 @@ import cloudpickle
 from numba.core.dispatcher import Dispatcher
 
 from mcra_gym.benchmarking.origins import is_users
+from mcra_gym.slot.receiver import Receiver
 
 _CachedFunction = type(functools.cache(len))
 _PICKLING_METHODS = ("__getstate__", "__reduce__", "__reduce_ex__")
@@ -70,6 +71,8 @@ class _CodePickler(cloudpickle.Pickler):  # type: ignore[misc]
             return type(value), (value.__forward_arg__,)
         if isinstance(value, Dispatcher):
             return _reduce_compiled(value)
+        if isinstance(value, Receiver):  # its own pickle holds the user's modules only by name
+            return _new, (type(value),), vars(value), None, None, _set_attributes
         return _reduce_instance(value)
 
     def _reduce_class(self, kind: type) -> Any:

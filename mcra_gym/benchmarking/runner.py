@@ -218,7 +218,7 @@ def _run_jobs(
         if (count := len(left) - len(sendable)) and pool.would_send(len(pending)):
             print(
                 f"{title}: {count} of {len(jobs)} jobs run in this process, because their "
-                "controller or traffic function cannot be sent to a worker, or fails there",
+                "controller, traffic or receiver cannot be sent to a worker, or fails there",
                 file=sys.stderr,
             )
         for key, job in list(left.items()):

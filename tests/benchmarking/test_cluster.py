@@ -1,3 +1,4 @@
+import importlib
 import json
 import os
 import subprocess
@@ -17,6 +18,19 @@ distributed = pytest.importorskip("distributed")
 
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+RADIO = """
+import numpy as np
+
+MOST = 1
+
+def decode(slot, most):
+    load = np.bincount(slot.channel, minlength=slot.channels)
+    return load, slot.intact & (load[slot.channel] <= most)
+
+class Antenna:
+    def __call__(self, slot, memory, random):
+        return decode(slot, MOST)
+"""
 
 
 def wait_for(path):
@@ -102,6 +116,39 @@ def test_the_threads_of_a_worker_keep_their_warnings_apart():
     with distributed.LocalCluster(**shape, host="127.0.0.1", dashboard_address="127.0.0.1:0") as c:
         rows = mcra_gym.benchmark(controllers, cluster=c.scheduler_address, **settings).rows
     assert [row["note"] for row in rows] == ["", "b is 0.1", "b is 0.2", "b is 0.3"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the receiver .* runs as Python")
+def test_a_receiver_takes_along_the_modules_that_no_worker_has(
+    cluster, tmp_path, monkeypatch, capsys
+):
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine" / "my_radio.py").write_text(RADIO)
+    monkeypatch.syspath_prepend(tmp_path / "mine")
+    radio = importlib.import_module("my_radio")
+    radio.MOST = 2  # which its file does not say
+
+    def reads_the_module(slot, memory, random):
+        return radio.decode(slot, radio.MOST)
+
+    def imports_the_module(slot, memory, random):
+        import my_radio
+
+        return my_radio.decode(slot, my_radio.MOST)
+
+    def backlog(function, **where):
+        suite = grid(receiver=mcra_gym.receiver(memory=1)(function), channels=2, load=0.05)
+        (row,) = mcra_gym.benchmark(["AK"], suite, slots=1000, progress=False, **where).rows
+        return row["backlog"]
+
+    expected = backlog(lambda slot, memory, random: radio.decode(slot, 2), workers=1)
+    assert expected > 0
+    assert backlog(reads_the_module, cluster=cluster[0]) == expected
+    assert backlog(radio.Antenna(), cluster=cluster[0]) == expected
+    assert "run in this process" not in capsys.readouterr().err
+    assert backlog(imports_the_module, cluster=cluster[0]) == expected
+    assert "run in this process" in capsys.readouterr().err
 
 
 def test_seeds_train_on_the_cluster_as_they_do_locally(cluster, tmp_path):
