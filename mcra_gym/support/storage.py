@@ -96,20 +96,24 @@ def write_text(path: Path, text: str) -> None:
 
 def to_json(value: Any, indent: int | None = None) -> str:
     """Strict JSON, in which an infinite number is null."""
-    return json.dumps(_finite(plain(value)), indent=indent, ensure_ascii=False, allow_nan=False)
+    content = _finite(without_numpy(value))
+    return json.dumps(content, indent=indent, ensure_ascii=False, allow_nan=False)
 
 
-def plain(value: Any) -> Any:
+def without_numpy(value: Any) -> Any:
     """`value` with Python's numbers and lists in the place of NumPy's, at any depth."""
     if isinstance(value, np.floating):
         return float(value)
     if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
+        return without_numpy(value.tolist())
     if isinstance(value, dict):
-        return {plain(key): plain(item) for key, item in value.items()}
+        return {without_numpy(key): without_numpy(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return (list if isinstance(value, list) else tuple)(map(plain, value))
+        return (list if isinstance(value, list) else tuple)(map(without_numpy, value))
     return value
+
+
+plain = without_numpy  # its earlier name
 
 
 def write_document(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
