@@ -19,16 +19,19 @@ nav:
       - compare-fairly.md
       - traffic.md
       - physics.md
+      - devices.md
       - outside-the-simulator.md
   - Reference:
       - model.md
       - scenarios.md
       - procedure.md
-      - devices.md
+      - receivers.md
+      - populations.md
       - traces.md
       - environment.md
       - rendering.md
       - controllers.md
+      - station.md
       - training.md
       - outside-tools.md
       - benchmarking.md

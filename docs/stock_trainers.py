@@ -1,4 +1,4 @@
-"""Trains Stable-Baselines3's algorithms at their defaults on MCRA-Train-v1, and prints their table.
+"""Trains Stable-Baselines3's algorithms at their defaults, and prints their table.
 
 Run `python docs/stock_trainers.py [ROW ...]` from the top folder. Trained policies are kept in
 `runs/stock`, so that a second run goes on where the first stopped.
@@ -23,20 +23,21 @@ STEPS = 100_000
 SCORING_SEED = 1  # `evaluate` hashes it, so its runs are none that a training met
 LIGHT, HEAVY = UTILIZATIONS = (0.34, 0.7)
 
-# row: (algorithm, steps, the number of seeds at each utilization)
+# row: (algorithm, id, steps, the number of seeds at each utilization)
 TRAININGS = {
-    "PPO": ("PPO", STEPS, {LIGHT: 5, HEAVY: 5}),
-    "untrained": ("PPO", 0, {LIGHT: 1, HEAVY: 1}),
-    "A2C": ("A2C", STEPS, {LIGHT: 2, HEAVY: 2}),
-    "SAC": ("SAC", STEPS, {HEAVY: 1}),
+    "PPO": ("PPO", "MCRA-Train-v1", STEPS, {LIGHT: 5, HEAVY: 5}),
+    "untrained": ("PPO", "MCRA-Train-v1", 0, {LIGHT: 1, HEAVY: 1}),
+    "A2C": ("A2C", "MCRA-Train-v1", STEPS, {LIGHT: 2, HEAVY: 2}),
+    "SAC": ("SAC", "MCRA-Train-v1", STEPS, {HEAVY: 1}),
+    "PPO-on-v0": ("PPO", "MCRA-Train-v0", STEPS, {LIGHT: 1}),
 }
 
 
-def trained(algorithm: str, steps: int, utilization: float, seed: int) -> Path:
-    path = FOLDER / f"{algorithm}-{steps}-{utilization}-{seed}.json"
+def trained(algorithm: str, env_id: str, steps: int, utilization: float, seed: int) -> Path:
+    path = FOLDER / f"{algorithm}-{env_id}-{steps}-{utilization}-{seed}.json"
     if not path.exists():
         print("training", path.stem, file=sys.stderr)
-        env = gymnasium.make("MCRA-Train-v1", utilization=utilization)
+        env = gymnasium.make(env_id, utilization=utilization)
         model = getattr(stable_baselines3, algorithm)("MlpPolicy", env, seed=seed)
         export_agent(model.learn(steps), path, overwrite=True)
     return path
@@ -59,15 +60,15 @@ def main(names: list[str]) -> None:
     torch.set_num_threads(1)
     rows = []
     for name in names or TRAININGS:
-        algorithm, steps, seeds = TRAININGS[name]
+        algorithm, env_id, steps, seeds = TRAININGS[name]
         for seed in range(max(seeds.values())):
-            cells = [
-                over_ak(trained(algorithm, steps, u, seed), u)
+            ratios = [
+                over_ak(trained(algorithm, env_id, steps, u, seed), u)
                 if seed < seeds.get(u, 0)
                 else "not run"
                 for u in UTILIZATIONS
             ]
-            rows.append([f"{name}, seed {seed}", *cells])
+            rows.append([f"{name}, seed {seed}", *ratios])
             print(*rows[-1], file=sys.stderr)
     rows.append(["Planner", *(over_ak("Planner", u) for u in UTILIZATIONS)])
     header = ["Policy", *(f"Utilization {u}" for u in UTILIZATIONS)]

@@ -27,7 +27,7 @@ class BaseStation:
     """Runs a controller on the counts of a testbed, a log or another simulator.
 
     On the same counts, it announces exactly what the controller would in the simulator. The page
-    docs/outside-the-simulator.md has the rules.
+    docs/station.md has the rules.
 
     Args:
         controller: anything that `load_controller` takes, except an oracle. The station runs a
