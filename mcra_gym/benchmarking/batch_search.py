@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from mcra_gym.benchmarking.ranges import SearchSpace
 from mcra_gym.benchmarking.trials import Trial
 
-_GENERATIONS = 9
+_GENERATIONS = 14
 _CANDIDATES = 5  # in a generation, for each argument
 _WORK = 0.2  # of a candidate, against one that has a run to itself
 _RACED_RANKS = (0, 1, 2, 3, 5, 8, 12)
@@ -67,7 +67,7 @@ def search_in_batches(
     along = np.eye(len(winner))[0]
     line = [space.values(winner + shift * along) for shift in _SHIFTS]
     defaults = space.default_values() or line[0]
-    *on_line, of_defaults = costs([*line, defaults], trials[2], max(2 * lanes, 64))
+    *on_line, of_defaults = costs([*line, defaults], trials[2], max(2 * lanes, 96))
     shift, cost = safest_shift(_SHIFTS, np.array(on_line))
     return defaults if of_defaults < cost else space.values(winner + shift * along)
 
