@@ -88,7 +88,8 @@ class Recipe:
     def __post_init__(self) -> None:
         for item in fields(self):
             if item.name != "system":
-                object.__setattr__(self, item.name, storage.plain(getattr(self, item.name)))
+                value = storage.without_numpy(getattr(self, item.name))
+                object.__setattr__(self, item.name, value)
         checks.one_of("obs_mode", self.obs_mode, OBS_MODES)
         checks.one_of("action_mode", self.action_mode, ACTION_MODES)
         checks.one_of(

@@ -67,7 +67,7 @@ def train(
         full_recipe = make_recipe(algorithm, recipe, **changes)
     if seeds is None:
         seeds = earlier[0]["all_seeds"] if earlier else 0
-    seeds = storage.plain(seeds)
+    seeds = storage.without_numpy(seeds)
     listed = seeds if isinstance(seeds, Iterable) and not isinstance(seeds, str) else [seeds]
     seeds = list(dict.fromkeys(checks.whole_number("seed", seed, 0, 2**32 - 1) for seed in listed))
     checks.whole_number("the number of seeds", len(seeds), 1, 1000)

@@ -3,14 +3,18 @@
 Compiled code reads a global once. On such a copy, Python does too, and so does a digest.
 """
 
+import contextlib
+import functools
+import importlib
 import sys
 from collections.abc import Callable, Iterator
-from types import CellType, CodeType, FunctionType
+from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
 _LIBRARIES = {"numpy", "scipy", "numba", *sys.stdlib_module_names} - {"__main__"}
+_FROZEN = " (frozen)"
 
 Function = Callable[..., Any]
 
@@ -41,15 +45,52 @@ def _frozen_value(value: Any, finish: Callable[[Function], Function], done: dict
     copy = FunctionType(function.__code__, names, function.__name__, function.__defaults__, cells)
     copy.__kwdefaults__ = function.__kwdefaults__
     done[id(value)] = value, finish(copy)  # before its names are filled, since it may call itself
-    for name in set(_names_in(function.__code__)) & function.__globals__.keys():
-        names[name] = _frozen_value(function.__globals__[name], finish, done)
+    used = set(_names_in(function.__code__))
+    modules: dict[int, ModuleType] = {}
+
+    def freeze(read: Any) -> Any:
+        """Of a user's module, the attributes that this function names are frozen."""
+        if not _is_users_module(read):
+            return _frozen_value(read, finish, done)
+        if id(read) not in modules:
+            module = modules[id(read)] = _stand_in(read.__name__.removesuffix(_FROZEN))
+            for name in sorted(used & vars(read).keys()):
+                setattr(module, name, freeze(vars(read)[name]))
+        return modules[id(read)]
+
+    for name in used & function.__globals__.keys():
+        names[name] = freeze(function.__globals__[name])
     for cell, original in zip(cells, function.__closure__ or (), strict=True):
-        cell.cell_contents = _frozen_value(original.cell_contents, finish, done)
+        cell.cell_contents = freeze(original.cell_contents)
     return done[id(value)][1]
 
 
 def _is_of_library(function: Function) -> bool:
     return str(function.__module__).partition(".")[0] in _LIBRARIES
+
+
+def _is_users_module(value: Any) -> bool:
+    if not isinstance(value, ModuleType):
+        return False
+    is_installed = "-packages" in str(vars(value).get("__file__"))  # site- or dist-packages
+    return not is_installed and value.__name__.partition(".")[0] not in {*_LIBRARIES, "mcra_gym"}
+
+
+def _stand_in(module_name: str) -> ModuleType:
+    """An empty module that takes what it lacks from the real one.
+
+    Its name cannot be imported, so it is pickled with its content.
+    """
+    module = ModuleType(module_name + _FROZEN)
+    vars(module)["__getattr__"] = functools.partial(_attribute_of, module_name)
+    return module
+
+
+def _attribute_of(module_name: str, name: str) -> Any:
+    if not name.startswith("__"):
+        with contextlib.suppress(ImportError):  # as on a worker
+            return getattr(importlib.import_module(module_name), name)
+    raise AttributeError(f"module {module_name!r} has no attribute {name!r}")
 
 
 def _names_in(code: CodeType) -> Iterator[str]:

@@ -197,5 +197,7 @@ def _summary(error: Exception) -> str:
     text = re.sub(r"\x1b\[[\d;]*m", "", "".join(traceback.format_exception_only(error)))
     lines = [line.strip() for line in text.splitlines() if line.strip()]
     causes = [line for line in lines if "Failed in nopython mode" not in line]
+    if unsupported := re.search(r">>> (.+)", text):  # Numba's first line is then only a heading
+        causes = [f"it has no version of {unsupported[1]}"]
     place = re.search(r'File "([^"]*)", line (\d+)', text)
     return f"{(causes or lines)[0]:.200}" + (f" ({place[1]}, line {place[2]})" if place else "")

@@ -113,9 +113,6 @@ def without_numpy(value: Any) -> Any:
     return value
 
 
-plain = without_numpy  # its earlier name
-
-
 def write_document(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
     header = {"format": f"mcra-gym {kind}", "format_version": version}
     write_text(path, to_json(header | content, indent=1) + "\n")

@@ -4,6 +4,7 @@ import copy
 import pickle
 import subprocess
 import sys
+import types
 import warnings
 
 import gymnasium
@@ -122,6 +123,48 @@ def test_an_edit_gives_another_receiver_and_leaves_a_scenario_as_it_was(monkeypa
     with pytest.warns(SlowReceiverWarning):
         heard = [counts(started(1, scenario), 1, p=1)[0][0][2] for scenario in (before, after)]
     assert heard == [5, 0]
+
+
+def test_a_scenario_keeps_what_it_read_from_a_module_of_the_user_s(monkeypatch):
+    radio = types.ModuleType("my_radio")
+    exec("def is_heard(channel): return channel >= 0", vars(radio))
+    monkeypatch.setitem(sys.modules, "my_radio", radio)
+
+    def deaf(slot, memory, random):
+        is_heard = radio.is_heard(slot.channel) & (slot.channel >= radio.DEAF_CHANNELS)
+        return np.zeros(slot.channels, np.int64), is_heard
+
+    scenarios = []
+    for radio.DEAF_CHANNELS in (0, 10):
+        scenarios.append(Scenario(receiver=deaf, initial_backlog=5, load=0))
+    pickled = pickle.dumps(scenarios)
+    monkeypatch.delitem(sys.modules, "my_radio")  # as on a worker
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # it compiles
+        heard = [counts(started(1, each), 1, p=1)[0][0][2] for each in pickle.loads(pickled)]
+    assert heard == [5, 0]
+
+
+def test_a_receiver_can_hand_a_module_on(monkeypatch):
+    radio = types.ModuleType("my_radio")
+    radio.DEAF_CHANNELS = 10
+    monkeypatch.setitem(sys.modules, "my_radio", radio)
+
+    def is_heard(channel, settings):
+        return channel >= settings.DEAF_CHANNELS
+
+    def deaf(slot, memory, random):
+        return np.zeros(slot.channels, np.int64), is_heard(slot.channel, radio)
+
+    assert counts(started(1, receiver=deaf, initial_backlog=5, load=0), 1, p=1)[0][0][2] == 0
+
+
+def test_the_warning_names_a_call_that_numba_lacks():
+    def faded(slot, memory, random):
+        return np.zeros(slot.channels, np.int64), random.exponential(slot.channel + 1.0) > 1
+
+    with pytest.warns(SlowReceiverWarning, match=r"no version of .*exponential\(.*array\(float64"):
+        started(1, receiver=faded, load=0)
 
 
 def test_one_receiver_can_call_another():
