@@ -20,7 +20,7 @@ _GENERATIONS = 14
 _CANDIDATES = 5  # in a generation, for each argument
 _WORK = 0.2  # of a candidate, against one that has a run to itself
 _RACED_RANKS = (0, 1, 2, 3, 5, 8, 12)
-_SHIFTS = 0.018 * np.arange(-5, 4)  # of the first argument, which is the set point
+_SHIFTS = np.linspace(-0.09, 0.054, 9)  # of the first argument, which is the set point
 _HALVING_SHIFT = 0.008  # about halves the chance of a jam
 STEPS = _GENERATIONS + 2
 
