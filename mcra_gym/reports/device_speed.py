@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 
 from mcra_gym.envs.devices import DeviceVectorEnv
-from mcra_gym.reports.speed import Workload, _rates, _vector
+from mcra_gym.reports.workloads import Workload, compared_rates, vector_steps
 from mcra_gym.support.terminal import Table
 
 _SIZES = ((1024, 12), (64, 40), (64, 400), (64, 4000))  # lanes and devices
@@ -14,9 +14,9 @@ _DEVICE_STEPS = 2_500_000  # of one round
 
 def device_speed(rounds: int) -> Table:
     """Saturated devices on 4 channels, a third of which send in each slot."""
-    peer, rows = _vector("CartPole-v1", 0, 1024), []
+    peer, rows = vector_steps("CartPole-v1", 0, 1024), []
     for lanes, devices in _SIZES:
-        rates = _rates(_workload(lanes, devices), peer, rounds)
+        rates = compared_rates(_workload(lanes, devices), peer, rounds)
         tracemalloc.start()
         _workload(lanes, devices)()
         size = tracemalloc.get_traced_memory()[1]

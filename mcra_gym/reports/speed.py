@@ -1,27 +1,23 @@
 """Speed and memory, each as a ratio to a peer measured in the same process."""
 
-import statistics
-import time
 import tracemalloc
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
-import gymnasium
 import numpy as np
-from gymnasium.envs.registration import EnvSpec
 
 from mcra_gym.control.loading import load_controller
 from mcra_gym.evaluation import evaluate
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.receivers import Capture, Jammer, PowerLevels
+from mcra_gym.reports.workloads import Workload, compared_rates, single_steps, vector_steps
 from mcra_gym.scenario import make_scenario
-from mcra_gym.slot.receiver import Slot, receiver
+from mcra_gym.slot.receiver import Receiver, Slot, receiver
+from mcra_gym.slot.receiver_code import SlowReceiverWarning
 from mcra_gym.station.latency import latency_table
 from mcra_gym.support.terminal import Table
 from mcra_gym.support.waiting import waiting
-
-# Does some work, and returns the number of steps or slots that it was.
-Workload = Callable[[], int]
 
 # The constant actions that are played, in each action mode.
 _LITERAL = (1.0, 2.0)
@@ -57,43 +53,65 @@ def _against_cartpole(rounds: int) -> Table:
             ("MCRA-Coded-v0", "MCRA-Coded-v0", _CODING, {"max_episode_steps": 50}),
             ("MCRA-v0, 54 channels", "MCRA-v0", _LITERAL, {"channels": 54}),
             ("MCRA-v0, 1,024 channels", "MCRA-v0", _LITERAL, {"channels": 1024}),
+            ("MCRA-v0, a population of 40", "MCRA-v0", _LITERAL, {"population": 40}),
         ]
         for name, env_id, action, keywords in variants:
-            yield f"{name}, make", _single(env_id, action, **keywords), _single("CartPole-v1", 0)
+            yield (
+                f"{name}, make",
+                single_steps(env_id, action, **keywords),
+                single_steps("CartPole-v1", 0),
+            )
             for lanes in (64, 1024):
-                ours = _vector(env_id, action, lanes, **keywords)
-                yield f"{name}, {lanes:,} lanes", ours, _vector("CartPole-v1", 0, lanes)
-        whole_burst = _vector("MCRA-LTE-v0", _BARRING, 16, steps=4001, max_episode_steps=4000)
-        yield "MCRA-LTE-v0, 16 lanes", whole_burst, _vector("CartPole-v1", 0, 16)
+                ours = vector_steps(env_id, action, lanes, **keywords)
+                yield f"{name}, {lanes:,} lanes", ours, vector_steps("CartPole-v1", 0, lanes)
+        whole_burst = vector_steps("MCRA-LTE-v0", _BARRING, 16, steps=4001, max_episode_steps=4000)
+        yield "MCRA-LTE-v0, 16 lanes", whole_burst, vector_steps("CartPole-v1", 0, 16)
 
-    rows = [[name, *_rates(ours, peer, rounds)] for name, ours, peer in cases()]
+    rows = [[name, *compared_rates(ours, peer, rounds)] for name, ours, peer in cases()]
     header = ["case", "steps/s", "CartPole's", "ratio"]
     return Table("Environments on one core", header, rows)
 
 
 def _controllers(rounds: int) -> Table:
-    peer, rounds = _vector("CartPole-v1", 0, 1024), min(rounds, 5)
-    rows = [[name, *_rates(_evaluation(name), peer, rounds)] for name in _SLOTS_OF]
+    peer, rounds = vector_steps("CartPole-v1", 0, 1024), min(rounds, 5)
+    rows = [[name, *compared_rates(_evaluation(name), peer, rounds)] for name in _SLOTS_OF]
     rows += [
-        ["HK-coded, in coded", *_rates(_evaluation("HK-coded", scenario="coded"), peer, rounds)]
+        [
+            "HK-coded, in coded",
+            *compared_rates(_evaluation("HK-coded", scenario="coded"), peer, rounds),
+        ]
     ]
     header = ["controller", "slots/s", "CartPole's", "ratio"]
     return Table("evaluate, against CartPole at 1,024 lanes", header, rows)
 
 
-def _receivers(rounds: int) -> Table:
-    @receiver
-    def collisions(slot: Slot, memory: Any, random: Any) -> Any:
-        load = np.bincount(slot.channel, minlength=slot.channels)
-        return load, slot.intact & (load[slot.channel] == 1)
+def _collisions(slot: Slot, memory: Any, random: Any) -> Any:
+    load = np.bincount(slot.channel, minlength=slot.channels)
+    return load, slot.intact & (load[slot.channel] == 1)
 
-    cases = {"the collision channel, as a function": collisions}
-    cases |= {repr(each): each for each in (Capture(20, 3, True), Jammer(4, 0.02), PowerLevels(2))}
-    peer = _vector("MCRA-v0", _LITERAL, 1024)
-    rows = [
-        [name, *_rates(_vector("MCRA-v0", _LITERAL, 1024, receiver=each), peer, rounds)]
-        for name, each in cases.items()
-    ]
+
+class _CollisionsInPython:
+    """Only a plain function is compiled, so this runs as Python."""
+
+    def __call__(self, slot: Slot, memory: Any, random: Any) -> Any:
+        return _collisions(slot, memory, random)
+
+
+def _receivers(rounds: int) -> Table:
+    def workload(physics: Receiver | None, steps: int = 200) -> Workload:
+        return vector_steps("MCRA-v0", _LITERAL, 1024, steps, receiver=physics)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SlowReceiverWarning)
+        as_python = workload(receiver(_CollisionsInPython()), 5)
+    cases = {
+        "the collision channel, as a function": workload(receiver(_collisions)),
+        "the same, run as Python": as_python,
+    }
+    shipped = Capture(20, 3, True), Jammer(4, 0.02), PowerLevels(2)
+    cases |= {repr(each): workload(each) for each in shipped}
+    peer = workload(None)
+    rows = [[name, *compared_rates(ours, peer, rounds)] for name, ours in cases.items()]
     return Table("Receivers at 1,024 lanes", ["receiver", "steps/s", "built in", "ratio"], rows)
 
 
@@ -102,9 +120,10 @@ def _large_backlogs(rounds: int) -> Table:
     for channels in (10, 1024):
         system: dict[str, Any] = {"channels": channels, "load": 0, "max_episode_steps": 20}
         million, thousand = (
-            _vector("MCRA-v0", _LITERAL, 64, initial_backlog=n, **system) for n in (10**6, 10**3)
+            vector_steps("MCRA-v0", _LITERAL, 64, initial_backlog=n, **system)
+            for n in (10**6, 10**3)
         )
-        rows.append([f"{channels:,}", *_rates(million, thousand, rounds)])
+        rows.append([f"{channels:,}", *compared_rates(million, thousand, rounds)])
     header = ["channels", "steps/s, a million devices", "a thousand", "ratio"]
     return Table("A crowded slot at p = 1", header, rows)
 
@@ -121,14 +140,16 @@ def _procedure(rounds: int) -> Table:
         return run
 
     header = ["case", "devices/s", "those of lte", "ratio"]
-    rows = [["ten times the devices and channels", *_rates(burst(10), burst(1), min(rounds, 3))]]
+    rows = [
+        ["ten times the devices and channels", *compared_rates(burst(10), burst(1), min(rounds, 3))]
+    ]
     return Table("A burst through the access procedure", header, rows)
 
 
 def _memory() -> Table:
     def peak(env_id: str, action: Any, steps: int) -> int:
         tracemalloc.start()
-        _vector(env_id, action, 100_000, steps)()
+        vector_steps(env_id, action, 100_000, steps)()
         size = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return size
@@ -140,52 +161,6 @@ def _memory() -> Table:
             sizes = f"{ours / 1e6:.0f}", f"{peer / 1e6:.0f}", f"{ours / peer:.1f}"
             rows.append([f"{env_id}, {steps} steps", *sizes])
     return Table("Peak memory of 100,000 lanes", ["case", "MB", "CartPole's", "ratio"], rows)
-
-
-def _rates(ours: Workload, peer: Workload, rounds: int) -> list[str]:
-    """Both rates and their ratio, as medians. The two take turns, as a machine's speed drifts."""
-
-    def rate(workload: Workload) -> float:
-        started = time.perf_counter()
-        return workload() / (time.perf_counter() - started)
-
-    rate(ours), rate(peer)  # compiles, and fills the caches
-    pairs = [(rate(ours), rate(peer)) for _ in range(rounds)]
-    rates = [f"{statistics.median(side) / 1e6:.3g}M" for side in zip(*pairs, strict=True)]
-    return [*rates, f"{statistics.median(first / second for first, second in pairs):.2f}"]
-
-
-def _spec(env_id: str) -> EnvSpec:
-    """Made by its id, MCRA-Train-v0 would warn that there is a v1. Here both are meant."""
-    return gymnasium.spec(env_id)
-
-
-def _single(env_id: str, action: Any, steps: int = 3000, **keywords: Any) -> Workload:
-    env = gymnasium.make(_spec(env_id), **keywords)
-    env.reset(seed=0)
-    action = np.array(action, np.float32) if isinstance(action, tuple) else action
-
-    def run() -> int:
-        for _ in range(steps):
-            _, _, terminated, truncated, _ = env.step(action)
-            if terminated or truncated:
-                env.reset()
-        return steps
-
-    return run
-
-
-def _vector(env_id: str, action: Any, lanes: int, steps: int = 200, **keywords: Any) -> Workload:
-    envs = gymnasium.make_vec(_spec(env_id), lanes, "vector_entry_point", **keywords)
-    envs.reset(seed=0)
-    actions = np.array([action] * lanes, envs.action_space.dtype)
-
-    def run() -> int:
-        for _ in range(steps):
-            envs.step(actions)
-        return steps * lanes
-
-    return run
 
 
 def _evaluation(controller: str, **keywords: Any) -> Workload:
