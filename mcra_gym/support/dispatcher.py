@@ -5,6 +5,7 @@ This module builds on Numba's private parts, and fails to import if one of them 
 """
 
 import contextlib
+import gc
 import pickle
 import re
 import sys
@@ -66,7 +67,7 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
 
     @waiting("compiling a kernel, once")
     def compile(self, signature: Any) -> Any:
-        with jit_enabled():
+        with jit_enabled(), _garbage_collection_paused():
             return super().compile(signature)
 
     @property
@@ -164,6 +165,18 @@ def jit_enabled() -> Iterator[None]:
             yield
         finally:
             numba.config.DISABLE_JIT = was_disabled
+
+
+@contextlib.contextmanager
+def _garbage_collection_paused() -> Iterator[None]:
+    """Numba makes millions of objects, and searching them would take a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @cache

@@ -2,7 +2,8 @@
 
 Numba would optimize each called function, wrap it for Python and make machine code of it, and
 then do so again within each of its callers. Here a callee is compiled only to LLVM's intermediate
-code, and the branches that a switch turns off are never compiled.
+code, the branches that a switch turns off are never compiled, and passes with nothing to do are
+left out.
 """
 
 import uuid
@@ -39,18 +40,48 @@ class _FoldSwitches(FunctionPass):  # type: ignore[misc]
         return True
 
 
+class _Library(JITCodeLibrary):  # type: ignore[misc]
+    def _optimize_functions(self, module: Any) -> None:
+        """Only lightly, since all are optimized in full once they are linked into a kernel."""
+        module.data_layout = self._codegen._data_layout
+        try:
+            for function in module.functions:
+                if not function.is_declaration:
+                    passes, builder = self._codegen._function_pass_manager(opt=1)
+                    passes.run(function, builder)
+        except TypeError:  # an older Numba has LLVM's earlier pass manager, with other arguments
+            super()._optimize_functions(module)
+
+
 class _KernelCompiler(CompilerBase):  # type: ignore[misc]
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = self._new_library(
+            self.state.targetctx.codegen(), function.__qualname__
+        )
+        return super().compile_extra(function)
+
+    def _new_library(self, codegen: Any, name: str) -> Any:
+        library = _Library(codegen, name)
+        library.enable_object_caching()
+        return library
+
     def define_pipelines(self) -> list[Any]:
         # Numba numbers its symbols from 1 in each process. Kernels cached by two processes could
         # then use one symbol for different code, and the linker would keep only the first.
         self.state.func_id.unique_id = uuid.uuid4().int >> 64
         passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        constants = self.state.func_id.code.co_consts
+        if not any(isinstance(each, CodeType) for each in constants):
+            # These serve nested functions, `with`, and Numba's inlining and unrolling on request.
+            idle = ["inline_closure_likes", "make_function_op_code_to_jit_function", "with_lifting"]
+            idle += ["inline_inlinables", "find_literally", "literal_unroll", "LiteralPropagation"]
+            passes.passes = [each for each in passes.passes if each[0].name() not in idle]
         passes.add_pass_after(_FoldSwitches, IRProcessing)
         passes.finalize()
         return [passes]
 
 
-class _IntermediateCode(JITCodeLibrary):  # type: ignore[misc]
+class _IntermediateCode(_Library):
     """A library that is only linked into others, so it is neither optimized nor assembled."""
 
     def _optimize_final_module(self) -> None:
@@ -67,10 +98,8 @@ class _IntermediateCode(JITCodeLibrary):  # type: ignore[misc]
 
 
 class _CalleeCompiler(_KernelCompiler):
-    def compile_extra(self, function: Any) -> Any:
-        codegen = self.state.targetctx.codegen()
-        self.state.library = _IntermediateCode(codegen, function.__qualname__)
-        return super().compile_extra(function)
+    def _new_library(self, codegen: Any, name: str) -> Any:
+        return _IntermediateCode(codegen, name)
 
 
 def kernel_compiler(*arguments: Any) -> Any:
@@ -85,7 +114,7 @@ def callee_compiler(*arguments: Any) -> Any:
 
 def pipeline_code() -> list[CodeType]:
     """The code in this module that shapes the machine code."""
-    classes = _FoldSwitches, _KernelCompiler, _IntermediateCode, _CalleeCompiler
+    classes = _FoldSwitches, _Library, _KernelCompiler, _IntermediateCode, _CalleeCompiler
     methods = (method for kind in classes for method in vars(kind).values())
     return [method.__code__ for method in methods if hasattr(method, "__code__")]
 
