@@ -88,7 +88,7 @@ def advance_copy(shadow: State, copy: int, p: float, replicas: int) -> bool:
     rows = rows_for_slot(shadow.rules[copy], shadow.hidden[copy], shadow.seen[copy])
     if rows > shadow.devices.shape[1]:
         return False
-    advance_lane(shadow, copy, p, replicas, True)
+    advance_lane(shadow, copy, p, replicas, True, True)
     return True
 
 

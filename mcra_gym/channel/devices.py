@@ -85,7 +85,7 @@ def _draw_transmitters(
                 wait = math.ceil((0.7 + 0.6 * uniform(stream)) * rules.barring_slots)
                 _sleep(table, rules, hidden, row, slot + wait)
         return int(hidden.ready)
-    transmitters = binomial(stream, hidden.ready, p)
+    transmitters = binomial(stream, int(np.int64(hidden.ready)), p)
     for position in range(transmitters if transmitters < hidden.ready else 0):
         swap_ready(table, position, position + below(stream, hidden.ready - position))
     return transmitters

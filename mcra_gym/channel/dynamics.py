@@ -61,17 +61,20 @@ def start_lane(state: State, lane: int, beyond_paper: bool) -> None:
 
 
 @inline
-def advance_lane(state: State, lane: int, p: float, replicas: int, beyond_paper: bool) -> None:
+def advance_lane(
+    state: State, lane: int, p: float, replicas: int, beyond_paper: bool, has_stages: bool
+) -> None:
     """Announce (p, K), play one slot, and draw the arrivals of the next.
 
     `beyond_paper` is a switch, which may be off in the paper's model on up to 64 channels.
+    `has_stages` is that of `place_and_receive`.
     """
     rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
     if beyond_paper:
         refuse_interrupted(hidden)
     announce(state, rules, lane, p, replicas, beyond_paper)
     transmitters, repeaters = _choose(state, rules, lane, beyond_paper)
-    reception = _place_and_receive(state, rules, lane, transmitters, beyond_paper)
+    reception = _place_and_receive(state, rules, lane, transmitters, beyond_paper, has_stages)
     report(rules, seen, reception, beyond_paper)
     settle(state, rules, lane, transmitters, repeaters, reception, beyond_paper)
     move_on(state, rules, lane, beyond_paper)
@@ -104,12 +107,12 @@ def _choose(state: State, rules: Record, lane: int, beyond_paper: bool) -> tuple
 
 @inline
 def _place_and_receive(
-    state: State, rules: Record, lane: int, transmitters: int, beyond_paper: bool
+    state: State, rules: Record, lane: int, transmitters: int, beyond_paper: bool, has_stages: bool
 ) -> Reception:
     hidden, seen, stream = state.hidden[lane], state.seen[lane], state.channel_streams[lane]
     scratch, outcomes = state.scratch, state.outcomes[lane]
     replicas, channels = int(np.int64(seen.replicas)), int(np.int64(seen.channels))
-    if beyond_paper and (rules.needs_stages or channels > WORD or state.laws.shape[2] > 0):
+    if beyond_paper and (rules.needs_detail or channels > WORD or state.laws.shape[2] > 0):
         attempts = state.devices[lane, : transmitters * rules.power_ramping]["coming_attempt"]
         law = state.laws[lane, IN_FORCE, : state.laws.shape[2] * has_law_in_force(state, lane)]
         numbers = state.devices[lane, : transmitters * rules.has_population]["ready"]
@@ -118,7 +121,7 @@ def _place_and_receive(
             rules.receiving, hidden.receiver_stream, state.receiver_memory[lane]
         )
         hidden.is_interrupted = True  # and it stays so if the receiver raises
-        reception = place_and_receive(stream, offer, receiver, scratch, outcomes)
+        reception = place_and_receive(stream, offer, receiver, scratch, outcomes, has_stages)
         hidden.is_interrupted = False
         return reception
     return fused_count(

@@ -28,6 +28,7 @@ from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.random_traffic import RandomTraffic
 from mcra_gym.scenario.replica_laws import law_table
 from mcra_gym.slot.scratch import WORD
+from mcra_gym.slot.stages import needs_stages
 from mcra_gym.slot.streams import seed_streams
 from mcra_gym.support.checks import InputError, whole_number
 from mcra_gym.support.jit import Record, entry_point, inline, kernel
@@ -49,8 +50,8 @@ class Simulator:
         self.scenarios = [scenario] * self.lanes
         self.state = new_state(scenario, self.lanes, record_outcomes)
         self.feed: Feed | None = None
-        self.needs_upkeep = self.is_beyond_paper = False
-        self._provide_for(scenario)
+        self.needs_upkeep = self.is_beyond_paper = self.has_stages = False
+        self._provide_for(scenario, 0)
 
     @property
     def scenario(self) -> Scenario:
@@ -61,12 +62,13 @@ class Simulator:
         """Give each list of lanes its scenario. They must be started next, and `state` is new."""
         for scenario, lanes in changes:
             self.state = with_scenario(self.state, scenario, np.array(lanes))
-            self._provide_for(scenario)
+            self._provide_for(scenario, lanes[0])
             for lane in lanes:
                 self.scenarios[lane] = scenario
         self.state = with_schedules(self.state, self.scenarios)
 
-    def _provide_for(self, scenario: Scenario) -> None:
+    def _provide_for(self, scenario: Scenario, lane: int) -> None:
+        """`lane` is one whose rules are those of `scenario`."""
         if isinstance(scenario.traffic, RandomTraffic) and not self.feed:
             self.feed = Feed(self.lanes)
             self.state = self.state._replace(drawn=widened(self.state.drawn, BLOCK_SLOTS))
@@ -74,6 +76,8 @@ class Simulator:
         self.is_beyond_paper = (
             self.is_beyond_paper or scenario.channels > WORD or not scenario.is_paper_model
         )
+        receiving = self.state.rules["receiving"][min(lane, len(self.state.rules) - 1)]
+        self.has_stages |= needs_stages(receiving, scenario.max_channels)
 
     def seed(self, seeds: Sequence[int], lanes: Any = slice(None)) -> None:
         """Restart the random streams of `lanes`, one seed each."""
@@ -108,8 +112,8 @@ class Simulator:
         replicas = self._per_lane("replicas", replicas)
         if self.needs_upkeep:
             self.keep_up()
-        step_all = _step_kernel(self.is_beyond_paper)
-        if (lane := step_all(self.state, p, replicas, most, self.is_beyond_paper)) >= 0:
+        switches = self.is_beyond_paper, self.has_stages
+        if (lane := _step_kernel(*switches)(self.state, p, replicas, most, *switches)) >= 0:
             self.state.laws[:, PROPOSED, : IS_LAW + 1] = 0
             refuse_control(p[lane], replicas[lane], most)
 
@@ -146,7 +150,8 @@ class Simulator:
             wider = np.ones((*laws.shape[:2], most_replicas + 1))
             wider[..., IS_LAW] = 0
             wider[..., : laws.shape[2]] = laws
-            self.state, self.is_beyond_paper = self.state._replace(laws=wider), True
+            self.state = self.state._replace(laws=wider)
+            self.is_beyond_paper = self.has_stages = True
 
     def propose_laws(self, chances: NDArray[np.float64]) -> NDArray[np.float64]:
         """Let the next step announce `chances[lane, K]`. Returns the mean K, to pass to it."""
@@ -242,10 +247,8 @@ def _start_kernel(beyond_paper: bool) -> Callable[..., None]:
 
 
 @cache
-def _step_kernel(beyond_paper: bool) -> Callable[..., int]:
-    return entry_point(
-        _step_all, new_state(Scenario(), 2), np.empty(2), np.empty(2), 1, beyond_paper
-    )
+def _step_kernel(*switches: bool) -> Callable[..., int]:
+    return entry_point(_step_all, new_state(Scenario(), 2), np.empty(2), np.empty(2), 1, *switches)
 
 
 @kernel
@@ -261,6 +264,7 @@ def _step_all(
     replicas: NDArray[np.float64],
     most_replicas: int,
     beyond_paper: bool,
+    has_stages: bool,
 ) -> int:
     """Returns the first lane whose control is out of range, or −1 after the slot."""
     for lane in range(len(p)):
@@ -268,7 +272,7 @@ def _step_all(
             return lane
     for lane in range(len(p)):
         lane_p, lane_replicas = rounded_control(p[lane], replicas[lane])
-        advance_lane(state, lane, lane_p, lane_replicas, beyond_paper)
+        advance_lane(state, lane, lane_p, lane_replicas, beyond_paper, has_stages)
     return -1
 
 

@@ -41,7 +41,7 @@ RULES = record_type(
     schedule_length="i8",
     alarms="i8",  # more than the longest sleep of a device
     receiving=RECEIVING,
-    needs_stages="?",  # whether its slot is more than the paper's
+    needs_detail="?",  # whether its slot is more than `fused_count` plays
     follows_devices="?",
     is_drawn="?",
     **_option_fields(),
@@ -81,23 +81,24 @@ HIDDEN = record_type(
     total_attempts="f8",  # of delivered devices, or of all where they are alike
     dropped="i4",  # in the last slot
     asleep="i4",  # messages that sit out the coming slot: barred, backing off or replaced
-    # The paper's model does not touch the rest in a step, which keeps it out of the cache.
-    schedule_position="i8",
-    devices_to_come="i8",
-    smallest_start="i8",
-    largest_start="i8",
-    total_delay="f8",  # of delivered devices, where they are followed
-    total_dropped="i8",
-    age="i8",  # of all devices of a population together
-    total_age="f8",
-    receiver_stream=STREAM,
+    # The rest is ordered by how many scenarios touch it in a step, which keeps it out of the cache
+    # for the others. The paper's model touches none of it.
     is_interrupted="?",  # by an error of the receiver, which leaves the slot half played
-    ready="i4",  # from here on, the lists and counters of `State.devices`
+    ready="i4",  # this and the next five are the lists and counters of `State.devices`
     rows_used="i4",
     rows_taken="i4",
     free_row="i4",
     oldest="i4",
     newest="i4",
+    total_delay="f8",  # of delivered devices, where they are followed
+    total_dropped="i8",
+    schedule_position="i8",
+    devices_to_come="i8",
+    age="i8",  # of all devices of a population together
+    total_age="f8",
+    receiver_stream=STREAM,
+    smallest_start="i8",
+    largest_start="i8",
 )
 
 
@@ -218,7 +219,7 @@ def _rules(scenario: Scenario) -> NDArray[np.void]:
         rules["traffic"] = kinds[scenario.schedule.kind]
     array["receiving"] = receiving_of(scenario)
     rules["follows_devices"] = scenario.follows_devices
-    rules["needs_stages"] = bool(
+    rules["needs_detail"] = bool(
         scenario.follows_devices or scenario.cancellation or scenario.receiver
     )
     rules["alarms"] = scenario.longest_sleep + 1

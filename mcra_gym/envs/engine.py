@@ -15,7 +15,7 @@ from mcra_gym.control import Setting
 from mcra_gym.envs import stepping
 from mcra_gym.envs.info import Infos, lane_counts, new_infos, single_info, write_infos
 from mcra_gym.envs.next_episode import NextEpisode
-from mcra_gym.envs.stepping import TASK, EngineArrays
+from mcra_gym.envs.stepping import TASK, EngineArrays, Switches
 from mcra_gym.envs.systems import Systems
 from mcra_gym.modes.actions import ACTION_MODES, LawActions, first_bad_pair
 from mcra_gym.modes.observations import (
@@ -113,8 +113,12 @@ class Engine:
         """Collect the kernels' arguments anew, after the simulator or the observer has changed."""
         self.arrays = EngineArrays(self.simulator.state, observer, self._task)
         remembers = observer.memory.size > 0 or len(observer.trackers) > 0
-        keeps_estimates = remembers or not REWARD_MODES[self.reward_mode].is_sampled
-        self.switches = self.simulator.is_beyond_paper, keeps_estimates
+        self.switches = Switches(
+            beyond_paper=self.simulator.is_beyond_paper,
+            keeps_estimates=remembers or not REWARD_MODES[self.reward_mode].is_sampled,
+            has_stages=self.simulator.has_stages,
+            shows_system=OBS_MODES[self.obs_mode].shows_system,
+        )
 
     def lane_scenario(self, lane: int) -> Scenario:
         """That of the coming episode, or of the running one where each episode draws its own."""
@@ -132,14 +136,16 @@ class Engine:
 
     def observations(self) -> NDArray[np.float32]:
         """Those of the last step or start, once more."""
-        observations, (_, keeps_estimates) = self.new_observations(), self.switches
-        _observe_kernel(keeps_estimates)(self.arrays, observations, keeps_estimates)
+        observations = self.new_observations()
+        switches = self.switches.keeps_estimates, self.switches.shows_system
+        _observe_kernel(*switches)(self.arrays, observations, *switches)
         return observations
 
     def start(self, mask: NDArray[np.bool_], observations: NDArray[np.float32]) -> None:
         """Begin an episode in the lanes of `mask`, and write their rows of `observations`."""
         self._prepare_start(mask)
-        switches = self.switches
+        beyond_paper, keeps_estimates, _, shows_system = self.switches
+        switches = beyond_paper, keeps_estimates, shows_system
         _start_kernel(*switches)(self.arrays, np.array(mask, bool), observations, *switches)
         self.starts += mask
 
@@ -152,7 +158,7 @@ class Engine:
         observations, rewards = self.new_observations(), np.empty(lanes)
         truncated, infos = np.empty(lanes, bool), new_infos(lanes)
         switches = self.switches
-        finished, flagged_lane = _batch_step_kernel(*switches)(
+        finished, flagged_lane = _batch_step_kernel(switches)(
             self.arrays, pairs, observations, rewards, truncated, infos, *switches
         )
         if finished < 0:
@@ -221,20 +227,20 @@ def _start_kernel(*switches: bool) -> Callable[..., None]:
 
 
 @cache
-def _observe_kernel(keeps_estimates: bool) -> Callable[..., None]:
+def _observe_kernel(*switches: bool) -> Callable[..., None]:
     sample = Engine(2)
     out = sample.new_observations()
-    return entry_point(stepping.observe_lanes, sample.arrays, out, keeps_estimates)
+    return entry_point(stepping.observe_lanes, sample.arrays, out, *switches)
 
 
 @cache
-def _batch_step_kernel(*switches: bool) -> Callable[..., tuple[int, int]]:
+def _batch_step_kernel(switches: Switches) -> Callable[..., tuple[int, int]]:
     sample = Engine(2)
     outputs = sample.new_observations(), np.empty(2), np.empty(2, bool), new_infos(2)
     return entry_point(stepping.step_lanes, sample.arrays, np.empty((2, 2)), *outputs, *switches)
 
 
 @cache
-def single_step_kernel(*switches: bool) -> Callable[..., tuple[bool, float, float, Any]]:
+def single_step_kernel(switches: Switches) -> Callable[..., tuple[bool, float, float, Any]]:
     out = np.empty(4, np.float32)
     return entry_point(stepping.step_single, Engine(1).arrays, 0.0, 0.0, out, *switches)

@@ -89,9 +89,8 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
         if engine.simulator.needs_upkeep:
             engine.keep_up()
         observation = np.empty(self._shape, _FLOAT32)
-        beyond_paper, keeps_estimates = engine.switches
-        in_range, reward, p, counts = single_step_kernel(beyond_paper, keeps_estimates)(
-            engine.arrays, first, second, observation, beyond_paper, keeps_estimates
+        in_range, reward, p, counts = single_step_kernel(engine.switches)(
+            engine.arrays, first, second, observation, *engine.switches
         )
         if not in_range:
             engine.actions.refuse(first, second)

@@ -40,6 +40,7 @@ class ObsMode(NamedTuple):
     uses_estimates: bool = False  # the running ones, of `control.tracking`
     is_scaled: bool = False  # whether its entries have the same range and meaning for every M
     is_oracle: bool = False  # whether it shows hidden state
+    shows_system: bool = False  # whether it has the entries of `system`, which compile slowly
     # What a lane's memory holds before its first slot, in the place of `memory_size` zeros.
     first_memory: Callable[[Setting], NDArray[np.float32]] | None = None
 
@@ -70,12 +71,14 @@ OBS_MODES = {
         memory_size=system_observation.memory_size,
         uses_estimates=True,
         is_scaled=True,
+        shows_system=True,
     ),
     "books": ObsMode(
         lambda setting: spaces.Box(-1, 1, (len(BOOKS_NAMES),), np.float32),
         first_memory=books_observation.first_memory,
         uses_estimates=True,
         is_scaled=True,
+        shows_system=True,
     ),
 }
 _COUNTS, _HISTORY, _FEATURES, _ORACLE, _SYSTEM, _BOOKS = range(len(OBS_MODES))
@@ -168,12 +171,29 @@ def with_setting(
 
 
 @inline
-def take_in(observer: Observer, lane: int, seen: Record) -> None:
-    """Update the lane's memory and running estimates with one slot."""
-    layout = of_lane(observer.layout, lane)
+def take_in(observer: Observer, lane: int, seen: Record, shows_system: bool = True) -> None:
+    """Update the lane's memory and running estimates with one slot.
+
+    `shows_system` is a switch, which may be off unless the mode is `system` or `books`.
+    """
     if len(observer.trackers) > 0:
         track(observer.trackers[lane], seen)
-    if layout.mode == _SYSTEM or layout.mode == _BOOKS:
+    _update_memory(observer, lane, seen, shows_system)
+
+
+@inline
+def take_in_all(observer: Observer, seen: NDArray[np.void], shows_system: bool) -> None:
+    """`take_in` for each lane. In short loops, the processor can overlap several lanes."""
+    for lane in range(len(observer.trackers)):
+        track(observer.trackers[lane], seen[lane])
+    for lane in range(len(seen)):
+        _update_memory(observer, lane, seen[lane], shows_system)
+
+
+@inline
+def _update_memory(observer: Observer, lane: int, seen: Record, shows_system: bool) -> None:
+    layout = of_lane(observer.layout, lane)
+    if shows_system and (layout.mode == _SYSTEM or layout.mode == _BOOKS):
         memory, tracker = observer.memory[lane], observer.trackers[lane]
         if layout.mode == _BOOKS:
             keep_books(memory, tracker, seen)
@@ -194,6 +214,7 @@ def write_observation(
     active: int,
     out: NDArray[np.float32],
     keeps_estimates: bool,
+    shows_system: bool,
 ) -> None:
     """Only `oracle` reads `active`. `keeps_estimates` may be off if the mode has no memory."""
     layout = of_lane(observer.layout, lane)
@@ -209,7 +230,7 @@ def write_observation(
         move(out, observer.memory[lane], HISTORY_SIZE)
         if layout.channels_vary:
             out[HISTORY_SIZE] = seen.channels / layout.max_channels
-    else:
+    elif shows_system:
         memory, tracker = observer.memory[lane], observer.trackers[lane]
         if layout.mode == _BOOKS:
             write_book_readings(memory, layout.constants.delay, layout.interval, tracker, seen, out)
@@ -221,6 +242,6 @@ def write_observation(
 def observe_all(
     observer: Observer, seen: NDArray[np.void], active: NDArray[np.int64], out: NDArray[np.float32]
 ) -> None:
+    take_in_all(observer, seen, True)
     for lane in range(len(seen)):
-        take_in(observer, lane, seen[lane])
-        write_observation(observer, lane, seen[lane], active[lane], out[lane], True)
+        write_observation(observer, lane, seen[lane], active[lane], out[lane], True, True)

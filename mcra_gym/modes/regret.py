@@ -38,7 +38,8 @@ def situation_of(rules: Record, hidden: Record, seen: Record) -> Situation:
     certain, rate = active_devices(hidden), 0.0
     if rules.traffic != COUNTS:
         certain, rate = certain - hidden.arrivals, hidden.arrival_rate
-    return float(certain), rate, seen.channels, hidden.error_prob, 1.0, rules.energy_price
+    channels = int(np.int64(seen.channels))  # with one integer type, the formulas compile once
+    return float(certain), rate, channels, hidden.error_prob, 1.0, rules.energy_price
 
 
 @inline

@@ -66,7 +66,7 @@ def slot_reward(
 ) -> float:
     """The reward of the slot just played. `situation` is that in which it began."""
     if keeps_estimates and rewarder.mode == _REGRET:
-        return regret_reward(rewarder.memos, situation, seen.p, seen.replicas)
+        return regret_reward(rewarder.memos, situation, seen.p, int(np.int64(seen.replicas)))
     energy: float = rules.energy_price * hidden.replicas_sent
     penalty = rules.drop_penalty * hidden.dropped if beyond_paper else 0.0
     if beyond_paper and rewarder.mode == _AGE:

@@ -23,21 +23,21 @@ def receive_alone(
 ) -> Reception:
     """Lists the devices that it hears in the row HEARD."""
     loads, replicas, listed = scratch[LOADS], scratch[REPLICAS], scratch[HEARD]
-    single = corrupted = heard = 0
+    single = decoded = heard = 0
     last_heard = -1
     for position in range(placement.placed):  # without branches, which would be mispredicted
-        replica = replicas[np.uint32(position)]
+        replica = replicas[np.uint64(position)]
         device, is_alone = device_of(replica), load_of(loads[np.uint32(channel_of(replica))]) == 1
         is_decoded = is_alone & is_intact(replica)
         single += is_alone
-        corrupted += is_alone ^ is_decoded
-        listed[np.uint32(heard)] = device
+        decoded += is_decoded
+        listed[np.uint64(heard)] = device
         heard += is_decoded & (device != last_heard)
-        last_heard += is_decoded * (device - last_heard)
+        last_heard = device if is_decoded else last_heard
     if len(outcomes) > 0:
         for channel in range(channels):
             outcomes[channel] = COLLIDED if load_of(loads[channel]) > 1 else IDLE
         for replica in replicas[: placement.placed]:
             if load_of(loads[channel_of(replica)]) == 1:
                 outcomes[channel_of(replica)] = DELIVERED if is_intact(replica) else CORRUPTED
-    return Reception(single, corrupted, placement.collided, heard, placement.replicas_sent)
+    return Reception(single, single - decoded, placement.collided, heard, placement.replicas_sent)

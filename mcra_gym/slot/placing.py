@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from mcra_gym.slot.replica_law import Law, draw_replicas, draw_total_replicas
 from mcra_gym.slot.scratch import LOADS, REPLICAS, Scratch, as_replica, load_of
-from mcra_gym.slot.streams import pick_and_flag, set_words, uniform, words_of
+from mcra_gym.slot.streams import pick_and_flag, set_words, threshold_of, uniform, words_of
 from mcra_gym.support.jit import Record, inline, outline
 
 Choices = NDArray[np.int16]  # [device, replica]: a channel, counted from 1, or 0 for no replica
@@ -70,11 +70,14 @@ def _place_alike(
     Returns the new `device`, `placed` and `uncollided`.
     """
     loads, replicas, words = scratch[LOADS], scratch[REPLICAS], words_of(stream)
+    threshold = threshold_of(error_prob)
     while device < stop and uncollided > 0:
         owner, last = (device + 1) << 32, channels - copies
         while last < channels:
-            channel, is_corrupted, words = pick_and_flag(words, last + 1, error_prob)
-            if loads[np.uint64(channel)] > owner:  # it has picked this one already
+            channel, is_corrupted, words = pick_and_flag(words, last + 1, threshold)
+            # If it has picked this channel already, it takes the last, which is always new. As an
+            # `if`, this would compile without a branch, and each store would wait for the load.
+            while loads[np.uint64(channel)] > owner:
                 channel = last
             load = load_of(loads[np.uint64(channel)]) + 1
             loads[np.uint64(channel)] = owner | load

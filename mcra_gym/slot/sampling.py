@@ -20,9 +20,9 @@ from mcra_gym.slot.scratch import (
     load_of,
     new_scratch,
 )
-from mcra_gym.slot.stages import place_and_receive
+from mcra_gym.slot.stages import needs_stages, place_and_receive
 from mcra_gym.slot.streams import STREAM, seed_streams
-from mcra_gym.support.jit import allocating, inline
+from mcra_gym.support.jit import allocating, entry_point, inline
 
 Array = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -110,9 +110,11 @@ class Sampler:
         )
         slot = self.replicas, self._law, channels, float(error_prob), self._errors_as_collisions
         lane = self._receiving, self._streams, self._memory, self._scratch
+        has_stages = len(self._law) > 0 or needs_stages(self._receiving[0], channels)
+        play = entry_point(_play, *lane, 0, *slot, 0, modulus, tally, 0, has_stages)
         for row in range(rows):  # a row at a time, so that Ctrl-C is heard
             arguments = *lane, int(senders[row]), *slot, int(slots[row]), modulus, tally, row
-            _play(*arguments)
+            play(*arguments, has_stages)
         return tally
 
 
@@ -132,6 +134,7 @@ def _play(
     modulus: int,
     tally: Tally,
     row: int,
+    has_stages: bool,
 ) -> None:
     nobody = np.zeros(0, np.int32)[::2]  # of the simulator's type, to share its compiled code
     offer = Offer(senders, replicas, law, channels, error_prob, nobody, nobody)
@@ -139,12 +142,12 @@ def _play(
     no_outcomes = np.zeros(0, np.int8)
     total_heard, heard, counts, distorted = tally
     for _ in range(slots):
-        reception = place_and_receive(streams[0], offer, receiver, scratch, no_outcomes)
+        reception = place_and_receive(streams[0], offer, receiver, scratch, no_outcomes, has_stages)
         total_heard[row] += reception.heard
         single, collided = reported_counts(reception, errors_as_collisions, False)
         if modulus > 0:
             heard[row, counts_class(single, single + collided, modulus), reception.heard] += 1
-        if counts.shape[1] > 0:
+        if has_stages and counts.shape[1] > 0:
             counts[row, outcome_index(single + collided, single)] += 1
             if senders * replicas < receiving[0].jams_at * channels:
                 distorted[row] += _is_distorted(reception, channels, errors_as_collisions, scratch)

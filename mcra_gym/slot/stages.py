@@ -10,41 +10,57 @@ from mcra_gym.slot.placing import Offer, Placement, place, replicas_of
 from mcra_gym.slot.reception import Outcomes, Reception, jammed
 from mcra_gym.slot.replica_law import mean_replicas
 from mcra_gym.slot.scratch import HEARD, ROWS, WORD, Scratch
-from mcra_gym.support.jit import Record, allocating, inline, outline
+from mcra_gym.support.jit import Record, allocating, inline
 
 MAX_REPLICAS = 10_000_000  # in a slot that is not known to be jammed
 
 
 @inline
 def place_and_receive(
-    stream: Record, offer: Offer, receiver: LaneReceiver, scratch: Scratch, outcomes: Outcomes
+    stream: Record,
+    offer: Offer,
+    receiver: LaneReceiver,
+    scratch: Scratch,
+    outcomes: Outcomes,
+    has_stages: bool,
 ) -> Reception:
+    """`has_stages` is a switch. It may be off if K is common and `needs_stages` says no."""
     kind = receiver.kind
-    is_built_in = not kind.has_function and len(offer.law) == 0
+    if has_stages and (len(offer.law) > 0 or _needs_stages(kind, offer.channels)):
+        return _unless_jammed(stream, offer, receiver, scratch, outcomes)
+    return fused_in_detail(stream, offer, kind.cancellation, scratch, outcomes)
+
+
+def needs_stages(kind: Record, channels: int) -> bool:
+    """Whether the slot of this receiver is beyond `slot.fused`, even with a common K."""
     # Fused cancelling finds the same devices in another order, which would change who is granted.
-    if is_built_in and offer.channels <= WORD and not (kind.cancellation and kind.lists_heard):
-        return fused_in_detail(stream, offer, kind.cancellation, scratch, outcomes)
-    return _unless_jammed(stream, offer, receiver, scratch, outcomes)
+    order_matters = kind["cancellation"] and kind["lists_heard"]
+    return bool(channels > WORD or kind["has_function"] or order_matters)
 
 
-@outline
+_needs_stages = inline(needs_stages)
+
+
+@inline
 def _unless_jammed(
     stream: Record, offer: Offer, receiver: LaneReceiver, scratch: Scratch, outcomes: Outcomes
 ) -> Reception:
     law, channels, jam = offer.law, offer.channels, receiver.kind.jams_at * offer.channels
     each = mean_replicas(law, channels) if len(law) > 0 else offer.replicas
-    if offer.transmitters * each < jam:
-        return _in_room(stream, offer, receiver, scratch, outcomes)
-    if receiver.kind.memory_size > 0:  # its memory must move on, so it meets the lightest jam
-        fewest = min(int(jam / each) + 1, offer.transmitters)
-        lighter = Offer(
-            fewest, offer.replicas, law, channels, offer.error_prob, offer.attempts, offer.numbers
+    is_jammed = offer.transmitters * each >= jam
+    if not is_jammed or receiver.kind.memory_size > 0:
+        # A receiver's memory must move on even in a jam, so it meets the lightest one.
+        senders = min(int(jam / each) + 1, offer.transmitters) if is_jammed else offer.transmitters
+        played = Offer(
+            senders, offer.replicas, law, channels, offer.error_prob, offer.attempts, offer.numbers
         )
-        _in_room(stream, lighter, receiver, scratch, outcomes)
+        reception = _in_room(stream, played, receiver, scratch, outcomes)
+        if not is_jammed:
+            return reception
     return jammed(channels, replicas_of(stream, offer, offer.transmitters), outcomes)
 
 
-@outline
+@inline
 def in_stages(
     stream: Record, offer: Offer, receiver: LaneReceiver, scratch: Scratch, outcomes: Outcomes
 ) -> Reception:

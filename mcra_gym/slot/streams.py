@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.support.jit import Record, inline, kernel
+from mcra_gym.support.jit import Record, as_computed, inline, kernel
 
 STREAM = np.dtype([("a", "u8"), ("b", "u8"), ("c", "u8"), ("counter", "u8")])
 
@@ -34,10 +34,10 @@ def set_words(stream: Record, words: Words) -> None:
 def _step(words: Words) -> tuple[np.uint64, Words]:
     """SFC64, by Chris Doty-Humphrey."""
     a, b, c, counter = words
-    output = a + b + counter
+    output = as_computed(a + b + counter)
     rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
-    a, b = b ^ (b >> np.uint64(11)), c + (c << np.uint64(3))
-    return output, (a, b, rotated + output, counter + np.uint64(1))
+    a, b = b ^ (b >> np.uint64(11)), as_computed(c + (c << np.uint64(3)))
+    return output, (a, b, rotated + output, as_computed(counter + np.uint64(1)))
 
 
 @inline
@@ -72,14 +72,22 @@ def below(stream: Record, bound: int) -> int:
 
 
 @inline
-def pick_and_flag(words: Words, bound: int, chance: float) -> tuple[int, bool, Words]:
-    """A uniform integer below `bound` (at most 1,024), and a flag that is set with `chance`.
+def threshold_of(chance: float) -> np.uint64:
+    """A chance below 1, as `pick_and_flag` takes it: 53 binary digits at the top of a word."""
+    return np.uint64(int(chance * 2.0**53) << 11)
 
-    One draw serves twice: scaled by `bound`, its whole part picks and its fraction flags.
+
+@inline
+def pick_and_flag(words: Words, bound: int, threshold: np.uint64) -> tuple[int, bool, Words]:
+    """A uniform integer below `bound` (at most 1,024), and a flag that is set with a chance.
+
+    One draw serves twice: scaled by `bound`, its whole part picks and its fraction flags. One
+    rotation brings the whole part to the bottom of the word, and the fraction to its top.
     """
     output, words = _step(words)
-    scaled = int(np.int64(output >> np.uint64(11))) * bound
-    return scaled >> 53, scaled & (2**53 - 1) < int(chance * 2.0**53), words
+    scaled = (output >> np.uint64(11)) * np.uint64(bound)
+    rotated = as_computed((scaled << np.uint64(11)) | (scaled >> np.uint64(53)))
+    return int(np.int64(rotated) & 2047), bool(rotated < threshold), words
 
 
 @inline
@@ -92,6 +100,12 @@ def poisson(stream: Record, mean: float, zero_prob: float) -> int:
     for term in range(1, 7):  # without branches: a mispredicted one costs more than six terms
         count += rest >= 0
         mass *= mean * (1 / term)
+        rest -= mass
+    if rest < 0:
+        return count
+    for term in range(7, int(1.6 * mean)):  # likewise, as far as most counts of a larger mean go
+        count += rest >= 0
+        mass *= mean / term
         rest -= mass
     while rest >= 0 and mass > 0:
         count += 1
@@ -119,10 +133,12 @@ def _binomial_up_to_half(stream: Record, trials: int, p: float) -> int:
     count, mass = 0, math.exp(trials * math.log1p(-p))
     rest = uniform(stream) - mass
     while rest >= 0 and mass > 0 and count < trials:
-        count += 1
-        mass *= odds * (trials - count + 1) / count
-        rest -= mass
-    return count
+        first = count + 1
+        for term in range(4):  # several at a time, without branches that would be mispredicted
+            count += (rest >= 0) & (mass > 0)
+            mass *= odds * (trials - (first + term) + 1) / (first + term)
+            rest -= mass
+    return min(count, trials)
 
 
 @kernel

@@ -3,12 +3,22 @@
 from typing import Any
 
 import numba
+from llvmlite.ir import FunctionType  # type: ignore[import-untyped]
 from numba.core.cgutils import raw_memmove
 from numba.extending import intrinsic
 
 
 def _count_bits(context: Any, word: Any) -> Any:
     return word(word), lambda context, builder, signature, values: builder.ctpop(values[0])
+
+
+def _as_computed(context: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Assembly of no instructions, whose result is in the register of its argument."""
+        kind = values[0].type
+        return builder.asm(FunctionType(kind, [kind]), "", "=r,0", values, side_effect=False)
+
+    return word(word), generate
 
 
 def _move(context: Any, target: Any, source: Any, count: Any) -> Any:
@@ -23,4 +33,5 @@ def _move(context: Any, target: Any, source: Any, count: Any) -> Any:
 
 
 count_bits = intrinsic(_count_bits)
+as_computed = intrinsic(_as_computed)
 move = intrinsic(_move)

@@ -112,5 +112,11 @@ def _move(target: Any, source: Any, count: int) -> None:
 # count_bits(word) is the number of ones in a 64-bit integer. It is for compiled code only.
 count_bits: Callable[[int], int] = kernel(_count_bits) if _IS_PLAIN else intrinsics.count_bits
 
+# as_computed(word) is the word itself, but the optimizer cannot see how it came about. It would
+# otherwise regroup the sums of the random generator, which slows a loop of draws by half.
+as_computed: Callable[[np.uint64], np.uint64] = (
+    kernel(lambda word: word) if _IS_PLAIN else intrinsics.as_computed
+)
+
 # move(target, source, count) copies the first entries between vectors that may overlap.
 move: Callable[[Any, Any, int], None] = allocating(_move) if _IS_PLAIN else intrinsics.move

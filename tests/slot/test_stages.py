@@ -28,7 +28,7 @@ def _play(path, streams, kinds, sizes, error_prob, attempts, scratch, outcomes):
     if path == STAGES:
         return in_stages(streams[0], offer, receiver, scratch, outcomes)
     if path == FUSED:
-        return place_and_receive(streams[0], offer, receiver, scratch, outcomes)
+        return place_and_receive(streams[0], offer, receiver, scratch, outcomes, True)
     return fused_count(streams[0], transmitters, replicas, channels, error_prob, scratch, outcomes)
 
 
@@ -54,6 +54,28 @@ def test_the_fused_path_is_the_stages_draw_for_draw(data, channels, error_prob, 
     assert play(FUSED) == play(STAGES)
     if not (cancels or ramps):
         assert play(PAPER)[:3] == play(STAGES)[:3]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "has_stages"),
+    [
+        ({"channels": 64, "cancellation": True}, False),
+        ({"lifetime": 3, "power_ramping": True}, False),
+        ({"population": 30}, False),
+        ({"channels": 65}, True),
+        ({"channel_range": (60, 70)}, True),
+        ({"lifetime": 3, "cancellation": True}, True),
+    ],
+)
+def test_the_stages_are_left_out_only_where_no_slot_needs_them(keywords, has_stages):
+    usual, complete = started(8, **keywords), started(8, **keywords)
+    assert usual.has_stages is has_stages
+    complete.has_stages = True
+    for simulator in (usual, complete):
+        for replicas in [1, 2, 3, 4] * 5:
+            simulator.step(0.9, replicas)
+    assert usual.state.seen.tolist() == complete.state.seen.tolist()
+    assert usual.state.channel_streams.tolist() == complete.state.channel_streams.tolist()
 
 
 def test_each_transmitter_draws_its_own_replicas():

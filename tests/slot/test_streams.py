@@ -1,10 +1,12 @@
+import math
+
 import numpy as np
 import pytest
 from agreement import ERRORS, assert_law, assert_mean
 from scipy import stats
 from simulations import started
 
-from mcra_gym.slot.streams import STREAM, seed_streams, uniform
+from mcra_gym.slot.streams import STREAM, binomial, poisson, seed_streams, uniform
 
 DRAWS = 100_000
 
@@ -26,6 +28,23 @@ def test_neighbouring_seeds_and_purposes_start_unrelated_streams() -> None:
     assert_law(np.floor(20 * traffic), stats.randint(-10, 10))
     assert_mean(traffic[1:] * traffic[:-1], 0)
     assert_mean(traffic * channel, 0)
+
+
+@pytest.mark.parametrize(
+    ("draw", "arguments", "law"),
+    [
+        *(
+            (poisson, (mean, math.exp(-mean)), stats.poisson(mean))
+            for mean in (1.0, 5.0, 11.0, 20.0)
+        ),
+        *((binomial, (n, p), stats.binom(n, p)) for n in (1, 3, 4, 5, 40) for p in (0.1, 0.5)),
+    ],
+)
+def test_a_small_count_is_the_quantile_of_one_uniform_draw(draw, arguments, law) -> None:
+    streams = np.zeros(2, STREAM)
+    seed_streams(streams, np.zeros(2, np.uint64), 0)
+    counts = [draw(streams[0], *arguments) for _ in range(2000)]
+    assert counts == law.ppf([uniform(streams[1]) for _ in range(2000)]).tolist()
 
 
 # Both samplers invert the law up to a mean of 20, and reject above it.
