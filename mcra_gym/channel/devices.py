@@ -16,7 +16,8 @@ from mcra_gym.support.jit import Record, inline, kernel, record_type
 NOBODY = -1
 _ASLEEP, _EXPIRED = -1, -2  # in the place of a position among the ready
 
-# A row describes a device. The last four columns are lists that only share the table's growth.
+# A row describes a device. The columns from `ready` to `delay` are lists that only share the
+# table's growth. What only a population uses comes last, where it is least in the cache's way.
 DEVICE = record_type(
     arrival="i8",
     attempts="i4",
@@ -27,12 +28,12 @@ DEVICE = record_type(
     is_repeater="?",
     is_acknowledged="?",  # in the last slot, where devices choose for themselves
     sent="i2",  # replicas, likewise
-    newest_delivered="i8",  # in a population, the slot in which that message was made
-    deliveries="i8",  # in a population
     ready="i4",  # the ready devices; while a slot is played, its transmitters come first
     coming_attempt="i4",  # of each transmitter, under power ramping
     alarm="i4",  # by slot modulo the rules' `alarms`: the first device that wakes then
     delay="i4",  # of each device delivered in the last slot
+    newest_delivered="i8",  # in a population, the slot in which that message was made
+    deliveries="i8",  # in a population
 )
 
 Table = NDArray[np.void]

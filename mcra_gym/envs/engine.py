@@ -15,7 +15,7 @@ from mcra_gym.control import Setting
 from mcra_gym.envs import stepping
 from mcra_gym.envs.info import Infos, lane_counts, new_infos, single_info, write_infos
 from mcra_gym.envs.next_episode import NextEpisode
-from mcra_gym.envs.stepping import TASK, EngineArrays, Switches
+from mcra_gym.envs.stepping import TASK, EngineArrays
 from mcra_gym.envs.systems import Systems
 from mcra_gym.modes.actions import ACTION_MODES, LawActions, first_bad_pair
 from mcra_gym.modes.observations import (
@@ -113,12 +113,10 @@ class Engine:
         """Collect the kernels' arguments anew, after the simulator or the observer has changed."""
         self.arrays = EngineArrays(self.simulator.state, observer, self._task)
         remembers = observer.memory.size > 0 or len(observer.trackers) > 0
-        self.switches = Switches(
-            beyond_paper=self.simulator.is_beyond_paper,
-            keeps_estimates=remembers or not REWARD_MODES[self.reward_mode].is_sampled,
-            has_stages=self.simulator.has_stages,
-            shows_system=OBS_MODES[self.obs_mode].shows_system,
-        )
+        keeps_estimates = remembers or not REWARD_MODES[self.reward_mode].is_sampled
+        beyond_paper, has_stages = self.simulator.is_beyond_paper, self.simulator.has_stages
+        shows_system = OBS_MODES[self.obs_mode].shows_system
+        self.switches = beyond_paper, keeps_estimates, has_stages, shows_system
 
     def lane_scenario(self, lane: int) -> Scenario:
         """That of the coming episode, or of the running one where each episode draws its own."""
@@ -137,7 +135,8 @@ class Engine:
     def observations(self) -> NDArray[np.float32]:
         """Those of the last step or start, once more."""
         observations = self.new_observations()
-        switches = self.switches.keeps_estimates, self.switches.shows_system
+        _, keeps_estimates, _, shows_system = self.switches
+        switches = keeps_estimates, shows_system
         _observe_kernel(*switches)(self.arrays, observations, *switches)
         return observations
 
@@ -158,7 +157,7 @@ class Engine:
         observations, rewards = self.new_observations(), np.empty(lanes)
         truncated, infos = np.empty(lanes, bool), new_infos(lanes)
         switches = self.switches
-        finished, flagged_lane = _batch_step_kernel(switches)(
+        finished, flagged_lane = _batch_step_kernel(*switches)(
             self.arrays, pairs, observations, rewards, truncated, infos, *switches
         )
         if finished < 0:
@@ -234,13 +233,13 @@ def _observe_kernel(*switches: bool) -> Callable[..., None]:
 
 
 @cache
-def _batch_step_kernel(switches: Switches) -> Callable[..., tuple[int, int]]:
+def _batch_step_kernel(*switches: bool) -> Callable[..., tuple[int, int]]:
     sample = Engine(2)
     outputs = sample.new_observations(), np.empty(2), np.empty(2, bool), new_infos(2)
     return entry_point(stepping.step_lanes, sample.arrays, np.empty((2, 2)), *outputs, *switches)
 
 
 @cache
-def single_step_kernel(switches: Switches) -> Callable[..., tuple[bool, float, float, Any]]:
+def single_step_kernel(*switches: bool) -> Callable[..., tuple[bool, float, float, Any]]:
     out = np.empty(4, np.float32)
     return entry_point(stepping.step_single, Engine(1).arrays, 0.0, 0.0, out, *switches)

@@ -89,8 +89,18 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
         if engine.simulator.needs_upkeep:
             engine.keep_up()
         observation = np.empty(self._shape, _FLOAT32)
-        in_range, reward, p, counts = single_step_kernel(engine.switches)(
-            engine.arrays, first, second, observation, *engine.switches
+        # Spelled out, since passing them with a star would add a twentieth to the time of a step.
+        beyond_paper, keeps_estimates, has_stages, shows_system = engine.switches
+        step = single_step_kernel(beyond_paper, keeps_estimates, has_stages, shows_system)
+        in_range, reward, p, counts = step(
+            engine.arrays,
+            first,
+            second,
+            observation,
+            beyond_paper,
+            keeps_estimates,
+            has_stages,
+            shows_system,
         )
         if not in_range:
             engine.actions.refuse(first, second)

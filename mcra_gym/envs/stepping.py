@@ -32,15 +32,6 @@ class EngineArrays(NamedTuple):
     task: NDArray[np.void]  # one record of type TASK
 
 
-class Switches(NamedTuple):
-    """The last arguments of `step_lanes` and `step_single`."""
-
-    beyond_paper: bool
-    keeps_estimates: bool
-    has_stages: bool
-    shows_system: bool
-
-
 @inline
 def step_lane(
     arrays: EngineArrays,

@@ -65,6 +65,8 @@ def fused_in_detail(
     sent = offer.transmitters * offer.replicas
     if sent >= CERTAIN_JAM * channels:
         return jammed(channels, sent, outcomes)
+    if sent == 0:
+        return _reception(channels, 0, 0, 0, 0, sent, outcomes)
     devices, busy, collided, corrupted = _place(stream, offer, owned, intact)
     single, heard = busy & ~collided, 0
     if cancels:
