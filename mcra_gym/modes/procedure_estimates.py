@@ -17,6 +17,7 @@ from mcra_gym.theory.estimator import collision_moments
 
 # Variances that are gained in a slot, over the square of the inflow.
 _RATE_DRIFT, _TREND_DRIFT = 5e-6, 5e-9
+_DEAF_DRIFT_SHARE = 0.5  # of those two, where collisions look idle and hasty estimates start jams
 _YOUNG_TREND_DRIFT, _YOUNG_SLOTS = 2.0, 80  # a further one, which fades as the cube of the time
 _TREND_MEMORY = 0.999
 _UNSEEN_SLOTS = 64
@@ -25,7 +26,8 @@ _SURPRISE_LIMIT = 0.6  # a little over three standard deviations of its running 
 # Where collisions look idle, a larger share of the foreseen devices that stays away means a jam.
 _MOST_DEAF_BOOKS_ERROR = 0.05
 # There, a jam is suspected if a busy cell delivers less than these shares of what it admits.
-_SUSPECT_SHARE, _JAMMED_SHARE = 0.75, 0.55
+_SUSPECT_SHARE, _JAMMED_SHARE = 0.6, 0.45
+_PEAK_LOAD = 0.95  # replicas on a channel, from which more no longer show as more successes
 _PEAK_SLOTS, _SUSPICION_SLOTS = 300, 48  # over which the peak rate and a suspicion fade
 TINY = 1e-9
 
@@ -83,8 +85,9 @@ def update_estimates(now: Record, seen: Record, error_prob: float) -> None:
         _start(now, seen)
         return
     back = returning(now.books, 0)
-    senders = _correct(now, seen, error_prob, max(now.rate + back, TINY))
-    _settle(now, seen, senders)
+    attempt_error_prob = _attempt_error_prob(now, error_prob)
+    senders = _correct(now, seen, attempt_error_prob, max(now.rate + back, TINY))
+    _settle(now, seen, senders, attempt_error_prob)
     least_rate = -back * (_MOST_DEAF_BOOKS_ERROR if now.collisions_as_idle else 1.0)
     if seen.p == 0:  # nothing corrects the inflow then, so let it fade until p is tried again
         now.rate, now.trend = max(now.rate - (now.rate + back) / _UNSEEN_SLOTS, -back), 0.0
@@ -101,6 +104,13 @@ def update_estimates(now: Record, seen: Record, error_prob: float) -> None:
 def failure_prob(now: Record) -> float:
     """The share of recent attempts that failed."""
     return float(max(now.senders - now.delivered, 0.0) / (now.senders + 0.05))
+
+
+@inline
+def _attempt_error_prob(now: Record, error_prob: float) -> float:
+    """Under power ramping, the mean of γ^attempt if attempts fail independently."""
+    failure = failure_prob(now) * now.power_ramping
+    return error_prob * (1 - failure) / (1 - failure * error_prob)
 
 
 @inline
@@ -146,9 +156,6 @@ def _correct(now: Record, seen: Record, error_prob: float, inflow: float) -> flo
     now.waiting_with_rate += admit_prob * now.rate_variance
     now.waiting_with_trend += admit_prob * now.rate_with_trend
 
-    if now.power_ramping:  # the mean of γ^attempt, if attempts fail independently
-        failure = failure_prob(now)
-        error_prob *= (1 - failure) / (1 - failure * error_prob)
     if now.collisions_as_idle:
         step, shrink = _read_successes(now, seen, error_prob, expected, variance)
     else:
@@ -210,7 +217,7 @@ def _read_successes(
 
 
 @inline
-def _settle(now: Record, seen: Record, senders: float) -> None:
+def _settle(now: Record, seen: Record, senders: float, error_prob: float) -> None:
     """Let the delivered leave, and the failed back off or give up."""
     fewest_replicas = seen.single + seen.collided * (1 if now.errors_as_collisions else 2)
     senders = max(senders, math.ceil(fewest_replicas / seen.replicas), seen.delivered)
@@ -220,6 +227,7 @@ def _settle(now: Record, seen: Record, senders: float) -> None:
     now.delivered += (leavers - now.delivered) / _MEAN_SLOTS
     now.present += (present - now.present) / _MEAN_SLOTS
 
+    leavers += _missing_leavers(now, seen, senders, error_prob)
     failed = senders - leavers
     exhausted = failed * _share_in_last_round(failure_prob(now), now.max_attempts)
     stay_prob = 1 - now.delivered / (now.present + TINY)
@@ -233,6 +241,19 @@ def _settle(now: Record, seen: Record, senders: float) -> None:
     now.waiting_variance = kept * kept * now.waiting_variance + (1 - kept) * now.waiting
     now.waiting_with_rate *= kept
     now.waiting_with_trend *= kept
+
+
+@inline
+def _missing_leavers(now: Record, seen: Record, senders: float, error_prob: float) -> float:
+    """Those that a believed crowd should have lost beyond the delivered, if collisions look idle.
+
+    Otherwise the few deliveries of a cell that has cleared would keep that crowd for good.
+    """
+    load = senders * seen.replicas / seen.channels
+    if not now.collisions_as_idle or load < _PEAK_LOAD:
+        return 0.0
+    heard = senders * (1 - (1 - (1 - error_prob) * math.exp(-load)) ** seen.replicas)
+    return float(max(min(heard, now.grants) - seen.delivered, 0.0) * (1 - now.feedback_loss))
 
 
 @inline
@@ -271,10 +292,13 @@ def _drift(now: Record, seen: Record, inflow: float) -> None:
     now.rate += now.trend
     scale = inflow + 0.03 * seen.channels  # above zero, so that traffic can begin
     age = float(seen.slot + _YOUNG_SLOTS)
-    now.rate_variance += 2 * now.rate_with_trend + now.trend_variance + _RATE_DRIFT * scale * scale
+    share = _DEAF_DRIFT_SHARE if now.collisions_as_idle else 1.0
+    now.rate_variance += 2 * now.rate_with_trend + now.trend_variance
+    now.rate_variance += share * _RATE_DRIFT * scale * scale
     now.waiting_with_rate += now.waiting_with_trend
     now.rate_with_trend = _TREND_MEMORY * (now.rate_with_trend + now.trend_variance)
     now.trend *= _TREND_MEMORY
     now.waiting_with_trend *= _TREND_MEMORY
     now.trend_variance *= _TREND_MEMORY * _TREND_MEMORY
-    now.trend_variance += scale * scale * (_TREND_DRIFT + _YOUNG_TREND_DRIFT / (age * age * age))
+    trend_drift = share * _TREND_DRIFT + _YOUNG_TREND_DRIFT / (age * age * age)
+    now.trend_variance += scale * scale * trend_drift

@@ -52,6 +52,15 @@ def test_the_estimates_follow_an_overload_in_which_devices_back_off_or_give_up(p
     assert np.median(estimates["waiting"] / hidden["backlog"]) == pytest.approx(1, abs=0.25)
 
 
+def test_a_deaf_cell_sees_that_a_crowd_has_cleared_once_it_bars():
+    envs = RandomAccessVectorEnv(LANES, obs_mode="books", scenario="lte-deaf")
+    envs.reset(seed=0)
+    for p in [1.0] * 384 + [0.7] * 96 + [0.35] * 200:  # a mild overload, and then a light load
+        observations = envs.step(np.tile([p, 1], (LANES, 1)))[0]
+    assert envs.engine.state.hidden["replicas_sent"].max() < 40
+    assert observations[:, BOOKS_NAMES.index("waiting_load")].max() < -0.4
+
+
 def test_a_new_episode_forgets_the_old_one_and_its_rules():
     used = RandomAccessEnv(obs_mode="books", action_mode="normalized", scenario="lte-deaf")
     used.reset(seed=0)
