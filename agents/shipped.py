@@ -14,15 +14,15 @@ from mcra_gym.control import Setting, View
 from mcra_gym.control.model_based import ModelBased, Scope
 from mcra_gym.control.tracking import least_p
 from mcra_gym.scenario import capacity
-from mcra_gym.scenario.coverage import Coverage, Span, facts_of
+from mcra_gym.scenario.coverage import Coverage, facts_of
 from mcra_gym.scenario.random_systems import LAWS
 
 from .network import Agent
 
 WEIGHTS = Path(__file__).with_name("weights")
 _PROCEDURE = "imitation-any-procedure"
-_STANDARD_CELLS = ("evolution-standard-cells", "evolution-deaf-standard-cells")
-_BUSY_CELLS, _QUIET_CELLS = "evolution-cells", "evolution-quiet-cells"
+# The last also covers a cell with only one of the two kinds of deafness.
+_CELLS = ("lte-cells", "deaf-lte-cells", "standard-cells", "deaf-standard-cells", "cells")
 
 
 class OutsideTrainingWarning(UserWarning):
@@ -72,39 +72,13 @@ class LearnedAgent(ShippedAgent):
     def network_for(self, setting: Setting) -> str:
         """The one whose training left out the fewest keywords of `setting`, or else the first."""
         if setting.barring_slots:  # then p means something else
-            networks = [_PROCEDURE, _BUSY_CELLS, *_STANDARD_CELLS]
+            networks = [_PROCEDURE, *(f"evolution-{recipe}" for recipe in _CELLS)]
         elif setting.cancellation:
             return "mirrored-cancellation"
         else:
             networks = ["ppo-anywhere", _PROCEDURE]
         facts = training_facts(setting)
         return min(networks, key=lambda network: len(_coverage_of(network).gaps(facts)))
-
-    def reset(self, setting: Setting, lanes: int) -> None:
-        super().reset(setting, lanes)
-        self._quiet_agent = None
-        if self._uses_quiet_network(setting):
-            self._quiet_agent = Agent(WEIGHTS / f"{_QUIET_CELLS}.json")
-            self._quiet_agent.reset(setting, lanes)
-
-    def _uses_quiet_network(self, setting: Setting) -> bool:
-        """Not in a deaf cell, where the network for busy cells jams if it takes over from K > 1."""
-        return self.network_for(setting) == _BUSY_CELLS and not setting.collisions_as_idle
-
-    def _scope(self, setting: Setting) -> Scope:
-        scope = super()._scope(setting)
-        if not self._uses_quiet_network(setting):
-            return scope
-        quiet, busy = (_coverage_of(name).spans["devices"] for name in (_QUIET_CELLS, _BUSY_CELLS))
-        return scope._replace(coverage=scope.coverage.plus(devices=Span(quiet.low, busy.high)))
-
-    def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
-        """The network for busy cells knows only K = 1, and acts where the other wants no more."""
-        p, replicas = super().act(view)
-        if self._quiet_agent is None:
-            return p, replicas
-        quiet_p, quiet_replicas = self._quiet_agent.act(view)
-        return np.where(np.greater(quiet_replicas, 1), quiet_p, p), quiet_replicas
 
 
 @cache

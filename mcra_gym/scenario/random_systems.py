@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from mcra_gym.scenario.coverage import Coverage, Span
-from mcra_gym.scenario.system import PROCEDURE, STANDARD_CELLS, capacity
+from mcra_gym.scenario.system import NAMED_SCENARIOS, PROCEDURE, capacity
 from mcra_gym.scenario.traffic import BURST_MODELS
 
 Chance = Callable[[], float]  # uniform in [0, 1)
@@ -82,21 +82,24 @@ def cells(chance: Chance) -> Keywords:
     return _PLAIN | PROCEDURE["lte"] | _deafness(is_deaf) | {"devices": devices}
 
 
-def quiet_cells(chance: Chance) -> Keywords:
-    """`lte` or `lte-deaf`, with the 1,000 to 12,000 devices that `cells` leaves out."""
-    devices, is_deaf = round(1000 * 12 ** chance()), chance() < 0.5
-    return _PLAIN | PROCEDURE["lte"] | _deafness(is_deaf) | {"devices": devices}
+def _cell_of_any_size(cell: str) -> "Law":
+    """A named cell, with 1,000 to 12,000 devices in a quarter of draws, and else up to 46,000."""
+    keywords = _deafness(False) | NAMED_SCENARIOS[cell]
+
+    def draw(chance: Chance) -> Keywords:
+        devices = round(1000 * 12 ** chance() if chance() < 0.25 else 12_000 + 34_000 * chance())
+        return _PLAIN | keywords | {"devices": devices}
+
+    return Law(draw, _coverage_of_cell(keywords).plus(devices=Span(1000, 46_000)))
 
 
-def standard_cells(chance: Chance) -> Keywords:
-    """`lte-3gpp`, with the devices of `quiet_cells` in a quarter of draws, and else of `cells`."""
-    devices = round(1000 * 12 ** chance() if chance() < 0.25 else 12_000 + 34_000 * chance())
-    return _PLAIN | STANDARD_CELLS["lte-3gpp"] | _deafness(False) | {"devices": devices}
-
-
-def deaf_standard_cells(chance: Chance) -> Keywords:
-    """The same for `lte-3gpp-deaf`."""
-    return standard_cells(chance) | _deafness(True)
+def _coverage_of_cell(keywords: Keywords) -> Coverage:
+    spans = {
+        name: Span(*value) if isinstance(value, tuple) else Span(value, value)
+        for name, value in keywords.items()
+        if name != "traffic"
+    }
+    return Coverage(**spans, traffic=Span(names=("beta",)), utilization=Span(or_none=True))
 
 
 def _deafness(is_deaf: bool) -> Keywords:
@@ -199,28 +202,8 @@ _BROAD = _ANYWHERE.plus(
     burst_utilization=Span(0.03, 1.11),
     lifetime=Span(1, 4, or_none=True),
 )
-_CELLS = Coverage(
-    **{
-        name: Span(*value) if isinstance(value, tuple) else Span(value, value)
-        for name, value in PROCEDURE["lte"].items()
-        if name not in ("traffic", "devices")
-    },
-    traffic=Span(names=("beta",)),
-    devices=Span(12_000, 46_000),
-    utilization=Span(or_none=True),
-    errors_as_collisions=_EITHER,
-    collisions_as_idle=_EITHER,
-)
-_QUIET_CELLS = _CELLS.plus(devices=Span(1000, 12_000))
-_STANDARD_CELLS = _CELLS.plus(
-    devices=Span(1000, 46_000),
-    feedback_interval=Span(128, 128),
-    barring_factors=Span(True, True),
-    errors_as_collisions=Span(False, False),
-    collisions_as_idle=Span(False, False),
-)
-_DEAF_STANDARD_CELLS = _STANDARD_CELLS.plus(
-    errors_as_collisions=Span(True, True), collisions_as_idle=Span(True, True)
+_CELLS = _coverage_of_cell(PROCEDURE["lte"]).plus(
+    devices=Span(12_000, 46_000), errors_as_collisions=_EITHER, collisions_as_idle=_EITHER
 )
 _CODED = Coverage(
     "initial_backlog",
@@ -252,7 +235,8 @@ LAWS = {
     "broad": Law(broad, _BROAD),
     "cells": Law(cells, _CELLS),
     "coded": Law(coded, _CODED),
-    "quiet-cells": Law(quiet_cells, _QUIET_CELLS),
-    "standard-cells": Law(standard_cells, _STANDARD_CELLS),
-    "deaf-standard-cells": Law(deaf_standard_cells, _DEAF_STANDARD_CELLS),
+    "lte-cells": _cell_of_any_size("lte"),
+    "deaf-lte-cells": _cell_of_any_size("lte-deaf"),
+    "standard-cells": _cell_of_any_size("lte-3gpp"),
+    "deaf-standard-cells": _cell_of_any_size("lte-3gpp-deaf"),
 }

@@ -11,6 +11,7 @@ from mcra_gym.benchmarking.suites import SUITES
 
 pytestmark = pytest.mark.filterwarnings("error::mcra_gym.agents.OutsideTrainingWarning")
 
+CELLS = ("lte", "lte-deaf", "lte-3gpp", "lte-3gpp-deaf")
 BOTH = pytest.mark.parametrize("name", ["Learned", "PPO"])
 
 
@@ -40,14 +41,18 @@ def test_one_network_serves_every_suite_without_a_warning(name, coded_by):
 @pytest.mark.parametrize(
     ("cell", "expected"),
     [
-        ("lte", "evolution-cells"),
-        ("lte-deaf", "evolution-cells"),
+        ("lte", "evolution-lte-cells"),
+        ("lte-deaf", "evolution-deaf-lte-cells"),
         ("lte-3gpp", "evolution-standard-cells"),
         ("lte-3gpp-deaf", "evolution-deaf-standard-cells"),
     ],
 )
 def test_a_cell_gets_the_network_that_was_trained_in_it(cell, expected):
     assert network("Learned", make_scenario(cell)) == expected
+
+
+def test_a_cell_that_is_half_deaf_gets_the_network_that_covers_both_kinds():
+    assert network("Learned", make_scenario("lte", collisions_as_idle=True)) == "evolution-cells"
 
 
 def test_learned_serves_any_procedure_without_a_warning():
@@ -108,10 +113,15 @@ def test_learned_serves_the_standards_cell_without_being_told_its_size(devices, 
     assert evaluate("Learned", scenario="lte-3gpp", devices=devices, slots=40_000).cost < most
 
 
+@pytest.mark.parametrize(("devices", "most"), [(20_000, 35), (30_000, 154), (40_000, 350)])
+def test_learned_serves_the_standards_deaf_cell_without_being_told_its_size(devices, most):
+    assert evaluate("Learned", scenario="lte-3gpp-deaf", devices=devices, slots=80_000).cost < most
+
+
 @pytest.mark.parametrize(
     "keywords",
     [
-        *({"scenario": cell, "devices": 2000} for cell in ("lte", "lte-3gpp")),
+        *({"scenario": cell, "devices": 2000} for cell in CELLS),
         {"channels": 30, "error_prob": 0.15, "max_attempts": 10, "barring_slots": 25}
         | {"traffic": "beta", "devices": 7500},
     ],
