@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import lambertw
 
 from mcra_gym.scenario import capacity
@@ -91,6 +90,7 @@ def _best_replicas(load: float, error_prob: float) -> tuple[int, float]:
 
 def _log_backlog(load: float, error_prob: float, replicas: int) -> float:
     """log(h(K) − λ) for the smallest root h(K), or infinity if there is none."""
+    from scipy.optimize import brentq  # slow to import, and no environment needs it
 
     def log_loss(active: np.ndarray | float) -> np.ndarray:
         return np.asarray(replicas * np.log1p(-(1 - error_prob) * np.exp(-replicas * active)))
