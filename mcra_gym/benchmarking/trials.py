@@ -47,7 +47,12 @@ class Trial(NamedTuple):
         unsent_cost = self.scenario.energy_price * math.e / (1 - self.scenario.mean_error_prob)
         while np.isnan(costs).any():
             run.play(stretch)
-            waiting = run.hidden["backlog"].reshape(groups, -1).mean(axis=1)
+            is_jammed = run.is_jammed_for_good().reshape(groups, -1).any(axis=1)
+            waiting, to_come = (
+                run.hidden[name].reshape(groups, -1).mean(axis=1)
+                for name in ("backlog", "devices_to_come")
+            )
+            waiting += is_jammed * to_come
             spent = run.total_cost().reshape(groups, -1).mean(axis=1) + waiting * unsent_cost
             # The last few barred devices take long to come back, and add next to nothing.
             remainder = waiting * self.scenario.longest_sleep
@@ -57,7 +62,8 @@ class Trial(NamedTuple):
             ends = np.isnan(costs) & is_over & (run.slot >= self.slots)
             costs[ends] = (spent + remainder)[ends] / scale
             best = np.nanmin([best, *costs])
-            stops = np.isnan(costs) & ((run.slot >= longest) | (spent > _HOPELESS * best * scale))
+            is_hopeless = is_jammed | (spent > _HOPELESS * best * scale)
+            stops = np.isnan(costs) & ((run.slot >= longest) | is_hopeless)
             costs[stops] = (spent + waiting * max(longest - run.slot, 0))[stops] / scale
         return costs
 

@@ -14,6 +14,7 @@ from mcra_gym.scenario import Scenario
 from mcra_gym.support.checks import InputError
 
 MAX_DEVICE_STEPS = 5 * 10**10  # in one stretch of a device policy: about twenty minutes
+_JAM_SLOTS, _JAM_LOAD = 500, 30  # without a delivery, and replicas on a channel
 
 
 class Request(NamedTuple):
@@ -90,6 +91,19 @@ class Run:
                 f"choose, since the limit of their product is {MAX_DEVICE_STEPS:,}: lower the "
                 "population, slots or warmup"
             )
+
+    def is_jammed_for_good(self) -> NDArray[np.bool_]:
+        """Which runs have long delivered nothing, on crowded channels that no drop will clear.
+
+        Where devices are simulated one by one, each slot of a jam takes longer than the last. So
+        such a run is not played to its end.
+        """
+        scenario, hidden = self.request.scenario, self.hidden
+        patience = _JAM_SLOTS + 10 * (scenario.feedback_delay + scenario.feedback_interval)
+        is_silent = self.slot - hidden["last_delivery"] > patience
+        is_crowded = hidden["replicas_sent"] > _JAM_LOAD * scenario.max_channels
+        can_jam = scenario.follows_devices and not scenario.can_drop
+        return np.asarray(can_jam & is_silent & is_crowded)
 
     def begin_measuring(self) -> None:
         self._before, self.warmup = self.hidden.copy(), self.slot

@@ -72,7 +72,7 @@ def _measure_backlogs(
     measured = Measurement(run, length)
     # The capacity is that of a common K, and a law of K may get past it.
     is_overloaded = run.request.scenario.overloaded and not run.simulator.has_laws
-    if is_overloaded or _is_jammed_for_good(run):
+    if is_overloaded or run.is_jammed_for_good().any():
         return measured, False
     has_trend = abs(growth.mean()) > _ERRORS * growth.std(ddof=1) / math.sqrt(len(growth))
     growing = _growing_runs(run, growth, warmup + length - settled_from)
@@ -97,26 +97,8 @@ def _play_and_compare(run: Run, warmup: int, length: int, settled_from: int) -> 
 
 def _play(run: Run, slots: int) -> None:
     stop = run.slot + slots
-    while run.slot < stop and not _is_jammed_for_good(run):
+    while run.slot < stop and not run.is_jammed_for_good().any():
         run.play(min(stop - run.slot, _SHORTEST_FOLLOW_UP // 10))
-
-
-def _is_jammed_for_good(run: Run) -> bool:
-    """Whether a run has long delivered nothing, on crowded channels that no drop will clear.
-
-    Where devices are simulated one by one, each slot of a jam takes longer than the last. So such
-    a run is not played to its end.
-    """
-    scenario, hidden = run.request.scenario, run.hidden
-    if not scenario.follows_devices or scenario.can_drop:
-        return False
-    silence = run.slot - hidden["last_delivery"]
-    patience = _SHORTEST_FOLLOW_UP // 2 + 10 * (
-        scenario.feedback_delay + scenario.feedback_interval
-    )
-    return bool(
-        ((silence > patience) & (hidden["replicas_sent"] > 30 * scenario.max_channels)).any()
-    )
 
 
 def _growing_runs(run: Run, growth: NDArray[np.int64], slots: int) -> Lanes:
@@ -141,7 +123,7 @@ def _follow_up(run: Run, growing: Lanes) -> Literal["returns", "diverges", "uncl
         if not stayed_high.any():
             return "returns"
         backlogs.append(run.hidden["backlog"].copy())
-    if _is_jammed_for_good(run):
+    if run.is_jammed_for_good().any():
         return "diverges"
     earlier, later = np.diff(backlogs, axis=0)[:, stayed_high].mean(axis=1)
     spread = backlog_spread(run.request.scenario, slots)
