@@ -96,6 +96,8 @@ def _drain(run: Run, capacity: float) -> bool | None:
     while True:
         before, p_before, stop = backlog.copy(), p.copy(), run.slot + patience
         while backlog.any() and run.slot < stop:
+            if scenario.barring_slots and run.is_jammed_for_good().any():  # no p can end it
+                return False
             run.play(_CHECK_EVERY)
         if not backlog.any():
             _finish_repeats(run, patience)

@@ -6,6 +6,7 @@ from reference_tables import table
 from simulations import Constant
 
 from mcra_gym import InputError, InputWarning, Scenario, benchmark, evaluate, record, theory
+from mcra_gym.baselines import Fixed
 from mcra_gym.benchmarking import SUITES
 
 
@@ -124,3 +125,17 @@ def test_planner_keeps_up_under_other_mixes(keywords):
 def test_adaptive_barring_beats_static_barring():
     adaptive, static = (evaluate(c, scenario="lte", slots=100) for c in ("ACB", "Fixed(p=0.5)"))
     assert adaptive.cost_ci[1] < static.cost_ci[0]
+
+
+def test_a_burst_that_jams_for_good_under_barring_is_not_played_on():
+    class Counting(Fixed):
+        slots = 0
+
+        def act(self, view):
+            self.slots += 1
+            return super().act(view)
+
+    burst = {"traffic": "beta", "devices": 2000, "duration": 100, "channels": 4}
+    rule = Counting(p=1)
+    assert evaluate(rule, barring_slots=20, slots=100, **burst).status == "unstable"
+    assert 500 < rule.slots < 700
