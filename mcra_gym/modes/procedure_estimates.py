@@ -110,7 +110,7 @@ def failure_prob(now: Record) -> float:
 def _attempt_error_prob(now: Record, error_prob: float) -> float:
     """Under power ramping, the mean of γ^attempt if attempts fail independently."""
     failure = failure_prob(now) * now.power_ramping
-    return error_prob * (1 - failure) / (1 - failure * error_prob)
+    return float(error_prob * (1 - failure) / (1 - failure * error_prob))
 
 
 @inline
