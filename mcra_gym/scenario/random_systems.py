@@ -1,5 +1,6 @@
 """Laws that draw random systems, as keywords of `Scenario`."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -146,6 +147,11 @@ def any_procedure(chance: Chance) -> Keywords:
     return _PLAIN | _NO_PROCEDURE | {"channels": channels, "error_prob": error_prob} | keywords
 
 
+def broad_procedure(chance: Chance) -> Keywords:
+    """`any_procedure` with the ends of each range, and mixes of its limits, drawn more often."""
+    return any_procedure(lambda: min(math.sin(math.pi / 2 * chance()) ** 2, 1 - 1e-9))
+
+
 def _imperfections(chance: Chance, between: Callable[[float, float], float]) -> Keywords:
     options = {
         "feedback_delay": 1 + int(16 * chance()),
@@ -233,6 +239,7 @@ LAWS = {
     "anywhere": Law(anywhere, _ANYWHERE),
     "any-procedure": Law(any_procedure, _ANY_PROCEDURE),
     "broad": Law(broad, _BROAD),
+    "broad-procedure": Law(broad_procedure, _ANY_PROCEDURE),
     "cells": Law(cells, _CELLS),
     "coded": Law(coded, _CODED),
     "lte-cells": _cell_of_any_size("lte"),

@@ -28,6 +28,7 @@ def draws(law, count):
     [
         ("anywhere", 1000),
         ("broad", 1000),
+        ("broad-procedure", 300),
         ("cells", 20),
         ("lte-cells", 20),
         ("deaf-lte-cells", 20),

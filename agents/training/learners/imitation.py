@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
 
 from mcra_gym.control import Setting, View
 from mcra_gym.control.loading import is_oracle, load_controller, sees_scenario
@@ -24,12 +25,15 @@ from .base import ENTRY_NAMES, Learner
 from .episodes import EpisodePlayer, Transcript
 from .perceptron import TO_ACTION
 
-_EXAMPLES = 128  # drawn from each episode, so that short and long ones weigh alike
-_KEPT_EPISODES = 2048
+_EXAMPLES = 96  # drawn from each episode, so that short and long ones weigh alike
+_BUSY_SLOTS = 128  # over which deliveries are averaged, to find the busy part of an episode
+_QUIET_WEIGHT = 0.06  # of an example from an idle cell, against about 1 for the busiest
+_KEPT_EPISODES = 8192  # so that rare kinds of system are not forgotten
 # Entries that are 0 throughout training keep their first weights, and should hardly matter later.
 _FIRST_WEIGHTS_SCALE = 0.1
 _SMALL_P = 0.02  # an error of p counts relative to p plus this
 _MARGIN = 0.1  # by which log p should exceed 0 where the teacher holds no device back
+_CAUTION = 3  # the weight of too high a p or K, where one announcement can start a jam for good
 _MOST_ERROR = 0.5  # in log p or log K. Larger ones pull no harder.
 # Traffic that ends is played on for at most so many times its duration, and so many sleeps.
 _MOST_DURATIONS, _MOST_SLEEPS = 6, 25
@@ -66,8 +70,8 @@ class Imitation(Learner):
     def connect(self, seed: int) -> None:
         self._env, self._random = EpisodePlayer(self.recipe.obs_mode), np.random.default_rng(seed)
         self._teacher = load_controller(self._teacher_name)
-        # Each row has an observation, and then the teacher's p and log K.
-        self._examples = np.zeros((_KEPT_EPISODES, _EXAMPLES, self._inputs + 2), np.float32)
+        # Each row has an observation, the teacher's p and log K, and the weight of exceeding them.
+        self._examples = np.zeros((_KEPT_EPISODES, _EXAMPLES, self._inputs + 3), np.float32)
         self._taught_episodes = 0
 
     def __getstate__(self) -> dict[str, Any]:
@@ -96,8 +100,11 @@ class Imitation(Learner):
         """Play an episode, and keep examples of what the teacher would have announced in it."""
         scenario = self._draw_episode()
         transcript = self._env.transcript(self.layers())
-        rows = np.column_stack([transcript.observations, self._advice(scenario, transcript)])
-        chosen = self._random.integers(len(rows), size=_EXAMPLES)
+        advice = self._advice(scenario, transcript)
+        caution = _CAUTION if _can_jam_at_once(scenario) else 1
+        rows = np.column_stack([transcript.observations, advice, np.full(len(advice), caution)])
+        chances = _example_chances(transcript.seen["delivered"], scenario.feedback_interval)
+        chosen = self._random.choice(len(rows), _EXAMPLES, p=chances)
         self._examples[self._taught_episodes % _KEPT_EPISODES] = rows[chosen]
         self._taught_episodes += 1
         self.num_timesteps += len(rows)
@@ -115,14 +122,28 @@ class Imitation(Learner):
         return np.column_stack([p, np.log(replicas) / log_channels / TO_ACTION[1]])
 
     def _imitate(self) -> None:
-        kept = self._examples[: self._taught_episodes].reshape(-1, self._inputs + 2)
+        kept = self._examples[: self._taught_episodes].reshape(-1, self._inputs + 3)
         batch = kept[self._random.integers(len(kept), size=self.recipe.lanes)]
-        outputs = perceptron.forward(self._linears, torch.from_numpy(batch[:, :-2]))
-        errors = _errors(outputs.detach().numpy(), batch[:, -2], batch[:, -1])
+        outputs = perceptron.forward(self._linears, torch.from_numpy(batch[:, :-3]))
+        errors = _errors(outputs.detach().numpy(), batch[:, -3], batch[:, -2])
+        errors *= np.where(errors > 0, batch[:, -1:], 1)
         self._linears.zero_grad()
         torch.autograd.backward(outputs, torch.from_numpy(errors / len(batch)))
         decay = 1 - self.progress * self.recipe.decay_learning_rate
         perceptron.descend(*self._optimizers, self._learning_rate * decay)
+
+
+def _can_jam_at_once(scenario: Scenario) -> bool:
+    """Whether admitted devices never give up, and retry several times between announcements."""
+    retries = scenario.feedback_interval > max(scenario.backoff or (1,))
+    return bool(scenario.barring_slots and not scenario.can_drop and retries)
+
+
+def _example_chances(delivered: NDArray[np.int32], interval: int) -> NDArray[np.float64]:
+    """Of each announcement. They favour the busy part of a burst, where nearly all its cost is."""
+    busy = uniform_filter1d(delivered.astype(float), _BUSY_SLOTS)[::interval] ** 3
+    weights = busy + _QUIET_WEIGHT * busy.max() + 1e-9
+    return np.asarray(weights / weights.sum())
 
 
 def _errors(outputs: Array, p: Array, log_replicas: Array) -> Array:
