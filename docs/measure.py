@@ -30,16 +30,17 @@ from mcra_gym.benchmarking.tables import against, change, estimate
 from mcra_gym.evaluation.intervals import ratio_interval
 from mcra_gym.evaluation.paired import paired_ratio
 from mcra_gym.evaluation.run import Request, Run
+from mcra_gym.reports.device_speed import device_speed
 from mcra_gym.reports.speed import speed_tables
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.station.latency import latency_table
 from mcra_gym.support.terminal import Table
 
 DOCS, RUNS = Path(__file__).parent, Path("runs")
-SEED = 1  # used neither for training nor for choosing a model, save the network for barring
-CELL_SEED = 2  # so that one is scored on this
+SEED = 1  # used neither for training nor for choosing a model
 OTHER_DRAWS = "48 other draws"
 SLOTS = {"paper": None, "realistic": 4_000_000, "anywhere": 1_000_000, OTHER_DRAWS: 1_000_000}
+SLOTS["any-procedure"] = 200_000
 
 SECTIONS: dict[str, Callable[[], Iterator[Table]]] = {}
 
@@ -60,7 +61,7 @@ def started(controller: str, lanes: int, **keywords: Any) -> Run:
 
 @cache
 def suite_scores(suite: str) -> Comparison:
-    """The rivals and Learned, which in these suites is the same network as PPO."""
+    """The rivals and Learned."""
     if suite == OTHER_DRAWS:
         draws = draw_systems(48, seed=SEED)
         return score("other", ["Learned"], draws, reference="Planner", slots=SLOTS[suite])
@@ -122,10 +123,30 @@ def anywhere() -> Iterator[Table]:
 
 
 @section
+def any_procedure() -> Iterator[Table]:
+    scores, ours, rows = suite_scores("any-procedure"), ("Planner", "Learned"), []
+
+    def best_rule(draw: str) -> Any:
+        results = (scores.result(draw, name) for name in scores.controllers if name not in ours)
+        return min((each for each in results if each and each.stable), key=lambda each: each.cost)
+
+    for name in ours:
+        pairs = {d: (scores.result(d, name), best_rule(d)) for d in SUITES["any-procedure"]}
+        stable = {draw: pair for draw, pair in pairs.items() if pair[0] and pair[0].stable}
+        ratios = {draw: paired_ratio([pair], "cost") for draw, pair in stable.items()}
+        ranked = sorted(ratios, key=lambda draw: ratios[draw][0])
+        ends = (f"{change(*ratios[draw])} ({draw})" for draw in (ranked[0], ranked[-1]))
+        mean = change(*paired_ratio([*stable.values()], "cost"))
+        rows.append([name, mean, *ends, str(len(pairs) - len(stable))])
+    title = "Cost against the lowest of all other classical controllers in each of the 32 draws"
+    yield Table(title, ["controller", "geometric mean", "at best", "at worst", "unstable in"], rows)
+
+
+@section
 def procedure() -> Iterator[Table]:
     names = ["AK", "A1-tuned", "AK-tuned", "Fixed-tuned", "ACB-tuned", "Planner"]
     rows = []
-    for scenario in SUITES["procedure"]:
+    for scenario in [*SUITES["procedure"], *SUITES["3gpp"]]:
         slots = 80_000 if "lte" in scenario else 2_000_000
         scores = score(scenario, names, {scenario: scenario}, slots=slots)
         cells = [scores.row(scenario, name) for name in names]
@@ -334,30 +355,37 @@ def agents() -> Iterator[Table]:
 @section
 def agents_procedure() -> Iterator[Table]:
     rows = []
-    cases = [(name, None) for name in ("urgent", "coded")]
-    cases += [(name, 30_000) for name in ("lte", "lte-deaf")]
-    cases += itertools.product(SUITES["3gpp"], (20_000, 30_000, 40_000))
-    for scenario, devices in cases:
-        slots, seed = (400_000, CELL_SEED) if devices else (2_000_000, SEED)
-        system = {"scenario": scenario, "devices": devices, "slots": slots, "seed": seed}
+    for scenario in ("urgent", "coded"):
+        system = {"scenario": scenario, "slots": 2_000_000, "seed": SEED}
         planner, learned = (mcra_gym.evaluate(name, **system) for name in ("Planner", "Learned"))
-        row = [f"{scenario}, {devices:,} devices" if devices else scenario]
-        for result in (planner, learned):
-            jams = np.greater(result.run_costs, 1.25 * np.median(result.run_costs)).sum()
-            row += [
-                estimate(result.to_dict() | _cost_ends(result), "cost"),
-                str(jams) if devices else "",
-            ]
-        rows.append([*row, change(*paired_ratio([(learned, planner)], "cost"))])
-    header = ["scenario", "Planner", "its jams", "Learned", "its jams", "Learned vs Planner"]
+        ratio = change(*paired_ratio([(learned, planner)], "cost"))
+        rows.append([scenario, _cost(planner), _cost(learned), ratio])
+    yield Table("Cost per channel and slot", ["scenario", "Planner", "Learned", "difference"], rows)
+
+
+@section
+def cells() -> Iterator[Table]:
+    names, rows = ["ACB-tuned", "Planner", "Learned"], []
+    cases = [*itertools.product(SUITES["3gpp"], (20_000, 30_000, 40_000))]
+    for scenario, devices in [*cases, ("lte", 30_000), ("lte-deaf", 30_000)]:
+        system = {"scenario": scenario, "devices": devices, "slots": 400_000, "seed": SEED}
+        *rivals, learned = results = [mcra_gym.evaluate(name, **system) for name in names]
+        jams = [np.greater(r.run_costs, 1.25 * np.median(r.run_costs)).sum() for r in results]
+        best = min(rivals, key=lambda result: result.cost)
+        ratio = change(*paired_ratio([(learned, best)], "cost"))
+        rows.append(
+            [scenario, f"{devices:,}", *map(_cost, results), ratio, ", ".join(map(str, jams))]
+        )
     title = (
         "Cost per channel and slot. A jam is one of 200 passes that costs 1.25 times the median."
     )
+    header = ["scenario", "devices", *names, "Learned vs the better rival", "jams of each"]
     yield Table(title, header, rows)
 
 
-def _cost_ends(result: mcra_gym.Result) -> dict[str, float]:
-    return dict(zip(("cost_low", "cost_high"), result.cost_ci, strict=True))
+def _cost(result: mcra_gym.Result) -> str:
+    low, high = result.cost_ci
+    return estimate(result.to_dict() | {"cost_low": low, "cost_high": high}, "cost")
 
 
 @section
@@ -376,19 +404,17 @@ def seeds() -> Iterator[Table]:
         ("ppo-anywhere-drift", "16 draws of anywhere", systems, 1_000_000),
         ("mirrored-cancellation", "coded", {"coded": "coded"}, 2_000_000),
         ("ppo-cancellation", "coded", {"coded": "coded"}, 2_000_000),
-        ("evolution-cells", "lte-deaf", {"lte-deaf": "lte-deaf"}, 160_000),
     ]
     rows = []
     for name, where, suite, slots in trainings:
-        rival = "ACB-tuned" if where == "lte-deaf" else "Planner"
         group = {folder.name: folder for folder in seed_folders(RUNS / name)}
-        scores = score(name, group, suite, reference=rival, slots=slots)
+        scores = score(name, group, suite, reference="Planner", slots=slots)
         texts = []
         for label in group:
             unstable = scores.standing(label).unstable
             texts.append(mean_change(scores, label) + f", unstable in {unstable}" * bool(unstable))
-        rows.append([name, where, rival, "; ".join(texts)])
-    yield Table("Cost against the rival", ["training", "scored in", "rival", "each seed"], rows, 3)
+        rows.append([name, where, "; ".join(texts)])
+    yield Table("Cost against Planner", ["training", "scored in", "each seed"], rows, 2)
 
 
 @section
@@ -482,6 +508,7 @@ def options() -> Iterator[Table]:
 def speed() -> Iterator[Table]:
     # The time of a decision stands on the page of the base station.
     yield from (table for table in speed_tables() if "one decision" not in table.title)
+    yield device_speed(15)
     share = [["environment", f"{mcra_gym.agents.environment_share():.1%}"]]
     yield Table("Training with the default recipe", ["part", "share of time"], share)
 
