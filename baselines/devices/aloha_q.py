@@ -10,13 +10,14 @@ from mcra_gym.support import checks
 
 MAX_VALUES = 100_000_000  # at 4 bytes each
 _TIE_BREAK = 1e-6  # the values start as noise below this
+_ALL_TIED = -1 + 1e-4  # after many failures, rounding stops the values somewhere below this
 
 
 class AlohaQ(DevicePolicy):
     """Keeps a value for each channel and place in a frame, and sends at the best once a frame.
 
     That value then moves by `rate` towards +1 after a success, and towards −1 after a failure. The
-    frame has ⌈N/M⌉ slots by default.
+    frame has ⌈N/M⌉ slots by default. Ties are broken at random.
     """
 
     def __init__(self, rate: float = 0.1, frame: int | None = None) -> None:
@@ -45,5 +46,8 @@ class AlohaQ(DevicePolicy):
         self._values[tried] += self.rate * (reward - self._values[tried])
         if view.slot % self._frame == 0:
             self._turns = self._values.argmax(axis=2)
+            best = np.take_along_axis(self._values, self._turns[..., None], axis=2)[..., 0]
+            is_tied = best < _ALL_TIED
+            self._turns[is_tied] = view.random.integers(self._values.shape[2], size=is_tied.sum())
             self._places, self._picks = np.divmod(self._turns, self._channels)
         return (self._picks + 1) * (self._places == view.slot % self._frame)

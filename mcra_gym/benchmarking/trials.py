@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Controller
+from mcra_gym.control.devices import population_of
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.evaluation.settling import settling_time
 from mcra_gym.scenario import Scenario
@@ -14,6 +15,8 @@ from mcra_gym.scenario import Scenario
 _WORK = 1_500_000  # lanes × slots × (channels + 10 + population) of the shortest trial
 _CHECKS = 16  # how often a trial looks whether it can stop
 _HOPELESS = 2  # a trial stops early at this multiple of the best cost
+_FURTHER_STRETCHES = 5  # each as long as the trial, in which a population must not jam
+_ERRORS = 4  # standard errors by which its cost may rise meanwhile
 
 
 class Trial(NamedTuple):
@@ -33,8 +36,7 @@ class Trial(NamedTuple):
         request = Request(self.scenario, self.slots, self.seed)
         run = Run(controller, request, self.lanes * groups, distinct_lanes=self.lanes)
         if self.scenario.population:
-            by_run = self._settled_costs(run, self.scenario.population)
-            return np.asarray(by_run.reshape(groups, -1).mean(axis=1))
+            return np.asarray(self._settled_costs(run).reshape(groups, -1).mean(axis=1))
         costs = np.full(groups, np.nan)
         scale, stretch = self.slots * self.scenario.channels, math.ceil(self.slots / _CHECKS)
         longest = (
@@ -67,12 +69,32 @@ class Trial(NamedTuple):
             costs[stops] = (spent + waiting * max(longest - run.slot, 0))[stops] / scale
         return costs
 
-    def _settled_costs(self, run: Run, devices: int) -> NDArray[np.float64]:
-        """Each run's, per device and slot, in its later half: ages start low, and devices learn."""
+    def lasting_cost(self, controller: Controller) -> float:
+        """A population's `cost`, or that of its worst run if the cost rises as the runs go on.
+
+        A jam of an endless crowd soon outweighs all other runs. That of a population may only
+        treble the age, so it hardly shows in a mean, although in time every run would meet it.
+        """
+        run = Run(controller, Request(self.scenario, self.slots, self.seed), self.lanes)
+        first = self._settled_costs(run)
+        margin = _ERRORS * math.sqrt(2 / self.lanes) * first.std(ddof=1)
+        for _ in range(_FURTHER_STRETCHES):
+            later = _costs_per_device(run, self.slots)
+            if later.mean() > first.mean() + margin:
+                return float(later.max())
+        return float(first.mean())
+
+    def _settled_costs(self, run: Run) -> NDArray[np.float64]:
+        """Those of the later half of each run, since ages start low and devices learn."""
         run.play(self.slots // 2)
-        run.begin_measuring()
-        run.play(self.slots - run.warmup)
-        return run.total_cost() / ((self.slots - run.warmup) * devices)
+        return _costs_per_device(run, self.slots - run.slot)
+
+
+def _costs_per_device(run: Run, slots: int) -> NDArray[np.float64]:
+    """Play on. Returns each run's cost in these slots, per device and slot."""
+    run.begin_measuring()
+    run.play(slots)
+    return run.total_cost() / (slots * population_of(run.request.scenario))
 
 
 def make_trial(scenario: Scenario, seed: int, effort: float) -> Trial:

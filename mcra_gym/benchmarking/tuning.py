@@ -25,6 +25,7 @@ _SURVEY, _POLISH = 30, 12  # trials for each argument
 # The ranks that enter the final round. A short trial can miss that a choice jams now and then,
 # so some lower ranks, which tend to be more cautious, enter too.
 _FINALISTS = (0, 1, 3, 6, 12, 24)
+_REFUSED = 1e30  # the cost of arguments that the controller does not take
 _FOUND: dict[str, dict[str, Any]] = {}  # what the self-tuning rivals have found in this process
 
 
@@ -107,7 +108,8 @@ class _Round:
 
     def cost(self, values: dict[str, Any], point: list[float]) -> float:
         if (key := repr(values)) not in self.costs:
-            best, cost = min((entry[0] for entry in self.costs.values()), default=math.inf), 1e30
+            best = min((entry[0] for entry in self.costs.values()), default=math.inf)
+            cost = _REFUSED
             if not self.space.refusal(values):
                 cost = self.trial.cost(load_controller(self.space.factory(**values)), best)
             self.costs[key] = cost, values, point
@@ -139,7 +141,8 @@ def _search(space: SearchSpace, trials: list[Trial], show: Callable[[int], None]
 
         return _Round(space, trials[number], count)
 
-    finalists = _finalists(new_round(space, 0), new_round(space, 1))
+    survey = new_round(space, 0)
+    finalists = _finalists(survey, new_round(space, 1))
     if defaults := space.default_values():
         finalists.insert(1, defaults)
     if special := space.special_case():
@@ -147,7 +150,25 @@ def _search(space: SearchSpace, trials: list[Trial], show: Callable[[int], None]
     final = new_round(space, 2)
     for values in finalists:
         final.cost(values, [])
+    if final.trial.scenario.population:
+        return _lasting_winner(final, survey)
     return final.ranking()[0][1]
+
+
+def _lasting_winner(final: _Round, survey: _Round) -> dict[str, Any]:
+    """Play the leaders on, until one has lasted at a cost that no other can beat.
+
+    All finalists may jam in the end, so the survey's lower ranks stand by.
+    """
+    reserves = survey.ranking()[_FINALISTS[-1] + 1 :: len(survey.space.searched)]
+    least, winner = _REFUSED, final.ranking()[0][1]
+    for cost, values, _ in final.ranking() + reserves:
+        if cost >= least:
+            break
+        lasting = final.trial.lasting_cost(load_controller(final.space.factory(**values)))
+        if lasting < least:
+            least, winner = lasting, values
+    return winner
 
 
 def _finalists(survey: _Round, polish: _Round) -> list[dict[str, Any]]:

@@ -131,6 +131,27 @@ def test_tuning_finds_the_best_p():
     assert tuned == {"p": pytest.approx(1 / 3, rel=0.25), "replicas": 1}
 
 
+def test_tuning_passes_over_a_choice_that_jams_only_after_its_trials():
+    class Lapsing(mcra_gym.Controller):
+        """A p of 1/3 is best, but any above 0.25 turns into 1 after a thousand slots."""
+
+        def __init__(self, p):
+            self.p = p
+
+        def act(self, view):
+            return np.where((view.slot > 1000) & (self.p > 0.25), 1, self.p), 1
+
+    tuned = mcra_gym.tune(Lapsing, ranges={"p": (0.05, 0.5)}, effort=0.02, progress=False, **FULL)
+    assert 0.15 < tuned.p <= 0.25
+
+
+def test_alohaq_starves_no_device_once_all_its_values_have_sunk_to_minus_one():
+    crowded = {"population": 6, "channels": 2, "load": 3, "slots": 40_000, "warmup": 2000}
+    result = mcra_gym.evaluate("AlohaQ(rate=0.9, frame=1)", **crowded)
+    assert result.status == "ok"
+    assert result.fairness > 0.5
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the model of")
 def test_a_benchmark_ranks_by_age_and_takes_the_best_real_rule(tmp_path):
