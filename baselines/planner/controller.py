@@ -17,6 +17,7 @@ from . import counting, procedure
 
 _SHORTEST_MEMORY = 2.0
 _USUAL_MEMORY = 500.0
+_SHORT_LIFETIME = 6  # slots; chosen on random systems
 
 
 class Planner(ModelBased):
@@ -90,4 +91,7 @@ def _is_counted(setting: Setting) -> bool:
         # A receiver decides the capacity, so it matters more than how devices retry. But these two
         # change what p and the counts mean.
         return not left_out & {"barring_slots", "collisions_as_idle"}
-    return not left_out
+    # The counting model plans for the backlog alone, and between rare announcements a bold choice
+    # lets many short lives end.
+    is_slow = setting.feedback_interval > 1
+    return not (left_out or (is_slow and (setting.lifetime or math.inf) <= _SHORT_LIFETIME))

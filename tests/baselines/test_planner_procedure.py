@@ -75,6 +75,35 @@ def test_planner_is_no_worse_than_ak_with_few_devices(system, factor):
     assert_costs_at_most(ours, factor, theirs)
 
 
+@pytest.mark.parametrize(
+    ("system", "rival"),
+    [
+        pytest.param(
+            {"channels": 20, "error_prob": 0, "max_attempts": 10, "grants": 6}
+            | {"traffic": "beta", "devices": 4700, "duration": 1500},
+            "Fixed(p=1)",
+            id="a mild overload is shed as it comes",
+        ),
+        pytest.param(
+            {"channels": 24, "error_prob": 0.25, "max_attempts": 9, "power_ramping": True}
+            | {"backoff": (1, 20), "barring_slots": 90}
+            | {"traffic": "beta", "devices": 2500, "duration": 600},
+            "A1",
+            id="a long backoff absorbs a short overload",
+        ),
+        pytest.param(
+            {"channels": 8, "error_prob": 0.45, "lifetime": 2, "feedback_interval": 32}
+            | {"traffic": "beta", "devices": 450, "duration": 600},
+            "AK",
+            id="lives end between announcements",
+        ),
+    ],
+)
+def test_planner_is_level_with_a_simple_rule_where_that_is_hard_to_beat(system, rival):
+    ours, theirs = (evaluate(name, slots=30_000, **system) for name in ("Planner", rival))
+    assert_costs_at_most(ours, 1.05, theirs)
+
+
 def test_planner_keeps_three_channels_under_barring_from_jamming():
     system = {"channels": 3, "error_prob": 0, "barring_slots": 100, "traffic": "beta"}
     result = evaluate("Planner", devices=172, duration=400, slots=80_000, **system)

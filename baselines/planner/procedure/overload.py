@@ -44,8 +44,8 @@ def is_queueing_dearer(
     flush_slots: int,
 ) -> bool:
     """Whether to queue the excess of `rate` until it clears or is flushed costs more than p = 1."""
-    drop_price, excess = system.drop_penalty + flush_slots, max(rate - prices.capacity, 1e-9)
-    flush_price = drop_price + math.sqrt(2 * _flush_loss(system, prices, flush_slots) / excess)
+    drop_price = system.drop_penalty + flush_slots
+    flush_price = drop_price + slots_between_flushes(system, prices, rate, flush_slots)
     price = min(flush_price, prices.clearing_slots, system.drop_penalty + system.lifetime)
     best = state_at_price(efficient, min(price, drop_price))
     return _is_dearer(best.cost, rate - best.rate, price, unheld, rate)
@@ -75,6 +75,13 @@ def pays_to_flush(system: Record, prices: Record, belief: Record, flush_slots: i
 
 
 @inline
-def _flush_loss(system: Record, prices: Record, flush_slots: int) -> float:
+def slots_between_flushes(system: Record, prices: Record, rate: float, flush_slots: float) -> float:
+    """In a lasting overload at this `rate`."""
+    excess = max(rate - prices.capacity, 1e-9)
+    return math.sqrt(2 * _flush_loss(system, prices, flush_slots) / excess)
+
+
+@inline
+def _flush_loss(system: Record, prices: Record, flush_slots: float) -> float:
     """The cost of the deliveries that a flush prevents."""
     return float(system.drop_penalty * prices.capacity * flush_slots)

@@ -15,6 +15,7 @@ from mcra_gym.support.jit import Record, inline, kernel, record_type
 from .belief import expiry_prob, traffic_slots
 from .contention import TINY
 from .jams import jam_losses
+from .overload import slots_between_flushes
 from .steady import state_at_price, state_at_rate
 from .system import BY_STAGE, longest_stay
 
@@ -66,11 +67,17 @@ def set_prices(
         prices.barred = _barring_price(system, steady, wait)
         price = state_at_rate(states, inflow).price + _clearing_slots(queue, inflow, 0.0, capacity)
         price = min(price, prices.barred)  # since another device can be barred in its place
+        if drop_price < math.inf:
+            # Under a long backoff a cell fills slowly, and until then a device costs less.
+            prices.waiting = max(belief.waiting, state_at_price(states, price).waiting)
     else:
         slot_price = 1 + system.drop_penalty * expiry_prob(belief, system)
         price = steady.price + slot_price * prices.clearing_slots
         # Where failures are dear, a short queue is released at less than the full capacity.
         price += _SLOW_RELEASE * math.sqrt(steady.price * queue / (steady.rate + 1))
+        if system.max_attempts < math.inf and system.lifetime == math.inf:
+            # A device that is held back uses no attempts, so only the next flush can drop it.
+            drop_price += slots_between_flushes(system, prices, rate, longest_stay(system))
         price = min(price, drop_price)
     _price_stages(prices, state_at_price(states, price), system, price, belief.age)
 
