@@ -55,8 +55,8 @@ def receiving_record(
             code = _code_of(receiver, cancellation)
         if code.reason:
             checks.warn(
-                f"the receiver {receiver!r} runs as Python, which makes even a simple one about 70 "
-                f"times slower, because Numba cannot compile it: {code.reason}",
+                f"the receiver {receiver!r} runs as Python, which makes even a simple one about a "
+                f"hundred times slower, because Numba cannot compile it: {code.reason}",
                 SlowReceiverWarning,
             )
         record["has_function"], record["memory_size"] = True, receiver.memory
