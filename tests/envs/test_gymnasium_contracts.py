@@ -98,7 +98,9 @@ def test_seeds_unseeded_resets_and_lanes_all_differ(env_id: str) -> None:
         counts = [env.step(actions)[0][..., :4].reshape(-1, 4) for _ in range(40)]
         return [lane.tobytes() for lane in np.swapaxes(counts, 0, 1)]
 
-    modes = {"action_mode": "literal", "initial_backlog": 15}
+    # Enough devices to contend for many slots, or two episodes could be equal by chance.
+    crowd = 2 * gymnasium.make(env_id).unwrapped.scenario.channels
+    modes = {"action_mode": "literal", "initial_backlog": crowd}
     played = []
     for first_seed in (None, 0, 10, None):
         env, envs = gymnasium.make(env_id, **modes), gymnasium.make_vec(env_id, 3, **modes)
