@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.stats import poisson
 from simulations import drive, started
 
-from mcra_gym import Scenario, evaluate, load_controller
+from mcra_gym import BaseStation, Scenario, evaluate, load_controller
 from mcra_gym.agents.shipped import training_facts
 from mcra_gym.baselines.planner.procedure.contention import SLOT, TINY, contend
 from mcra_gym.baselines.planner.procedure.system import new_system
@@ -97,11 +97,34 @@ def test_planner_is_no_worse_than_ak_with_few_devices(system, factor):
             "AK",
             id="lives end between announcements",
         ),
+        pytest.param(
+            {"channels": 5, "error_prob": 0.1, "lifetime": 50, "power_ramping": True}
+            | {"backoff": (1, 20), "barring_slots": 300}
+            | {"traffic": "beta", "devices": 450, "duration": 480},
+            "Fixed(p=1)",
+            id="no one is barred for a crowd that never comes",
+        ),
     ],
 )
 def test_planner_is_level_with_a_simple_rule_where_that_is_hard_to_beat(system, rival):
     ours, theirs = (evaluate(name, slots=30_000, **system) for name in ("Planner", rival))
     assert_costs_at_most(ours, 1.05, theirs)
+
+
+def test_planner_holds_no_replicas_that_would_make_failures_come_in_streaks():
+    system = {"channels": 5, "error_prob": 0.15, "lifetime": 6, "utilization": 0.4}
+    system |= {"feedback_interval": 24}
+    rules = "Fixed(p=1, replicas=1)", "Fixed(p=1, replicas=2)"
+    one, two = (evaluate(rule, slots=500_000, **system).run_costs for rule in rules)
+    assert_positive_mean(np.subtract(two, one))
+    assert BaseStation("Planner", **system).announcement[1] == 1
+
+
+def test_planner_starts_no_jam_to_be_rid_of_a_short_overload():
+    system = {"channels": 6, "error_prob": 0, "max_attempts": 9, "backoff": (1, 12)}
+    system |= {"barring_slots": 130, "traffic": "beta", "devices": 1200, "duration": 800}
+    ours, theirs = (evaluate(name, slots=100_000, **system) for name in ("Planner", "A1"))
+    assert_costs_at_most(ours, 1.0, theirs)
 
 
 def test_planner_keeps_three_channels_under_barring_from_jamming():

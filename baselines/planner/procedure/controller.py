@@ -159,12 +159,13 @@ def _lets_drop(
 ) -> bool:
     """Whether to let an overload run out of attempts."""
     system, prices, stride = search.system[0], search.prices[0], search.stride
+    belief, efficient, unheld = search.beliefs[START], tables.efficient, tables.unheld
     if system.barring_slots:
-        return is_barring_dearer(tables.efficient, tables.unheld, system, prices, inflow, stride)
+        return is_barring_dearer(efficient, unheld, system, prices, belief, inflow, stride)
     slots = math.ceil(system.max_attempts * system.retry_slots / stride) * stride
     if seen.slot < memory.flush_ends[lane]:
         return True
-    if pays_to_flush(system, prices, search.beliefs[START], slots):
+    if pays_to_flush(system, prices, belief, slots):
         memory.flush_ends[lane] = seen.slot + slots
         return True
-    return is_queueing_dearer(tables.efficient, tables.unheld, system, prices, inflow, slots)
+    return is_queueing_dearer(efficient, unheld, system, prices, inflow, slots)

@@ -11,11 +11,14 @@ from numpy.typing import NDArray
 
 from mcra_gym.support.jit import Record, inline, kernel
 
+from .belief import traffic_slots
 from .steady import state_at_price, state_at_rate
+from .system import longest_stay
 
-# Both were fitted on random systems.
+# These were fitted on random systems.
 _NOISE_LOSS = 0.2  # of the capacity under barring, for one channel and a decision at each retry
 _FLUSH_EARLY = 0.6  # scales the square of the queue at which a flush begins
+_OVERLOAD_SHARE = 0.5  # of `traffic_slots`, for which an overload is expected to go on
 
 
 @kernel
@@ -24,6 +27,7 @@ def is_barring_dearer(
     unheld: NDArray[np.void],
     system: Record,
     prices: Record,
+    belief: Record,
     inflow: float,
     stride: int,
 ) -> bool:
@@ -31,7 +35,12 @@ def is_barring_dearer(
     best = state_at_price(efficient, prices.barred)
     # Barring cannot hold the load exactly at its best, least of all on few channels.
     loss = min(_NOISE_LOSS * math.sqrt(stride / system.retry_slots / system.channels), 0.3)
-    return _is_dearer(best.cost, inflow - (1 - loss) * best.rate, prices.barred, unheld, inflow)
+    cost = best.cost
+    if math.isnan(system.known_rate) and belief.waiting < 2 * best.waiting:
+        # A jam outlasts its cause, so the rest of the overload must also pay for starting one.
+        slots_left = _OVERLOAD_SHARE * traffic_slots(belief)
+        cost -= _flush_loss(system, prices, longest_stay(system)) / slots_left
+    return _is_dearer(cost, inflow - (1 - loss) * best.rate, prices.barred, unheld, inflow)
 
 
 @kernel

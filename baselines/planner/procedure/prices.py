@@ -22,6 +22,7 @@ from .system import BY_STAGE, longest_stay
 PRICES = record_type(
     by_stage=BY_STAGE,  # of a waiting device
     barred="f8",
+    room="f8",  # the waiting devices of the best steady state, at that price of barring
     waiting="f8",  # the number of devices for which the prices hold
     curvature="f8",  # by how much each further device raises them
     capacity="f8",  # devices that can leave or be dropped in a slot
@@ -65,6 +66,7 @@ def set_prices(
     if system.barring_slots:
         wait = min(_BARRED_SHARE * prices.clearing_slots, drop_price)
         prices.barred = _barring_price(system, steady, wait)
+        prices.room = state_at_price(states, prices.barred).waiting
         price = state_at_rate(states, inflow).price + _clearing_slots(queue, inflow, 0.0, capacity)
         price = min(price, prices.barred)  # since another device can be barred in its place
         if drop_price < math.inf:

@@ -16,6 +16,7 @@ from .contention import SLOT, replica_load
 from .filtering import Array
 from .jams import runaway_losses
 from .prices import PRICES, price_of_waiting
+from .streaks import can_streak, streak_cost
 from .system import MOST_REPLICAS, longest_stay
 
 START, _TRIAL = 0, 1
@@ -25,6 +26,7 @@ _P_LADDER = 1.02 ** -np.arange(1000.0)
 # load above the first of these is charged for, and extra replicas must stay below the second.
 _DEAF_LOAD, _DEAF_REPLICA_LOAD = 0.7, 0.4
 _LONG_STAY = 500  # slots; drops that come sooner end a jam before it costs much
+_FULLEST = 1.15  # times `room`, up to which no one is barred; fitted on random systems
 
 
 class Search(NamedTuple):
@@ -82,11 +84,11 @@ def best_control(search: Search, books: Record, inflow: float, replicas: int) ->
     replicas = min(replicas, useful, most)
 
     rung = _rung_of(search.ladder, guess)
-    cost = _cost(search, books, rung, replicas, math.inf)
+    cost = _cost(search, books, rung, replicas, math.inf, False)
     if _can_jam_for_good(system):  # the cost then has a second, false minimum within a jam
         for share in (1 / 2, 1 / 4, 1 / 16):
             lower = _rung_of(search.ladder, share * min(guess, 1.0))
-            lower_cost = _cost(search, books, lower, replicas, cost)
+            lower_cost = _cost(search, books, lower, replicas, cost, False)
             if lower_cost < cost:
                 rung, cost = lower, lower_cost
     for turn in range(3):
@@ -101,7 +103,44 @@ def best_control(search: Search, books: Record, inflow: float, replicas: int) ->
             step = step // 2 if rung > 0 or step == search.first_step else 0
         if cost == before:
             break
-    return search.ladder[rung], replicas
+    if rung > 0 and replicas == 1 and _can_bar_later(search, books):
+        return 1.0, 1
+    return search.ladder[rung], _safe_replicas(search, books, rung, replicas)
+
+
+@inline
+def _can_bar_later(search: Search, books: Record) -> bool:
+    """Whether the cell has room for all who come before the next decision.
+
+    A p that is held for a long horizon bars devices now for a crowd that may never come.
+    """
+    system = search.system[0]
+    is_risky = system.collisions_as_idle or _can_jam_for_good(system)
+    if is_risky or not system.barring_slots or search.horizon <= 2 * search.stride:
+        return False
+    search.beliefs[_TRIAL] = search.beliefs[START]
+    belief = search.beliefs[_TRIAL]
+    for ahead in range(search.stride):
+        back = returning(books, search.delay + ahead)
+        forecast_slot(belief, search.slot[0], system, back, 1.0, 1)
+    return bool(belief.waiting < _FULLEST * search.prices[0].room)
+
+
+@inline
+def _safe_replicas(search: Search, books: Record, rung: int, replicas: int) -> int:
+    """Lower K for as long as that pays once streaks of failures are counted.
+
+    They have no say in p, which could merely put them off until after the horizon.
+    """
+    if replicas == 1 or not can_streak(search.system[0], search.horizon):
+        return replicas
+    cost = _cost(search, books, rung, replicas, math.inf, True)
+    while replicas > 1:
+        fewer_cost = _cost(search, books, rung, replicas - 1, cost, True)
+        if not fewer_cost < cost:
+            break
+        replicas, cost = replicas - 1, fewer_cost
+    return replicas
 
 
 @inline
@@ -137,7 +176,7 @@ def _climb(
             next_replicas = min(max(replicas + sign * replica_step, 1), most_replicas)
             if next_rung == rung and next_replicas == replicas:
                 break
-            next_cost = _cost(search, books, next_rung, next_replicas, cost)
+            next_cost = _cost(search, books, next_rung, next_replicas, cost, False)
             if not next_cost < cost:
                 break
             rung, replicas, cost = next_rung, next_replicas, next_cost
@@ -147,7 +186,9 @@ def _climb(
 
 
 @kernel
-def _cost(search: Search, books: Record, rung: int, replicas: int, to_beat: float) -> float:
+def _cost(
+    search: Search, books: Record, rung: int, replicas: int, to_beat: float, with_streaks: bool
+) -> float:
     """Of holding one control for the horizon, and of the devices that are then left.
 
     The forecast stops once it has cost more than `to_beat`.
@@ -164,6 +205,8 @@ def _cost(search: Search, books: Record, rung: int, replicas: int, to_beat: floa
         if cost > to_beat:
             return cost
         cost += forecast_slot(belief, slot, system, back, p, replicas)
+        if with_streaks:
+            cost += streak_cost(belief, slot, system, p, ahead + 1)
         if system.collisions_as_idle:
             excess = max(replica_load(slot, system) - _DEAF_LOAD, 0.0)
             cost += prices.by_stage[0] * system.channels * excess**2 / 2
