@@ -103,9 +103,22 @@ def best_control(search: Search, books: Record, inflow: float, replicas: int) ->
             step = step // 2 if rung > 0 or step == search.first_step else 0
         if cost == before:
             break
+    if rung > 0 and replicas > 1 and _flatters_holding(system):
+        rung, cost = 0, _cost(search, books, 0, replicas, math.inf, False)
+        rung, replicas, cost = _climb(search, books, rung, replicas, cost, 0, 1, most)
     if rung > 0 and replicas == 1 and _can_bar_later(search, books):
         return 1.0, 1
     return search.ladder[rung], _safe_replicas(search, books, rung, replicas)
+
+
+@inline
+def _flatters_holding(system: Record) -> bool:
+    """Whether a forecast credits a p below 1 with fewer expiries, though it causes more.
+
+    Expiries follow from the mean age, and held devices are much younger than those that back off.
+    So a cell that has room for replicas holds no one back.
+    """
+    return bool(system.lifetime < math.inf and system.retry_slots > 1)
 
 
 @inline
