@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import uniform_filter1d
 
 from mcra_gym.channel.simulator import rows_for_slot
 from mcra_gym.channel.state import SEEN
@@ -20,8 +19,6 @@ from ...network import Array, Layer
 _ACTIVATIONS = ("identity", "relu", "tanh")
 _RELU, _TANH = 1, 2
 _HOPELESS_LOAD = 16  # transmitters on a channel; without drops, such a jam is slow to play
-_BUSY_SLOTS = 128  # over which deliveries are averaged, to find the busy part of an episode
-_QUIET_WEIGHT = 0.06  # of an example from an idle cell, against about 1 for the busiest
 
 
 class _Network(NamedTuple):
@@ -35,13 +32,6 @@ class _Network(NamedTuple):
 class Transcript(NamedTuple):
     seen: NDArray[np.void]  # what the base station saw before each slot
     observations: Array  # before each announcement
-    interval: int  # slots between announcements
-
-    def choose(self, count: int, random: np.random.Generator) -> NDArray[np.int64]:
-        """Announcements to learn from. Most are in the busy part, where nearly all the cost is."""
-        busy = uniform_filter1d(self.seen["delivered"].astype(float), _BUSY_SLOTS)[:: self.interval]
-        weights = busy**3 + _QUIET_WEIGHT * busy.max() ** 3 + 1e-9
-        return random.choice(len(weights), count, p=weights / weights.sum())
 
 
 class EpisodePlayer:
@@ -63,34 +53,29 @@ class EpisodePlayer:
         return math.ceil(slots / self._scenario.feedback_interval)
 
     def cost(self, layers: list[Layer], drop_weight: float = 1.0) -> float:
-        """That of one episode, for each channel and slot of its traffic."""
-        self._play(layers, self._blank_transcript(0))
-        return self.total_cost(drop_weight) / (self._duration * self._scenario.channels)
-
-    def total_cost(self, drop_weight: float = 1.0) -> float:
-        """That of the last episode, with `drop_weight` times the scenario's price of a drop.
+        """That of one episode, with `drop_weight` times the scenario's price of a drop.
 
         Devices that are left when it ends early are charged for the remaining slots. Those of a
         burst that are left at the end count as dropped.
         """
+        self._play(layers, self._blank_transcript(0))
         scenario, hidden = self._scenario, self._engine.state.hidden[0]
         slots_left = self._slots - self._engine.state.seen["slot"][0]
         lost = hidden["total_dropped"] + hidden["backlog"] * bool(scenario.schedule)
         cost = hidden["total_backlog"] + hidden["backlog"] * slots_left
         cost += drop_weight * scenario.drop_penalty * lost
         cost += scenario.energy_price * hidden["total_replicas"]
-        return float(cost)
+        return float(cost / (self._duration * scenario.channels))
 
     def transcript(self, layers: list[Layer]) -> Transcript:
-        seen, observations, interval = transcript = self._blank_transcript(self._slots)
+        seen, observations = transcript = self._blank_transcript(self._slots)
         self._play(layers, transcript)
         slots = self._engine.state.seen["slot"][0]
-        return Transcript(seen[:slots], observations[: self.announcements], interval)
+        return Transcript(seen[:slots], observations[: self.announcements])
 
     def _blank_transcript(self, slots: int) -> Transcript:
         shape = (slots, *self._engine.observation_space.shape)
-        seen, observations = np.empty(slots, SEEN), np.empty(shape, np.float32)
-        return Transcript(seen, observations, self._scenario.feedback_interval)
+        return Transcript(np.empty(slots, SEEN), np.empty(shape, np.float32))
 
     def _play(self, layers: list[Layer], transcript: Transcript) -> None:
         engine, network = self._engine, _packed(layers)

@@ -1,8 +1,7 @@
 """Learns from a controller by DAgger (Ross, Gordon and Bagnell, 2011).
 
 The network plays, and learns what its teacher would have announced after the same counts. So it
-also learns the way out of the states into which its own mistakes lead. Trials of whole
-episodes can then correct it where it copies badly, or where the teacher is wrong.
+also learns the way out of the states into which its own mistakes lead.
 """
 
 import math
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
 
 from mcra_gym.control import Setting, View
 from mcra_gym.control.loading import is_oracle, load_controller, sees_scenario
@@ -24,10 +24,11 @@ from . import perceptron
 from .base import ENTRY_NAMES, Learner
 from .episodes import EpisodePlayer, Transcript
 from .perceptron import TO_ACTION
-from .trials import Trials
 
 _EXAMPLES = 96  # drawn from each episode, so that short and long ones weigh alike
-_KEPT_EPISODES = 16384  # so that rare kinds of system are not forgotten
+_BUSY_SLOTS = 128  # over which deliveries are averaged, to find the busy part of an episode
+_QUIET_WEIGHT = 0.06  # of an example from an idle cell, against about 1 for the busiest
+_KEPT_EPISODES = 8192  # so that rare kinds of system are not forgotten
 # Entries that are 0 throughout training keep their first weights, and should hardly matter later.
 _FIRST_WEIGHTS_SCALE = 0.1
 _SMALL_P = 0.02  # an error of p counts relative to p plus this
@@ -36,17 +37,10 @@ _CAUTION = 3  # the weight of too high a p or K, where one announcement can star
 _MOST_ERROR = 0.5  # in log p or log K. Larger ones pull no harder.
 # Traffic that ends is played on for at most so many times its duration, and so many sleeps.
 _MOST_DURATIONS, _MOST_SLEEPS = 6, 25
-_TRIALS_START = 0.4  # the share of the steps that come first, since trials only see small changes
-_TRIALS_WEIGHT = 5.0  # of all their examples, against all the teacher's
 
 
 class Imitation(Learner):
-    """`lanes` is the number of examples in a batch. Each new episode is followed by `batches`.
-
-    In the later part of the training it is also followed by `trials`.
-    """
-
-    _trials_per_episode = 0  # what older checkpoints lack
+    """`lanes` is the number of examples in a batch. Each new episode is followed by `batches`."""
 
     def __init__(
         self,
@@ -57,7 +51,6 @@ class Imitation(Learner):
         net_arch: Sequence[int],
         learning_rate: float,
         batches: int,
-        trials: int = 0,
     ) -> None:
         super().__init__(recipe)
         controller = load_controller(teacher)
@@ -69,7 +62,6 @@ class Imitation(Learner):
         self._teacher_name = teacher
         self._learning_rate = real_number("learning_rate", learning_rate, 0)
         self._batches = whole_number("batches", batches, 1, 10_000)
-        self._trials_per_episode = whole_number("trials", trials, 0, 10_000)
         self._inputs = len(ENTRY_NAMES[recipe.obs_mode])
         self._linears = perceptron.new_linears(self._inputs, net_arch, seed)
         self._linears[0].get_parameter("weight").data *= _FIRST_WEIGHTS_SCALE
@@ -81,18 +73,15 @@ class Imitation(Learner):
         # Each row has an observation, the teacher's p and log K, and the weight of exceeding them.
         self._examples = np.zeros((_KEPT_EPISODES, _EXAMPLES, self._inputs + 3), np.float32)
         self._taught_episodes = 0
-        self._trials = Trials(self._env, self._inputs, self._random)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | dict.fromkeys(["_teacher", "_examples", "_trials"])
+        return super().__getstate__() | {"_teacher": None, "_examples": None}
 
     def layers(self) -> list[Layer]:
         return perceptron.plain_layers(self._linears)
 
     def improve(self) -> None:
         self._ask_teacher()
-        if self._trials_per_episode and self.progress > _TRIALS_START:
-            self._try_episodes()
         for _ in range(self._batches):
             self._imitate()
 
@@ -114,17 +103,11 @@ class Imitation(Learner):
         advice = self._advice(scenario, transcript)
         caution = _CAUTION if _can_jam_at_once(scenario) else 1
         rows = np.column_stack([transcript.observations, advice, np.full(len(advice), caution)])
-        chosen = transcript.choose(_EXAMPLES, self._random)
+        chances = _example_chances(transcript.seen["delivered"], scenario.feedback_interval)
+        chosen = self._random.choice(len(rows), _EXAMPLES, p=chances)
         self._examples[self._taught_episodes % _KEPT_EPISODES] = rows[chosen]
         self._taught_episodes += 1
         self.num_timesteps += len(rows)
-
-    def _try_episodes(self) -> None:
-        layers, typical = self.layers(), self._examples[: min(self._taught_episodes, 64), 0, :-3]
-        for _ in range(self._trials_per_episode):
-            scenario = self._draw_episode()
-            if not _can_jam_for_good(scenario):  # a trial would make light of so rare a loss
-                self._trials.play(scenario, layers, typical)
 
     def _advice(self, scenario: Scenario, transcript: Transcript) -> NDArray[np.float64]:
         """The teacher's p at each announcement, and its K as the network gives it."""
@@ -141,30 +124,26 @@ class Imitation(Learner):
     def _imitate(self) -> None:
         kept = self._examples[: self._taught_episodes].reshape(-1, self._inputs + 3)
         batch = kept[self._random.integers(len(kept), size=self.recipe.lanes)]
-        tried, targets = self._trials.sample(math.ceil(len(batch) / 2))
-        outputs = perceptron.forward(
-            self._linears, torch.from_numpy(np.concatenate([batch[:, :-3], tried]))
-        )
-        for_teacher, for_trials = np.split(outputs.detach().numpy(), [len(batch)])
-        errors = _errors(for_teacher, batch[:, -3], batch[:, -2])
-        errors *= np.where(errors > 0, batch[:, -1:], 1) / len(batch)
-        trial_errors = np.nan_to_num(for_trials - targets).clip(-1, 1)
-        trial_errors *= _TRIALS_WEIGHT * self._trials.fullness / max(len(tried), 1)
+        outputs = perceptron.forward(self._linears, torch.from_numpy(batch[:, :-3]))
+        errors = _errors(outputs.detach().numpy(), batch[:, -3], batch[:, -2])
+        errors *= np.where(errors > 0, batch[:, -1:], 1)
         self._linears.zero_grad()
-        torch.autograd.backward(outputs, torch.from_numpy(np.concatenate([errors, trial_errors])))
+        torch.autograd.backward(outputs, torch.from_numpy(errors / len(batch)))
         decay = 1 - self.progress * self.recipe.decay_learning_rate
         perceptron.descend(*self._optimizers, self._learning_rate * decay)
 
 
-def _can_jam_for_good(scenario: Scenario) -> bool:
-    """Whether admitted devices are past the reach of p, and never give up."""
-    return bool(scenario.barring_slots and not scenario.can_drop)
-
-
 def _can_jam_at_once(scenario: Scenario) -> bool:
-    """Whether such devices also retry several times between announcements."""
+    """Whether admitted devices never give up, and retry several times between announcements."""
     retries = scenario.feedback_interval > max(scenario.backoff or (1,))
-    return _can_jam_for_good(scenario) and retries
+    return bool(scenario.barring_slots and not scenario.can_drop and retries)
+
+
+def _example_chances(delivered: NDArray[np.int32], interval: int) -> NDArray[np.float64]:
+    """Of each announcement. They favour the busy part of a burst, where nearly all its cost is."""
+    busy = uniform_filter1d(delivered.astype(float), _BUSY_SLOTS)[::interval] ** 3
+    weights = busy + _QUIET_WEIGHT * busy.max() + 1e-9
+    return np.asarray(weights / weights.sum())
 
 
 def _errors(outputs: Array, p: Array, log_replicas: Array) -> Array:

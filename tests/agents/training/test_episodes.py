@@ -2,14 +2,13 @@ import numpy as np
 import pytest
 from gymnasium.spaces import Box
 
-from mcra_gym import evaluate, make_scenario
+from mcra_gym import make_scenario
 from mcra_gym.agents.network import run_network
 from mcra_gym.agents.training.recipes import make_recipe
 from mcra_gym.envs import RandomAccessEnv
 from mcra_gym.modes.books_observation import BOOKS_NAMES
 
 pytest.importorskip("stable_baselines3")
-from mcra_gym.agents.training.learners import trials
 from mcra_gym.agents.training.learners.base import float32_layer
 from mcra_gym.agents.training.learners.episodes import EpisodePlayer
 from mcra_gym.agents.training.learners.fitting import new_learner
@@ -64,18 +63,3 @@ def test_imitation_learns_what_its_teacher_announces():
             run_network(learner.layers(), "clip", ACTIONS, observation)
         )
     assert (info["p"], info["replicas"]) == pytest.approx((0.6, 3), abs=0.03)
-
-
-@pytest.mark.parametrize("teacher", ["Fixed(p=0.1)", "Fixed(p=1, replicas=4)"])
-def test_trials_correct_a_teacher_who_is_too_timid_or_too_bold(teacher, monkeypatch):
-    monkeypatch.setattr(trials, "_KEPT_TRIALS", 32)
-    system, costs = {"utilization": 0.6, "max_attempts": 4}, []
-    for count in (0, 4):
-        taught = {"teacher": teacher, "net_arch": [8], "learning_rate": 0.03, "trials": count}
-        recipe = make_recipe("imitation", steps=30_000, hyperparameters=taught, **system)
-        learner = new_learner(recipe, 0)
-        learner.connect(0)
-        while learner.progress < 1:
-            learner.improve()
-        costs.append(evaluate(learner.controller(), slots=20_000, **system).cost)
-    assert costs[1] < 0.7 * costs[0]

@@ -28,8 +28,7 @@ BRIEF = {
         "steps": 400,
         "lanes": 32,
         "episode_steps": 20,
-        "max_attempts": 1,  # so that even these short episodes cost enough for a trial
-        "hyperparameters": {"teacher": "AK", "batches": 1, "trials": 1},
+        "hyperparameters": {"teacher": "AK", "batches": 1},
     },
 }
 FEW_EPISODES = {"first_episodes": 4, "last_episodes": 4}
@@ -115,7 +114,6 @@ def test_its_folder_exports_the_same_agent(tmp_path, algorithm):
         ("evolution", {"hyperparameters": {"anchors": ["matching_log_p"]}}, "unknown anchors"),
         ("imitation", {"over_channels": (4, 8)}, "no over_ ranges"),
         ("imitation", {"hyperparameters": {"teacher": "AK-tuned"}}, "tunes itself"),
-        ("imitation", {"hyperparameters": {"trials": -1}}, "trials"),
         ("ppo", {"recipe": "anywhere", "channels": 20}, "channels has no effect"),
         ("ppo", {"recipe": "anywhere", "reward": "regret"}, "systems cannot be combined"),
     ],
