@@ -120,6 +120,15 @@ def test_planner_holds_no_replicas_that_would_make_failures_come_in_streaks():
     assert BaseStation("Planner", **system).announcement[1] == 1
 
 
+def test_planner_holds_no_one_back_in_a_quiet_cell_with_a_backoff_and_a_lifetime():
+    system = {"channels": 50, "error_prob": 0.4, "utilization": 0.53, "power_ramping": True}
+    system |= {"backoff": (1, 14), "lifetime": 18, "feedback_interval": 24}
+    ours, theirs = (
+        evaluate(name, slots=200_000, **system) for name in ("Planner", "Fixed(p=1, replicas=5)")
+    )
+    assert_costs_at_most(ours, 1.0, theirs)
+
+
 def test_planner_starts_no_jam_to_be_rid_of_a_short_overload():
     system = {"channels": 6, "error_prob": 0, "max_attempts": 9, "backoff": (1, 12)}
     system |= {"barring_slots": 130, "traffic": "beta", "devices": 1200, "duration": 800}
