@@ -16,7 +16,7 @@ from .contention import SLOT, replica_load
 from .filtering import Array
 from .jams import runaway_losses
 from .prices import PRICES, price_of_waiting
-from .streaks import can_streak, streak_cost
+from .streaks import Streaks, holding_back_loses, new_streaks, safe_replicas
 from .system import MOST_REPLICAS, longest_stay
 
 START, _TRIAL = 0, 1
@@ -26,7 +26,11 @@ _P_LADDER = 1.02 ** -np.arange(1000.0)
 # load above the first of these is charged for, and extra replicas must stay below the second.
 _DEAF_LOAD, _DEAF_REPLICA_LOAD = 0.7, 0.4
 _LONG_STAY = 500  # slots; drops that come sooner end a jam before it costs much
-_FULLEST = 1.15  # times `room`, up to which no one is barred; fitted on random systems
+
+# These were fitted on random systems.
+_FULLEST = 1.15  # times `room`, up to which no one is barred
+_FULLEST_AT_PEAK, _PEAK_INFLOW = 2.5, 1.12  # the same, up to so many times the capacity
+_GROWTH = 0.75  # the share of its likely rise in a hold that is added to a hidden rate
 
 
 class Search(NamedTuple):
@@ -41,6 +45,7 @@ class Search(NamedTuple):
     delay: int
     stride: int  # slots between decisions
     horizon: int  # slots for which a control is forecast
+    streaks: Streaks
 
 
 def new_search(setting: Setting, system: NDArray[np.void]) -> Search:
@@ -63,6 +68,7 @@ def new_search(setting: Setting, system: NDArray[np.void]) -> Search:
         delay,
         stride,
         horizon,
+        new_streaks(system[0], stride + delay // 2),
     )
 
 
@@ -84,11 +90,11 @@ def best_control(search: Search, books: Record, inflow: float, replicas: int) ->
     replicas = min(replicas, useful, most)
 
     rung = _rung_of(search.ladder, guess)
-    cost = _cost(search, books, rung, replicas, math.inf, False)
+    cost = _cost(search, books, rung, replicas, math.inf)
     if _can_jam_for_good(system):  # the cost then has a second, false minimum within a jam
         for share in (1 / 2, 1 / 4, 1 / 16):
             lower = _rung_of(search.ladder, share * min(guess, 1.0))
-            lower_cost = _cost(search, books, lower, replicas, cost, False)
+            lower_cost = _cost(search, books, lower, replicas, cost)
             if lower_cost < cost:
                 rung, cost = lower, lower_cost
     for turn in range(3):
@@ -104,11 +110,11 @@ def best_control(search: Search, books: Record, inflow: float, replicas: int) ->
         if cost == before:
             break
     if rung > 0 and replicas > 1 and _flatters_holding(system):
-        rung, cost = 0, _cost(search, books, 0, replicas, math.inf, False)
+        rung, cost = 0, _cost(search, books, 0, replicas, math.inf)
         rung, replicas, cost = _climb(search, books, rung, replicas, cost, 0, 1, most)
-    if rung > 0 and replicas == 1 and _can_bar_later(search, books):
+    if rung > 0 and replicas == 1 and _can_bar_later(search, books, inflow):
         return 1.0, 1
-    return search.ladder[rung], _safe_replicas(search, books, rung, replicas)
+    return _with_streaks(search, inflow, search.ladder[rung], replicas)
 
 
 @inline
@@ -122,38 +128,48 @@ def _flatters_holding(system: Record) -> bool:
 
 
 @inline
-def _can_bar_later(search: Search, books: Record) -> bool:
+def _can_bar_later(search: Search, books: Record, inflow: float) -> bool:
     """Whether the cell has room for all who come before the next decision.
 
-    A p that is held for a long horizon bars devices now for a crowd that may never come.
+    A p that is held for a long horizon bars devices now for a crowd that may never come. And where
+    a drop costs less than barring, an inflow near the capacity is best left to itself: the
+    estimate of a burst's rate overshoots at its peak.
     """
-    system = search.system[0]
-    is_risky = system.collisions_as_idle or _can_jam_for_good(system)
-    if is_risky or not system.barring_slots or search.horizon <= 2 * search.stride:
+    system, prices, fullest = search.system[0], search.prices[0], _FULLEST
+    if system.collisions_as_idle or _can_jam_for_good(system) or not system.barring_slots:
+        return False
+    is_drop_cheaper = system.lifetime == math.inf and system.drop_penalty < prices.barred
+    if is_drop_cheaper and inflow < _PEAK_INFLOW * prices.capacity:
+        fullest = _FULLEST_AT_PEAK
+    elif search.horizon <= 2 * search.stride:
         return False
     search.beliefs[_TRIAL] = search.beliefs[START]
     belief = search.beliefs[_TRIAL]
     for ahead in range(search.stride):
         back = returning(books, search.delay + ahead)
         forecast_slot(belief, search.slot[0], system, back, 1.0, 1)
-    return bool(belief.waiting < _FULLEST * search.prices[0].room)
+    return bool(belief.waiting < fullest * prices.room)
 
 
 @inline
-def _safe_replicas(search: Search, books: Record, rung: int, replicas: int) -> int:
-    """Lower K for as long as that pays once streaks of failures are counted.
+def _with_streaks(search: Search, inflow: float, p: float, replicas: int) -> tuple[float, int]:
+    """Correct a control by the chain of `streaks.py`.
 
-    They have no say in p, which could merely put them off until after the horizon.
+    That starts from an empty cell and has a steady rate, so the waiting devices and the growth of
+    the traffic are added to the rate.
     """
-    if replicas == 1 or not can_streak(search.system[0], search.horizon):
-        return replicas
-    cost = _cost(search, books, rung, replicas, math.inf, True)
-    while replicas > 1:
-        fewer_cost = _cost(search, books, rung, replicas - 1, cost, True)
-        if not fewer_cost < cost:
-            break
-        replicas, cost = replicas - 1, fewer_cost
-    return replicas
+    belief, system, streaks = search.beliefs[START], search.system[0], search.streaks
+    if math.isnan(system.known_rate):
+        growth = max(belief.trend, 0.0) + max(belief.rate, 0.0) / traffic_slots(belief)
+        inflow += _GROWTH * growth * search.stride
+    # Under barring p decides who is admitted, and then all ready devices transmit.
+    admit_prob, send_prob = (p, 1.0) if system.barring_slots else (1.0, p)
+    rate = admit_prob * inflow + belief.waiting / streaks.slots
+    # Without a queue, p is below 1 only to break up streaks, and a forecast overrates that.
+    is_doubtful = replicas > 1 and belief.waiting < rate and system.max_attempts < math.inf
+    if is_doubtful and holding_back_loses(streaks, system, rate, send_prob, replicas):
+        p = send_prob = 1.0
+    return p, safe_replicas(streaks, system, rate, send_prob, replicas)
 
 
 @inline
@@ -189,7 +205,7 @@ def _climb(
             next_replicas = min(max(replicas + sign * replica_step, 1), most_replicas)
             if next_rung == rung and next_replicas == replicas:
                 break
-            next_cost = _cost(search, books, next_rung, next_replicas, cost, False)
+            next_cost = _cost(search, books, next_rung, next_replicas, cost)
             if not next_cost < cost:
                 break
             rung, replicas, cost = next_rung, next_replicas, next_cost
@@ -199,9 +215,7 @@ def _climb(
 
 
 @kernel
-def _cost(
-    search: Search, books: Record, rung: int, replicas: int, to_beat: float, with_streaks: bool
-) -> float:
+def _cost(search: Search, books: Record, rung: int, replicas: int, to_beat: float) -> float:
     """Of holding one control for the horizon, and of the devices that are then left.
 
     The forecast stops once it has cost more than `to_beat`.
@@ -218,8 +232,6 @@ def _cost(
         if cost > to_beat:
             return cost
         cost += forecast_slot(belief, slot, system, back, p, replicas)
-        if with_streaks:
-            cost += streak_cost(belief, slot, system, p, ahead + 1)
         if system.collisions_as_idle:
             excess = max(replica_load(slot, system) - _DEAF_LOAD, 0.0)
             cost += prices.by_stage[0] * system.channels * excess**2 / 2
