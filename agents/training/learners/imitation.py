@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
+from scipy.special import expit
 
 from mcra_gym.control import Setting, View
 from mcra_gym.control.loading import is_oracle, load_controller, sees_scenario
@@ -25,16 +26,21 @@ from .base import ENTRY_NAMES, Learner
 from .episodes import EpisodePlayer, Transcript
 from .perceptron import TO_ACTION
 
-_EXAMPLES = 96  # drawn from each episode, so that short and long ones weigh alike
+_EXAMPLES = 48  # drawn from each episode, so that short and long ones weigh alike
 _BUSY_SLOTS = 128  # over which deliveries are averaged, to find the busy part of an episode
 _QUIET_WEIGHT = 0.06  # of an example from an idle cell, against about 1 for the busiest
-_KEPT_EPISODES = 8192  # so that rare kinds of system are not forgotten
+_KEPT_EPISODES = 32_768  # so that rare kinds of system are not forgotten
 # Entries that are 0 throughout training keep their first weights, and should hardly matter later.
 _FIRST_WEIGHTS_SCALE = 0.1
 _SMALL_P = 0.02  # an error of p counts relative to p plus this
 _MARGIN = 0.1  # by which log p should exceed 0 where the teacher holds no device back
 _CAUTION = 3  # the weight of too high a p or K, where one announcement can start a jam for good
-_MOST_ERROR = 0.5  # in log p or log K. Larger ones pull no harder.
+_P_PULL, _REPLICAS_PULL = 0.4, 0.15  # the largest gradients
+# The errors of log p from which they pull no harder. Under barring a wide one aims at the mean p,
+# which admits as many devices as a teacher does who switches between 0 and 1. Elsewhere a narrow
+# one aims at the median, since holding a queue back halfway is worse than either choice.
+_BARRING_KNEE, _KNEE = 0.5, 0.15
+_REPLICAS_SCALE = 0.02  # of the logistic noise that the output for K is taken to have
 # Traffic that ends is played on for at most so many times its duration, and so many sleeps.
 _MOST_DURATIONS, _MOST_SLEEPS = 6, 25
 
@@ -70,8 +76,8 @@ class Imitation(Learner):
     def connect(self, seed: int) -> None:
         self._env, self._random = EpisodePlayer(self.recipe.obs_mode), np.random.default_rng(seed)
         self._teacher = load_controller(self._teacher_name)
-        # Each row has an observation, the teacher's p and log K, and the weight of exceeding them.
-        self._examples = np.zeros((_KEPT_EPISODES, _EXAMPLES, self._inputs + 3), np.float32)
+        # Each row has an observation, and then the arguments of `_errors`.
+        self._examples = np.zeros((_KEPT_EPISODES, _EXAMPLES, self._inputs + 5), np.float32)
         self._taught_episodes = 0
 
     def __getstate__(self) -> dict[str, Any]:
@@ -102,7 +108,9 @@ class Imitation(Learner):
         transcript = self._env.transcript(self.layers())
         advice = self._advice(scenario, transcript)
         caution = _CAUTION if _can_jam_at_once(scenario) else 1
-        rows = np.column_stack([transcript.observations, advice, np.full(len(advice), caution)])
+        knee = _BARRING_KNEE if scenario.barring_slots else _KNEE
+        loss = np.full((len(advice), 2), (knee, caution))
+        rows = np.column_stack([transcript.observations, advice, loss])
         chances = _example_chances(transcript.seen["delivered"], scenario.feedback_interval)
         chosen = self._random.choice(len(rows), _EXAMPLES, p=chances)
         self._examples[self._taught_episodes % _KEPT_EPISODES] = rows[chosen]
@@ -110,7 +118,7 @@ class Imitation(Learner):
         self.num_timesteps += len(rows)
 
     def _advice(self, scenario: Scenario, transcript: Transcript) -> NDArray[np.float64]:
-        """The teacher's p at each announcement, and its K as the network gives it."""
+        """The teacher's p at each announcement, and the range of outputs that round to its K."""
         teacher, seen, interval = self._teacher, transcript.seen, scenario.feedback_interval
         if hasattr(teacher, "reset"):
             teacher.reset(Setting.of(scenario), 1)
@@ -118,15 +126,17 @@ class Imitation(Learner):
         if any(isinstance(replicas, Mapping) for _, replicas in controls):
             raise InputError(f"the teacher {self._teacher_name} must announce one K, not a law")
         p, replicas = (np.hstack(column) for column in zip(*controls, strict=True))
-        log_channels = np.log(np.maximum(seen["channels"][::interval], 2))
-        return np.column_stack([p, np.log(replicas) / log_channels / TO_ACTION[1]])
+        channels = seen["channels"][::interval]
+        scale = np.log(np.maximum(channels, 2)) * TO_ACTION[1]
+        lowest = np.where(replicas > 1, np.log(replicas - 0.5) / scale, -math.inf)
+        highest = np.where(replicas < channels, np.log(replicas + 0.5) / scale, math.inf)
+        return np.column_stack([p, lowest, highest])
 
     def _imitate(self) -> None:
-        kept = self._examples[: self._taught_episodes].reshape(-1, self._inputs + 3)
+        kept = self._examples[: self._taught_episodes].reshape(-1, self._examples.shape[2])
         batch = kept[self._random.integers(len(kept), size=self.recipe.lanes)]
-        outputs = perceptron.forward(self._linears, torch.from_numpy(batch[:, :-3]))
-        errors = _errors(outputs.detach().numpy(), batch[:, -3], batch[:, -2])
-        errors *= np.where(errors > 0, batch[:, -1:], 1)
+        outputs = perceptron.forward(self._linears, torch.from_numpy(batch[:, : self._inputs]))
+        errors = _errors(outputs.detach().numpy(), *batch[:, self._inputs :].T)
         self._linears.zero_grad()
         torch.autograd.backward(outputs, torch.from_numpy(errors / len(batch)))
         decay = 1 - self.progress * self.recipe.decay_learning_rate
@@ -146,16 +156,20 @@ def _example_chances(delivered: NDArray[np.int32], interval: int) -> NDArray[np.
     return np.asarray(weights / weights.sum())
 
 
-def _errors(outputs: Array, p: Array, log_replicas: Array) -> Array:
+def _errors(
+    outputs: Array, p: Array, lowest: Array, highest: Array, knee: Array, caution: Array
+) -> Array:
     """The gradient of the loss in the outputs. Those beyond p = 1 or K = 1 may stay there.
 
-    The error of p is zero at the teacher's mean p, and not at its mean log p. So the network lets
-    as many devices through as a teacher does who switches between 0 and 1.
+    K is learned by ordinal regression, so that a smooth output can match each of its steps.
     """
     own_p = np.exp(np.minimum(outputs[:, 0], 1))
     p_error = np.where(
         p < 1, (own_p - p) / (own_p + _SMALL_P), np.minimum(outputs[:, 0] - _MARGIN, 0)
     )
-    replicas_error = outputs[:, 1] - log_replicas
-    replicas_error[(log_replicas == 0) & (replicas_error < 0)] = 0
-    return np.column_stack([p_error, replicas_error]).clip(-_MOST_ERROR, _MOST_ERROR)
+    too_many = expit((outputs[:, 1] - highest) / _REPLICAS_SCALE)
+    too_few = expit((lowest - outputs[:, 1]) / _REPLICAS_SCALE)
+    errors = np.column_stack(
+        [_P_PULL * (p_error / knee).clip(-1, 1), _REPLICAS_PULL * (too_many - too_few)]
+    )
+    return np.where(errors > 0, caution[:, None] * errors, errors)
