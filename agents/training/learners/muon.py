@@ -12,6 +12,8 @@ _MOMENTUM = 0.95
 # Five Newton-Schulz steps with this polynomial take each singular value near to 1.
 _QUINTIC = (3.4445, -4.775, 2.0315)
 _ADAM_RMS = 0.2  # the usual size of Adam's step, so that one learning rate serves both
+# The momentum of a dead unit decays to subnormal numbers, which many processors multiply slowly.
+_NEGLIGIBLE = 1e-9
 
 
 class Muon:
@@ -32,7 +34,7 @@ def _orthogonalized(matrix: torch.Tensor) -> torch.Tensor:
     if len(matrix) > len(matrix.T):
         return _orthogonalized(matrix.T).T
     linear, cubic, quintic = _QUINTIC
-    matrix = matrix / (matrix.square().sum().sqrt() + 1e-7)
+    matrix = (matrix / (matrix.square().sum().sqrt() + 1e-7)).hardshrink(_NEGLIGIBLE)
     for _ in range(5):
         gram = matrix @ matrix.T
         matrix = matrix.addmm(
