@@ -92,6 +92,12 @@ def test_planner_is_no_worse_than_ak_with_few_devices(system, factor):
             id="a long backoff absorbs a short overload",
         ),
         pytest.param(
+            {"channels": 18, "error_prob": 0.24, "max_attempts": 9, "power_ramping": True}
+            | {"barring_slots": 300, "traffic": "beta", "devices": 1550, "duration": 530},
+            "Fixed(p=1)",
+            id="a peak near the capacity is left to itself",
+        ),
+        pytest.param(
             {"channels": 8, "error_prob": 0.45, "lifetime": 2, "feedback_interval": 32}
             | {"traffic": "beta", "devices": 450, "duration": 600},
             "AK",
@@ -111,13 +117,28 @@ def test_planner_is_level_with_a_simple_rule_where_that_is_hard_to_beat(system, 
     assert_costs_at_most(ours, 1.05, theirs)
 
 
-def test_planner_holds_no_replicas_that_would_make_failures_come_in_streaks():
-    system = {"channels": 5, "error_prob": 0.15, "lifetime": 6, "utilization": 0.4}
-    system |= {"feedback_interval": 24}
-    rules = "Fixed(p=1, replicas=1)", "Fixed(p=1, replicas=2)"
-    one, two = (evaluate(rule, slots=500_000, **system).run_costs for rule in rules)
-    assert_positive_mean(np.subtract(two, one))
-    assert BaseStation("Planner", **system).announcement[1] == 1
+@pytest.mark.parametrize(
+    ("system", "interval", "replicas"),
+    [
+        ({"channels": 5, "error_prob": 0.15, "lifetime": 6, "utilization": 0.4}, 24, 1),
+        ({"channels": 11, "error_prob": 0.42, "max_attempts": 10, "utilization": 0.34}, 16, 3),
+    ],
+)
+def test_planner_holds_no_replicas_that_make_failures_come_in_streaks(system, interval, replicas):
+    system = system | {"feedback_interval": interval}
+    rules = (f"Fixed(p=1, replicas={count})" for count in (replicas, replicas + 1))
+    right, more = (evaluate(rule, slots=500_000, **system).run_costs for rule in rules)
+    assert_positive_mean(np.subtract(more, right))
+    assert BaseStation("Planner", **system).announcement[1] == replicas
+
+
+def test_planner_holds_no_one_back_where_that_breaks_up_few_streaks():
+    system = {"channels": 17, "error_prob": 0.06, "max_attempts": 3, "power_ramping": True}
+    system |= {"utilization": 0.42, "feedback_interval": 22}
+    rules = "Fixed(p=1, replicas=2)", "Fixed(p=0.92, replicas=2)"
+    free, held = (evaluate(rule, slots=500_000, **system).run_costs for rule in rules)
+    assert_positive_mean(np.subtract(held, free))
+    assert BaseStation("Planner", **system).announcement == (1, 2)
 
 
 def test_planner_holds_no_one_back_in_a_quiet_cell_with_a_backoff_and_a_lifetime():

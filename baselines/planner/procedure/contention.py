@@ -56,7 +56,7 @@ def contend(slot: Record, system: Record) -> None:
     pairing = min(success * load * (1 - load) / slot.replicas, 1 - success)
     variance = heard * (1 - success + pairing) + slope * covariance
 
-    served, variance, unsaturated_prob = grant(heard, variance, system.grants)
+    served, variance, unsaturated_prob = _grant(heard, variance, system.grants)
     acknowledged = 1 - system.feedback_loss
     slot.leavers, slot.slope = served * acknowledged, slope * unsaturated_prob * acknowledged
     variance = variance * acknowledged**2 + slot.leavers * system.feedback_loss
@@ -122,7 +122,7 @@ def _log_generating(mean: float, dispersion: float, hit_prob: float) -> float:
 
 
 @inline
-def grant(heard: float, variance: float, grants: float) -> tuple[float, float, float]:
+def _grant(heard: float, variance: float, grants: float) -> tuple[float, float, float]:
     """The mean and variance of min(heard, grants), and the chance that grants are left over."""
     if grants > heard + 6 * math.sqrt(variance) + 3:
         return heard, variance, 1.0

@@ -4,7 +4,8 @@ A device that has just failed is probably in a crowd, and that crowd retries wit
 come in streaks. A forecast of means hardly shows this, but a drop needs a whole streak, and with
 replicas drops are often ten times as many as independence gives. A Markov chain on the size of the
 crowd does show it. Its law has a row for each size: the chance of that size, and then that chance
-times the expected devices in each stage.
+times the expected undelivered devices in each stage. The others have missed an acknowledgement, and
+load the channels at no cost of their own.
 """
 
 import math
@@ -16,7 +17,7 @@ from scipy.special import comb
 
 from mcra_gym.support.jit import Record, allocating, inline, kernel
 
-from .contention import TINY, grant
+from .contention import TINY
 from .filtering import Array
 from .system import MOST_REPLICAS, MOST_STAGES
 
@@ -126,7 +127,11 @@ def _cost(streaks: Streaks, system: Record, rate: float, p: float, replicas: int
 
 @allocating
 def holding_cost(streaks: Streaks, system: Record, rate: float, p: float, replicas: int) -> float:
-    """Of a hold that begins in an empty cell, and of its aftermath."""
+    """Of a hold that begins in an empty cell, and of its aftermath.
+
+    A slot's outcome is fitted by its mean and variance. That is mostly good to a few percent, but
+    under tight grants the cost can be a quarter too high.
+    """
     _, crowds, stages = streaks.failure_probs.shape
     left, law = np.zeros((crowds, 1 + stages)), np.zeros((crowds, 1 + stages))
     work = _Work(np.zeros(stages), np.zeros(stages), np.zeros(crowds))
@@ -153,18 +158,22 @@ def _play(
     work: _Work,
 ) -> float:
     """Move a row of the law through a slot, into `left`. Returns its part of the expected cost."""
-    devices, chance, cost = TINY * row[0], row[0] * p**crowd, 0.0
+    undelivered, chance, cost = TINY * row[0], row[0] * p**crowd, 0.0
     for stage in range(len(work.mix)):
-        devices += row[1 + stage]
+        undelivered += row[1 + stage]
     for stage in range(len(work.mix)):
-        work.mix[stage] = row[1 + stage] / devices
+        work.mix[stage] = row[1 + stage] / undelivered
+    owed = min(undelivered / (row[0] * crowd + TINY**2), 1.0)
     for held in range(crowd + 1 if p < 1 else 1):
         senders = crowd - held
         if chance > _RARE:
-            failed, variance, dropped = _contend(streaks, system, senders, replicas, work)
-            _spread(left, chance, held, senders, failed, variance, work)
+            failure_probs = streaks.failure_probs[replicas - 1, senders]
+            served_share, mean, variance = _contend(streaks, system, senders, replicas, work)
+            failed, dropped = _retry(streaks, failure_probs, owed * senders, served_share, work)
+            _beta_binomial(work.weights, senders, mean, variance)
+            _spread(left, chance, held, owed * held, senders, mean, work)
             prices = system.drop_penalty * dropped + system.energy_price * replicas * senders
-            cost += chance * (held + failed + prices)
+            cost += chance * (owed * held + failed + prices)
         chance *= (1 - p) / p * senders / (held + 1)
     return cost
 
@@ -193,49 +202,66 @@ def _add_arrivals(left: Array, rate: float, law: Array) -> None:
 def _contend(
     streaks: Streaks, system: Record, senders: int, replicas: int, work: _Work
 ) -> tuple[float, float, float]:
-    """The mean and variance of the senders that stay, and the expected drops."""
-    stages, failure_probs = len(work.mix), streaks.failure_probs[replicas - 1, senders]
+    """The share of heard senders that get a grant, and the mean and variance of those who stay."""
+    failure_probs = streaks.failure_probs[replicas - 1, senders]
     success, correlation = 0.0, streaks.correlations[replicas - 1, senders]
-    for stage in range(stages):
+    for stage in range(len(work.mix)):
         success += work.mix[stage] * (1 - failure_probs[stage])
-    heard = senders * success + TINY
+    served = heard = senders * success + TINY
     variance = max(heard * (1 - success) * (1 + (senders - 1) * correlation), 0.0)
-    grants = system.grants if senders > system.grants else math.inf
-    served, variance, _ = grant(heard, variance, grants)
+    if senders > system.grants:
+        _beta_binomial(work.weights, senders, max(senders - heard, 0.0), variance)
+        served = variance = 0.0
+        for failed in range(senders + 1):
+            granted = min(senders - failed, system.grants)
+            served += work.weights[failed] * granted
+            variance += work.weights[failed] * granted**2
+        served, variance = min(served, heard), max(variance - served**2, 0.0)
     acknowledged = 1 - system.feedback_loss
     variance = acknowledged * (variance * acknowledged + served * system.feedback_loss)
-    leave_share = acknowledged * served / heard
+    staying, dropped = _retry(streaks, failure_probs, senders, acknowledged * served / heard, work)
+    kept = staying / (staying + dropped + TINY)
+    return served / heard, staying, kept * (kept * variance + dropped)
 
+
+@inline
+def _retry(
+    streaks: Streaks, failure_probs: Array, senders: float, leave_share: float, work: _Work
+) -> tuple[float, float]:
+    """The expected senders that stay, and that give up, if `leave_share` of those heard leave."""
     staying = failed = 0.0
-    for stage in range(stages):
+    for stage in range(len(work.mix)):
         work.staying[stage] = failed
         staying += failed
         failed = senders * work.mix[stage] * (1 - leave_share * (1 - failure_probs[stage]))
     dropped = failed * streaks.last_drop_prob
-    work.staying[stages - 1] += failed - dropped
-    staying += failed - dropped
-    kept = staying / (staying + dropped + TINY)
-    return staying, kept * (kept * variance + dropped), dropped
+    work.staying[-1] += failed - dropped
+    return staying + failed - dropped, dropped
+
+
+@inline
+def _beta_binomial(weights: Array, trials: int, mean: float, variance: float) -> None:
+    share, others = min(mean / max(trials, 1) + TINY**2, 0.99), max(trials - 1, 1)
+    correlation = (variance / (max(trials, 1) * share * (1 - share)) - 1) / others
+    correlation = min(max(correlation, -0.5 * min(share, 1 - share) / others), 0.999)
+    clustering = correlation / (1 - correlation)
+    weights[0] = total = 1.0
+    for count in range(trials):
+        odds = (share + count * clustering) / (1 - share + (trials - count - 1) * clustering)
+        weights[count + 1] = weights[count] * odds * (trials - count) / (count + 1)
+        total += weights[count + 1]
+    for count in range(trials + 1):
+        weights[count] /= total
 
 
 @inline
 def _spread(
-    left: Array, chance: float, held: int, senders: int, mean: float, variance: float, work: _Work
+    left: Array, chance: float, held: int, owed: float, senders: int, mean: float, work: _Work
 ) -> None:
-    """Add to `left` the `held` devices and a beta-binomial number of the senders."""
-    trials, others, weights = max(senders, 1), max(senders - 1, 1), work.weights
-    share = min(mean / trials + TINY**2, 0.99)
-    correlation = (variance / (trials * share * (1 - share)) - 1) / others
-    correlation = min(max(correlation, -0.5 * min(share, 1 - share) / others), 0.999)
-    clustering = correlation / (1 - correlation)
-    weights[0] = total = 1.0
-    for count in range(senders):
-        odds = (share + count * clustering) / (1 - share + (senders - count - 1) * clustering)
-        weights[count + 1] = weights[count] * odds * (senders - count) / (count + 1)
-        total += weights[count + 1]
+    """Add to `left` the `held` devices, `owed` of them undelivered, and the senders that stay."""
     for count in range(senders + 1):
-        weight, row = chance * weights[count] / total, left[held + count]
+        weight, row = chance * work.weights[count], left[held + count]
         scale = count / (mean + TINY**2)
         row[0] += weight
         for stage in range(len(work.mix)):
-            row[1 + stage] += weight * (held * work.mix[stage] + scale * work.staying[stage])
+            row[1 + stage] += weight * (owed * work.mix[stage] + scale * work.staying[stage])
