@@ -157,6 +157,13 @@ def test_planner_starts_no_jam_to_be_rid_of_a_short_overload():
     assert_costs_at_most(ours, 1.0, theirs)
 
 
+def test_planner_seldom_drops_a_queue_that_would_soon_clear():
+    system = {"channels": 13, "error_prob": 0, "max_attempts": 10}
+    system |= {"traffic": "beta", "devices": 1950, "duration": 700}
+    ours, theirs = (evaluate(name, slots=400_000, **system) for name in ("Planner", "A1"))
+    assert_costs_at_most(ours, 1.05, theirs)
+
+
 def test_planner_keeps_three_channels_under_barring_from_jamming():
     system = {"channels": 3, "error_prob": 0, "barring_slots": 100, "traffic": "beta"}
     result = evaluate("Planner", devices=172, duration=400, slots=80_000, **system)

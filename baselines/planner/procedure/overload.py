@@ -19,6 +19,9 @@ from .system import longest_stay
 _NOISE_LOSS = 0.2  # of the capacity under barring, for one channel and a decision at each retry
 _FLUSH_EARLY = 0.6  # scales the square of the queue at which a flush begins
 _OVERLOAD_SHARE = 0.5  # of `traffic_slots`, for which an overload is expected to go on
+# The share of a queue's clearing time that dropping it is sure to save. The estimate is noisy and
+# overshoots at the peak of a burst, and one slot in which it is too high would start a jam.
+_SURE_SHARE = 0.4
 
 
 @kernel
@@ -55,7 +58,8 @@ def is_queueing_dearer(
     """Whether to queue the excess of `rate` until it clears or is flushed costs more than p = 1."""
     drop_price = system.drop_penalty + flush_slots
     flush_price = drop_price + slots_between_flushes(system, prices, rate, flush_slots)
-    price = min(flush_price, prices.clearing_slots, system.drop_penalty + system.lifetime)
+    wait = _SURE_SHARE * prices.clearing_slots
+    price = min(flush_price, wait, system.drop_penalty + system.lifetime)
     best = state_at_price(efficient, min(price, drop_price))
     return _is_dearer(best.cost, rate - best.rate, price, unheld, rate)
 
@@ -76,7 +80,8 @@ def pays_to_flush(system: Record, prices: Record, belief: Record, flush_slots: i
     first. The best size is that of an economic order quantity.
     """
     removed = belief.waiting - belief.rate * flush_slots
-    keeping_price = min(prices.clearing_slots, system.drop_penalty + system.lifetime / 2)
+    wait = _SURE_SHARE * prices.clearing_slots
+    keeping_price = min(wait, system.drop_penalty + system.lifetime / 2)
     saving = removed * (keeping_price - system.drop_penalty - flush_slots)
     loss, excess = _flush_loss(system, prices, flush_slots), max(belief.rate - prices.capacity, 0.0)
     is_due = (removed + excess * flush_slots) ** 2 > _FLUSH_EARLY * 2 * loss * excess
