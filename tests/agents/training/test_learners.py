@@ -31,7 +31,12 @@ BRIEF = {
         "hyperparameters": {"teacher": "AK", "batches": 1},
     },
 }
-FEW_EPISODES = {"first_episodes": 4, "last_episodes": 4}
+# With so few episodes and no crowded ones, a network often cannot leave a jam.
+FEW_EPISODES = {
+    "crowded_share": 0.25,
+    "crowded_backlog": 50,
+    "hyperparameters": {"first_episodes": 4, "last_episodes": 4},
+}
 VALIDATION = {"evaluations": 2, "evaluation_slots": 2000}
 
 
@@ -47,7 +52,7 @@ def weights(folder):
     ("algorithm", "rival", "changes"),
     [
         ("mirrored", "AK", {"steps": 300_000, "lanes": 128}),
-        ("evolution", "A1", {"steps": 400_000, "lanes": 10, "hyperparameters": FEW_EPISODES}),
+        ("evolution", "A1", {"steps": 400_000, "lanes": 10} | FEW_EPISODES),
         ("imitation", "A1", {"steps": 16_000, "hyperparameters": {"teacher": "AK"}}),
     ],
 )
