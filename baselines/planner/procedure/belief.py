@@ -61,10 +61,10 @@ def forecast_slot(
     """Move `belief` through a slot that is not seen. Returns its cost, but for barred devices."""
     begin_slot(belief, slot, system, returning, p, replicas)
     contend(slot, system)
-    end_slot(belief, slot, system)
+    dropped = end_slot(belief, slot, system)
     drift(belief, system, returning)
     energy = system.energy_price * slot.replicas * (slot.new + slot.old)
-    return float(belief.waiting + system.drop_penalty * (slot.exhausted + slot.expired) + energy)
+    return float(belief.waiting + system.drop_penalty * dropped + energy)
 
 
 @kernel
@@ -108,8 +108,8 @@ def begin_slot(
 
 
 @kernel
-def end_slot(belief: Record, slot: Record, system: Record) -> None:
-    """Let the transmitters leave, back off or give up."""
+def end_slot(belief: Record, slot: Record, system: Record) -> float:
+    """Let the transmitters leave, back off or give up. Returns the expected drops."""
     old_before = max(belief.waiting - belief.arrivals, 0.0)
     old_leavers = max(slot.leavers - slot.new * slot.new_leave_prob, 0.0)
     exhausted = _back_off(belief, slot, system)
@@ -123,11 +123,12 @@ def end_slot(belief: Record, slot: Record, system: Record) -> None:
     belief.waiting_with_rate -= slope * slot.with_rate
     belief.waiting_with_trend -= slope * slot.with_trend
 
-    slot.exhausted, slot.expired = exhausted, 0.0
+    expired = 0.0
     if system.lifetime < math.inf:
         old = min(max(old_before - old_leavers - exhausted, 0.0), belief.waiting)
-        slot.expired = _expire(belief, system, old)
+        expired = _expire(belief, system, old)
     _keep_consistent(belief)
+    return exhausted + expired
 
 
 @inline

@@ -31,9 +31,6 @@ SLOT = record_type(
     leavers="f8",
     slope="f8",  # of the regression of the leavers on the transmitters
     residual="f8",  # the variance of the leavers that the regression leaves
-    # The expected drops, which `end_slot` finds.
-    exhausted="f8",
-    expired="f8",
 )
 
 TINY = 1e-12
