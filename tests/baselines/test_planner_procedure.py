@@ -92,12 +92,6 @@ def test_planner_is_no_worse_than_ak_with_few_devices(system, factor):
             id="a long backoff absorbs a short overload",
         ),
         pytest.param(
-            {"channels": 18, "error_prob": 0.24, "max_attempts": 9, "power_ramping": True}
-            | {"barring_slots": 300, "traffic": "beta", "devices": 1550, "duration": 530},
-            "Fixed(p=1)",
-            id="a peak near the capacity is left to itself",
-        ),
-        pytest.param(
             {"channels": 8, "error_prob": 0.45, "lifetime": 2, "feedback_interval": 32}
             | {"traffic": "beta", "devices": 450, "duration": 600},
             "AK",
@@ -155,6 +149,13 @@ def test_planner_starts_no_jam_to_be_rid_of_a_short_overload():
     system |= {"barring_slots": 130, "traffic": "beta", "devices": 1200, "duration": 800}
     ours, theirs = (evaluate(name, slots=100_000, **system) for name in ("Planner", "A1"))
     assert_costs_at_most(ours, 1.0, theirs)
+
+
+def test_planner_leaves_a_peak_near_the_capacity_to_itself():
+    system = {"channels": 18, "error_prob": 0.24, "max_attempts": 9, "power_ramping": True}
+    system |= {"barring_slots": 300, "traffic": "beta", "devices": 1550, "duration": 530}
+    ours, theirs = (evaluate(name, slots=1_000_000, **system) for name in ("Planner", "Fixed(p=1)"))
+    assert_costs_at_most(ours, 1.02, theirs)
 
 
 def test_planner_seldom_drops_a_queue_that_would_soon_clear():
