@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import mcra_gym
-from mcra_gym.cli import agents, control, figures, scoring
+from mcra_gym.cli import agents, benchmarks, control, figures, scoring
 from mcra_gym.cli.options import Parser
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.terminal import any_encoding
@@ -45,6 +45,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"mcra-gym {mcra_gym.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     scoring.add_commands(commands)
+    benchmarks.add_commands(commands)
     figures.add_commands(commands)
     agents.add_commands(commands)
     control.add_commands(commands)

@@ -2,12 +2,11 @@
 
 import argparse
 import math
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import mcra_gym
-from mcra_gym.cli.figures import FIGURE, WIDTH, figure_writers
 from mcra_gym.cli.options import (
     CONTROLLER_HELP,
     SWITCH,
@@ -17,10 +16,8 @@ from mcra_gym.cli.options import (
     number,
     scenario_keywords,
 )
-from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import storage
-from mcra_gym.support.calls import Call
-from mcra_gym.support.checks import InputError, whole_number
+from mcra_gym.support.checks import whole_number
 
 SHARED: dict[str, dict[str, Any]] = {
     "--seed": {"type": number, "help": "of all random numbers (0)"},
@@ -30,43 +27,23 @@ SHARED: dict[str, dict[str, Any]] = {
 }
 
 
-def add_commands(commands: Any) -> None:
-    def command(run: Callable[..., None], shared: str = "") -> argparse.ArgumentParser:
-        parser = add_command(commands, run)
-        for flag in shared.split():
-            parser.add_argument(flag, **SHARED[flag])
-        return parser
+def add_scoring_command(
+    commands: Any, run: Callable[..., None], shared: str = ""
+) -> argparse.ArgumentParser:
+    """A command with those of the `SHARED` flags that `shared` lists."""
+    parser = add_command(commands, run)
+    for flag in shared.split():
+        parser.add_argument(flag, **SHARED[flag])
+    return parser
 
+
+def add_commands(commands: Any) -> None:
+    command = partial(add_scoring_command, commands)
     add = (parser := command(evaluate, "--seed --deadline --json")).add_argument
     add("controller", help=CONTROLLER_HELP)
     add("--slots", type=number, help="measured, over all runs (1,000,000)")
     add("--warmup", type=number, metavar="SLOTS", help="of each run (from the load)")
     add("--device-delays", help="report delay percentiles", **SWITCH)
-    add_scenario_flags(parser)
-
-    add = (parser := command(benchmark, "--seed --deadline --precision")).add_argument
-    add("controllers", nargs="*", help=f"each {CONTROLLER_HELP} (the paper's and the strongest)")
-    add("--reference", metavar="NAME", help="of the ratios, or best (AK if controllers are named)")
-    add(
-        "--suite",
-        help="paper (the default), realistic, wide, anywhere, procedure, any-procedure, 3gpp, "
-        "physics or devices; or give scenario flags",
-    )
-    add("--out", metavar="DIR", help="for results; the same command goes on from them")
-    add("--resume", help="also reuse the stored scores of module:Class: it is unchanged", **SWITCH)
-    add("--slots", type=number, help="for each scenario, instead of a precision of 0.015")
-    add("--figure", **FIGURE)
-    add("--width", **WIDTH)
-    add_worker_flags(parser)
-    add_scenario_flags(parser, several=True)
-
-    add = (parser := command(tune, "--seed --json")).add_argument
-    add("controller", help="a name, such as A1, AK or Fixed, or module:Class")
-    ends: dict[str, Any] = {"nargs": 3, "metavar": ("NAME", "LOW", "HIGH"), "action": "append"}
-    add("--range", dest="ranges", help="search an argument here, not where its class says", **ends)
-    add("--law", metavar="K,K,...", help="fit a law of replicas over these values, as in 2,3,8")
-    add("--effort", type=number, help="multiplies the slots simulated (1)")
-    add("--quiet", dest="progress", action="store_false", help="no progress bar")
     add_scenario_flags(parser)
 
     add = (parser := command(reproduce, "--seed --precision")).add_argument
@@ -112,54 +89,6 @@ def evaluate(controller: str, json: bool = False, **options: Any) -> None:
             interval = " to ".join(map(_text, fields.get(f"{name}_ci") or ()))
             rows.append([name, _text(value), interval])
     Table(title, ["", "value", "95% interval"], rows).show()
-
-
-def benchmark(controllers: list[str], **options: Any) -> None:
-    """Compare controllers over a suite or a grid, on the same arrivals."""
-    from mcra_gym.benchmarking import grid
-    from mcra_gym.benchmarking.entrants import BEST, PAPER_CONTROLLERS, RIVALS
-
-    (draw,) = figure_writers(options, "figure")
-    options = scenario_keywords(options)
-    if keywords := {name: options.pop(name) for name in ("scenario", *KEYWORDS) if name in options}:
-        if "suite" in options:
-            raise InputError("give --suite or scenario flags, not both")
-        options["suite"] = grid(**keywords)
-    if not controllers:
-        options.setdefault("reference", BEST)
-    comparison = mcra_gym.benchmark(controllers or [*PAPER_CONTROLLERS, *RIVALS], **options)
-    for table in comparison.tables():
-        table.show()
-    if "out" in options:
-        print(f"Wrote results.csv, results.md, results.tex and figures to {options['out']}")
-    draw(comparison.plot)
-    # The verdict is on the user's own controllers, and not on a reference that they also listed.
-    print(comparison.verdict(*(name for name in controllers if name != options.get("reference"))))
-
-
-def tune(
-    controller: str,
-    ranges: Sequence[Sequence[str]] = (),
-    law: str | None = None,
-    json: bool = False,
-    **options: Any,
-) -> None:
-    """Fit a controller's arguments to a scenario, and print it as other commands take it."""
-    spans: dict[str, Any] = {}
-    if law is not None:
-        if not re.fullmatch(r"\d+(,\d+)*", law):
-            raise InputError(f"--law takes whole numbers, as in 2,3,8, got {law!r}")
-        spans["replicas"] = set(map(int, law.split(",")))
-    for name, *ends in ranges:
-        if name in spans:
-            raise InputError(f"--range {name} is given twice")
-        try:
-            spans[name] = tuple(map(number, ends))
-        except ValueError:
-            raise InputError(f"--range {name} takes two numbers, got {' '.join(ends)}") from None
-    values = vars(mcra_gym.tune(controller, ranges=spans, **scenario_keywords(options)))["tuned"]
-    call = Call(controller.partition("(")[0].strip(), (), values)
-    print(storage.to_json({"controller": str(call), "tuned": values}) if json else call)
 
 
 def reproduce(**options: Any) -> None:
