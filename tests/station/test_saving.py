@@ -1,6 +1,7 @@
 """A station that is saved mid-run goes on as if it had never stopped."""
 
 import copy
+import csv
 import json
 import pickle
 import threading
@@ -153,3 +154,19 @@ def test_files_of_format_1_open():
     assert law.setting.receiver == mcra_gym.receivers.PowerLevels(2)
     assert law.in_force == (1.0, 1)
     assert law.observe(0, 0, 10, 14) == law.in_force == (0.5, {2: 0.25, 3: 0.75})
+
+
+def next_slots(name):
+    """What followed the save: the counts and the next M, and the answer of release 1.0.0."""
+    with (STORED / "next-slots.csv").open(newline="") as file:
+        rows = [row[1:] for row in csv.reader(file) if row[0] == name]
+    return [(list(map(int, counts)), float(p), int(replicas)) for *counts, p, replicas in rows]
+
+
+@pytest.mark.parametrize("name", sorted({f.stem for f in STORED.glob("*.json")} - {"walk", "law"}))
+def test_a_stored_station_goes_on_as_its_release_did(name):
+    station, slots = BaseStation.load(STORED / f"{name}.json"), next_slots(name)
+    assert len(slots) == 40
+    for counts, p, replicas in slots:
+        # The networks compute in float32, whose last digits depend on the processor.
+        assert station.observe(*counts) == (pytest.approx(p, rel=1e-4), replicas), station.slot
