@@ -59,3 +59,19 @@ def test_a_training_folder_resumes(tmp_path, stored, monkeypatch):
     folder = shutil.copytree(stored, tmp_path / "run")
     mcra_gym.agents.train(folder, resume=True, progress=False)
     assert (folder / "curve.csv").read_text() == (stored / "curve.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("learner", "replicas_per_message"),  # as the release that wrote it measured, with this call
+    [("mirrored", 1.43730602), ("evolution", 4.23446490), ("imitation", 1.43294649)],
+)
+def test_an_interrupted_learner_scores_as_it_did_and_goes_on(
+    tmp_path, monkeypatch, learner, replicas_per_message
+):
+    folder = shutil.copytree(RECURRENT.with_name(learner), tmp_path / "run")
+    now = mcra_gym.evaluate(folder, utilization=0.3, slots=4000, warmup=0)
+    assert now.replicas_per_message == pytest.approx(replicas_per_message)
+    pytest.importorskip("stable_baselines3")
+    monkeypatch.setattr("mcra_gym.agents.training.runs._score", lambda *_: None)
+    mcra_gym.agents.train(folder, resume=True, progress=False)
+    assert len((folder / "curve.csv").read_text().splitlines()) == 3  # a header, two validations
