@@ -20,8 +20,7 @@ class ACB(Controller):
     most `max_rise` in a slot.
     """
 
-    # What objects that were pickled without these options run with.
-    smoothing, proportional, max_rise = 1.0, 0.0, math.inf
+    max_rise = math.inf  # unless it is given
     _takes_arrays = True  # with an entry for each lane, in the place of its arguments
 
     def __init__(

@@ -3,11 +3,9 @@
 Importing the package registers the environment ids. Everything else loads on first use.
 """
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mcra_gym.moved import OldPaths
 from mcra_gym.registration import register_environments
 from mcra_gym.support import lazy
 
@@ -74,7 +72,6 @@ _parent = Path(__file__).parent.parent
 if (_parent / "pyproject.toml").exists() and not (Path(__file__).parent / "baselines").exists():
     __path__.append(str(_parent))
 
-sys.meta_path.append(OldPaths())
 register_environments()
 
 

@@ -143,9 +143,6 @@ class Result:
                 known[name] = unknown
         known |= _unsettled(known["stable"], "population" in known["scenario"])
         return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in known.items()})  # type: ignore[arg-type]
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_upgraded(state))
 # fmt: on
 
 

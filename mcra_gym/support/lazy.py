@@ -15,8 +15,8 @@ def exports(
 ) -> Callable[[str], Any]:
     """A `__getattr__` for `package`, which imports each name from its module in `homes`.
 
-    It also finds submodules, at their old paths too. The names in `need_sb3` first check that
-    Stable-Baselines3 is installed.
+    It also finds submodules. The names in `need_sb3` first check that Stable-Baselines3 is
+    installed.
     """
 
     @waiting("loading its libraries")

@@ -1,5 +1,6 @@
 """The package as users get it: built, installed elsewhere, and used outside the checkout."""
 
+import importlib
 import json
 import os
 import shutil
@@ -78,3 +79,15 @@ def test_it_runs_where_no_cache_can_be_written(site, tmp_path):
     assert Path(path).is_relative_to(site)
     assert stable
     assert not list(site.rglob("*.nbc"))
+
+
+@pytest.mark.parametrize(
+    "name",
+    """mcra_gym .agents .agents.training .baselines .benchmarking .cli .control .envs .evaluation
+    .rendering .scenario .theory .traces""".split(),  # noqa: SIM905
+)
+def test_a_public_package_has_the_names_that_it_lists(name):
+    if name.startswith(".agents"):
+        pytest.importorskip("stable_baselines3")
+    package = importlib.import_module(name, "mcra_gym")
+    assert [getattr(package, each) for each in package.__all__]
