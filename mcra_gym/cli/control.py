@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import mcra_gym
 from mcra_gym.cli.options import SWITCH, add_command, add_scenario_flags, number, scenario_keywords
-from mcra_gym.scenario.options import PublicOptions
+from mcra_gym.scenario.options import KEYWORDS, PublicOptions
 from mcra_gym.support.checks import InputError
 
 if TYPE_CHECKING:
     from mcra_gym.station import BaseStation
 
 _UNKNOWN = "unknown"
+_CONDITIONS = ("load", "error_prob")  # which may be unknown
 _PROTOCOL = (
     "It writes a line 'p K' for slot 0, and another for each line 'idle single collided delivered' "
     "that it reads. Under --channel-range, a fifth number is M of the next slot."
@@ -61,19 +62,37 @@ def control(
 
 
 def _new_station(options: dict[str, Any]) -> "BaseStation":
+    from mcra_gym.control.trained_system import trainings_among
+
     if "controller" not in options:
         raise InputError("name a controller, or give --resume FILE")
     if "trace" in options:
         raise InputError("--trace is hidden from a base station: say --load unknown")
-    unknown = {name: None for name in ("load", "error_prob") if options.get(name) == _UNKNOWN}
-    return mcra_gym.BaseStation(**scenario_keywords(options) | unknown)
+    unknown = {name: None for name in _CONDITIONS if options.get(name) == _UNKNOWN}
+    station = mcra_gym.BaseStation(**scenario_keywords(options) | unknown)
+    if any(trainings_among(options["controller"])):
+        _note(f"the system has {_system_text(station)}")
+    return station
 
 
 def _resumed(path: str, options: dict[str, Any]) -> "BaseStation":
     if options:
         given = ", ".join(options)
         raise InputError(f"--resume takes the controller and its keywords from {path}, got {given}")
-    return mcra_gym.BaseStation.load(path)
+    station = mcra_gym.BaseStation.load(path)
+    _note(f"resuming {path} at slot {station.slot}, with {_system_text(station)}")
+    return station
+
+
+def _system_text(station: "BaseStation") -> str:
+    from mcra_gym.control.trained_system import keywords_text
+
+    unknown = {name: _UNKNOWN for name in _CONDITIONS if getattr(station.setting, name) is None}
+    return keywords_text(station.setting._as_scenario().describe() | unknown)
+
+
+def _note(text: str) -> None:
+    print(f"mcra: {text}", file=sys.stderr)
 
 
 def _add_public_flags(parser: argparse.ArgumentParser) -> None:
@@ -83,8 +102,8 @@ def _add_public_flags(parser: argparse.ArgumentParser) -> None:
     for flag in parser._actions:
         if flag.dest not in shown:
             flag.help = argparse.SUPPRESS
-        elif flag.dest in ("load", "error_prob"):
-            flag.type, flag.help = number_or_unknown, f"{flag.help}, or {_UNKNOWN}"
+        elif flag.dest in _CONDITIONS:
+            flag.type, flag.help = number_or_unknown, f"{KEYWORDS[flag.dest].help} ({_UNKNOWN})"
 
 
 def number_or_unknown(text: str) -> Any:

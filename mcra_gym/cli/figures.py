@@ -5,13 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import mcra_gym
-from mcra_gym.cli.options import (
-    CONTROLLER_HELP,
-    add_command,
-    add_scenario_flags,
-    number,
-    scenario_keywords,
-)
+from mcra_gym.cli.inputs import system_keywords
+from mcra_gym.cli.options import CONTROLLER_HELP, add_command, add_scenario_flags, number
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 
@@ -61,7 +56,7 @@ def record(controllers: list[str], csv: str | None = None, **options: Any) -> No
     if len({Path(file).resolve() for file in files if file}) < sum(map(bool, files)):
         raise InputError("--csv, --figure and --delay-figure each need a file of their own")
     draw_series, draw_delays = figure_writers(options, "figure", "delay_figure")
-    recording = mcra_gym.record(controllers, **scenario_keywords(options))
+    recording = mcra_gym.record(controllers, **system_keywords(controllers, options))
     recording.table().show()
     if csv is not None:
         recording.to_csv(csv)

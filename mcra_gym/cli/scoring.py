@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import mcra_gym
+from mcra_gym.cli.inputs import system_keywords
 from mcra_gym.cli.options import (
     CONTROLLER_HELP,
     SWITCH,
@@ -14,7 +15,6 @@ from mcra_gym.cli.options import (
     add_scenario_flags,
     add_worker_flags,
     number,
-    scenario_keywords,
 )
 from mcra_gym.support import storage
 from mcra_gym.support.checks import whole_number
@@ -67,27 +67,28 @@ def add_commands(commands: Any) -> None:
 def evaluate(controller: str, json: bool = False, **options: Any) -> None:
     """Score one controller in one scenario."""
     from mcra_gym.benchmarking.rows import marked_names
+    from mcra_gym.control.trained_system import keywords_text
     from mcra_gym.evaluation.result import METRICS
     from mcra_gym.support.terminal import Table
 
-    fields = mcra_gym.evaluate(controller, **scenario_keywords(options)).to_dict()
+    fields = mcra_gym.evaluate(controller, **system_keywords(controller, options)).to_dict()
     if json:
         print(storage.to_json(fields))
         return
-    scenario = _text(fields.pop("scenario"))
+    scenario = keywords_text(fields.pop("scenario"))
     (controller,) = marked_names([fields]).values()
     for name in ("controller", "oracle", "tuned_on_scenario"):
         del fields[name]
     title = f"{controller} with {scenario}"
     if trace := fields.pop("trace"):
-        title += f"\nThe trace has {_text(trace)}"
+        title += f"\nThe trace has {keywords_text(trace)}"
     rows, status = [], fields.pop("status")
     for name, value in fields.items():
         if status != "ok" and name in METRICS and not math.isfinite(value or 0):
             rows.append([name, status, ""])
         elif value is not None and not name.endswith("_ci"):
-            interval = " to ".join(map(_text, fields.get(f"{name}_ci") or ()))
-            rows.append([name, _text(value), interval])
+            interval = " to ".join(map(keywords_text, fields.get(f"{name}_ci") or ()))
+            rows.append([name, keywords_text(value), interval])
     Table(title, ["", "value", "95% interval"], rows).show()
 
 
@@ -103,7 +104,7 @@ def watch(controllers: list[str], **options: Any) -> None:
     """Show controllers side by side on the same traffic."""
     from mcra_gym.reports import watching
 
-    watching.watch(controllers, **scenario_keywords(options))
+    watching.watch(controllers, **system_keywords(controllers, options))
     if "gif" in options:
         print(f"Wrote {options['gif']}")
 
@@ -119,11 +120,3 @@ def speed(rounds: int, training: bool) -> None:
     if training:
         share = mcra_gym.agents.environment_share()
         print(f"The environment takes {share:.1%} of the time of the default training.")
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, dict):
-        return ", ".join(
-            f"{name} {_text(item)}" for name, item in value.items() if item is not None
-        )
-    return f"{value:.5g}" if isinstance(value, float) else str(value)

@@ -12,12 +12,13 @@ from mcra_gym.control.loading import (
     sees_scenario,
     tuned_values,
 )
+from mcra_gym.control.trained_system import system_for
 from mcra_gym.evaluation.finite import measure_passes
 from mcra_gym.evaluation.peeking import warn_if_peeking
 from mcra_gym.evaluation.result import Result
 from mcra_gym.evaluation.run import Request
 from mcra_gym.evaluation.steady import measure_steady_state
-from mcra_gym.scenario import Scenario, make_scenario
+from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import checks
 from mcra_gym.support.waiting import waiting
@@ -42,7 +43,8 @@ def evaluate(
 
     Args:
         controller: anything that `load_controller` takes.
-        scenario: a name, a `Scenario` or a dict of keywords; by default the paper's system.
+        scenario: a name, a `Scenario` or a dict of keywords. By default it is the system of a
+            training folder, or else the paper's.
         slots: the measured slots of all runs together.
         seed: with one seed, every controller meets the same arrivals.
         warmup: the slots that each run plays first; by default they follow from the load.
@@ -57,7 +59,7 @@ def evaluate(
     """
     checks.known_keywords(keywords, [*KEYWORDS, *(evaluate.__kwdefaults__ or ())])
     request = Request(
-        make_scenario(scenario, **keywords),
+        system_for(controller, scenario, keywords),
         checks.whole_number("slots", slots, MIN_SLOTS, MAX_SLOTS),
         checks.whole_number("seed", seed, 0),
         None if warmup is None else checks.whole_number("warmup", warmup, 0, MAX_SLOTS),

@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from mcra_gym.control import Controller
 from mcra_gym.control.loading import controller_label, is_oracle, load_controller, sees_scenario
+from mcra_gym.control.trained_system import system_for
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.reports.series import QUANTITIES, Recording, Series
-from mcra_gym.scenario import Scenario, make_scenario
+from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
@@ -35,7 +36,8 @@ def record(
 
     Args:
         controller: what `load_controller` takes, a list of those, or a mapping from labels.
-        scenario: a name, a `Scenario` or a dict of keywords; by default the paper's system.
+        scenario: a name, a `Scenario` or a dict of keywords. By default it is the system of a
+            training folder, or else the paper's.
         slots: of each run: by default 1,000, or until traffic that ends has drained.
         runs: the number of independent runs.
         seed: run r meets the arrivals of run r of `evaluate` with the same seed.
@@ -50,7 +52,7 @@ def record(
         (100, 8)
     """
     checks.known_keywords(keywords, [*KEYWORDS, *(record.__kwdefaults__ or ())])
-    system, sources = make_scenario(scenario, **keywords), _labelled(controller)
+    system, sources = system_for(controller, scenario, keywords), _labelled(controller)
     runs = checks.whole_number("runs", runs, 1, MAX_RUNS)
     warmup = checks.whole_number("warmup", warmup, 0, MAX_SLOTS)
     fewest, most = _length(system, slots, warmup, runs * len(sources))

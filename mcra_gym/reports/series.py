@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.benchmarking.tables import inert
+from mcra_gym.control.trained_system import keywords_text
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.terminal import Table
@@ -114,7 +115,9 @@ class Recorded:
             header.append("age")
             for row, series in zip(rows, self._all_series(), strict=True):
                 row.append(f"{np.mean(series.columns()['age']):,.2f}")
-        return Table(title, header, rows)
+        return Table(
+            title, header, rows, notes=(f"The system has {keywords_text(first.scenario)}",)
+        )
 
     def _repr_markdown_(self) -> str:
         return self.table().markdown()
@@ -157,11 +160,6 @@ class Series(Recorded):
 
     def _all_series(self) -> list["Series"]:
         return [self]
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "loss" not in state and (dropped := self.dropped.sum()):  # from an earlier version
-            vars(self)["loss"] = float(dropped / (dropped + self.delivered.sum()))
 
     def __repr__(self) -> str:
         return f"<Series of {self.controller}: {len(self.slot):,} slots, {self.runs:,} runs>"

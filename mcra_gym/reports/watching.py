@@ -14,13 +14,14 @@ from rich.table import Table
 from rich.text import Text
 
 from mcra_gym.control.loading import controller_label, is_oracle, load_controller, sees_scenario
+from mcra_gym.control.trained_system import keywords_text, system_for
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.rendering import picture, text
 from mcra_gym.rendering.gif import save_gif
 from mcra_gym.rendering.layout import LOOKS, Scale, fitting_scale
 from mcra_gym.rendering.slots import FRAMES_PER_SECOND, RECENT_SLOTS
 from mcra_gym.rendering.viewer import Viewer
-from mcra_gym.scenario import Scenario, make_scenario
+from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
@@ -48,7 +49,8 @@ def watch(
 
     Args:
         controllers: a list of what `load_controller` takes, or one such.
-        scenario: a name, a `Scenario` or a dict of keywords; by default the paper's system.
+        scenario: a name, a `Scenario` or a dict of keywords. By default it is the system of a
+            training folder, or else the paper's.
         slots: how many to play.
         seed: with one seed, every controller meets the same arrivals.
         gif: the file of an animation. Without it, they play in the terminal, or the last frame is
@@ -64,7 +66,7 @@ def watch(
     checks.whole_number("the number of controllers", len(sources), 1, MAX_CONTROLLERS)
     name, most = ("slots", MAX_SLOTS) if gif is None else ("slots of a GIF", MAX_GIF_SLOTS)
     request = Request(
-        make_scenario(scenario, **scenario_keywords),
+        system_for(sources, scenario, scenario_keywords),
         checks.whole_number(name, slots, 1, most),
         checks.whole_number("seed", seed, 0),
     )
@@ -72,6 +74,8 @@ def watch(
     with waiting("preparing the controllers"):
         race = Race(sources, request)
     request.scenario.warn_if_overloaded()
+    with any_encoding():
+        Console().print(Text(f"The system has {keywords_text(request.scenario.describe())}"))
     if path:
         storage.make_folder(path.parent)
         with waiting("drawing the animation"):

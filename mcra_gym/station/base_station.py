@@ -32,11 +32,12 @@ class BaseStation:
     Args:
         controller: anything that `load_controller` takes, except an oracle. The station runs a
             copy of it, unless it cannot be copied.
-        scenario: a name, a `Scenario` or a dict of keywords; by default the paper's system. The
-            controller is told only its public part, but a `-tuned` one tunes itself on all of it.
+        scenario: a name, a `Scenario` or a dict of keywords. By default it is the system of a
+            training folder. The controller is told only its public part, but a `-tuned` one tunes
+            itself on all of it.
         first_channels: M of slot 0 under a `channel_range`; by default `channels`.
         **keywords: the public ones of `Scenario`, which change `scenario`. A `load` or `error_prob`
-            of None is unknown.
+            is unknown if it is None, or if no keyword, scenario or training folder gives it.
 
     Attributes:
         controller: the controller that it runs.

@@ -14,12 +14,15 @@ from mcra_gym.control.loading import (
     load_controller,
     sees_scenario,
 )
-from mcra_gym.scenario import make_scenario
+from mcra_gym.control.trained_system import Training, system_for, trainings_among
+from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import KEYWORDS, LOAD_KEYWORDS, PublicOptions
 from mcra_gym.support.checks import InputError
 
 PUBLIC_KEYWORDS = (*(item.name for item in fields(PublicOptions)), "utilization")
-MAY_BE_UNKNOWN = ("load", "error_prob")
+# What may be unknown, and the keywords that tell it.
+_TOLD_BY = {"load": ("load", "utilization"), "error_prob": ("error_prob",)}
+_TRAFFIC_KEYWORDS = ("traffic", "devices", "duration")
 
 
 def controller_and_setting(
@@ -27,11 +30,12 @@ def controller_and_setting(
 ) -> tuple[Controller, Setting]:
     """A controller of the station's own, still to be reset, and what it is told."""
     _refuse_hidden(keywords)
-    unknown = {name: keywords[name] for name in MAY_BE_UNKNOWN if keywords.get(name, 0) is None}
+    system, unknown = _system_and_unknowns(source, scenario, keywords)
     if unknown and keywords.get("utilization") is not None:
-        raise InputError("utilization stands for a known load and error_prob: give load instead")
-    given = {name: value for name, value in keywords.items() if name not in unknown}
-    system = make_scenario(scenario, **given)
+        raise InputError(
+            "utilization stands for a known load and error_prob: give error_prob too, "
+            "or give load instead"
+        )
     told = Setting.of(system)
     setting = replace(told, **unknown)
 
@@ -39,8 +43,8 @@ def controller_and_setting(
     if sees_scenario(controller) and setting != told:
         raise InputError(
             f"{label} tunes itself by simulating the system, which an unknown "
-            f"{' and '.join(unknown)} rules out. Give a scenario that describes what you expect, "
-            "such as 'blind', or the controller that `mcra tune` prints"
+            f"{' and '.join(unknown)} rules out. Give that, or a scenario that describes what you "
+            "expect, such as 'blind', or the controller that `mcra tune` prints"
         )
     fitted = fitted_to(system, controller)
     if isinstance(fitted, DevicePolicy):
@@ -56,12 +60,44 @@ def controller_and_setting(
     return fitted, setting
 
 
+def _system_and_unknowns(
+    source: Any, scenario: Any, keywords: dict[str, Any]
+) -> tuple[Scenario, dict[str, Any]]:
+    """The system, and None for its load and γ where the station is not told them."""
+    unknown = dict.fromkeys(name for name in _TOLD_BY if keywords.get(name, 0) is None)
+    given = {name: value for name, value in keywords.items() if name not in unknown}
+    if scenario is not None:
+        return system_for(source, scenario, given), unknown
+    training = _public_part(next(trainings_among(source), None))
+    stated = (training.system if training else {}) | given
+    for name, tellers in _TOLD_BY.items():
+        if all(stated.get(teller) is None for teller in tellers):
+            unknown[name] = None
+    return training.changed(given) if training else system_for(source, None, given), unknown
+
+
+def _public_part(training: Training | None) -> Training | None:
+    """Without its traffic, and without a load or γ that differed between its episodes."""
+    if training is None:
+        return None
+    varied = [
+        name
+        for name, tellers in _TOLD_BY.items()
+        if training.draws_systems or training.ranges.keys() & tellers
+    ]
+    hidden = {*_TRAFFIC_KEYWORDS, *varied}
+    return training._replace(
+        system={name: value for name, value in training.system.items() if name not in hidden},
+        ranges={name: ends for name, ends in training.ranges.items() if name == "channels"},
+    )
+
+
 def _refuse_hidden(keywords: dict[str, Any]) -> None:
     for name, value in keywords.items():
         if name in KEYWORDS and name not in PUBLIC_KEYWORDS and value is not None:
             advice = "Leave it out"
             if name == "error_prob_range":
                 advice = "Say that γ is unknown: error_prob=None, or --error-prob unknown"
-            elif name in (*LOAD_KEYWORDS, "traffic", "devices", "duration"):
+            elif name in (*LOAD_KEYWORDS, *_TRAFFIC_KEYWORDS):
                 advice = "Say that the load is unknown: load=None, or --load unknown"
             raise InputError(f"{name} is hidden from a base station, which only counts. {advice}")

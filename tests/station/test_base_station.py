@@ -8,6 +8,7 @@ from logged_runs import REAL_CONTROLLERS, assert_repeats, logged_run
 
 import mcra_gym
 from mcra_gym import BaseStation, InputError, Setting
+from mcra_gym.channel.simulator import Simulator
 from mcra_gym.control.loading import controller_names
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.station.keywords import PUBLIC_KEYWORDS
@@ -53,6 +54,43 @@ def test_none_is_what_the_simulator_hides():
     station = BaseStation("AK", channels=5, load=None, error_prob=None)
     assert (station.setting.load, station.setting.error_prob) == (None, None)
     assert_repeats(station, log)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "load", "error_prob"),
+    [
+        ({}, None, None),
+        ({"load": 0.25}, 0.25, None),
+        ({"error_prob": 0.1}, None, 0.1),
+        ({"utilization": 0.5, "error_prob": 0}, 0.5 / math.e, 0),
+        ({"scenario": "paper"}, 0.1, 0.2),
+        ({"scenario": "jammed", "error_prob": None}, 0.12, None),
+    ],
+)
+def test_the_load_and_gamma_are_unknown_unless_told(keywords, load, error_prob):
+    setting = BaseStation("A1", **keywords).setting
+    assert (setting.load, setting.error_prob) == (load, error_prob)
+
+
+@pytest.mark.slow
+def test_an_untold_station_finds_the_true_load():
+    def backlog(**keywords):
+        cell, station = (
+            Simulator(mcra_gym.make_scenario(load=0.25), 1),
+            BaseStation("Learned", **keywords),
+        )
+        cell.seed([0])
+        cell.start()
+        total = 0
+        for _ in range(50_000):
+            cell.step(*station.announcement)
+            station.observe(*cell.state.seen[["idle", "single", "collided", "delivered"]][0])
+            total += cell.state.hidden["backlog"][0]
+        return total / 50_000 / 10
+
+    # Told the truth it has about 0.38, and told the default system about 0.67.
+    told, mistold = backlog(load=0.25, error_prob=0.2), backlog(scenario="paper")
+    assert abs(backlog() - told) < (mistold - told) / 4
 
 
 def test_a_controller_sees_every_field_as_in_the_simulator():
@@ -104,6 +142,8 @@ def test_a_hidden_keyword_is_refused_by_name(name):
     [
         ("AK", {"chanels": 4}, "Did you mean 'channels'"),
         ("AK", {"utilization": 0.5, "error_prob": None}, "give load instead"),
+        ("AK", {"utilization": 0.5}, "give error_prob too"),
+        ("AK-tuned", {}, "unknown load and error_prob"),
         ("AK-tuned", {"load": None}, "tunes itself by simulating"),
         ("AK", {"first_channels": 9}, "no channel_range"),
         ("AK", {"first_channels": 9, "channel_range": (2, 4)}, "from 2 to 4"),

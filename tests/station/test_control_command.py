@@ -45,7 +45,9 @@ def lines_of(log):
 def test_it_repeats_the_simulator_to_the_last_digit(control, flag, field):
     scenario = {"utilization_range": (0.8, 0.9), "channel_range": (3, 6), "feedback_delay": 2}
     first, log = logged_run("AK", scenario, 100)
-    flags = f"--load unknown --channel-range 3 6 --feedback-delay 2 --first-channels {first} {flag}"
+    flags = (
+        f"--error-prob 0.2 --channel-range 3 6 --feedback-delay 2 --first-channels {first} {flag}"
+    )
     status, lines, errors = control(f"AK {flags}", lines_of(log[:-1]))
     assert (status, errors) == (0, "")
     answers = [(float(p), int(replicas)) for p, replicas in map(str.split, lines)]
@@ -123,7 +125,9 @@ def test_a_run_resumes_after_a_bad_line(control):
     whole = control("AK --scenario delayed", lines_of(log))[1]
     assert control("AK --scenario delayed --save s.json", lines_of(log[:25]) + "oops\n")[0] == 2
     assert "s.json exists" in control("AK --save s.json")[2]
-    assert control("--resume s.json --save s.json", lines_of(log[25:]))[1] == whole[25:]
+    _, lines, errors = control("--resume s.json --save s.json", lines_of(log[25:]))
+    assert lines == whole[25:]
+    assert errors.startswith("mcra: resuming s.json at slot 25, with channels 10, load 0.206")
     assert mcra_gym.BaseStation.load("s.json").slot == 40
 
 
@@ -150,7 +154,8 @@ def test_a_closed_pipe_ends_it_quietly():
 def test_a_simulator_in_c_gets_the_backlog_of_ak(tmp_path):
     program = tmp_path / "slotted_cell"
     subprocess.run(["cc", "-O2", "-o", program, DOCS / "slotted_cell.c", "-lm"], check=True)
-    command = [program, "10", "0.15", "0.2", "50000", *MCRA, "control", "AK", "--load", "0.15"]
+    command = [program, "10", "0.15", "0.2", "50000", *MCRA, "control", "AK"]
+    command += ["--load", "0.15", "--error-prob", "0.2"]
     output = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=BUFFERED, timeout=300)
     backlog, error = map(float, output.stdout.split())
 

@@ -51,7 +51,7 @@ def test_a_restored_station_repeats_the_simulator(controller, scenario, path):
 
 @pytest.mark.parametrize("controller", ["Planner", "Bayes"])
 def test_tables_stay_out_of_the_file(controller, path):
-    station = BaseStation(controller, channels=20)
+    station = BaseStation(controller, scenario={"channels": 20})
     station.save(path)
     assert path.stat().st_size < 10_000 < len(pickle.dumps(station.controller)) / 100
 

@@ -14,6 +14,7 @@ SYSTEMS = {
     "silent and flawless": {"channels": 4, "load": 0.0, "error_prob": 0.0},
     "one channel": {"channels": 1},
     "unknown": {"channels": 4, "load": None, "error_prob": None, "errors_as_collisions": True},
+    "unknown noma": {"scenario": None, "channels": 4, "receiver": "PowerLevels(2)"},
     "late": {"channel_range": (3, 6), "feedback_delay": 3, "feedback_interval": 4},
     "rounded": {"channels": 4, "load": None, "barring_factors": True},
     "cell": {"channels": 8, "load": None, "barring_slots": 20, "max_attempts": 4, "grants": 2},
@@ -41,7 +42,7 @@ JAM, ALL_LOST, ALL_DELIVERED = (60, 1, 0, 0, 0), (60, 1, 1, 0, 1), (60, 1, 1, 1,
 @example([JAM, JAM])
 @example([ALL_LOST, ALL_DELIVERED, (1, 0, 0, 0, 0), (1, 1, 0, 0, 1)])
 def test_p_stays_a_number_and_comes_back_from_zero(controller, system, stretches):
-    station = BaseStation(controller, **SYSTEMS[system])
+    station = BaseStation(controller, **{"scenario": "paper"} | SYSTEMS[system])
     setting = station.setting
     channels, (fewest, most) = setting.channels, setting.channel_range
     for slots, busy_share, single_share, delivered_share, place in stretches:
