@@ -1,16 +1,15 @@
-"""Reads a recipe's TOML as editors save it and people paste it."""
+"""Reads a recipe's TOML file."""
 
-import json
+import io
 import re
 import tomllib
-import unicodedata
 from pathlib import Path
 from typing import Any
 
 from mcra_gym.support.checks import InputError
+from mcra_gym.support.text import text_encoding
 
 _MAX_BYTES = 10**7
-_TO_ASCII = str.maketrans("“”„‘’−–", '"""\'\'--', "\ufeff\u200b")
 
 
 def read_recipe_file(path: Path) -> dict[str, Any]:
@@ -21,37 +20,20 @@ def read_recipe_file(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot read the recipe {path}: {error.strerror}") from error
     if len(data) > _MAX_BYTES:
         raise InputError(f"the recipe {path} is larger than {_MAX_BYTES:,} bytes")
-    # Names and values are ASCII, so the code page of a comment need not be known.
-    text = data.decode(json.detect_encoding(data), errors="replace")
-    lines = [_ascii_line(line) for line in re.split(r"\r\n?|\n", text)]
+    text = io.TextIOWrapper(io.BytesIO(data), text_encoding(data), errors="replace").read()
     try:
-        values: dict[str, Any] = _normalized(tomllib.loads("\n".join(lines)))
+        values = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = f": {lines[int(place[1]) - 1][:100]!r}" if place else ""
-        raise InputError(f"cannot read the recipe {path}: {error}{line}") from error
+        raise InputError(f"cannot read the recipe {path}: {error}{_line(text, error)}") from error
     if not values:
         raise InputError(f"the recipe {path} is empty")
     return values
 
 
-def _ascii_line(line: str) -> str:
-    """Without a code fence, and with ASCII for typographic quotes, spaces and wide letters."""
-    line = re.sub(r"\s", " ", line.translate(_TO_ASCII))
-    line = re.sub("[！-～]+", lambda wide: unicodedata.normalize("NFKC", wide[0]), line)
-    return "" if line.lstrip().startswith("```") else line
-
-
-def _normalized(value: Any) -> Any:
-    """Reads "8" as 8 and "Delayed" as "delayed", since no setting gives them different meanings."""
-    if isinstance(value, dict):
-        return {  # but a receiver is named as in Python
-            name: item if name == "receiver" else _normalized(item) for name, item in value.items()
-        }
-    if isinstance(value, list):
-        return [_normalized(item) for item in value]
-    if not isinstance(value, str):
-        return value
-    word = value.strip().lower().removesuffix(".")
-    is_literal = re.fullmatch(r"true|false|-?(0|[1-9]\d*)(\.\d+)?(e[-+]?\d+)?", word, re.ASCII)
-    return json.loads(word) if is_literal else word
+def _line(text: str, error: Exception) -> str:
+    """The line that tomllib's message points at, as the end of a sentence."""
+    place = re.search(r"at line (\d+)|at end of document", str(error))
+    if not place:
+        return ""
+    line = text.split("\n")[int(place[1]) - 1] if place[1] else text.rstrip().rpartition("\n")[2]
+    return f": {line[:100]!r}"

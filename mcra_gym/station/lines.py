@@ -1,6 +1,5 @@
 """The lines of `mcra control`: a slot's counts come in, and an announcement goes out."""
 
-import codecs
 import io
 import re
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ from mcra_gym.station.announcer import Control
 from mcra_gym.station.base_station import BaseStation
 from mcra_gym.station.counts import Counts
 from mcra_gym.support.checks import InputError
+from mcra_gym.support.text import text_encoding
 
 MAX_LINE_LENGTH = 1000
 
@@ -47,7 +47,7 @@ def counts_in(line: str) -> list[int]:
     """The numbers of a line. There are none in a blank line, a comment or a header."""
     if len(line.rstrip("\n")) > MAX_LINE_LENGTH:
         raise InputError(f"it is longer than {MAX_LINE_LENGTH:,} characters")
-    fields = _fields_of(_COMMENT.sub("", line).removeprefix("\ufeff").strip())
+    fields = _fields_of(_COMMENT.sub("", line).strip())
     names = [field.lower() for field in fields]
     if not fields or any(names in (header, header[:4]) for header in _HEADERS):
         return []
@@ -70,10 +70,8 @@ def _fields_of(text: str) -> list[str]:
 
 
 def _lines_of(source: TextIO) -> Iterator[str]:
-    """Each line as soon as it has come, in UTF-8, or in the UTF-16 that PowerShell writes."""
+    """Each line as soon as it has come."""
     if isinstance(source, io.TextIOWrapper) and isinstance(source.buffer, io.BufferedReader):
-        is_wide = source.buffer.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        source.reconfigure(
-            encoding="utf-16" if is_wide else "utf-8", errors="replace", newline=None
-        )
+        encoding = text_encoding(source.buffer.peek())
+        source.reconfigure(encoding=encoding, errors="replace", newline=None)
     return iter(lambda: source.readline(MAX_LINE_LENGTH + 1), "")

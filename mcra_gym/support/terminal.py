@@ -1,9 +1,7 @@
 """Tables and progress bars, in any encoding. Users' text is never read as markup."""
 
-import codecs
 import contextlib
 import io
-import json
 import re
 import sys
 import time
@@ -18,28 +16,16 @@ from rich.text import Text
 
 from mcra_gym.support.waiting import waiting
 
-_SPELLINGS = {"γ": "gamma", "λ": "lambda", "μ": "u", "±": "+/-", "∞": "inf", "…": "...", "→": "->"}
-_SPELLINGS |= dict(zip("−×’·₀₁▁▂▃▄▅▆▇█", "-x'.01_.:-=+*#", strict=True))
-_SPELL_OUT = "mcra_gym.spell_out"
-
-
-def _spell_out(error: UnicodeError) -> tuple[str, int]:
-    """Our own symbols in ASCII, and any other character as an escape that JSON reads too."""
-    assert isinstance(error, UnicodeEncodeError)
-    missing = error.object[error.start : error.end]
-    return "".join(_SPELLINGS.get(each) or json.dumps(each)[1:-1] for each in missing), error.end
-
-
-codecs.register_error(_SPELL_OUT, _spell_out)
+_ESCAPE = "backslashreplace"
 
 
 @contextlib.contextmanager
 def any_encoding() -> Iterator[None]:
-    """Meanwhile, printing spells out what the console's encoding lacks, instead of failing."""
+    """Meanwhile, printing escapes what the console's encoding lacks, instead of failing."""
     streams = [each for each in (sys.stdout, sys.stderr) if isinstance(each, io.TextIOWrapper)]
     before = [stream.errors for stream in streams]
     for stream in streams:
-        stream.reconfigure(errors=_SPELL_OUT)
+        stream.reconfigure(errors=_ESCAPE)
     try:
         yield
     finally:
@@ -66,8 +52,8 @@ class Table(NamedTuple):
         console = Console()
 
         def text(entry: str, style: str = "") -> Text:
-            # Spelled out before the layout, so that the columns stay aligned.
-            return Text(entry.encode(console.encoding, _SPELL_OUT).decode(console.encoding), style)
+            # Escaped before the layout, so that the columns stay aligned.
+            return Text(entry.encode(console.encoding, _ESCAPE).decode(console.encoding), style)
 
         table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         for column, name in enumerate(self.header):

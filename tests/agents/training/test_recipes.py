@@ -2,8 +2,6 @@ import json
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from mcra_gym import InputError, make_scenario
 from mcra_gym.agents.training.recipes import ALGORITHMS, make_recipe, stored_recipe
@@ -101,28 +99,11 @@ def test_numpy_numbers_give_the_recipe_of_plain_ones():
     assert json.dumps(recipe(np.int64, np.float32, np.array, np.bool_).describe()) == expected
 
 
-HABITS = [
-    ("steps", "# Délai\nsteps"),
-    (" = ", "\u00a0=\t"),
-    ('"delayed"', "“Delayed”"),
-    ("5000", '"5000"'),
-    ("0.25", "０.２５"),
-    ("0.25\n", "0.25\n```"),
-    ("steps", "```toml\nsteps"),
-]
-
-
-@settings(derandomize=True, deadline=None, max_examples=40)
-@given(
-    st.sets(st.sampled_from(HABITS)),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"]),
-    st.sampled_from(["\n", "\r\n", "\r"]),
-)
-def test_a_file_reads_alike_however_it_was_saved(tmp_path_factory, habits, encoding, newline):
-    text, path = OWN, tmp_path_factory.getbasetemp() / "own.toml.txt"
-    for habit in sorted(habits):
-        text = text.replace(*habit)
-    path.write_text(text, encoding, newline=newline)
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+def test_a_file_reads_alike_however_it_was_saved(tmp_path, encoding, newline):
+    path = tmp_path / "own.toml.txt"
+    path.write_text(f"# Délai\n{OWN}", encoding, newline=newline)
     expected = make_recipe(steps=5000, scenario="delayed", hyperparameters={"gamma": 0.25})
     assert make_recipe("ppo", path) == expected
 
@@ -133,9 +114,21 @@ def test_a_comment_may_be_in_any_code_page(tmp_path, encoding):
     assert make_recipe("ppo", tmp_path / "own.toml").steps == 5000
 
 
-def test_a_line_that_cannot_be_read_is_shown(tmp_path):
-    (tmp_path / "own.toml").write_text(OWN.replace("0.25", "0,25"))
-    with pytest.raises(InputError, match=r"line 4.*gamma = 0,25"):
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("0.25", "0,25", "line 4.*gamma = 0,25"),
+        ('"delayed"', "“delayed”", "line 2.*scenario = “delayed”"),
+        ("steps", "```toml\nsteps", "line 1.*```toml"),
+        ("steps =", "steps\u00a0=", r"line 1.*steps\\xa0= 5000"),
+        ("0.25\n", "[0.25\n", r"end of document.*gamma = \[0.25"),
+        ("5000", '"5000"', "steps must be a whole number.*'5000'"),
+        ("delayed", "Delayed", "Did you mean 'delayed'"),
+    ],
+)
+def test_a_mistake_in_a_file_is_shown_and_not_repaired(tmp_path, old, new, message):
+    (tmp_path / "own.toml").write_text(OWN.replace(old, new), "utf-8")
+    with pytest.raises(InputError, match=message):
         make_recipe("ppo", tmp_path / "own.toml")
 
 
