@@ -82,7 +82,7 @@ class Training(NamedTuple):
 
     def _kept(self, keywords: dict[str, Any]) -> dict[str, Any]:
         """The stored keywords that `keywords` build on."""
-        for name, is_users in (("receiver", _is_users_receiver), ("traffic", _is_users_traffic)):
+        for name, is_users in (("receiver", is_users_receiver), ("traffic", _is_users_traffic)):
             if name not in keywords and is_users(self.system.get(name)):
                 raise InputError(
                     f"{self.folder} was trained with your own {name} ({self.system[name]}), of "
@@ -126,7 +126,7 @@ def _read(folder: Path) -> Training:
     return Training(folder, system, {} if has_end else ranges, bool(recipe.get("systems")))
 
 
-def _is_users_receiver(text: Any) -> bool:
+def is_users_receiver(text: Any) -> bool:
     """A user's is described by its name and a digest. No text but a shipped one's is ever made."""
     if text is None:
         return False

@@ -12,6 +12,7 @@ from mcra_gym.station import controller_memory
 from mcra_gym.station.announcer import Announcer, Control
 from mcra_gym.station.counts import checked_channels, checked_counts
 from mcra_gym.station.keywords import controller_and_setting
+from mcra_gym.station.unpickling import UntrustedError
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 
@@ -117,14 +118,25 @@ class BaseStation:
         storage.write_document(Path(path), "station", FORMAT_VERSION, self.__getstate__())
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """The station that `save` wrote, at the same slot. Opening a file runs code from it."""
+    def load(cls, path: str | os.PathLike[str], *, trusted: bool = False) -> Self:
+        """The station that `save` wrote, at the same slot.
+
+        Args:
+            path: its file. That of a shipped controller or an agent file opens as data.
+            trusted: whether the file may run code, as any other controller or receiver needs.
+        """
+        trusted = checks.flag("trusted", trusted)
         saved = storage.read_document(Path(path), "station", FORMAT_VERSION, _KEYS)
         if saved["sha256"] != _checksum(saved):
             raise InputError(f"{path} is damaged: it does not match its checksum")
         station = cls.__new__(cls)
         try:
-            station.__setstate__(saved)
+            station._restore(saved, trusted)
+        except UntrustedError as error:
+            raise InputError(
+                f"{path} holds {error}, which is no part of a shipped controller, so opening it "
+                "could run any code. If you trust the file, pass --trusted (trusted=True in Python)"
+            ) from None
         except Exception as error:  # unpickling may raise anything
             raise InputError(
                 f"cannot restore the controller in {path}: {error}. "
@@ -158,10 +170,11 @@ class BaseStation:
         return saved | {"sha256": _checksum(saved)}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        packed = base64.b64decode(saved["controller"])
-        self.controller, self.setting = controller_memory.unpack(
-            packed, saved["versions"]["python"]
-        )
+        self._restore(saved, trusted=True)  # it is part of a pickle that is already being run
+
+    def _restore(self, saved: dict[str, Any], trusted: bool) -> None:
+        packed, python = base64.b64decode(saved["controller"]), saved["versions"]["python"]
+        self.controller, self.setting = controller_memory.unpack(packed, python, trusted)
         self._announcer = Announcer(self.setting, self.setting.channels)
         self._announcer.restore(saved["announcements"])
         self._is_deciding = False

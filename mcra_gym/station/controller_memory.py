@@ -5,7 +5,6 @@ Planner may take hundreds of megabytes. Any other controller is pickled whole.
 """
 
 import io
-import pickle
 import platform
 import zlib
 from collections.abc import Iterator
@@ -17,6 +16,7 @@ import numpy as np
 from mcra_gym.control import Controller, Setting
 from mcra_gym.scenario.named_receivers import as_receiver
 from mcra_gym.slot.receiver import Receiver
+from mcra_gym.station.unpickling import Unpickler
 
 
 def pack(controller: Controller, setting: Setting) -> bytes:
@@ -24,17 +24,21 @@ def pack(controller: Controller, setting: Setting) -> bytes:
     return zlib.compress(file.getvalue())
 
 
-def unpack(packed: bytes, python_version: str) -> tuple[Controller, Setting]:
-    """This runs whatever code the bytes hold. `python_version` is the one that packed them."""
+def unpack(packed: bytes, python_version: str, trusted: bool) -> tuple[Controller, Setting]:
+    """`python_version` packed the bytes. If they are `trusted`, any code that they hold runs."""
     pickled = zlib.decompress(packed)
     is_same_python = tuple(python_version.split(".")[:2]) == platform.python_version_tuple()[:2]
-    if b"CodeType" in pickled and not is_same_python:  # it could crash this one
+    if trusted and b"CodeType" in pickled and not is_same_python:  # it could crash this one
         raise ValueError(f"it holds your own code, as the bytecode of Python {python_version}")
-    spare, setting = _Unpickler(pickled, None).load()
+    spare, setting = Unpickler(pickled, None, trusted).load()
+    if not (type(setting) is Setting and isinstance(setting.receiver, Receiver | None)):
+        raise ValueError("it holds no valid setting")  # `reset` would import a receiver's name
     if not _is_shipped(spare):
+        if not trusted:
+            raise ValueError("it holds no controller")
         return spare, setting
     spare.reset(setting, 1)
-    controller, setting = _Unpickler(pickled, _tables_of(spare)).load()
+    controller, _ = Unpickler(pickled, _tables_of(spare), trusted).load()
     # Compiled code does not check its bounds, so it must never meet another version's arrays.
     if not _arrays_of(spare) <= _arrays_of(controller):
         raise ValueError(f"{type(controller).__name__} now keeps another kind of memory")
@@ -65,20 +69,6 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             make, arguments, *rest = recipe
             return make, (*arguments[:-2], None, arguments[-1]), *rest
         return recipe
-
-
-class _Unpickler(pickle.Unpickler):
-    def __init__(self, pickled: bytes, tables: list[Any] | None) -> None:
-        super().__init__(io.BytesIO(pickled))
-        self._tables = tables
-
-    def find_class(self, module: str, name: str) -> Any:
-        if np.__version__.startswith("1."):  # NumPy 2 renamed the module that its pickles name
-            module = module.replace("numpy._core", "numpy.core")
-        return super().find_class(module, name)
-
-    def persistent_load(self, place: int) -> Any:
-        return None if self._tables is None else self._tables[place]
 
 
 def _set_state_and_memory(target: Any, saved: tuple[Any, dict[str, Any]]) -> None:

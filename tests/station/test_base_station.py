@@ -42,11 +42,13 @@ class Spy:
 
 
 @pytest.mark.parametrize(("controller", "name"), PAIRS)
-def test_it_repeats_the_simulator_on_its_logged_counts(controller, name):
+def test_it_repeats_the_simulator_on_its_logged_counts(controller, name, tmp_path):
     first_channels, log = logged_run(controller, SCENARIOS[name], 200)
     station = BaseStation(controller, scenario=SCENARIOS[name], first_channels=first_channels)
     assert_repeats(station, log)
     assert station.slot == 200
+    station.save(tmp_path / "station.json")
+    assert BaseStation.load(tmp_path / "station.json").slot == 200  # each opens without trust
 
 
 def test_none_is_what_the_simulator_hides():

@@ -29,12 +29,12 @@ def path(tmp_path):
     return tmp_path / "station.json"
 
 
-def assert_goes_on(controller, scenario, path):
+def assert_goes_on(controller, scenario, path, trusted=False):
     first_channels, log = logged_run(controller, scenario, 80)
     station = BaseStation(controller, scenario=scenario, first_channels=first_channels)
     assert_repeats(station, log[:30])
     station.save(path)
-    assert_repeats(BaseStation.load(path), log[30:])
+    assert_repeats(BaseStation.load(path, trusted=trusted), log[30:])
     assert_repeats(station, log[30:])
 
 
@@ -66,7 +66,7 @@ def test_a_class_of_ones_own_keeps_its_memory_and_its_code(path):
             return self.random.random() / (1 + sum(self._tables)), 1
 
     act = Dithering.act
-    assert_goes_on(Dithering(), CROWDED, path)
+    assert_goes_on(Dithering(), CROWDED, path, trusted=True)
     assert Dithering.act is act
 
 
@@ -82,7 +82,8 @@ def test_an_sb3_model_keeps_its_memory_and_that_of_its_wrappers(wrapper, path):
         env = gymnasium.wrappers.FrameStackObservation(bare, 3)
     sizes = {"net_arch": [8], "lstm_hidden_size": 8}
     model = sb3_contrib.RecurrentPPO("MlpLstmPolicy", env, seed=0, policy_kwargs=sizes)
-    assert_goes_on(model, {"initial_backlog": 200}, path)  # a crowd, so that p is not held at 1
+    crowd = {"initial_backlog": 200}  # so that p is not held at 1
+    assert_goes_on(model, crowd, path, trusted=True)
 
 
 @pytest.mark.parametrize("copied", [copy.deepcopy, lambda each: pickle.loads(pickle.dumps(each))])
@@ -137,7 +138,7 @@ def test_another_python_opens_all_but_bytecode(path, monkeypatch):
     monkeypatch.setattr("platform.python_version_tuple", lambda: ("3", "99", "0"))
     assert BaseStation.load(path).slot == 0
     with pytest.raises(InputError, match="bytecode of Python"):
-        BaseStation.load(own)
+        BaseStation.load(own, trusted=True)
 
 
 def test_files_of_format_1_open():
