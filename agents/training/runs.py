@@ -1,13 +1,16 @@
 """`train`: from a recipe to scored agents."""
 
 import contextlib
+import itertools
 import json
+import os
 import shutil
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from mcra_gym.benchmarking import Comparison, benchmark
+from mcra_gym.benchmarking import Comparison, runner
 from mcra_gym.benchmarking.entrants import BEST, PAPER_CONTROLLERS, RIVALS
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
@@ -21,7 +24,7 @@ from .learning import TrainingRun, learn
 from .recipes import Recipe, make_recipe, stored_recipe
 from .validation import validation_backlog, validation_bound
 
-_OUTPUTS = (*FILES, "tensorboard", "scores")
+_SCORES = "scores"
 
 
 def train(
@@ -32,12 +35,13 @@ def train(
     seeds: int | Iterable[int] | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    benchmark: bool = True,
     workers: int | None = None,
     cluster: str | None = None,
     progress: bool = True,
     command: str | None = None,
     **changes: Any,
-) -> Comparison:
+) -> Comparison | None:
     """Train in the folder `out`, and score the agent beside the strongest rivals on fresh seeds.
 
     Args:
@@ -45,8 +49,10 @@ def train(
         algorithm: `ppo` by default, and `counterfactual` with a receiver.
         recipe: a name or a TOML file.
         seeds: one, or several, which train in parallel in `out`/seed-N.
-        resume: go on from the checkpoints in `out`. Alone, it also takes the settings from there.
+        resume: go on from the checkpoints and scores in `out`. Alone, it also takes the settings
+            from there.
         overwrite: whether to discard what `out` holds.
+        benchmark: whether to score the agent. If not, it returns None, and `resume` scores later.
         workers: local processes; by default one for each core.
         cluster: the address of a Dask scheduler, to work there instead.
         progress: whether to show a progress bar.
@@ -57,6 +63,7 @@ def train(
         >>> mcra_gym.agents.train("runs/spread", scenario="lossy", seeds=[0, 1])  # doctest: +SKIP
     """
     out = Path(out)
+    benchmark = checks.flag("benchmark", benchmark)
     if resume and overwrite:
         raise InputError("give resume or overwrite, not both")
     earlier = _stored_runs(out) if resume else []
@@ -81,9 +88,16 @@ def train(
     with waiting("trying the recipe"):
         runs[0].dry_run()  # so that a bad recipe costs no earlier results
     with storage.exclusive(out):
-        _claim(out, full_recipe, seeds, _stored_runs(out) if resume else [], overwrite)
+        _claim(out, runs, _stored_runs(out) if resume else [], overwrite)
         _save_curves(out, full_recipe, _learn_all(runs, workers, cluster, progress))
-        return _score(out, full_recipe, progress)
+        return _score(out, full_recipe, progress) if benchmark else None
+
+
+def outputs_in(folders: Iterable[Path]) -> list[Path]:
+    """What earlier trainings, or their users, have put under the names that a training writes."""
+    names = (*FILES, "tensorboard", _SCORES)
+    paths = (folder / name for folder in dict.fromkeys(folders) for name in names)
+    return [path for path in paths if os.path.lexists(path)]
 
 
 @waiting("drawing the learning curve")
@@ -100,9 +114,28 @@ def _save_curves(out: Path, recipe: Recipe, curves: dict[int, list[list[float]]]
 def _score(out: Path, recipe: Recipe, progress: bool) -> Comparison:
     controllers = {name: name for name in PAPER_CONTROLLERS + RIVALS} | {"agent": str(out)}
     suite = {scenario.label(): scenario for scenario in recipe.validation_scenarios()}
-    slots = 4 * recipe.evaluation_slots
-    options: dict[str, Any] = {"reference": BEST, "slots": slots, "workers": 1, "overwrite": True}
-    return benchmark(controllers, suite, out / "scores", progress=progress, **options)
+    folder, slots = out / _SCORES, 4 * recipe.evaluation_slots
+    options: dict[str, Any] = {
+        "reference": BEST,
+        "slots": slots,
+        "workers": 1,
+        "progress": progress,
+    }
+    if folder.exists():
+        try:
+            # `_claim` has seen to it that a user's receiver or traffic is unchanged.
+            return runner.benchmark(controllers, suite, folder, resume=True, **options)
+        except InputError:  # they are of another release or agent, or of the user's own benchmark
+            _set_aside(folder)
+    return runner.benchmark(controllers, suite, folder, **options)
+
+
+def _set_aside(scores: Path) -> None:
+    with storage.exclusive(scores):  # which refuses them if they are in use
+        names = (Path(f"{scores}-{number}") for number in itertools.count(1))
+        kept = next(name for name in names if not os.path.lexists(name))
+    scores.rename(kept)
+    print(f"The scores in {scores} cannot be reused, and are kept in {kept}", file=sys.stderr)
 
 
 def _learn_all(
@@ -125,9 +158,10 @@ def _stored_runs(out: Path) -> list[dict[str, Any]]:
 
 
 def _claim(
-    out: Path, recipe: Recipe, seeds: list[int], resumed: list[dict[str, Any]], overwrite: bool
+    out: Path, runs: list[TrainingRun], resumed: list[dict[str, Any]], overwrite: bool
 ) -> None:
     """Make sure that training in `out` replaces nothing unasked."""
+    recipe, seeds = runs[0].recipe, runs[0].all_seeds
     wanted = json.loads(storage.to_json(recipe.describe())) | {"seeds": seeds}
     del wanted["receiver_source"]  # the same receiver may be given in another way
     for run in resumed:
@@ -145,8 +179,7 @@ def _claim(
                 f"cannot resume {out} with other settings: its {differing[0]} is "
                 f"{found[differing[0]]!r}, not {wanted[differing[0]]!r}"
             )
-    folders = [out, *seed_folders(out)]
-    taken = [folder / name for folder in folders for name in _OUTPUTS if (folder / name).exists()]
+    taken = outputs_in([out, *seed_folders(out), *(run.folder for run in runs)])
     if taken and not (resumed or overwrite):
         raise InputError(
             f"{taken[0]} exists: choose another folder, or pass --resume or --overwrite"
@@ -157,4 +190,4 @@ def _claim(
                 locks.enter_context(storage.exclusive(folder, LEARNER_LOCK))
             storage.remove_partials(folder, *FILES)
         for path in taken if overwrite else ():
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+            shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()

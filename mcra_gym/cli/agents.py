@@ -1,9 +1,12 @@
 """The commands that train agents and export them."""
 
+import argparse
 import tomllib
+from pathlib import Path
 from typing import Any
 
 import mcra_gym
+from mcra_gym.cli.inputs import OVERWRITE, input_files
 from mcra_gym.cli.options import (
     SWITCH,
     add_command,
@@ -12,6 +15,7 @@ from mcra_gym.cli.options import (
     number,
     scenario_keywords,
 )
+from mcra_gym.support import storage
 from mcra_gym.support.checks import InputError
 
 _ALGORITHMS = (
@@ -19,7 +23,7 @@ _ALGORITHMS = (
     "recurrent-ppo, mirrored or evolution"
 )
 _RECIPES = "default, generalist, anywhere, cells, cancellation, a scenario's name, or a .toml file"
-_FLAGS_ONLY = ("out", "seeds", "resume", "overwrite", "workers", "cluster", "trace")
+_FLAGS_ONLY = ("out", "seeds", "resume", "overwrite", "workers", "cluster", "trace", "benchmark")
 
 
 def add_commands(commands: Any) -> None:
@@ -39,6 +43,11 @@ def add_commands(commands: Any) -> None:
         help="change the recipe, as in lanes=256 or hyperparameters.gamma=0.5",
     )
     add("--resume", help="go on from the folder's checkpoints", **SWITCH)
+    add(
+        "--benchmark",
+        action=argparse.BooleanOptionalAction,
+        help="close by scoring the agent beside its rivals (the default)",
+    )
     add_worker_flags(parser)
     add = parser.add_argument_group("ranges that each episode draws from").add_argument
     for name in ("channels", "utilization", "load", "error-prob"):
@@ -56,14 +65,22 @@ def add_commands(commands: Any) -> None:
     )
     add("--channels", type=number, metavar="M", help="for a .zip with discrete or law actions")
     add("--normalizer", metavar="FILE", help="what VecNormalize saved, if it is not found unasked")
-    add("--overwrite", help="replace these files", **SWITCH)
+    add("--overwrite", **OVERWRITE)
 
 
 def train(settings: tuple[str, ...] = (), **options: Any) -> None:
     """Train an agent, and score it beside the paper's controllers and the strongest rivals."""
     for setting in settings:
         _apply(setting, options)
-    comparison = mcra_gym.agents.train(**scenario_keywords(options))
+    run_training = mcra_gym.agents.train  # first, since this names a missing extra
+    out = Path(options["out"])
+    outputs = mcra_gym.agents.training.runs.outputs_in([out, *out.glob("seed-*/")])
+    storage.check_outputs(
+        outputs, input_files((), options), overwrite=True
+    )  # train judges the rest
+    if (comparison := run_training(**scenario_keywords(options))) is None:
+        print(f"Wrote the model and curve.png to {options['out']}; --resume adds the scores")
+        return
     for table in comparison.tables():
         table.show()
     print(f"Wrote the model, curve.png and scores to {options['out']}")
@@ -72,6 +89,8 @@ def train(settings: tuple[str, ...] = (), **options: Any) -> None:
 
 def export(model: str, out: str, **options: Any) -> None:
     """Write a policy as plain weights that run without torch, or a recurrent agent as ONNX."""
+    files = [out, Path(out).with_suffix(".npz") if Path(out).suffix == ".json" else None]
+    storage.check_outputs(files, input_files([model], options), "overwrite" in options)
     path = mcra_gym.agents.export_agent(model, out, **options)
     print(f"Wrote {path}" + " and its .npz" * (path.suffix == ".json"))
 

@@ -4,12 +4,15 @@ import argparse
 import contextlib
 import sys
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import mcra_gym
+from mcra_gym.cli.inputs import OVERWRITE, input_files
 from mcra_gym.cli.options import SWITCH, add_command, add_scenario_flags, number, scenario_keywords
 from mcra_gym.scenario.options import KEYWORDS, PublicOptions
+from mcra_gym.support import storage
 from mcra_gym.support.checks import InputError
 
 if TYPE_CHECKING:
@@ -31,34 +34,42 @@ def add_commands(commands: Any) -> None:
     add("controller", nargs="?", help="as for mcra evaluate, but no oracle")
     add("--first-channels", type=number, metavar="M", help="of slot 0, under --channel-range")
     add("--in-force", help="write what applies in the coming slot, after any delay", **SWITCH)
-    add("--save", metavar="FILE", help="write the station here when the command ends")
-    add("--resume", metavar="FILE", help="go on from a saved station (opening it runs code)")
+    add("--save", metavar="FILE", help="write the station here when the command ends or is stopped")
+    add("--overwrite", **OVERWRITE)
+    add("--resume", metavar="FILE", help="go on from a saved station")
+    add("--trusted", help="let that file run code, as a controller of your own needs", **SWITCH)
 
 
 def control(
-    in_force: bool = False, save: str | None = None, resume: str | None = None, **options: Any
+    in_force: bool = False, save: str | None = None, overwrite: bool = False, **options: Any
 ) -> None:
     """Run a controller on counts from standard input, and answer each line with p and K."""
-    from mcra_gym.station.base_station import HalfDecidedError
     from mcra_gym.station.latency import frozen_heap
     from mcra_gym.station.lines import serve
+    from mcra_gym.station.stopping import run_and_save
 
     if sys.stdin is None or sys.stdout is None:
         raise InputError("mcra control needs standard input and output, and one of them is closed")
-    if save and Path(save).exists() and not (resume and Path(save).samefile(resume)):
-        raise InputError(f"{save} exists: go on from it with --resume, or remove it")
     answers = sys.stdout
     with contextlib.redirect_stdout(sys.stderr):  # whatever a controller prints is no answer
-        station = _resumed(resume, options) if resume else _new_station(options)
         if save:
-            station.save(save)  # so that a path which cannot be written fails before the run
-        try:
-            with frozen_heap():
-                serve(station, sys.stdin, answers, in_force)
-        finally:
+            _check_save(Path(save), options, overwrite)
+        station = _resumed(**options) if "resume" in options else _new_station(options)
+        run = partial(serve, station, sys.stdin, answers, in_force)
+        with frozen_heap():
             if save:
-                with contextlib.suppress(HalfDecidedError):  # the earlier file then stays
-                    station.save(save)
+                run_and_save(run, station, save)
+            else:
+                run()
+
+
+def _check_save(path: Path, options: dict[str, Any], overwrite: bool) -> None:
+    """The station that is resumed may be saved in its own place."""
+    inputs: list[Path | int] = [*input_files([options.get("controller")], options)]
+    with contextlib.suppress(OSError):  # a stream need not have a file
+        inputs.append(sys.stdin.fileno())
+    is_resumed = "resume" in options and path.exists() and path.samefile(options["resume"])
+    storage.check_outputs([path], inputs, overwrite or is_resumed)
 
 
 def _new_station(options: dict[str, Any]) -> "BaseStation":
@@ -66,6 +77,8 @@ def _new_station(options: dict[str, Any]) -> "BaseStation":
 
     if "controller" not in options:
         raise InputError("name a controller, or give --resume FILE")
+    if "trusted" in options:
+        raise InputError("--trusted applies only with --resume")
     if "trace" in options:
         raise InputError("--trace is hidden from a base station: say --load unknown")
     unknown = {name: None for name in _CONDITIONS if options.get(name) == _UNKNOWN}
@@ -75,12 +88,14 @@ def _new_station(options: dict[str, Any]) -> "BaseStation":
     return station
 
 
-def _resumed(path: str, options: dict[str, Any]) -> "BaseStation":
+def _resumed(resume: str, trusted: bool = False, **options: Any) -> "BaseStation":
     if options:
         given = ", ".join(options)
-        raise InputError(f"--resume takes the controller and its keywords from {path}, got {given}")
-    station = mcra_gym.BaseStation.load(path)
-    _note(f"resuming {path} at slot {station.slot}, with {_system_text(station)}")
+        raise InputError(
+            f"--resume takes the controller and its keywords from {resume}, got {given}"
+        )
+    station = mcra_gym.BaseStation.load(resume, trusted=trusted)
+    _note(f"resuming {resume} at slot {station.slot}, with {_system_text(station)}")
     return station
 
 

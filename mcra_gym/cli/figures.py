@@ -1,13 +1,14 @@
 """The commands that draw: time series, and the results of a benchmark."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import mcra_gym
-from mcra_gym.cli.inputs import system_keywords
+from mcra_gym.cli.inputs import OVERWRITE, input_files, system_keywords
 from mcra_gym.cli.options import CONTROLLER_HELP, add_command, add_scenario_flags, number
-from mcra_gym.support import checks
+from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 
 FIGURE: dict[str, Any] = {"metavar": "FILE", "help": "draw the results to a .pdf, .svg or .png"}
@@ -29,6 +30,7 @@ def add_commands(commands: Any) -> None:
     add("--band", choices=("interval", "spread"), help="of the mean (the default), or of the runs")
     add("--window", type=number, metavar="SLOTS", help="averaged into one point of the figure")
     add("--width", **WIDTH)
+    add("--overwrite", **OVERWRITE)
     add_scenario_flags(parser)
 
     add = add_command(commands, plot).add_argument
@@ -41,6 +43,7 @@ def add_commands(commands: Any) -> None:
         help="the axis: a swept keyword, replicas_per_message, or scenario for dots",
     )
     add("--width", **WIDTH)
+    add("--overwrite", **OVERWRITE)
 
 
 def record(controllers: list[str], csv: str | None = None, **options: Any) -> None:
@@ -53,9 +56,9 @@ def record(controllers: list[str], csv: str | None = None, **options: Any) -> No
     quantities = check_quantities(look.pop("show", USUAL_QUANTITIES))
     checks.whole_number("window", look.get("window", 1), 1)
     files = [csv, options.get("figure"), options.get("delay_figure")]
-    if len({Path(file).resolve() for file in files if file}) < sum(map(bool, files)):
-        raise InputError("--csv, --figure and --delay-figure each need a file of their own")
+    storage.check_outputs(files, input_files(controllers, options), "overwrite" in options)
     draw_series, draw_delays = figure_writers(options, "figure", "delay_figure")
+    options.pop("overwrite", None)
     recording = mcra_gym.record(controllers, **system_keywords(controllers, options))
     recording.table().show()
     if csv is not None:
@@ -67,29 +70,38 @@ def record(controllers: list[str], csv: str | None = None, **options: Any) -> No
 
 def plot(folder: str, **options: Any) -> None:
     """Draw the stored results of a benchmark for a paper."""
-    (draw,) = figure_writers(options, "figure")
+    (draw,) = figure_writers(options, "figure", sources=[folder])
+    options.pop("overwrite", None)
     if "across" in options:
         options["across"] = options["across"].replace("-", "_")
     draw(mcra_gym.load_benchmark(folder).plot, **options)
 
 
-def figure_writers(options: dict[str, Any], *flags: str) -> list[Callable[..., None]]:
+def figure_writers(
+    options: dict[str, Any], *flags: str, sources: Sequence[str] = ()
+) -> list[Callable[..., None]]:
     """Take `flags` and the width out of `options`, and check them before any long work.
 
     Each flag gets a function that calls a plotting method and saves its figure, if it was given.
+    `sources` are the controllers or folders that the command reads.
     """
     from mcra_gym.support import plotting
 
     if "width" in options and not options.keys() & flags:
         raise InputError("--width applies only with --figure")
     width = plotting.check_width(options.pop("width", plotting.COLUMN))
+    # A benchmark that goes on from its folder draws its figure again, and --overwrite would
+    # discard the scores.
+    purpose = Path(options["out"]).as_posix() if "out" in options else None
+    inputs, is_ours = input_files(sources, options), partial(plotting.was_saved_for, purpose)
+    storage.check_outputs(map(options.get, flags), inputs, "overwrite" in options, is_ours)
 
     def writer(file: str | None) -> Callable[..., None]:
         path = None if file is None else plotting.figure_path(file)
 
         def write(method: Callable[..., Any], *arguments: Any, **keywords: Any) -> None:
             if path:
-                plotting.save(method(*arguments, width=width, **keywords), path)
+                plotting.save(method(*arguments, width=width, **keywords), path, purpose)
                 print(f"Wrote {path}")
 
         return write

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 import mcra_gym
-from mcra_gym.cli.inputs import system_keywords
+from mcra_gym.cli.inputs import OVERWRITE, input_files, system_keywords
 from mcra_gym.cli.options import (
     CONTROLLER_HELP,
     SWITCH,
@@ -57,6 +57,7 @@ def add_commands(commands: Any) -> None:
     add("controllers", nargs="+", help=f"each {CONTROLLER_HELP}")
     add("--slots", type=number, help="to show (200)")
     add("--gif", metavar="FILE", help="save a GIF instead of showing the terminal view")
+    add("--overwrite", **OVERWRITE)
     add_scenario_flags(parser)
 
     add = command(speed).add_argument
@@ -100,10 +101,11 @@ def reproduce(**options: Any) -> None:
         print(f"Wrote {path}")
 
 
-def watch(controllers: list[str], **options: Any) -> None:
+def watch(controllers: list[str], overwrite: bool = False, **options: Any) -> None:
     """Show controllers side by side on the same traffic."""
     from mcra_gym.reports import watching
 
+    storage.check_outputs([options.get("gif")], input_files(controllers, options), overwrite)
     watching.watch(controllers, **system_keywords(controllers, options))
     if "gif" in options:
         print(f"Wrote {options['gif']}")

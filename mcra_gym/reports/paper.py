@@ -1,5 +1,6 @@
 """Redraws the paper's two figures, and adds the approach to the limits as M grows."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from mcra_gym.support import checks, plotting, storage
 
 _UTILIZATIONS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _CHANNELS = (2, 4, 10, 32, 100, 320, 1024)
+_FIGURES = ("backlog-by-load", "limits", "approach-to-limits")
+_PURPOSE = "the paper's figures"
 _GROWTH_POINT = {"error_prob": 0.2, "load": 0.15}
 
 
@@ -37,6 +40,9 @@ def reproduce(
         else plotting.COLUMN
     )
     width = plotting.check_width(usual if width is None else width)
+    paths = [Path(out, f"{name}.{format}") for name in _FIGURES]
+    is_ours = partial(plotting.was_saved_for, _PURPOSE)
+    storage.check_outputs(paths, (), options.get("overwrite", False), is_ours)
     out = storage.make_folder(out)
 
     def measure(suite: Suite, name: str) -> list[Row]:
@@ -44,14 +50,14 @@ def reproduce(
 
     by_load = measure(grid(channels=10, error_prob=(0, 0.4), utilization=_UTILIZATIONS), "load")
     by_channels = measure(grid(channels=_CHANNELS, **_GROWTH_POINT), "channels")
-    figures = {
-        out / f"backlog-by-load.{format}": backlog_figure(by_load, width),
-        out / f"limits.{format}": limits_figure(width),
-        out / f"approach-to-limits.{format}": approach_figure(by_channels, width),
-    }
-    for path, figure in figures.items():
-        plotting.save(figure, path)
-    return list(figures)
+    figures = (
+        backlog_figure(by_load, width),
+        limits_figure(width),
+        approach_figure(by_channels, width),
+    )
+    for path, figure in zip(paths, figures, strict=True):
+        plotting.save(figure, path, _PURPOSE)
+    return paths
 
 
 def backlog_figure(rows: list[Row], width: float = plotting.WIDE) -> Figure:

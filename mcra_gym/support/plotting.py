@@ -1,5 +1,6 @@
 """The look that all figures share. They never touch pyplot, so they need no screen."""
 
+import hashlib
 import io
 import itertools
 import math
@@ -181,9 +182,19 @@ def figure_path(path: str | os.PathLike[str]) -> Path:
     return Path(path)
 
 
-def save(figure: Figure, path: Path) -> None:
+def save(figure: Figure, path: Path, purpose: str | None = None) -> None:
+    """The file's metadata keeps a digest of `purpose`, by which `was_saved_for` knows it again."""
     storage.make_folder(path.parent)
+    metadata = None if purpose is None else {"Creator": _mark(purpose)}
     # Drawn in memory, since Matplotlib's PDF writer hides a full disk behind errors of its own.
-    figure.savefig(content := io.BytesIO(), format=path.suffix[1:].lower())
+    figure.savefig(content := io.BytesIO(), format=path.suffix[1:].lower(), metadata=metadata)
     with storage.atomically(path) as partial:
         partial.write_bytes(content.getvalue())
+
+
+def was_saved_for(purpose: str | None, path: Path) -> bool:
+    return purpose is not None and path.is_file() and _mark(purpose).encode() in path.read_bytes()
+
+
+def _mark(purpose: str) -> str:
+    return f"mcra-gym {hashlib.sha256(os.fsencode(purpose)).hexdigest()[:16]}"

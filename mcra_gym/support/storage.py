@@ -8,7 +8,7 @@ import os
 import platform
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,50 @@ from mcra_gym.support.checks import InputError
 
 _PACKAGES = ("mcra-gym", "gymnasium", "numpy", "numba", "scipy")
 _TRAINING_PACKAGES = ("stable-baselines3", "sb3-contrib", "torch")
+
+
+def check_outputs(
+    outputs: Iterable[str | Path | None],
+    inputs: Iterable[Path | int],
+    overwrite: bool,
+    is_ours: Callable[[Path], bool] = lambda path: False,
+) -> None:
+    """Refuse, before any long work, to write where something would be lost.
+
+    An output that exists needs `overwrite`, unless it `is_ours`: made earlier for this purpose.
+    None may be an input or a folder around one, under whatever name. An input may be the
+    descriptor of an open file.
+    """
+    paths = [Path(output) for output in outputs if output is not None]
+    places = [os.path.realpath(path) for path in paths]
+    existing = [path for path in paths if os.path.lexists(path)]
+    holders = {holder for source in inputs for holder in _holders(source)} if existing else ()
+    for path, place in zip(paths, places, strict=True):
+        if places.count(place) > 1:
+            raise InputError(f"{path} is named for two outputs, which need a file of their own")
+    for path in existing:
+        if _identity(path) in holders:
+            raise InputError(f"{path} is or holds an input of this command: choose another name")
+    for path in existing:
+        if not (overwrite or is_ours(path)):
+            raise InputError(f"{path} exists: choose another name, or pass --overwrite")
+
+
+def _holders(source: Path | int) -> list[tuple[int, int]]:
+    """The identities of a file that exists, and of the folders around it."""
+    if _identity(source) is None:
+        return []
+    folders = () if isinstance(source, int) else source.resolve().parents
+    return [identity for identity in map(_identity, (source, *folders)) if identity]
+
+
+def _identity(file: Path | int) -> tuple[int, int] | None:
+    """What all names of one file share, links included."""
+    try:
+        status = os.stat(file)  # noqa: PTH116  (also takes a descriptor)
+    except (OSError, ValueError):
+        return None
+    return status.st_dev, status.st_ino
 
 
 @contextlib.contextmanager
@@ -41,8 +85,8 @@ def remove_partials(folder: Path, *names: str) -> None:
     Hold the folder with `exclusive` first, or this may remove a file that is being written.
     """
     for name in map(Path, names):
-        tag = "[0-9a-f]" * 8 if "*" in name.stem else "*"
-        for partial in folder.glob(name.with_name(f".{name.stem}.{tag}{name.suffix}").as_posix()):
+        pattern = name.with_name(f".{name.stem}.{'[0-9a-f]' * 8}{name.suffix}")
+        for partial in folder.glob(pattern.as_posix()):
             partial.unlink(missing_ok=True)
 
 

@@ -12,22 +12,6 @@ from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.traces import EXAMPLE_TRACE
 
 
-@pytest.fixture
-def mcra(capsys, tmp_path, monkeypatch):
-    """Runs a command in an empty folder, and returns its status, output and errors."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", sys.path.copy())
-
-    def run(command, *more):
-        try:
-            status = main([*shlex.split(command), *map(str, more)])
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run
-
-
 @pytest.mark.parametrize(
     "command",
     [
@@ -142,6 +126,13 @@ def test_an_agent_is_trained_exported_and_scored(mcra, tmp_path):
     assert shlex.split(run["command"])[:4] == ["mcra", "train", "--out", "my run"]
     assert mcra("export 'my run' --out mine.json")[0] == 0
     assert json.loads(mcra("evaluate mine.json --slots 1000 --json")[1])["throughput"] > 0
+
+
+def test_a_training_can_skip_its_benchmark(mcra, tmp_path):
+    pytest.importorskip("stable_baselines3")
+    status, output, _ = mcra("train --out run --no-benchmark", *TINY_FLAGS)
+    assert (status, (tmp_path / "run" / "scores").exists()) == (0, False)
+    assert output.startswith("Wrote the model")
 
 
 def test_the_missing_extra_is_named(mcra, monkeypatch):

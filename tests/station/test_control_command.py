@@ -6,6 +6,7 @@ import os
 import re
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -101,6 +102,7 @@ def test_a_bad_line_gets_its_number_and_cause(control, line, cause):
         ("AK --traffic beta", "traffic is hidden"),
         ("AK --trace log.csv", "--trace is hidden"),
         ("AK --resume saved.json", "takes the controller and its keywords from saved.json"),
+        ("AK --trusted", "only with --resume"),
         ("AK --save no/such/folder.json", "no/such/folder.json"),
     ],
 )
@@ -129,6 +131,68 @@ def test_a_run_resumes_after_a_bad_line(control):
     assert lines == whole[25:]
     assert errors.startswith("mcra: resuming s.json at slot 25, with channels 10, load 0.206")
     assert mcra_gym.BaseStation.load("s.json").slot == 40
+
+
+def test_a_controller_of_ones_own_resumes_only_if_trusted(control):
+    Path("own.py").write_text("class Own:\n def act(self, view):\n  return 0.5, 2")
+    assert control("own:Own --save s.json")[0] == 0
+    del sys.modules["own"]
+    status, lines, errors = control("--resume s.json")
+    assert (status, lines, "own" in sys.modules) == (2, [], False)
+    assert "--trusted" in errors
+    assert control("--resume s.json --trusted")[:2] == (0, ["0.5 2"])
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="Windows ends a process without a signal")
+def test_a_terminated_command_resumes_at_its_slot(control):
+    pipes = dict.fromkeys(["stdin", "stdout"], subprocess.PIPE)
+    with subprocess.Popen([*MCRA, "control", "A1", "--save", "s.json"], **pipes) as process:
+        process.stdin.write(b"0 0 10 0\n" * 500)
+        process.stdin.flush()
+        *_, last = (process.stdout.readline().decode().strip() for _ in range(501))
+        process.terminate()
+        assert process.wait() == 128 + signal.SIGTERM
+    _, lines, errors = control("--resume s.json")
+    assert "at slot 500" in errors
+    assert lines == [last]
+    # Each collided channel adds 0.9/(e - 2) to A1's Z, and p = M/Z.
+    assert float(last.split()[0]) == pytest.approx(10 / (1 + 5000 * 0.9 / (math.e - 2)))
+
+
+STOPPED = """
+import signal, mcra_gym
+class Stopped(mcra_gym.Controller):
+    begun = ended = 0
+    def act(self, view):
+        self.begun += 1
+        if view.slot[0] == 3:
+            signal.raise_signal(signal.{name})
+        self.ended += 1
+        return 0.5, 1
+    def __getstate__(self):
+        if self.begun > 1:
+            signal.raise_signal(signal.{name})  # a second one, while it is being saved
+        return vars(self)
+"""
+
+
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGINT", "SIGHUP"])
+def test_a_signal_waits_for_the_decision_and_for_the_file(control, name):
+    if not hasattr(signal, name):
+        pytest.skip(f"this system has no {name}")
+    Path("stopped.py").write_text(STOPPED.format(name=name))
+    number = getattr(signal, name)
+    before = signal.signal(number, signal.default_int_handler)  # it may have been ignored
+    try:
+        status = control("stopped:Stopped --save s.json", "10 0 0 0\n" * 9)[0]
+    except SystemExit as stop:
+        status = stop.code
+    finally:
+        assert signal.signal(number, before) is signal.default_int_handler
+    station = mcra_gym.BaseStation.load("s.json", trusted=True)
+    assert (status, station.slot) == (128 + number, 3)
+    assert station.controller.begun == station.controller.ended == 4
 
 
 def test_the_commands_of_the_manual_print_what_it_shows(control):

@@ -48,7 +48,7 @@ def test_a_failed_write_does_not_name_its_partial_file(tmp_path):
 
 def test_only_partial_files_of_the_given_names_are_removed(tmp_path):
     (tmp_path / "jobs").mkdir()
-    kept = {".notes.20260101.txt", "checkpoint.zip", "jobs/.mine.old.json"}
+    kept = {".notes.20260101.txt", "checkpoint.zip", ".checkpoint.old.zip", "jobs/.mine.old.json"}
     for name in (*kept, ".checkpoint.0badc0de.zip", "jobs/.score-1.0badc0de.json"):
         (tmp_path / name).touch()
     storage.remove_partials(tmp_path, "checkpoint.zip", "jobs/*.json")

@@ -13,6 +13,7 @@ from mcra_gym import InputError, evaluate
 from mcra_gym.agents.folders import LEARNER_LOCK
 from mcra_gym.agents.training.recipes import make_recipe
 from mcra_gym.benchmarking.entrants import RIVALS
+from mcra_gym.benchmarking.store import Store
 from mcra_gym.scenario import NAMED_SCENARIOS, capacity
 from mcra_gym.support import storage
 
@@ -174,3 +175,48 @@ def test_overwriting_spares_the_users_own_files(trained, tmp_path):
     train(folder, seeds=1, overwrite=True, **TINY)
     assert (folder / "notes.txt").read_text() == "mine"
     assert (folder / "agent.npz").read_bytes() != (trained / "agent.npz").read_bytes()
+
+
+def test_a_resumed_training_keeps_its_finished_scores(trained, tmp_path, monkeypatch):
+    folder, put, finished = tmp_path / "run", Store.put, []
+
+    def stop_at_the_fourth(store, key, content):
+        if len(finished) == 3:
+            raise KeyboardInterrupt
+        put(store, key, content)
+        finished.extend([key] * key.startswith("score"))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "put", stop_at_the_fourth)
+        with pytest.raises(KeyboardInterrupt):
+            train(folder, **TINY)
+    scores = train(folder, resume=True, progress=False)
+    assert len(scores.reused) == 3
+    assert [row["cost"] for row in scores.rows] == [
+        row["cost"] for row in mcra_gym.load_benchmark(trained / "scores").rows
+    ]
+    assert len(train(folder, resume=True, progress=False).reused) == len(scores.rows)
+
+
+def test_the_closing_benchmark_can_wait(tmp_path):
+    assert train(tmp_path, benchmark=False, **TINY) is None
+    assert (tmp_path / "agent.json").exists()
+    assert not (tmp_path / "scores").exists()
+    assert train(tmp_path, resume=True, progress=False).rows[-1]["controller"] == "agent"
+
+
+def test_scores_that_cannot_be_reused_are_set_aside(trained, tmp_path):
+    folder = shutil.copytree(trained, tmp_path / "copy")
+    mcra_gym.benchmark(
+        ["A1"], {"mine": {}}, folder / "scores", slots=500, workers=1, overwrite=True
+    )
+    mine = (folder / "scores" / "results.csv").read_bytes()
+    assert train(folder, resume=True, progress=False).rows[-1]["controller"] == "agent"
+    assert (folder / "scores-1" / "results.csv").read_bytes() == mine
+
+
+def test_a_users_file_in_the_folder_of_a_seed_is_not_replaced(tmp_path):
+    (mine := storage.make_folder(tmp_path / "seed-1") / "agent.json").write_text("mine")
+    with pytest.raises(InputError, match=r"agent\.json exists"):
+        train(tmp_path, seeds=[0, 1], **TINY)
+    assert mine.read_text() == "mine"
