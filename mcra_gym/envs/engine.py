@@ -212,6 +212,15 @@ class Engine:
         return single_info(lane_counts(self.state, lane), float(self.state.seen["p"][lane]))
 
 
+def joined_keywords(config: Any, keywords: dict[str, Any]) -> dict[str, Any]:
+    """Those that came as one dict, and those that came one by one."""
+    if not isinstance(config, Mapping):
+        raise InputError(f"the first argument must be a dict of keywords, got {config!r}")
+    if twice := [name for name in config if name in keywords]:
+        raise InputError(f"{twice[0]} is given both in the dict and as a keyword")
+    return {str(name): value for name, value in config.items()} | keywords
+
+
 def checked_time_limit(max_episode_steps: Any) -> int:
     if checks.plain(max_episode_steps) in (None, -1):
         return NO_LIMIT

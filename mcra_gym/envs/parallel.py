@@ -1,5 +1,6 @@
 """The way to the PettingZoo environment, which can be imported without PettingZoo."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from mcra_gym.support import checks
@@ -8,10 +9,13 @@ if TYPE_CHECKING:
     from mcra_gym.envs.pettingzoo_env import DeviceParallelEnv
 
 
-def parallel_env(**keywords: Any) -> "DeviceParallelEnv":
+def parallel_env(
+    config: Mapping[str, Any] | None = None, /, **keywords: Any
+) -> "DeviceParallelEnv":
     """A PettingZoo `ParallelEnv` whose agents are the devices. It needs the extra `pettingzoo`.
 
     Args:
+        config: keywords as one dict, which is how RLlib passes its `env_config`.
         **keywords: those of `DeviceVectorEnv` but `lanes`, and so of `Scenario`, with `population`.
             `max_cycles` is PettingZoo's name for `max_episode_steps`.
 
@@ -21,4 +25,4 @@ def parallel_env(**keywords: Any) -> "DeviceParallelEnv":
     checks.optional_module("pettingzoo", "pettingzoo")
     from mcra_gym.envs.pettingzoo_env import DeviceParallelEnv
 
-    return DeviceParallelEnv(**keywords)
+    return DeviceParallelEnv(config, **keywords)

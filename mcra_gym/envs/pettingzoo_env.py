@@ -1,5 +1,6 @@
 """PettingZoo's parallel interface to one population."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
@@ -9,7 +10,7 @@ from pettingzoo import ParallelEnv
 
 from mcra_gym.control.devices import population_of
 from mcra_gym.envs.devices import DeviceVectorEnv, Info
-from mcra_gym.envs.engine import checked_time_limit
+from mcra_gym.envs.engine import checked_time_limit, joined_keywords
 from mcra_gym.modes import device_modes as modes
 from mcra_gym.rendering import FRAMES_PER_SECOND, RENDER_MODES
 from mcra_gym.support import checks
@@ -19,7 +20,11 @@ ByAgent = dict[str, Any]
 
 
 class DeviceParallelEnv(ParallelEnv):  # type: ignore[misc]
-    """One lane of `DeviceVectorEnv`. Device d is the agent `device_d`, unless it is fixed."""
+    """One lane of `DeviceVectorEnv`. Device d is the agent `device_d`, unless it is fixed.
+
+    A copy finishes the running episode as its original would. From its next reset on it has random
+    streams of its own, because SuperSuit makes a batch from copies and resets them without a seed.
+    """
 
     metadata = {  # noqa: RUF012
         "name": "mcra_devices_v0",
@@ -28,7 +33,8 @@ class DeviceParallelEnv(ParallelEnv):  # type: ignore[misc]
         "is_parallelizable": True,
     }
 
-    def __init__(self, **keywords: Any) -> None:
+    def __init__(self, config: Mapping[str, Any] | None = None, /, **keywords: Any) -> None:
+        keywords = joined_keywords({} if config is None else config, keywords)
         if "lanes" in keywords:
             raise InputError("a parallel_env has one lane: for more, use mcra_gym.DeviceVectorEnv")
         if "max_cycles" in keywords:
@@ -49,6 +55,11 @@ class DeviceParallelEnv(ParallelEnv):  # type: ignore[misc]
         }
         size = population_of(lane.scenario) * len(modes.DEVICE_NAMES)
         self.state_space = gymnasium.spaces.Box(-1, 1, (size,), np.float32)
+        self.np_random = np.random.default_rng()  # for wrappers; the lane has its own streams
+        self._is_new_copy = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _is_new_copy=True)
 
     @property
     def max_cycles(self) -> int:
@@ -69,7 +80,13 @@ class DeviceParallelEnv(ParallelEnv):  # type: ignore[misc]
     ) -> tuple[ByAgent, ByAgent]:
         if options:
             checks.warn(f"the options {list(options)} have no effect: make a new environment")
+        if seed is None and self._is_new_copy:
+            seed = int(np.random.default_rng().integers(2**62))
         observations, info = self._lane.reset(seed=seed)
+        if seed is not None:
+            # A child stream, since the fixed devices draw from that of the seed itself.
+            (self.np_random,) = np.random.default_rng(int(seed)).spawn(1)
+        self._is_new_copy = False
         self.agents = list(self.possible_agents)
         return self._by_agent(observations[0]), self._infos(info)
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.envs.attributes import READ_ONLY_NAMES, Attributes
-from mcra_gym.envs.engine import Engine, single_step_kernel
+from mcra_gym.envs.engine import Engine, joined_keywords, single_step_kernel
 from mcra_gym.envs.info import single_info
 from mcra_gym.rendering import FRAMES_PER_SECOND, RENDER_MODES, Viewer
 from mcra_gym.scenario import NAMED_SCENARIOS, Scenario
@@ -129,9 +129,7 @@ def _read_arguments(first: Any, keywords: dict[str, Any]) -> tuple[str | None, d
     """The render mode and the other keywords. The first argument may be a dict of any of them."""
     render_mode = first
     if isinstance(first, Mapping):
-        if twice := [name for name in first if name in keywords]:
-            raise InputError(f"{twice[0]} is given both in the dict and as a keyword")
-        keywords = {str(name): value for name, value in first.items()} | keywords
+        keywords = joined_keywords(first, keywords)
         render_mode = keywords.pop("render_mode", None)
     elif isinstance(first, Scenario) or (isinstance(first, str) and first in NAMED_SCENARIOS):
         raise InputError("the first argument is render_mode: pass a scenario as scenario=...")

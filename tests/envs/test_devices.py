@@ -1,4 +1,5 @@
 import copy
+import pickle
 
 import gymnasium
 import numpy as np
@@ -59,6 +60,68 @@ def test_a_parallel_env_is_one_lane(pettingzoo):
     env.reset()
     with pytest.raises(InputError, match="device_1 has no action"):
         env.step({})
+
+
+def arrivals(env, slots=10):
+    """How long each device's message has waited in each slot, while all stay silent."""
+    seen = [env.step(dict.fromkeys(env.agents, 0))[0] for _ in range(slots)]
+    waited = DEVICE_NAMES.index("waited")
+    return tuple(own[waited] for slot in seen for own in slot.values())
+
+
+@pytest.mark.parametrize("seed", [None, 0])
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+def test_copies_of_a_parallel_env_part_at_their_next_unseeded_reset(pettingzoo, clone, seed):
+    env = mcra_gym.parallel_env(**FULL | {"load": 1})
+    env.reset(seed=seed)
+    envs = [env, clone(env), clone(env)]
+    assert len({arrivals(each) for each in envs}) == 1
+    for each in envs:
+        each.reset()
+    assert len({arrivals(each) for each in envs}) == 3
+    assert len({each.np_random.random() for each in envs}) == 3
+
+
+def test_a_seed_decides_all_later_episodes_of_a_copy_too(pettingzoo):
+    env = mcra_gym.parallel_env(**FULL | {"load": 1})
+    envs = [env, copy.deepcopy(env)]
+    for each in envs:
+        each.reset(seed=4)
+        each.reset()
+    assert len({(arrivals(each), each.np_random.random()) for each in envs}) == 1
+
+
+@pytest.mark.parametrize("is_seeded", [False, True])
+def test_supersuits_copies_meet_different_arrivals(is_seeded):
+    supersuit = pytest.importorskip("supersuit")
+    env = mcra_gym.parallel_env(**FULL | {"load": 1})
+    if is_seeded:
+        env.reset(seed=0)
+    envs = supersuit.concat_vec_envs_v1(supersuit.pettingzoo_env_to_vec_env_v1(env), 3)
+    envs.reset()
+    seen = np.array([envs.step(np.zeros(36, int))[0] for _ in range(10)])
+    assert len({part.tobytes() for part in np.split(seen, 3, axis=1)}) == 3
+
+
+def test_supersuit_skips_frames_by_the_seed():
+    supersuit = pytest.importorskip("supersuit")
+
+    def ages(seed):
+        env = supersuit.frame_skip_v0(mcra_gym.parallel_env(**FULL), (1, 4))
+        env.reset(seed=seed)
+        return [env.step(dict.fromkeys(env.agents, 0))[4]["device_0"]["age"] for _ in range(9)]
+
+    assert ages(0) == ages(0) != ages(1)
+    assert set(np.diff(ages(0))) <= {1, 2, 3, 4}
+
+
+def test_a_parallel_env_takes_its_keywords_as_one_dict(pettingzoo):
+    env = mcra_gym.parallel_env(FULL | {"max_cycles": 7}, error_prob=0)
+    assert (env.scenario, env.max_cycles) == (mcra_gym.make_scenario(error_prob=0, **FULL), 7)
+    with pytest.raises(InputError, match="both in the dict and as a keyword"):
+        mcra_gym.parallel_env(FULL, load=1)
+    with pytest.raises(InputError, match="a dict of keywords"):
+        mcra_gym.parallel_env(12)
 
 
 @pytest.mark.parametrize(
