@@ -10,7 +10,6 @@ from .shipped import LearnedAgent, OutsideTrainingWarning, ShippedAgent
 _TRAINING = [
     "ModelPolicy",
     "WrappedPolicy",
-    "WrapperWarning",
     "environment_share",
     "export_agent",
     "make_vec_env",

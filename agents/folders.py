@@ -1,6 +1,8 @@
-"""The layout of a training folder, and loading whatever a training leaves behind."""
+"""The layout of a training folder, and loading whatever a training leaves behind.
 
-import os
+A file is read as what its name says, so only a path that ends in `.zip` can run code.
+"""
+
 import zipfile
 from pathlib import Path
 from typing import Any, cast
@@ -48,22 +50,42 @@ def seed_folders(folder: Path) -> list[Path]:
     return sorted(runs, key=lambda run: (len(run.name), run.name))
 
 
-def locate(source: str | os.PathLike[str]) -> Path:
-    """`source`, or its `.zip`: model.save adds that, and often to the name of a folder of logs."""
-    path, archive = Path(source), Path(f"{Path(source)}.zip")
-    is_whole = path.is_file() or (path / RUN).exists() or seed_folders(path)
-    return archive if not is_whole and archive.is_file() else path
+def is_model_file(path: Path) -> bool:
+    return path.suffix.lower() == ".zip" and not path.is_dir()
 
 
-def _policy_file(path: Path) -> Path:
-    """The file that holds the policy of `path`. Plain weights come before pickles."""
+def run_of_model(path: Path) -> dict[str, Any] | None:
+    """The `run.json` of the training that wrote this `.zip`, if one did."""
+    is_ours = path.name in (MODEL, CHECKPOINT) and (path.parent / RUN).exists()
+    return read_run(path.parent) if is_ours else None
+
+
+def check_model_file(path: Path, has_env: bool) -> None:
+    """Refuse a path that may not be loaded as an SB3 model, or whose environment is unknown."""
+    if not is_model_file(path):
+        raise InputError(
+            f"{path} is not named as a model: loading one runs code, so its path must end in .zip"
+        )
+    if not path.is_file():
+        raise InputError(f"no such model file: {path}")
+    if not has_env and run_of_model(path) is None:
+        raise InputError(
+            f"{path} does not record the environment of its training. On the command line, add "
+            "--env ID with the id that it was trained on, or --env devices for a model of devices. "
+            f"In Python, pass mcra_gym.agents.ModelPolicy({str(path)!r}, env), with env made and "
+            "wrapped as in training"
+        )
+
+
+def policy_file(path: Path) -> Path:
+    """The file that holds the policy of `path`."""
     if not path.is_dir():
         if path.suffix.lower() == ".onnx":
             raise InputError(f"{path} is for other programs: pass the agent file or its folder")
         if path.suffix.lower() in (".pkl", ".pt", ".pth"):
             raise InputError(
                 f"{path} is not a whole model: pass the .zip that model.save writes, or load "
-                "this yourself and pass the policy, or mcra_gym.EnvPolicy(function)"
+                "this yourself and pass mcra_gym.agents.WrappedPolicy(function, env)"
             )
         return path.with_suffix(".json") if path.suffix.lower() == ".npz" else path
     read_run(path)
@@ -78,18 +100,23 @@ def load_agent(path: str | Path) -> Controller:
     """A trained agent, as a controller.
 
     Args:
-        path: a training folder, an agent's `.json`, or an SB3 `.zip` (which runs code).
+        path: a training folder, an agent's `.json`, or a training's `.zip` (which runs code).
 
     Examples:
         >>> from mcra_gym.agents.shipped import WEIGHTS
         >>> mcra_gym.agents.load_agent(WEIGHTS / "ppo-anywhere.json").obs_mode
         'system'
     """
-    file = _policy_file(locate(path))
-    # model.save adds no .zip to a name with a dot, such as ppo_0.5.
-    is_model = file.suffix.lower() == ".zip" or zipfile.is_zipfile(file)
-    return cast(Controller, lazy.loader("model")(file)) if is_model else open_agent_file(file)
+    file = policy_file(Path(path))
+    if not is_model_file(file):
+        return open_agent_file(file)
+    return cast(Controller, lazy.loader("model")(file))
 
 
 def open_agent_file(path: Path) -> Agent | RecurrentAgent:
+    if zipfile.is_zipfile(path):
+        raise InputError(
+            f"{path} is not JSON but a zip archive. If it is an SB3 model that you trust, give it "
+            "a name that ends in .zip: loading it runs code"
+        )
     return RecurrentAgent(path) if read_description(path)["network"] == RECURRENT else Agent(path)

@@ -1,34 +1,35 @@
-"""Stable-Baselines3 for devices that share their weights: a `VecEnv`, and scoring the model."""
+"""The Stable-Baselines3 `VecEnv` for devices that share their weights."""
 
-import os
 import time
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from stable_baselines3.common.vec_env import VecCheckNan, VecEnv, VecEnvWrapper, VecMonitor
+from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from mcra_gym.control import Setting
 from mcra_gym.envs.devices import DeviceVectorEnv
-from mcra_gym.modes.device_modes import DEVICE_ACTION_MODES, device_action_space
-from mcra_gym.modes.shared_policy import SharedPolicy
+from mcra_gym.rendering import FRAMES_PER_SECOND, RENDER_MODES
 from mcra_gym.support.checks import InputError
-
-from .models.archives import load_model
 
 
 class DeviceVecEnv(VecEnv):
     """Each learning device of each lane is one of SB3's environments, so one network serves all.
 
     `lanes` and `keywords` are those of `mcra_gym.DeviceVectorEnv`, and `seed` seeds the lanes.
+    The return that it logs for an episode is the mean of the lane's devices. SB3 looks at only a
+    few of its environments, and would otherwise take a few devices for all.
     """
 
     def __init__(self, lanes: int = 1, seed: int | None = None, **keywords: Any) -> None:
         self.native = native = DeviceVectorEnv(lanes, **keywords)
         devices = native.lanes * len(native.learners)
         super().__init__(devices, native.single_observation_space, native.single_action_space)
-        self._returns, self._made_at = np.zeros(devices), time.monotonic()
+        self.metadata: dict[str, Any] = {
+            "render_modes": list(RENDER_MODES),
+            "render_fps": FRAMES_PER_SECOND,
+        }
+        self._returns, self._made_at = np.zeros(native.lanes), time.monotonic()
         self._seeds[0] = seed
 
     def reset(self) -> NDArray[np.float32]:
@@ -44,16 +45,22 @@ class DeviceVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, _, is_over, _ = self.native.step(self._actions)
+        self._returns += rewards.mean(axis=1)
         observations, rewards = observations.reshape(self.num_envs, -1), rewards.ravel()
-        self._returns += rewards
         infos: list[dict[str, Any]] = [{"TimeLimit.truncated": is_over} for _ in rewards]
         if is_over:
             episode = {"l": self.native.slot, "t": round(time.monotonic() - self._made_at, 6)}
-            for info, last, total in zip(infos, observations, self._returns.tolist(), strict=True):
+            returns = self._returns.repeat(len(self.native.learners)).tolist()
+            for info, last, total in zip(infos, observations, returns, strict=True):
                 info |= {"terminal_observation": last, "episode": episode | {"r": total}}
             self._returns[:] = 0
             observations = self.native.reset()[0].reshape(self.num_envs, -1)
         return observations, rewards.astype(np.float32), np.full(self.num_envs, is_over), infos
+
+    def get_images(self) -> list[Any]:
+        """For each device, the frame of its lane."""
+        frames = map(self.native.render, range(self.native.lanes))
+        return [frame for frame in frames for _ in self.native.learners]
 
     def render(self, mode: str | None = None) -> Any:
         return self.native.render()
@@ -73,49 +80,3 @@ class DeviceVecEnv(VecEnv):
     def env_is_wrapped(self, wrapper_class: type[Any], indices: VecEnvIndices = None) -> list[bool]:
         # It reports episodes as a Monitor would, which is what SB3 asks this for.
         return [wrapper_class.__name__ == "Monitor" for _ in self._get_indices(indices)]
-
-
-class DeviceModel(SharedPolicy):
-    """An SB3 model, its policy or its `.zip`, as a device policy that samples its actions.
-
-    The likeliest action of a policy that sends at random is often silence.
-    """
-
-    _memory: Any = None  # of a recurrent network
-
-    def __init__(self, model: Any) -> None:
-        model = load_model(os.fspath(model)) if isinstance(model, os.PathLike) else model
-        _refuse_wrapped(model)
-        self.network = getattr(model, "policy", model)  # a model also holds its environment
-
-    def predict(self, observations: NDArray[np.float32]) -> Any:
-        actions, self._memory = self.network.predict(
-            observations, self._memory, deterministic=False
-        )
-        return actions
-
-    def reset(self, setting: Setting, lanes: int) -> None:
-        super().reset(setting, lanes)
-        self._memory, space = None, self.network.action_space
-        if all(
-            space != device_action_space(mode, setting.channels) for mode in DEVICE_ACTION_MODES
-        ):
-            raise InputError(
-                f"this model has the actions {space}, which do not fit {setting.channels} channels"
-            )
-
-
-def _refuse_wrapped(model: Any) -> None:
-    """Scoring applies no wrapper, so the network would be shown what it was not trained on."""
-    env, names = getattr(model, "env", None), []
-    if env is None and getattr(model, "_last_original_obs", None) is not None:
-        names.append("VecNormalize")  # a file does not tell whether it scaled only the rewards
-    while isinstance(env, VecEnvWrapper):
-        is_harmless = type(env) in (VecMonitor, VecCheckNan) or vars(env).get("norm_obs") is False
-        names += [type(env).__name__] * (not is_harmless)
-        env = env.venv
-    if names:
-        raise InputError(
-            f"this model was trained behind {', '.join(names)}, which scoring does not apply: pass "
-            "mcra_gym.SharedPolicy(function), with a function that applies it and then the model"
-        )

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from mcra_gym.control.loading import load_controller
+from mcra_gym.control.loading import LoadedPath, load_controller
 from mcra_gym.modes.actions import ACTION_MODES
 from mcra_gym.modes.observations import OBS_MODES
 from mcra_gym.modes.policy import EnvPolicy
@@ -12,7 +12,7 @@ from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.waiting import waiting
 
-from ..folders import AGENT, MODEL, locate, open_agent_file
+from ..folders import is_model_file, open_agent_file, policy_file
 from ..network import Agent, write_agent
 from ..onnx_graph import write_onnx
 from ..recurrent import RecurrentAgent
@@ -31,7 +31,8 @@ def export_agent(
     """Write `model` as an agent file with its weights beside it (.npz), or as an ONNX graph.
 
     Args:
-        model: an SB3 model, its policy, its `.zip`, a `ModelPolicy`, a training folder or an agent.
+        model: an SB3 model or its policy, a `ModelPolicy`, a training folder, its `.zip` (which
+            runs code) or an agent.
         path: a `.json` for an agent file, or `.onnx`, which takes only a recurrent agent.
         overwrite: whether to replace a file that exists.
         channels: M, needed only for `discrete` and `law` actions learned outside a training folder,
@@ -51,6 +52,8 @@ def export_agent(
     for file in (path,) if is_graph else (path, path.with_suffix(".npz")):
         if file.exists() and not overwrite:
             raise InputError(f"{file} exists: choose another name, or ask to overwrite it")
+    if isinstance(model, LoadedPath):
+        model = model.controller
     agent = _plain_agent(model)
     if agent and (channels is not None or normalizer is not None):
         raise InputError(f"channels and normalizer do not apply to the agent {agent.path}")
@@ -80,11 +83,8 @@ def _plain_agent(model: Any) -> Agent | RecurrentAgent | None:
     """The agent that `model` stands for, if it has no SB3 model behind it."""
     if not isinstance(model, str | os.PathLike):
         return model if isinstance(model, Agent | RecurrentAgent) else None
-    source = locate(model)
-    if (source / AGENT).exists() and not (source / MODEL).exists():
-        source /= AGENT
-    is_agent_file = source.suffix.lower() in (".json", ".npz")
-    return open_agent_file(source.with_suffix(".json")) if is_agent_file else None
+    file = policy_file(Path(model))
+    return None if is_model_file(file) else open_agent_file(file)
 
 
 def _why_no_graph(model: Any) -> str:

@@ -8,21 +8,27 @@ from mcra_gym.modes.actions import ACTION_MODES
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import MAX_CHANNELS, InputError
 
-from ..folders import MODEL, locate, read_run
+from ..folders import policy_file, run_of_model
 from ..network import write_agent
 from .layers import layers_of
+from .models.device_model import DeviceModel
 from .models.policy import ModelPolicy
 
 
 def export_model(model: Any, path: Path, channels: int | None, normalizer: Any) -> None:
     origin: dict[str, Any] = {"versions": storage.versions()}
-    if isinstance(model, str | os.PathLike) and (folder := locate(model)).is_dir():
-        run = read_run(folder)
-        origin = {key: run[key] for key in ("recipe", "seed", "versions")}
-        model, channels = folder / MODEL, run["max_channels"]
-    if isinstance(model, ModelPolicy) and normalizer is not None:
+    if isinstance(model, str | os.PathLike):
+        model = policy_file(Path(model))
+        if run := run_of_model(model):
+            origin = {key: run[key] for key in ("recipe", "seed", "versions")}
+            channels = run["max_channels"]
+    policy = model
+    if not isinstance(model, ModelPolicy | DeviceModel):
+        policy = ModelPolicy(model, normalizer=normalizer)
+    elif normalizer is not None:
         raise InputError("give the normalizer to ModelPolicy, which holds the model's wrappers")
-    policy = model if isinstance(model, ModelPolicy) else ModelPolicy(model, normalizer=normalizer)
+    if isinstance(policy, DeviceModel):
+        raise InputError("an agent file holds a base station's policy, and this one is for devices")
 
     algorithm, steps = type(policy.model).__name__, getattr(policy.model, "num_timesteps", None)
     try:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import mcra_gym
-from mcra_gym.cli import agents, benchmarks, control, figures, scoring
+from mcra_gym.cli import agents, benchmarks, control, figures, models, scoring
 from mcra_gym.cli.options import Parser
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.terminal import any_encoding
@@ -28,6 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             command = options.pop("run")
             if "command" in options:
                 options["command"] = shlex.join(["mcra", *arguments])
+            models.apply_flags(options)
             command(**{name: value for name, value in options.items() if value is not None})
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -49,6 +50,8 @@ def build_parser() -> argparse.ArgumentParser:
     figures.add_commands(commands)
     agents.add_commands(commands)
     control.add_commands(commands)
+    for name in models.COMMANDS:
+        models.add_flags(commands.choices[name])
     return parser
 
 

@@ -2,15 +2,12 @@
 
 import functools
 import importlib.metadata
-import json
 import os
-import warnings
-import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
 
-from mcra_gym.control.devices import DEVICE_SPACE_LABEL, DevicePolicy
+from mcra_gym.control.devices import DevicePolicy
 from mcra_gym.control.interface import Controller
 from mcra_gym.control.model_based import warn_of_hidden_gaps
 from mcra_gym.scenario import Scenario
@@ -20,6 +17,12 @@ from mcra_gym.support.checks import InputError
 
 ENTRY_POINT_GROUP = "mcra_gym.controllers"
 _DEVICE_GROUP = "mcra_gym.device_policies"
+
+
+class LoadedPath(str):
+    """A path whose controller is already loaded, so that results keep the path as their label."""
+
+    controller: Controller
 
 
 def controller_names() -> list[str]:
@@ -45,13 +48,15 @@ def load_controller(source: Any) -> Controller:
 
     Args:
         source: a name or `module:Class`, with any literal arguments; a class, a controller object
-            or an SB3 model; or the path of a training folder, an agent's `.json` or an SB3 `.zip`.
+            or an SB3 model; or the path of a training folder, its `.zip` or an agent's `.json`.
             Loading a `.zip` runs code. A device policy counts as a controller.
 
     Examples:
         >>> mcra_gym.load_controller("Fixed(p=0.5, replicas=2)").replicas
         2
     """
+    if isinstance(source, LoadedPath):
+        return source.controller
     if isinstance(source, str | os.PathLike):
         source = _find(source)
     if isinstance(source, type):
@@ -63,9 +68,7 @@ def load_controller(source: Any) -> Controller:
             ) from error
     if callable(getattr(source, "act", None)):
         return cast(Controller, source)
-    if (model := model_behind(source)) is not None:
-        if hasattr(model.observation_space, DEVICE_SPACE_LABEL):
-            return cast(Controller, lazy.loader("device_model")(model))
+    if model_behind(source) is not None:
         return cast(Controller, lazy.loader("model")(source))
     raise InputError(
         "a controller must be a name, a path, an SB3 model or an object with act(view), "
@@ -126,50 +129,42 @@ def tuned_values(controller: Controller) -> dict[str, Any] | None:
 
 def saved_path(source: Any) -> Path | None:
     """The file or folder that `source` stands for, if any. Names come before paths."""
-    if isinstance(source, os.PathLike) or (
-        isinstance(source, str) and source and source not in known_names()
-    ):
-        for name in (source, f"{os.fspath(source)}.zip"):  # model.save adds the suffix
-            if os.path.exists(name):  # noqa: PTH110  (never raises)
-                return Path(name)
-    return None
+    is_path = isinstance(source, os.PathLike) or (
+        isinstance(source, str) and source not in known_names()
+    )
+    return Path(source) if is_path and os.path.exists(source) else None  # noqa: PTH110  (never raises)
 
 
 def _find(source: str | os.PathLike[str]) -> Any:
     if path := saved_path(source):
-        # A folder of logs often has the name of its model.
-        if _is_device_model(file := path if path.is_file() else Path(f"{path}.zip")):
-            checks.optional_module("stable_baselines3", "train")
-            return lazy.loader("device_model")(file)
         return lazy.loader("path")(path)
     name = os.fspath(source)
-    if (call := parse_call(name)) and not name.endswith((".zip", ".json")):
+    is_path = isinstance(source, os.PathLike) or name.endswith((".zip", ".json"))
+    if not is_path and (call := parse_call(name)):
         factory, arguments = find_factory(call)
         try:
             return factory(**arguments)
         except (TypeError, ValueError) as error:
             raise InputError(f"cannot make {call}: {error}") from error
-    if "/" in name or "\\" in name or name.endswith((".zip", ".json")):
+    if (is_path or name not in known_names()) and saved_path(f"{name}.zip"):
+        raise InputError(f"no such file or folder: {name}. For the model, write {name}.zip")
+    if is_path or "/" in name or "\\" in name:
         raise InputError(f"no such file or folder: {name}")
-    if name in known_names() and (
-        Path(f"{name}.zip").is_file() or Path(name, "run.json").is_file()
-    ):
-        message = f"{name} is the shipped controller of that name; for your own, write ./{name}"
-        warnings.warn(message, stacklevel=4)
     return _named(name)
-
-
-def _is_device_model(file: Path) -> bool:
-    """SB3 lists the attributes of a model's spaces as text. A damaged file is refused later."""
-    try:
-        with zipfile.ZipFile(file) as archive:
-            return DEVICE_SPACE_LABEL in json.loads(archive.read("data"))["observation_space"]
-    except Exception:
-        return False
 
 
 def _named(name: str) -> Any:
     if ":" in name:
         return imported(name)
     entries = _entry_points()
-    return entries[checks.one_of("controller", name, entries)].load()
+    entry = entries[checks.one_of("controller", name, entries)]
+    for own in _namesakes(name):
+        checks.warn(f"took the shipped controller {name}; for your own, write ./{own}")
+    return entry.load()
+
+
+def _namesakes(name: str) -> list[str]:
+    """A model or a training in the current folder that a user may have meant by `name`."""
+    model, folder = Path(f"{name}.zip"), Path(name)
+    is_training = any(folder.glob("run.json")) or any(folder.glob("seed-*/run.json"))
+    return [model.name] * model.is_file() + [name] * is_training

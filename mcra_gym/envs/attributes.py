@@ -10,7 +10,6 @@ from gymnasium.utils import seeding
 
 from mcra_gym.envs.engine import MODE_NAMES, Engine
 from mcra_gym.envs.specs import json_value
-from mcra_gym.envs.unwrapping import has_own_dynamics
 from mcra_gym.rendering import Viewer
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import KEYWORDS
@@ -58,13 +57,11 @@ class Attributes:
         self._spec = spec
 
     def _label_spaces(self, *spaces: Space[Any]) -> None:
-        """Note on each space what a saved model must tell of its environment.
+        """Note the modes on each space, so that a model is not scored in other modes than its own.
 
         A model keeps both its spaces, so the labels survive a wrapper that replaces one of them.
         """
         labels = {"obs_mode": self.engine.obs_mode, "action_mode": self.engine.action_mode}
-        if has_own_dynamics(env_class := type(self)):
-            labels["env_class"] = f"{env_class.__module__}.{env_class.__qualname__}"
         for space in spaces:
             vars(space).update(labels)
 

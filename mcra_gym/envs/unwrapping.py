@@ -37,11 +37,6 @@ def keeps_observations(env: Any) -> bool:
     )
 
 
-def has_own_dynamics(env_class: type) -> bool:
-    """Whether a user's class replaces a method that steps or resets the environment."""
-    return any(_package(owner) not in _STOCK_PACKAGES for owner in _dynamics_owners(env_class))
-
-
 def _layers(env: Any) -> list[Any]:
     """`env` and all that lies under it, from the outside in."""
     own, name = getattr(env, "__dict__", {}), type(env).__name__  # wrappers forward `getattr`

@@ -57,8 +57,7 @@ class EnvPolicy(ModelBased):
             raise InputError(
                 f"this policy was trained on the spaces {self.trained_spaces}, but this scenario "
                 f"has {(space, self._actions.space)}: pass the channels and the channel_range "
-                "that it was trained with. If they are the same, a wrapper changed its spaces: "
-                "see mcra_gym.agents.ModelPolicy"
+                "that it was trained with"
             )
         if setting != self._checked_setting:
             self._scope(setting).warn(facts_of(setting))

@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 from gymnasium import vector, wrappers
 
-from mcra_gym import InputError, as_policy, benchmark, evaluate
+from mcra_gym import DeviceVectorEnv, InputError, as_policy, benchmark, evaluate
 from mcra_gym.agents import WrappedPolicy
 
-pytestmark = pytest.mark.filterwarnings("error::mcra_gym.agents.WrapperWarning")
 SYSTEM = {"initial_backlog": 15}
 make = partial(gymnasium.make, "MCRA-Train-v1", **SYSTEM)
 make_vec = partial(gymnasium.make_vec, "MCRA-Train-v1", 2, **SYSTEM)
@@ -69,12 +68,19 @@ def test_it_meets_the_baselines_in_a_benchmark_which_notices_a_change(tmp_path):
     assert scored(WrappedPolicy(partial(network, gain=0.5), stacked())).run_backlogs != expected
 
 
+class Halving(wrappers.vector.ClipAction):
+    def step(self, actions):
+        return super().step(actions / 2)
+
+
 def test_what_cannot_be_replayed_is_refused():
     for predict, env, message in [
         ("AK", make(), "takes a function"),
         (network, gymnasium.make("CartPole-v1"), "an environment of mcra_gym"),
         (network, wrappers.NormalizeObservation(make()), "is new"),
-        (network, wrappers.vector.TransformObservation(make_vec(), abs), "vector wrapper"),
+        (network, wrappers.vector.TransformObservation(make_vec(), abs), "cannot replay"),
+        (network, wrappers.vector.RecordEpisodeStatistics(Halving(make_vec())), "Halving"),
+        (network, DeviceVectorEnv(population=4), "SharedPolicy"),
     ]:
         with pytest.raises(InputError, match=message):
             WrappedPolicy(predict, env)

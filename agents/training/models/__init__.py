@@ -1,8 +1,7 @@
-"""An SB3 model as a controller, behind the wrappers that it was trained with."""
+"""An SB3 model as a controller, in the environment that it holds or is given."""
 
 from .archives import load_model
 from .functions import WrappedPolicy
 from .policy import ModelPolicy
-from .wrappers import WrapperWarning
 
-__all__ = ["ModelPolicy", "WrappedPolicy", "WrapperWarning", "load_model"]
+__all__ = ["ModelPolicy", "WrappedPolicy", "load_model"]

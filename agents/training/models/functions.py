@@ -9,9 +9,8 @@ from mcra_gym.control.loading import model_behind
 from mcra_gym.modes.policy import EnvPolicy
 from mcra_gym.support.checks import InputError
 
-from .evidence import labelled_action_mode, modes_of, warn_of_own_env_class
-from .transforms import Normalize
-from .wrappers import read_wrapping
+from .normalizers import check_statistics
+from .wrappers import is_for_devices, modes_of, read_wrapping
 
 
 class WrappedPolicy(EnvPolicy):
@@ -26,19 +25,12 @@ class WrappedPolicy(EnvPolicy):
                 f"WrappedPolicy takes a function from observations to actions, got {predict!r}. "
                 "An SB3 model goes in ModelPolicy"
             )
+        if is_for_devices(env):
+            raise InputError("a function for devices goes in mcra_gym.SharedPolicy")
         self._wrapping = wrapping = read_wrapping(env)
-        if labelled_action_mode(*wrapping.spaces) is None:
-            raise InputError(f"env must be an environment of mcra_gym, wrapped or not, got {env!r}")
-        warn_of_own_env_class(wrapping)
-        one_reset = getattr(env, "num_envs", 1) + 1
-        for transform in wrapping.observations:
-            if isinstance(transform, Normalize) and transform.statistics.count < one_reset:
-                raise InputError(
-                    f"the {transform.name} of this env is new: set its obs_rms to that of the "
-                    "training"
-                )
+        check_statistics(wrapping, getattr(env, "num_envs", 1))
         behind = functools.partial(wrapping.apply, predict)
-        super().__init__(behind, *modes_of(*wrapping.spaces), wrapping.spaces)
+        super().__init__(behind, **modes_of(wrapping.spaces), trained_spaces=wrapping.spaces)
 
     def reset(self, setting: Setting, lanes: int) -> None:
         super().reset(setting, lanes)

@@ -1,136 +1,111 @@
-"""Finds the statistics of `VecNormalize`, which a saved model does not hold."""
+"""Gives a model the statistics of its `VecNormalize`, which a saved model does not hold."""
 
 import os
 import pickle
-import re
-import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mcra_gym.support.checks import InputError
 
-from . import matching
-from .evidence import PASS_ENV, may_have_had_normalizer, saw_changed_observations
-from .transforms import Normalize
-from .wrappers import WrapperWarning, Wrapping
+from .transforms import CustomNormalize, Normalize, normalizing
+from .wrappers import Wrapping
 
-_ARRAY_PARTS = ("_frombuffer", "_reconstruct", "dtype", "ndarray", "scalar")
+_GIVE_STATISTICS = (
+    "give the statistics that VecNormalize.save wrote, as in mcra_gym.agents.ModelPolicy(model, "
+    'env, normalizer="statistics.pkl"), or --normalizer FILE on the command line'
+)
+_ARRAY_PARTS = {
+    ("numpy", "dtype"),
+    ("numpy", "ndarray"),
+    *(
+        (f"numpy.{core}.{module}", name)
+        for core in ("core", "_core")  # before and since NumPy 2
+        for module, name in (
+            ("multiarray", "_reconstruct"),
+            ("multiarray", "scalar"),
+            ("numeric", "_frombuffer"),
+        )
+    ),
+}
 
 
-def missing_normalizer(model: Any, path: Path | None, wrapping: Wrapping, env: Any) -> Any:
-    """The statistics that `model` needs and `env` lacks: those beside its `.zip`, or a message."""
-    last = getattr(model, "_last_obs", None)
-    if fresh := _fresh_normalizer(model, wrapping, env):
-        if fresh.name != "VecNormalize":
-            raise InputError(
-                f"the {fresh.name} of this env is new: set its obs_rms to that of the training"
-            )
-        is_certain = True
-    elif wrapping.has_normalizer:
-        return None
-    else:
-        is_certain = last is not None and not wrapping.observations
-        if is_certain and not saw_changed_observations(model):
-            return None
-    advice = 'pass mcra_gym.agents.ModelPolicy(model, normalizer="statistics.pkl")'
-    if path:
-        found = _statistics_near(path)
-        if normalizer := _matching_statistics(found, path, model):
-            return normalizer
-        advice = f"save them as {path.with_name(f'{path.stem}_vecnormalize.pkl')}, or {advice}"
-        if found:
-            advice += f" (nothing ties {', '.join(file.name for file in found)} to this model)"
-    if is_certain:
+def check_normalizer(model: Any, wrapping: Wrapping) -> None:
+    """Refuse if the model shows that `wrapping` lacks its `VecNormalize`, or that it had none."""
+    if not wrapping.has_normalizer and _had_normalizer(model):
         raise InputError(
-            f"{path or 'the model'} was trained on changed observations. If VecNormalize changed "
-            f"them, it needs the statistics that VecNormalize.save writes: {advice}. "
-            f"For another wrapper, {PASS_ENV}"
+            f"the model was trained under VecNormalize, and its env has none: {_GIVE_STATISTICS}. "
+            "If it had norm_obs=False, pass normalizer=False, or --normalizer none"
         )
-    if may_have_had_normalizer(model):
-        warnings.warn(
-            "the model seems to have been trained under VecNormalize, and is scored without its "
-            f"statistics: {advice}. If it had none, or norm_obs=False, pass normalizer=False",
-            WrapperWarning,
-            stacklevel=1,
-        )
-    return None
+    is_trained_on_policy = hasattr(model, "rollout_buffer") and model.num_timesteps > 0
+    is_scaled = any(transform.name == "VecNormalize" for transform in wrapping.observations)
+    if is_scaled and is_trained_on_policy and not _had_normalizer(model):
+        raise InputError("the model was trained without VecNormalize: give it no statistics")
 
 
-def _fresh_normalizer(model: Any, wrapping: Wrapping, env: Any) -> Normalize | None:
-    """A normalizer that was made anew for a trained model, and has seen at most a reset."""
-    is_trained = hasattr(model, "get_env") and model.num_timesteps > 0
-    if not is_trained or (env is model.get_env() and model._last_obs is not None):
-        return None
-    transforms = (
-        transform for transform in wrapping.observations if isinstance(transform, Normalize)
-    )
-    one_reset = getattr(env, "num_envs", 1) + 1
-    return next(
-        (transform for transform in transforms if transform.statistics.count < one_reset), None
-    )
+def check_statistics(wrapping: Wrapping, lanes: int) -> None:
+    """Refuse statistics that were made anew for a trained policy, and have seen at most a reset."""
+    for transform in wrapping.observations:
+        if isinstance(transform, Normalize | CustomNormalize) and transform.count < lanes + 1:
+            advice = "set its obs_rms to that of the training"
+            if transform.name == "VecNormalize":
+                advice = _GIVE_STATISTICS
+            raise InputError(f"the {transform.name} of this env is new: {advice}")
 
 
-def set_normalizer(wrapping: Wrapping, normalizer: Any, shape: tuple[int, ...]) -> None:
+def set_normalizer(wrapping: Wrapping, normalizer: Any, shape: tuple[int, ...] | None) -> None:
     """Put `normalizer` in the place of the environment's `VecNormalize`, or else outermost."""
     if isinstance(normalizer, str | os.PathLike):
         normalizer = _read_statistics(Path(normalizer))
     if normalizer is not False and not hasattr(normalizer, "norm_obs"):
         raise InputError(f"normalizer must be a VecNormalize or its file, got {normalizer!r}")
-    transforms, new = wrapping.observations, Normalize.of(normalizer) if normalizer else None
+    transforms, new = wrapping.observations, normalizing(normalizer) if normalizer else []
     place = len(transforms)
     for index, transform in enumerate(transforms):
         if transform.name == "VecNormalize":
             place = index
             shape = transform.statistics.mean.shape if isinstance(transform, Normalize) else shape
-    if new and new.statistics.mean.shape != shape:
+    if new and isinstance(new[0], Normalize) and new[0].statistics.mean.shape != shape:
         raise InputError(
-            f"the statistics have the shape {new.statistics.mean.shape}, and the observations "
-            f"{shape}. If VecNormalize lay under another wrapper, {PASS_ENV}"
+            f"the statistics have the shape {new[0].statistics.mean.shape}, and the observations "
+            f"{shape}. If VecNormalize lay under another wrapper, give env one in that place"
         )
-    transforms[place : place + 1] = [new] if new else []
+    transforms[place : place + 1] = new
+    wrapping.has_normalizer = True
 
 
-def _read_statistics(path: str | Path) -> Any:
+def _had_normalizer(model: Any) -> bool:
+    """Whether that is certain. An off-policy model that was loaded with an env shows nothing."""
+    if getattr(model, "_vec_normalize_env", None) is not None:
+        return True
+    original = getattr(model, "_last_original_obs", None)
+    if original is None or not hasattr(model, "replay_buffer"):
+        return original is not None  # an on-policy model keeps these only under VecNormalize
+    last, space = model._last_obs, model.observation_space
+    if not isinstance(last, np.ndarray):
+        return False
+    return not _are_within(space, last) and _are_within(space, original)
+
+
+def _are_within(space: Any, observations: Any) -> bool:
+    return bool((space.low <= observations).all() and (observations <= space.high).all())
+
+
+def _read_statistics(path: Path) -> Any:
     """The attributes of a saved `VecNormalize`. Nothing in the file is run."""
     try:
-        with Path(path).open("rb") as file:
-            if b"VecNormalize" not in file.read(200):  # a pickle begins with its class
-                raise ValueError("VecNormalize.save did not write it")
-            file.seek(0)
+        with path.open("rb") as file:
             saved = _ArrayUnpickler(file).load()
-        Normalize.of(saved)
+        if not isinstance(saved, _SavedNormalizer) or isinstance(vars(saved).get("obs_rms"), dict):
+            raise ValueError(
+                "it holds no plain VecNormalize. For a subclass or Dict observations, open it "
+                "with VecNormalize.load and give that"
+            )
+        normalizing(saved)
     except Exception as error:
         raise InputError(f"cannot read VecNormalize statistics from {path}: {error}") from error
     return saved
-
-
-def _matching_statistics(found: dict[Path, Any], path: Path, model: Any) -> Any:
-    """The saved `VecNormalize` that belongs to `model`, by the surest sign that there is."""
-    last = getattr(model, "_last_obs", None)
-    for gave in (matching.gave_last, matching.gave_before_last_step):
-        for saved in found.values():
-            if gave(saved, last):
-                return saved
-    # CheckpointCallback puts the word in the middle, as in rl_model_vecnormalize_500_steps.pkl.
-    named = [
-        saved
-        for file, saved in found.items()
-        if file.parent == path.parent
-        and re.sub("(?i)[-_.]vec[-_]?normalize", "", file.stem) in (path.stem, path.name)
-    ]
-    likely = named or [saved for saved in found.values() if matching.is_copy_of_step(saved, model)]
-    return likely[0] if len(likely) == 1 else None
-
-
-def _statistics_near(path: Path) -> dict[Path, Any]:
-    """Those beside the model `path`, and in the folder of its name, where RL Zoo puts them."""
-    found = {}
-    for file in sorted({*path.parent.glob("*.pkl"), *path.with_suffix("").glob("*.pkl")}):
-        try:
-            found[file] = _read_statistics(file)
-        except InputError:
-            continue
-    return found
 
 
 class _InertObject:
@@ -144,7 +119,13 @@ class _InertObject:
             vars(self).update(state)
 
 
+class _SavedNormalizer(_InertObject):
+    """Stands in for `VecNormalize` itself."""
+
+
 class _ArrayUnpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
-        is_array_part = module.partition(".")[0] == "numpy" and name in _ARRAY_PARTS
-        return super().find_class(module, name) if is_array_part else _InertObject
+        if (module, name) in _ARRAY_PARTS:
+            return super().find_class(module, name)
+        is_normalizer = module.startswith("stable_baselines3.") and name == "VecNormalize"
+        return _SavedNormalizer if is_normalizer else _InertObject

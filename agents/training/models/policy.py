@@ -1,14 +1,10 @@
 """Stable-Baselines3 models as controllers."""
 
-import gc
 import hashlib
 import io
 import os
 import pickle
-import sys
-import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -16,63 +12,42 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
-from mcra_gym.control.loading import model_behind
 from mcra_gym.modes.policy import EnvPolicy
 from mcra_gym.support import checks
-from mcra_gym.support.checks import InputError
 
-from . import evidence
-from .archives import load_model, restore_model
-from .normalizers import missing_normalizer, set_normalizer
-from .retraining import check_action_mode, has_trained_in_its_env
-from .wrappers import WrapperWarning, Wrapping, read_wrapping, spaces_of
+from .archives import load_model as load_model
+from .archives import restore_model
+from .device_model import DeviceModel
+from .pairing import held_env, pair
+from .wrappers import Wrapping, is_for_devices, modes_of
 
 
 class ModelPolicy(EnvPolicy):
-    """An SB3 model's deterministic policy, behind the wrappers that it was trained behind.
+    """An SB3 model's deterministic policy, behind the wrappers of its environment.
 
-    `model` is a model, its policy or its `.zip`. `env` is the wrapped environment of its training,
-    by default the one that the model holds. `normalizer` is a `VecNormalize` that lay around that,
-    or the file that it saved, or False to state that no statistics apply.
+    With an environment of devices, the result is a device policy, which samples its actions.
+
+    Args:
+        model: a model, its policy, or the path of its `.zip`. Loading a `.zip` runs code.
+        env: made and wrapped as in training; by default the one that the model holds. It gives
+            the modes and the wrappers. Only a `.zip` of `mcra train` needs none.
+        normalizer: a `VecNormalize` that lay around `env`, or the file that it saved, or False to
+            state that no statistics apply.
     """
 
+    # `model` has a default because unpickling calls this without arguments.
+    def __new__(cls, model: Any = None, env: Any = None, *, normalizer: Any = None) -> Any:
+        env = held_env(model) if env is None else env
+        if is_for_devices(env):
+            return DeviceModel(*pair(model, env, normalizer))
+        return super().__new__(cls)
+
     def __init__(self, model: Any, env: Any = None, *, normalizer: Any = None) -> None:
-        path = None
-        if isinstance(model, str | os.PathLike):
-            path = Path(model if Path(model).is_file() else f"{os.fspath(model)}.zip")
-            if not path.is_file():
-                raise InputError(f"no such model file: {model}")
-            model = load_model(path)
-        elif (model := model_behind(given := model)) is None:
-            raise InputError(
-                f"expected an SB3 model, its policy or its .zip, got {given!r}. "
-                "A function goes in mcra_gym.agents.WrappedPolicy"
-            )
-        trainer = _model_of_policy(model)
-        is_last_env_known = env is not None or has_trained_in_its_env(trainer)
-        if env is None and hasattr(trainer, "get_env"):
-            env = trainer.get_env()
-        wrapping = Wrapping(spaces_of(model)) if env is None else read_wrapping(env)
-        if env is not None and spaces_of(env) != spaces_of(model):
-            raise InputError(
-                f"the model has the spaces {spaces_of(model)}, and env has {spaces_of(env)}: "
-                "make and wrap env as in training"
-            )
-        self._set_model(model, wrapping)
-        check_action_mode(trainer, self.action_mode, is_last_env_known)
-        evidence.warn_of_own_env_class(wrapping, *spaces_of(model))
-        if normalizer is None:
-            normalizer = missing_normalizer(trainer, path, wrapping, env)
-        if normalizer is not None:
-            set_normalizer(wrapping, normalizer, model.observation_space.shape)
-        if env is None:
-            evidence.warn_if_rescaled(trainer, self.obs_mode, self.action_mode)
-        if type(getattr(model, "policy", model)).__name__.startswith("Maskable"):
-            warnings.warn("the model is scored without action masks", WrapperWarning, stacklevel=1)
+        self._set_model(*pair(model, held_env(model) if env is None else env, normalizer))
 
     def _set_model(self, model: Any, wrapping: Wrapping) -> None:
         self.model, self.wrapping, self._memory = model, wrapping, None
-        super().__init__(self._predict, *evidence.modes_of(*wrapping.spaces), wrapping.spaces)
+        super().__init__(self._predict, **modes_of(wrapping.spaces), trained_spaces=wrapping.spaces)
 
     def reset(self, setting: Setting, lanes: int) -> None:
         super().reset(setting, lanes)
@@ -88,7 +63,8 @@ class ModelPolicy(EnvPolicy):
         else:
             parts = [_as_bytes(lambda: network)]
         parts += [_as_bytes(transform.content) for transform in self.wrapping.transforms]
-        return hashlib.sha256(b"".join([*parts, str(self.trained_spaces).encode()])).digest()
+        parts.append(f"{self.obs_mode} {self.action_mode} {self.trained_spaces}".encode())
+        return hashlib.sha256(b"".join(parts)).digest()
 
     def __getstate__(self) -> dict[str, Any]:
         """A model holds its environment and open log files, so it travels as SB3 saves it."""
@@ -125,12 +101,3 @@ def _as_bytes(content: Callable[[], Any]) -> bytes:
     except (pickle.PicklingError, TypeError):
         # Random bytes match no stored fingerprint, so such a policy is always scored again.
         return os.urandom(16)
-
-
-def _model_of_policy(model: Any) -> Any:
-    """The model whose `policy` this is, if it still exists. Only the model knows the env."""
-    base = sys.modules.get("stable_baselines3.common.base_class")
-    if base is None or hasattr(model, "get_env"):
-        return model
-    trainers = (each for each in gc.get_objects() if issubclass(type(each), base.BaseAlgorithm))
-    return next((each for each in trainers if vars(each).get("policy") is model), model)

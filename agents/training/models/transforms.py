@@ -4,10 +4,11 @@ import contextlib
 import copy
 import inspect
 import io
+import math
 import pickle
 import types
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import cloudpickle
 import gymnasium
@@ -56,14 +57,10 @@ class Normalize(Transform):
     epsilon: float
     clip: float
 
-    @classmethod
-    def of(cls, normalizer: Any) -> Self | None:
-        """From a `VecNormalize`, unless that leaves observations as they are."""
-        if not normalizer.norm_obs:
-            return None
-        if isinstance(normalizer.obs_rms, dict):
-            raise InputError("statistics of Dict observations must come inside their env")
-        return cls("VecNormalize", normalizer.obs_rms, normalizer.epsilon, normalizer.clip_obs)
+    @property
+    def count(self) -> float:
+        """The observations that the statistics have seen."""
+        return float(self.statistics.count)
 
     @property
     def deviation(self) -> Any:
@@ -84,8 +81,28 @@ class CustomNormalize(Transform):
     name: str
     normalizer: Any
 
+    @property
+    def count(self) -> float:
+        if not self.normalizer.norm_obs:  # then it needs no statistics
+            return math.inf
+        statistics = self.normalizer.obs_rms
+        parts = statistics.values() if isinstance(statistics, dict) else [statistics]
+        return float(min(part.count for part in parts))
+
     def __call__(self, batch: Any) -> Any:
         return self.normalizer.normalize_obs(batch)
+
+
+def normalizing(normalizer: Any) -> list[Transform]:
+    """What a `VecNormalize` does to observations, which is nothing under `norm_obs=False`."""
+    methods = {"normalize_obs", "_normalize_obs"}
+    owners = [kind for kind in type(normalizer).__mro__ if methods & vars(kind).keys()]
+    is_overridden = len(owners) > 1
+    if is_overridden or (normalizer.norm_obs and isinstance(normalizer.obs_rms, dict)):
+        return [CustomNormalize("VecNormalize", normalizer)]
+    if not normalizer.norm_obs:
+        return []
+    return [Normalize("VecNormalize", normalizer.obs_rms, normalizer.epsilon, normalizer.clip_obs)]
 
 
 @dataclass
@@ -110,7 +127,7 @@ class WrapperReplay(Transform):
 
     def __init__(self, wrapper: Any) -> None:
         self.name = type(wrapper).__name__
-        self.is_action = isinstance(wrapper, gymnasium.ActionWrapper)
+        self.is_action = type(wrapper).step is gymnasium.ActionWrapper.step
         self.wrapper = self._copy(wrapper, _StandInEnv(wrapper.env))
 
     def reset(self, setting: Setting, lanes: int) -> None:

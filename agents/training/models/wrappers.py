@@ -1,27 +1,37 @@
-"""Finds the wrappers between the bare environment and a model, and what each of them does."""
+"""Finds the wrappers between the bare environment and a model, and what each of them does.
+
+A wrapper is known by the class that it takes its `step` from. Any that is not known is refused.
+"""
 
 import copy
 import math
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium
-from gymnasium import vector, wrappers
+from gymnasium import wrappers
 
 from mcra_gym.control import Setting
+from mcra_gym.control.devices import DEVICE_SPACE_LABEL
 from mcra_gym.support.checks import InputError
 
-from .transforms import BY_HAND, CustomNormalize, FrameStack, Normalize, Transform, WrapperReplay
+from .transforms import BY_HAND, FrameStack, Normalize, Transform, WrapperReplay, normalizing
 
-# These pass observations and actions on as they are.
+_STEP_METHODS = frozenset({"step", "step_async", "step_wait"})  # the last two are SB3's
+_LIBRARIES = ("gymnasium", "mcra_gym", "pettingzoo", "stable_baselines3", "supersuit")
+# Classes of those libraries that pass observations and actions on as they are. By name, because
+# most of the libraries are optional.
 _PASS_THROUGH = {
     "Autoreset",
+    "BaseParallelWrapper",
     "ClipReward",
+    "ConcatVecEnv",
     "DictInfoToList",
+    "DummyVecEnv",
     "HumanRendering",
+    "MarkovVectorEnv",
     "Monitor",
     "NormalizeReward",
     "OrderEnforcing",
@@ -30,6 +40,8 @@ _PASS_THROUGH = {
     "RecordVideo",
     "RenderCollection",
     "RewardWrapper",
+    "SB3VecEnvWrapper",
+    "SyncVectorEnv",
     "TimeLimit",
     "TransformReward",
     "TwinVecEnv",
@@ -40,13 +52,12 @@ _PASS_THROUGH = {
     "VectorWrapper",
     "Wrapper",
 }
-# These skip steps or time an episode, while a controller acts in every slot of an endless run.
-_CHANGE_THE_CLOCK = {"MaxAndSkipObservation", "RepeatAction", "TimeAwareObservation"}
-_REPLAYED = (gymnasium.ObservationWrapper, gymnasium.ActionWrapper, wrappers.FrameStackObservation)
-
-
-class WrapperWarning(UserWarning):
-    """A model is scored without something that it may have been trained with."""
+_REPLAYED = ("ObservationWrapper", "ActionWrapper", "FrameStackObservation")
+_IN_OTHER_PROCESSES = ("AsyncVectorEnv", "ProcConcatVec", "SubprocVecEnv")
+_BY_HAND_FOR_DEVICES = (
+    "do its work in a function from observations to actions, and pass "
+    "mcra_gym.SharedPolicy(function)"
+)
 
 
 @dataclass
@@ -57,7 +68,6 @@ class Wrapping:
     observations: list[Transform] = field(default_factory=list)
     actions: list[Transform] = field(default_factory=list)
     has_normalizer: bool = False  # a VecNormalize, if only of rewards
-    env_class: str | None = None  # of an innermost environment that the user wrote
 
     @property
     def transforms(self) -> list[Transform]:
@@ -84,114 +94,121 @@ class _SpacesOnlyEnv(gymnasium.Env[Any, Any]):
 
 
 def spaces_of(holder: Any) -> tuple[Any, Any]:
-    if isinstance(holder, vector.VectorEnv):
+    """The observation and the action space of one lane or agent of an environment, or a model."""
+    if hasattr(holder, "single_observation_space"):
         return holder.single_observation_space, holder.single_action_space
+    if callable(holder.observation_space):  # PettingZoo's
+        agent = holder.possible_agents[0]
+        return holder.observation_space(agent), holder.action_space(agent)
     return holder.observation_space, holder.action_space
 
 
+def modes_of(spaces: tuple[Any, Any]) -> dict[str, str]:
+    """The modes that an environment notes on both its spaces. A wrapper may have replaced them."""
+    names = ("obs_mode", "action_mode")
+    return {name: vars(space)[name] for space in spaces for name in names if name in vars(space)}
+
+
+def is_for_devices(env: Any) -> bool:
+    bare = _layers(env)[0]
+    return hasattr(bare, "step") and DEVICE_SPACE_LABEL in vars(spaces_of(bare)[0])
+
+
 def read_wrapping(env: Any) -> Wrapping:
-    """`env` is Gymnasium's or SB3's. Of a batch of environments, only the first is read."""
-    if isinstance(env, vector.VectorWrapper):
-        return _add_vector(read_wrapping(env.env), env)
-    if isinstance(env, vector.AsyncVectorEnv):
+    """`env` is Gymnasium's, SB3's or PettingZoo's. Of a batch of them, only the first is read."""
+    bare, *others = _layers(env)
+    by_hand = _BY_HAND_FOR_DEVICES if is_for_devices(bare) else BY_HAND
+    if _stepping_class(bare) in _IN_OTHER_PROCESSES:
+        _check_other_processes(bare)
+    elif not (hasattr(bare, "step") and (modes_of(spaces_of(bare)) or is_for_devices(bare))):
+        raise InputError(f"env must be an environment of mcra_gym, wrapped or not, got {env!r}")
+    elif _stepping_class(bare) is None:
         raise InputError(
-            "the wrappers in an AsyncVectorEnv are out of reach: pass one environment that is "
-            "wrapped in the same way"
+            f"scoring cannot replay the step of the environment {type(bare).__name__}. If that "
+            f"leaves observations and actions alone, give the stock one as env. If not, {by_hand}"
         )
-    if isinstance(env, gymnasium.Wrapper):
-        return _add(read_wrapping(env.env), env)
-    if _is_a(env, "VecEnvWrapper") and env.venv is not None:
-        return _add(read_wrapping(env.venv), env)
-    if _is_a(env, "DummyVecEnv") or isinstance(env, vector.SyncVectorEnv):
-        return read_wrapping(env.envs[0])
-    if _is_a(env, "SubprocVecEnv"):
-        _check_subprocess_wrappers(env)
-    elif not isinstance(env, gymnasium.Env | vector.VectorEnv) and not _is_a(env, "VecEnv"):
-        raise InputError(f"env must be a Gymnasium environment or an SB3 VecEnv, got {env!r}")
-    return Wrapping(spaces_of(env), env_class=_foreign_class(env))
+    wrapping = Wrapping(spaces_of(bare))
+    for wrapper in others:
+        if not _add(wrapping, wrapper):
+            raise InputError(
+                f"scoring cannot replay the wrapper {type(wrapper).__name__}. If it leaves "
+                "observations and actions alone, give an env without it, as in "
+                f"mcra_gym.agents.ModelPolicy(model, env). If not, {by_hand}"
+            )
+    return wrapping
 
 
-def _foreign_class(env: Any) -> str | None:
-    """The name of a user's environment that is none of ours, though it may hold one."""
-    packages = {kind.__module__.partition(".")[0] for kind in type(env).__mro__}
-    is_foreign = isinstance(env, gymnasium.Env) and "mcra_gym" not in packages
-    return type(env).__qualname__ if is_foreign else None
+def _layers(env: Any) -> list[Any]:
+    """The bare environment, and then its wrappers from the inside out."""
+    inner = _inner(env)
+    return [env] if inner is None else [*_layers(inner), env]
 
 
-def _add(wrapping: Wrapping, wrapper: Any) -> Wrapping:
+def _inner(env: Any) -> Any:
+    own = getattr(env, "__dict__", {})  # wrappers forward `getattr`
+    members = [own.get(name) for name in ("venv", "env", "par_env", "aec_env")]
+    members += [*own.get("envs", ()), *own.get("vec_envs", ())]
+    return next((member for member in members if hasattr(member, "step")), None)
+
+
+def _add(wrapping: Wrapping, wrapper: Any) -> bool:
+    """Add what `wrapper` does to observations or actions, and say whether that is known."""
     name, stepping_class = type(wrapper).__name__, _stepping_class(wrapper)
-    if stepping_class in _CHANGE_THE_CLOCK:
-        raise InputError(f"the wrapper {name} does not fit a run without episodes: {BY_HAND}")
-    if _is_a(wrapper, "VecNormalize"):
-        has_one_mean = stepping_class == "VecNormalize" and wrapper.observation_space.shape
-        own = CustomNormalize("VecNormalize", wrapper)
-        wrapping.observations += filter(None, [Normalize.of(wrapper) if has_one_mean else own])
+    if stepping_class == "VecNormalize":
+        wrapping.observations += normalizing(wrapper)
         wrapping.has_normalizer = True
     elif stepping_class == "VecFrameStack" and wrapper.observation_space.shape:
         stack = wrapper.stacked_obs
         wrapping.observations.append(FrameStack(name, stack.n_stack, stack.stack_dimension))
-    elif stepping_class == "NormalizeObservation":
+    elif stepping_class and _is_normalize_observation(wrapper):
         wrapping.observations.append(Normalize(name, wrapper.obs_rms, wrapper.epsilon, math.inf))
-    elif isinstance(wrapper, _REPLAYED):
+    elif stepping_class in _REPLAYED and _flattens_what_is_flat(wrapper):
+        pass  # without a transform, the model still fits an agent file
+    elif stepping_class in _REPLAYED:
         transform = WrapperReplay(wrapper)
         if transform.is_action:
             wrapping.actions.insert(0, transform)
-            if stepping_class != "ActionWrapper":
-                _warn_of_omitted_wrapper(f"{name}.step")
         else:
             wrapping.observations.append(transform)
-    elif spaces_of(wrapper) != spaces_of(getattr(wrapper, "venv", None) or wrapper.env):
-        raise InputError(f"the wrapper {name} changes the spaces in a way of its own: {BY_HAND}")
-    elif stepping_class not in _PASS_THROUGH:
-        _warn_of_omitted_wrapper(name)
-    return wrapping
-
-
-def _add_vector(wrapping: Wrapping, wrapper: Any) -> Wrapping:
-    name = type(wrapper).__name__
-    if isinstance(single := vars(wrapper).get("wrapper"), gymnasium.Wrapper):
+    elif stepping_class and isinstance(single := vars(wrapper).get("wrapper"), gymnasium.Wrapper):
         # Gymnasium applies this wrapper lane by lane. The stub inside it has only one space.
         single = copy.copy(single)
         single.env = _SpacesOnlyEnv(*spaces_of(wrapper.env))
         return _add(wrapping, single)
-    if type(wrapper) is wrappers.vector.NormalizeObservation:
-        wrapping.observations.append(Normalize(name, wrapper.obs_rms, wrapper.epsilon, math.inf))
-        return wrapping
-    if isinstance(wrapper, vector.VectorObservationWrapper | vector.VectorActionWrapper):
-        raise InputError(f"the vector wrapper {name} cannot run outside its environment: {BY_HAND}")
-    return _add(wrapping, wrapper)
+    else:
+        return stepping_class in _PASS_THROUGH and spaces_of(wrapper) == spaces_of(_inner(wrapper))
+    return True
 
 
-def _check_subprocess_wrappers(env: Any) -> None:
-    """Wrappers in other processes can be named, but not copied."""
-    advice = "pass mcra_gym.agents.ModelPolicy(model, env) with the same wrappers in a DummyVecEnv"
-    if env.closed:
-        message = f"a closed SubprocVecEnv cannot show its wrappers. If it had any, {advice}"
-        warnings.warn(message, WrapperWarning, stacklevel=1)
-        return
-    names = re.findall(r"<(\w+)(?=<)", env.env_method("__str__", indices=0)[0])
-    names = [name for name in names if name not in (*_PASS_THROUGH, "RandomAccessEnv")]
-    if any(env.env_is_wrapped(kind, indices=0)[0] for kind in _REPLAYED):
-        raise InputError(f"{', '.join(names)} is out of reach in a SubprocVecEnv: {advice}")
-    for name in names:
-        _warn_of_omitted_wrapper(name)
+def _is_normalize_observation(wrapper: Any) -> bool:
+    """Gymnasium's own, and no subclass that computes something else."""
+    method = getattr(type(wrapper), "observation", None)
+    is_single = method is wrappers.NormalizeObservation.observation
+    return is_single or type(wrapper) is wrappers.vector.NormalizeObservation
 
 
-def _warn_of_omitted_wrapper(name: str) -> None:
-    warnings.warn(
-        f"the model is scored without the wrapper {name}. If that changes observations or "
-        f"actions, do so in an ObservationWrapper or ActionWrapper, or {BY_HAND}",
-        WrapperWarning,
-        stacklevel=1,
+def _flattens_what_is_flat(wrapper: Any) -> bool:
+    is_flatten = type(wrapper) is wrappers.FlattenObservation
+    return is_flatten and spaces_of(wrapper) == spaces_of(wrapper.env)
+
+
+def _check_other_processes(env: Any) -> None:
+    """Wrappers there cannot be copied. Only a running `SubprocVecEnv` can name them."""
+    problem = f"the environments of this {type(env).__name__} are out of reach"
+    if _stepping_class(env) == "SubprocVecEnv" and not env.closed:
+        names = re.findall(r"<(\w+)(?=<| instance)", env.env_method("__str__", indices=0)[0])
+        unknown = [name for name in names if name not in (*_PASS_THROUGH, "RandomAccessEnv")]
+        if names and not unknown:
+            return
+        problem = f"{', '.join(unknown) or 'the environment'} is out of reach in a SubprocVecEnv"
+    raise InputError(
+        f"{problem}: give one environment that is wrapped in the same way, as in "
+        "mcra_gym.agents.ModelPolicy(model, env)"
     )
 
 
-def _stepping_class(wrapper: Any) -> str:
-    """The name of the nearest class of `wrapper` that defines a method of stepping."""
-    methods = {"step", "step_async", "step_wait", "observation", "normalize_obs"}
-    return next(kind.__name__ for kind in type(wrapper).__mro__ if methods & vars(kind).keys())
-
-
-def _is_a(value: Any, class_name: str) -> bool:
-    """By name, because this module also serves where Stable-Baselines3 is not installed."""
-    return any(kind.__name__ == class_name for kind in type(value).__mro__)
+def _stepping_class(env: Any) -> str | None:
+    """The name of the library's class that `env` takes its step from. None if a user wrote it."""
+    owner = next((kind for kind in type(env).__mro__ if _STEP_METHODS & vars(kind).keys()), object)
+    is_stock = owner.__module__.partition(".")[0] in _LIBRARIES
+    return owner.__name__ if is_stock and _STEP_METHODS.isdisjoint(vars(env)) else None

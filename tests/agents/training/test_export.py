@@ -43,7 +43,8 @@ def untrained(algorithm="PPO", env=None, **modes):
 def test_an_exported_agent_gives_the_models_actions(tmp_path, algorithm, obs_mode, action_mode):
     model = untrained(algorithm, obs_mode=obs_mode, action_mode=action_mode)
     model.save(tmp_path / "model.zip")
-    agent = Agent(export_agent(tmp_path / "model.zip", tmp_path / "agent.json", channels=10))
+    policy = ModelPolicy(tmp_path / "model.zip", model.env)
+    agent = Agent(export_agent(policy, tmp_path / "agent.json", channels=10))
     shape = (500, *model.observation_space.shape)
     observations = np.random.default_rng(0).random(shape, np.float32)
     expected = model.predict(observations, deterministic=True)[0]
@@ -89,6 +90,11 @@ def test_a_folder_its_model_and_its_agent_score_the_same(trained):
     sources = trained, trained / "model.zip", trained / "agent.json"
     scores = [evaluate(source, slots=2000).throughput for source in sources]
     assert scores == pytest.approx([scores[0]] * 3, rel=0.01)
+
+
+def test_a_trainings_model_is_exported_with_its_origin(trained, tmp_path):
+    exported = Agent(export_agent(trained / "model.zip", tmp_path / "agent.json"))
+    assert exported.description == Agent(trained / "agent.json").description
 
 
 def test_a_model_travels_to_workers_with_its_normalizer():

@@ -1,10 +1,10 @@
 """A model is scored as it was trained, however it is passed, or the message says what to do."""
 
+import copy
 import functools
 import pickle
 import random
 import shutil
-from contextlib import nullcontext
 
 import cloudpickle
 import gymnasium
@@ -14,20 +14,14 @@ from gymnasium import spaces, wrappers
 
 import mcra_gym
 from mcra_gym import EnvPolicy, InputError, Setting, evaluate
-from mcra_gym.agents import ModelPolicy, WrapperWarning
-from mcra_gym.agents.training.models.evidence import saw_changed_observations
+from mcra_gym.agents import ModelPolicy
+from mcra_gym.agents.training.recipes import make_recipe
 from mcra_gym.control.loading import load_controller
 from mcra_gym.envs.single import RandomAccessEnv
-from mcra_gym.registration import ENVIRONMENTS
 
 sb3 = pytest.importorskip("stable_baselines3")
 sb3_contrib = pytest.importorskip("sb3_contrib")
 import torch  # noqa: E402
-from stable_baselines3.common.callbacks import (  # noqa: E402
-    BaseCallback,
-    CheckpointCallback,
-    EvalCallback,
-)
 from stable_baselines3.common.vec_env import (  # noqa: E402
     DummyVecEnv,
     SubprocVecEnv,
@@ -36,7 +30,6 @@ from stable_baselines3.common.vec_env import (  # noqa: E402
 )
 
 export_agent, make_vec_env = mcra_gym.agents.export_agent, mcra_gym.agents.make_vec_env
-pytestmark = pytest.mark.filterwarnings("error::mcra_gym.agents.WrapperWarning")
 ONE = np.float32(1)
 
 
@@ -160,179 +153,123 @@ def test_each_lane_acts_as_the_model_does_in_its_wrappers(name):
 
 
 @pytest.mark.parametrize("name", ["ladder", "normalized", "stacked", "stack of normalized"])
-def test_a_zip_is_refused_without_its_wrappers_and_scored_with_them(tmp_path, name):
+def test_a_zip_is_scored_with_its_wrappers_and_refused_without_them(tmp_path, name):
     model = trained_in(env := WRAPPED[name]())
     model.save(path := tmp_path / "mine.zip")
-    with pytest.raises(InputError, match=r"wrapper.*ModelPolicy\(model, env\)"):
-        score(path)
     assert score(ModelPolicy(path, env)) == score(model)
-    with pytest.raises(InputError, match="wrap env as in training"):
+    with pytest.raises(InputError, match=r"wrap env as in training|the env of its training"):
         ModelPolicy(path, single())
 
 
-def test_a_zip_that_saw_changed_observations_is_refused(tmp_path):
-    model = trained_in(env := Smoothed(single()))
+class Mirrored(gymnasium.ActionWrapper):
+    def action(self, action):
+        return -action
+
+
+def test_a_model_without_an_environment_asks_for_it(tmp_path):
+    model = trained_in(Mirrored(single()))  # nothing in the file shows this wrapper
     model.save(path := tmp_path / "mine.zip")
-    with pytest.raises(InputError, match="changed observations"):
-        score(path)
-    assert score(ModelPolicy(path, env)) == score(model)
+    for use in (score, ModelPolicy, lambda source: export_agent(source, tmp_path / "mine.json")):
+        with pytest.raises(InputError, match=r"--env ID.*ModelPolicy\('.*mine.zip', env\)"):
+            use(path)
+        with pytest.raises(InputError, match=r"holds no environment.*ModelPolicy\(model, env\)"):
+            use(sb3.A2C.load(path))
+    expected = score(model)
+    assert score(ModelPolicy(path, Mirrored(single()))) == expected
+    assert score(sb3.A2C.load(path, Mirrored(single()))) == expected
+    assert score(ModelPolicy(path, single())) != expected
 
 
-@pytest.mark.parametrize("obs_mode", ["counts", "history", "features", "oracle"])
-def test_no_environments_own_observations_are_taken_for_changed_ones(obs_mode):
-    class Model:
-        pass
-
-    for env_id in ENVIRONMENTS:
-        env = make_vec_env(env_id, 8, seed=0, obs_mode=obs_mode, action_mode="normalized")
-        actions = np.random.default_rng(0).uniform(-1, 1, (20, 8, 2))
-        Model.observation_space = env.observation_space
-        Model._last_obs = np.concatenate([env.reset(), *(env.step(each)[0] for each in actions)])
-        assert not saw_changed_observations(Model)
-        Model._last_obs = Model._last_obs / 7
-        assert saw_changed_observations(Model)
+def test_only_the_models_that_a_training_wrote_go_by_its_record(trained, tmp_path):
+    folder = shutil.copytree(trained, tmp_path / "run")
+    env = mcra_gym.agents.training.learning.new_model(make_recipe(lanes=1), seed=0).env
+    for name in ("model.zip", "checkpoint.zip"):
+        assert score(folder / name) == score(ModelPolicy(folder / name, env))
+    with pytest.raises(InputError, match="--env ID"):
+        score(shutil.copy(folder / "model.zip", folder / "tuned.zip"))
 
 
-def test_a_zip_that_may_have_been_rescaled_says_so(tmp_path):
-    model = trained_in(rescaled())
-    vars(model.observation_space).pop("action_mode", None)
-    model.save(path := tmp_path / "mine.zip")
-    with pytest.warns(WrapperWarning, match="RescaleAction"):
-        assert score(path) != score(model)
-    assert score(ModelPolicy(path, rescaled())) == score(model)
+def test_an_env_with_equal_spaces_and_other_modes_is_refused(tmp_path):
+    trained_in(rescaled(obs_mode="features")).save(path := tmp_path / "mine.zip")
+    with pytest.raises(InputError, match="made for action_mode='literal'"):
+        ModelPolicy(path, single())
 
 
-def test_a_zip_whose_space_remembers_another_action_mode_is_refused(tmp_path):
-    env = rescaled(obs_mode="features")
-    trained_in(env).save(path := tmp_path / "mine.zip")
-    with pytest.raises(InputError, match="RescaleAction"):
-        score(path)
+class Peeking(gymnasium.ObservationWrapper):
+    def observation(self, observation):
+        return observation + self.unwrapped.engine.state.hidden["backlog"][0]
 
 
-def test_wrappers_that_cannot_be_applied_are_named():
-    class Peeking(gymnasium.ObservationWrapper):
-        def observation(self, observation):
-            return observation + self.unwrapped.engine.state.hidden["backlog"][0]
+class ShowingReward(gymnasium.ObservationWrapper):
+    def observation(self, observation):
+        return observation
 
-    with pytest.raises(InputError, match=r"Peeking.*EnvPolicy"):
-        score(trained_in(Peeking(single())))
-    with pytest.raises(InputError, match=r"TimeAwareObservation.*EnvPolicy"):
-        score(trained_in(wrappers.TimeAwareObservation(single())))
-    with pytest.warns(WrapperWarning, match="Shaped"):
-        score(trained_in(Shaped(single())))
+    def step(self, action):
+        observation, reward, *rest = self.env.step(action)
+        return observation + reward, reward, *rest
+
+
+class Repeating(Mirrored):
+    def step(self, action):
+        super().step(action)
+        return super().step(action)
+
+
+class Monitor(Shaped):
+    """Named like a wrapper that is known to be harmless."""
+
+    step = Shaped.step
+
+
+class Shifting(VecNormalize):
+    def step_wait(self):
+        observations, *rest = super().step_wait()
+        return observations + 1, *rest
+
+
+@pytest.mark.parametrize(
+    "kind", [Peeking, wrappers.TimeAwareObservation, Shaped, ShowingReward, Repeating, Monitor]
+)
+def test_a_wrapper_that_cannot_be_replayed_is_refused(kind):
+    with pytest.raises(InputError, match=f"{kind.__name__}.*EnvPolicy"):
+        score(trained_in(kind(single())))
+
+
+def test_a_step_is_refused_wherever_it_was_put():
+    patched = single()
+    patched.step = lambda action: patched.env.step(-action)
+    for env in (patched, Shifting(in_vec(single()))):
+        with pytest.raises(InputError, match=f"cannot replay the wrapper {type(env).__name__}"):
+            score(trained_in(env))
+
+
+def test_a_wrapper_that_only_shapes_rewards_can_be_left_out():
+    model = trained_in(Shaped(single()))
+    by_hand = EnvPolicy(
+        lambda seen: model.predict(seen, deterministic=True)[0], "features", "normalized"
+    )
+    assert score(ModelPolicy(model, single())) == score(by_hand)
+
+
+def test_action_masks_are_refused():
+    model = sb3_contrib.MaskablePPO("MlpPolicy", single(action_mode="discrete"))
+    with pytest.raises(InputError, match="action masks"):
+        score(model)
 
 
 @pytest.mark.slow
-def test_wrappers_in_other_processes_are_named():
-    model = trained_in(envs := SubprocVecEnv([rescaled], start_method="fork"))
-    with pytest.raises(InputError, match="RescaleAction is out of reach"):
-        score(model)
+def test_wrappers_in_other_processes_are_asked_for():
+    for make, name in ((rescaled, "RescaleAction"), (lambda: Shaped(single()), "Shaped")):
+        model = trained_in(envs := SubprocVecEnv([make], start_method="fork"))
+        with pytest.raises(InputError, match=f"{name} is out of reach"):
+            score(model)
+        envs.close()
+    model = trained_in(envs := SubprocVecEnv([single], start_method="fork"))
+    expected = score(model)
     envs.close()
-    with pytest.warns(WrapperWarning, match="closed"), pytest.raises(InputError, match="Rescale"):
-        ModelPolicy(model)
-    assert ModelPolicy(model, rescaled()).action_mode == "literal"
-
-
-@pytest.fixture(scope="module")
-def normalized():
-    return trained_in(VecNormalize(make_vec_env(n_envs=4, seed=0)))
-
-
-@pytest.mark.parametrize("name", ["mine.pkl", "vec_normalize.pkl", "mine/vecnormalize.pkl"])
-def test_statistics_beside_a_zip_are_found(normalized, tmp_path, name):
-    normalized.save(tmp_path / "mine")
-    (tmp_path / name).parent.mkdir(exist_ok=True)
-    normalized.env.save(tmp_path / name)
-    trained_in(VecNormalize(make_vec_env(n_envs=4, load=0.2))).env.save(tmp_path / "another.pkl")
-    assert score(tmp_path / "mine") == score(normalized)
-    assert score(export_agent(tmp_path / "mine", tmp_path / "mine.json")) == score(normalized)
-
-
-def test_a_checkpoint_finds_the_statistics_of_its_step(tmp_path):
-    saving = CheckpointCallback(4, tmp_path, save_vecnormalize=True)
-    trained_in(VecNormalize(make_vec_env(n_envs=4, seed=0)), callback=saving)
-    for steps in (16, 32):
-        (normalize,) = ModelPolicy(tmp_path / f"rl_model_{steps}_steps.zip").wrapping.transforms
-        assert round(normalize.statistics.count) == steps + 4
-
-
-class Saving(BaseCallback):
-    def __init__(self, envs, path):
-        super().__init__()
-        self.envs, self.path = envs, path
-
-    def _on_step(self):
-        self.envs.save(self.path)
-        return True
-
-
-def off_policy(algorithm, env):
-    kind = getattr(sb3, algorithm, None) or getattr(sb3_contrib, algorithm)
-    small = {"learning_starts": 20, "batch_size": 16, "policy_kwargs": {"net_arch": [16]}}
-    return kind("MlpPolicy", env, seed=0, buffer_size=500, **small)
-
-
-@pytest.mark.parametrize(
-    ("algorithm", "lanes", "obs_mode", "saves_copy", "calls"),
-    [
-        ("A2C", 1, "features", False, 1),
-        ("A2C", 4, "counts", False, 2),
-        ("A2C", 4, "features", True, 1),
-        ("SAC", 2, "history", False, 1),
-    ],
-)
-def test_statistics_that_a_callback_saves_with_the_best_model_are_found(
-    tmp_path, algorithm, lanes, obs_mode, saves_copy, calls
-):
-    def envs(**keywords):
-        modes = {"obs_mode": obs_mode, "action_mode": "literal", "max_episode_steps": 30}
-        return VecNormalize(make_vec_env(n_envs=lanes, seed=0, load=0.2, **modes), **keywords)
-
-    training, evaluation = envs(), envs(training=False)
-    model = off_policy(algorithm, training) if algorithm == "SAC" else None
-    model = model or sb3.A2C("MlpPolicy", training, seed=0)
-    saving = Saving(evaluation if saves_copy else training, tmp_path / "vecnormalize.pkl")
-    best = EvalCallback(
-        evaluation, saving, eval_freq=23, best_model_save_path=tmp_path, verbose=0, warn=False
-    )
-    for call in range(calls):
-        model.learn(30 * lanes, callback=best if call == calls - 1 else None)
-    training.save(tmp_path / "final.pkl")
-    (normalize,) = ModelPolicy(tmp_path / "best_model.zip").wrapping.transforms
-    assert round(normalize.statistics.count) == (24 + 31 * (calls - 1)) * lanes
-    (tmp_path / "vecnormalize.pkl").unlink()
-    with pytest.raises(InputError, match=r"nothing ties final\.pkl"):
-        ModelPolicy(tmp_path / "best_model.zip")
-
-
-@pytest.mark.parametrize("norm_obs", [False, True])
-@pytest.mark.parametrize(
-    ("algorithm", "modes"),
-    [
-        ("SAC", {}),
-        ("TD3", {"obs_mode": "counts"}),
-        ("TQC", {"obs_mode": "counts", "scenario": "varying"}),
-        ("DQN", {"obs_mode": "history", "action_mode": "discrete"}),
-    ],
-)
-def test_an_off_policy_model_loaded_into_a_bare_env_shows_its_normalizer(
-    tmp_path, algorithm, modes, norm_obs
-):
-    model = off_policy(algorithm, VecNormalize(in_vec(single(**modes)), norm_obs=norm_obs))
-    model.learn(40).save(path := tmp_path / "mine.zip")
-    loaded = type(model).load(path, single(**modes))
-    if norm_obs:
-        with pytest.warns(WrapperWarning, match="without its statistics"):
-            ModelPolicy(loaded)
-    assert not ModelPolicy(loaded, normalizer=False if norm_obs else None).wrapping.transforms
-
-
-@pytest.mark.parametrize("norm_obs", [False, True])
-def test_an_off_policy_zip_behind_other_wrappers_shows_its_normalizer(tmp_path, norm_obs):
-    envs = VecNormalize(in_vec(WRAPPED["stacked"]()), norm_obs=norm_obs)
-    off_policy("SAC", envs).learn(25).save(path := tmp_path / "mine.zip")
-    with pytest.warns(WrapperWarning, match="VecNormalize") if norm_obs else nullcontext():
-        assert len(ModelPolicy(path, WRAPPED["stacked"]()).wrapping.transforms) == 1
+    with pytest.raises(InputError, match=r"out of reach.*ModelPolicy\(model, env\)"):
+        score(model)
+    assert score(ModelPolicy(model, single())) == expected
 
 
 class OwnStep(RandomAccessEnv):
@@ -342,11 +279,7 @@ class OwnStep(RandomAccessEnv):
 
 class OwnReset(RandomAccessEnv):
     def reset(self, **keywords):
-        return super().reset(**keywords)
-
-
-class OwnName(RandomAccessEnv):
-    pass
+        return super().reset(**keywords | {"options": {"load": 0.2}})
 
 
 class Holding(gymnasium.Env):
@@ -355,46 +288,57 @@ class Holding(gymnasium.Env):
         self.reset, self.step = env.reset, env.step
 
 
-@pytest.mark.parametrize("kind", [OwnStep, OwnReset])
-def test_a_subclass_with_rules_of_its_own_is_named(tmp_path, kind):
-    model = trained_in(env := kind(obs_mode="features", action_mode="normalized"))
-    model.save(path := tmp_path / "mine.zip")
-    for use in (
-        lambda: score(model),
-        lambda: score(path),
-        lambda: score(sb3.A2C.load(path, single())),
-        lambda: ModelPolicy(trained_in(single()), env),
-        lambda: export_agent(path, tmp_path / "mine.json"),
-        lambda: mcra_gym.agents.WrappedPolicy(np.tanh, env),
-    ):
-        with pytest.warns(WrapperWarning, match=f"stock rules.*{kind.__name__}"):
-            use()
+def test_an_environment_with_a_step_of_its_own_is_refused():
+    modes = {"obs_mode": "features", "action_mode": "normalized"}
+    for env in (OwnStep(**modes), Holding(single())):
+        refusal = f"step of the environment {type(env).__name__}"
+        with pytest.raises(InputError, match=refusal):
+            score(trained_in(env))
+        with pytest.raises(InputError, match=refusal):
+            mcra_gym.agents.WrappedPolicy(np.tanh, env)
+    model = trained_in(OwnReset(**modes))
+    assert score(model) == score(ModelPolicy(model, single()))
 
 
-def test_only_an_environment_that_may_step_otherwise_is_named():
-    ModelPolicy(trained_in(OwnName(obs_mode="features", action_mode="normalized")))
-    with pytest.warns(WrapperWarning, match="Holding"):
-        ModelPolicy(trained_in(Holding(single())))
+@pytest.fixture(scope="module")
+def normalized():
+    return trained_in(VecNormalize(make_vec_env(n_envs=4, seed=0)))
 
 
 def test_missing_statistics_are_asked_for_in_ways_that_work(normalized, tmp_path):
     normalized.save(path := tmp_path / "mine.zip")
-    trained_in(VecNormalize(make_vec_env(n_envs=4, load=0.2))).env.save(tmp_path / "another.pkl")
-    with pytest.raises(InputError, match=r"VecNormalize.*mine_vecnormalize.pkl.*another.pkl"):
-        export_agent(path, tmp_path / "mine.json")
-    for source in (path, sb3.A2C.load(path), sb3.A2C.load(path, VecNormalize(make_vec_env()))):
-        with pytest.raises(InputError, match="VecNormalize"):
-            score(source)
-    with pytest.warns(WrapperWarning, match="VecNormalize"):
-        score(sb3.A2C.load(path, make_vec_env()))
+    normalized.env.save(saved := tmp_path / "mine_vecnormalize.pkl")
+    for use in (
+        lambda: ModelPolicy(path, single()),
+        lambda: ModelPolicy(normalized, single()),
+        lambda: ModelPolicy(path, VecNormalize(make_vec_env())),
+        lambda: score(sb3.A2C.load(path, make_vec_env())),
+        lambda: score(sb3.A2C.load(path, VecNormalize(make_vec_env()))),
+        lambda: export_agent(sb3.A2C.load(path, single()), tmp_path / "mine.json"),
+    ):
+        with pytest.raises(InputError, match=r"VecNormalize.*normalizer="):
+            use()
 
-    normalized.env.save(saved := tmp_path / "statistics")
     expected = score(normalized)
     for normalizer in (saved, str(saved), normalized.env):
-        assert score(ModelPolicy(path, normalizer=normalizer)) == expected
-    assert score(ModelPolicy(path, normalizer=False)) != expected
-    shutil.move(saved, tmp_path / "mine_vecnormalize.pkl")
-    assert score(path) == score(ModelPolicy(path, VecNormalize(make_vec_env()))) == expected
+        for env in (single(), VecNormalize(make_vec_env())):
+            assert score(ModelPolicy(path, env, normalizer=normalizer)) == expected
+    assert score(sb3.A2C.load(path, VecNormalize.load(saved, make_vec_env()))) == expected
+    assert score(ModelPolicy(path, single(), normalizer=False)) != expected
+
+
+def test_statistics_are_refused_for_a_model_that_had_none(normalized, tmp_path):
+    trained_in(single()).save(path := tmp_path / "mine.zip")
+    with pytest.raises(InputError, match="trained without VecNormalize"):
+        ModelPolicy(path, single(), normalizer=normalized.env)
+
+
+def test_a_subclass_of_the_normalizer_is_never_taken_for_the_plain_one(tmp_path):
+    model = trained_in(envs := WRAPPED["subclass"]())
+    assert score(ModelPolicy(model, single(), normalizer=envs)) == score(model)
+    envs.save(tmp_path / "halving.pkl")
+    with pytest.raises(InputError, match="no plain VecNormalize"):
+        ModelPolicy(model, single(), normalizer=tmp_path / "halving.pkl")
 
 
 def test_new_statistics_are_not_taken_for_those_of_the_training():
@@ -423,34 +367,36 @@ def test_only_normalized_observations_need_statistics(tmp_path, algorithm, norm_
     env = env if norm_obs is None else VecNormalize(env, norm_obs=norm_obs)
     model = getattr(sb3, algorithm)("MlpPolicy", env, seed=0).learn(10)
     model.save(path := tmp_path / "mine.zip")
-    if norm_obs:
-        with pytest.raises(InputError, match="VecNormalize"):
-            score(path)
+    if norm_obs or (norm_obs is False and algorithm == "A2C"):  # its file shows no norm_obs
+        with pytest.raises(InputError, match="under VecNormalize"):
+            ModelPolicy(path, single())
     else:
-        assert score(path) == score(model)
+        assert score(ModelPolicy(path, single())) == score(model)
+    if not norm_obs:
+        assert score(ModelPolicy(path, single(), normalizer=False)) == score(model)
 
 
 def test_every_form_of_a_model_gives_one_score(tmp_path):
     model = trained_in(single())
-    for name in ("mine", "rate_0.5", "logs"):
-        model.save(tmp_path / name)
-    (tmp_path / "logs").mkdir()
+    model.save(path := tmp_path / "mine.zip")
     forms = [
         model.policy,
         model.predict,
         model.policy.predict,
         functools.partial(model.predict, deterministic=True),
         pickle.loads(pickle.dumps(load_controller(model.policy))),
-        str(tmp_path / "mine"),
-        *(tmp_path / name for name in ("mine", "mine.zip", "rate_0.5", "logs")),
+        ModelPolicy(str(path), single()),
+        ModelPolicy(path, gymnasium.make_vec("MCRA-Train-v0", 2)),
     ]
     assert {score(form) for form in forms} == {score(model)}
 
 
-def test_a_policy_is_benchmarked_after_its_model_is_gone():
-    policy = sb3.A2C("MlpPolicy", single(), seed=0).policy
-    suite = {"calm": {"load": 0.03}}
-    table = mcra_gym.benchmark({"mine": policy}, suite, slots=2000, workers=1, progress=False)
+def test_a_policy_whose_model_is_gone_needs_its_environment():
+    policy = copy.deepcopy(sb3.A2C("MlpPolicy", single(), seed=0).policy)
+    with pytest.raises(InputError, match="holds no environment"):
+        score(policy)
+    controllers, suite = {"mine": ModelPolicy(policy, single())}, {"calm": {"load": 0.03}}
+    table = mcra_gym.benchmark(controllers, suite, slots=2000, workers=1, progress=False)
     assert table.row("calm", "mine")["status"] == "ok"
 
 
@@ -458,7 +404,7 @@ def test_a_model_in_an_env_policy_is_sent_back():
     model = trained_in(single())
     for predict in (model, model.policy, model.predict, lambda batch: model.predict(batch)):
         with pytest.raises(InputError, match="pass the model itself"):
-            score(EnvPolicy(predict))
+            score(EnvPolicy(predict, "features", "normalized"))
 
 
 def test_a_recurrent_or_batch_normalized_zip_scores_as_its_model(tmp_path):
@@ -469,7 +415,8 @@ def test_a_recurrent_or_batch_normalized_zip_scores_as_its_model(tmp_path):
         sb3_contrib.CrossQ("MlpPolicy", single(), seed=0, buffer_size=9),
     ):
         model.save(tmp_path / "mine.zip")
-        assert score(tmp_path / "mine.zip") == score(model.policy) == score(model)
+        stored = ModelPolicy(tmp_path / "mine.zip", single())
+        assert score(stored) == score(model.policy) == score(model)
 
 
 def test_a_wrapped_model_travels_without_its_log_file(tmp_path):
@@ -481,11 +428,19 @@ def test_a_wrapped_model_travels_without_its_log_file(tmp_path):
 
 def test_the_fingerprint_follows_the_wrappers():
     model = trained_in(rescaled())
-    envs = rescaled(), rescaled(), Smoothed(rescaled()), single(obs_mode="counts")
+    envs = rescaled(), rescaled(), Smoothed(rescaled()), Mirrored(rescaled())
     first, *others = (ModelPolicy(model, env).fingerprint() for env in envs)
     assert [first == other for other in others] == [True, False, False]
     score(policy := ModelPolicy(model, envs[2]))
     assert policy.fingerprint() == others[1]
+
+
+def test_the_fingerprint_follows_the_modes():
+    model = trained_in(single())
+    for space in (model.observation_space, model.action_space):  # as a model of version 1 has them
+        del space.action_mode
+    envs = single(), single(action_mode="relative")
+    assert len({ModelPolicy(model, env).fingerprint() for env in envs}) == 2
 
 
 def test_the_callers_generators_are_left_alone(normalized, tmp_path):
@@ -495,11 +450,10 @@ def test_the_callers_generators_are_left_alone(normalized, tmp_path):
         return random.random(), np.random.rand(), torch.rand(1).item()  # noqa: NPY002
 
     def work():
-        score(tmp_path / "mine.zip")
-        export_agent(tmp_path / "mine.zip", tmp_path / "mine.json")
+        score(policy := ModelPolicy(tmp_path / "mine.zip", normalized.env))
+        export_agent(policy, tmp_path / "mine.json")
         pickle.loads(pickle.dumps(load_controller(normalized)))
         mcra_gym.agents.environment_share(steps=1)
 
     normalized.save(tmp_path / "mine.zip")
-    normalized.env.save(tmp_path / "mine.pkl")
     assert draws(work) == draws(lambda: None)

@@ -8,11 +8,10 @@ from gymnasium import wrappers
 
 import mcra_gym
 from mcra_gym import EnvPolicy, InputError, evaluate
-from mcra_gym.agents import Agent, ModelPolicy, WrapperWarning
+from mcra_gym.agents import Agent, ModelPolicy
 from mcra_gym.agents.training.recipes import make_recipe
 
 sb3 = pytest.importorskip("stable_baselines3")
-pytestmark = pytest.mark.filterwarnings("error::mcra_gym.agents.WrapperWarning")
 
 
 def score(source, **system):
@@ -32,7 +31,7 @@ def score(source, **system):
 def test_a_model_keeps_its_mode_however_it_is_passed(make, tmp_path):
     model = sb3.A2C("MlpPolicy", make(), seed=0).learn(10)
     model.save(saved := tmp_path / "model.zip")
-    agent = mcra_gym.agents.export_agent(saved, tmp_path / "agent.json")
+    agent = mcra_gym.agents.export_agent(ModelPolicy(saved, make()), tmp_path / "agent.json")
     assert Agent(agent).description["format_version"] == 2
 
     def by_hand(action_mode):
@@ -46,9 +45,10 @@ def test_a_model_keeps_its_mode_however_it_is_passed(make, tmp_path):
     for source in (
         model,
         model.policy,
-        saved,
+        ModelPolicy(saved, make()),
+        sb3.A2C.load(saved, make()),
         agent,
-        pickle.loads(pickle.dumps(ModelPolicy(saved))),
+        pickle.loads(pickle.dumps(ModelPolicy(saved, make()))),
     ):
         assert score(source) == expected
     assert score(agent, channels=20) == score(by_hand("relative"), channels=20)
@@ -57,7 +57,7 @@ def test_a_model_keeps_its_mode_however_it_is_passed(make, tmp_path):
 @pytest.mark.parametrize("ids", [("v0", "v1"), ("v1", "v0")])
 def test_an_env_of_the_other_mode_is_refused(ids):
     first, second = (gymnasium.make(f"MCRA-Train-{version}") for version in ids)
-    with pytest.raises(InputError, match=r"made for \w+ actions"):
+    with pytest.raises(InputError, match="made for action_mode="):
         ModelPolicy(sb3.A2C("MlpPolicy", first), second)
 
 
@@ -75,7 +75,6 @@ def short(version, **keywords):
 def trained_twice(path, algorithm, first, second, **keywords):
     kind, network = getattr(sb3, algorithm), {"policy_kwargs": {"net_arch": [8]}}
     kind("MlpPolicy", first, seed=0, **network, **SMALL[algorithm]).learn(32).save(path)
-    ModelPolicy(path)  # one training leaves no doubt
     model = kind.load(path, second).learn(48, **keywords)
     model.save(path)
     return model
@@ -88,34 +87,20 @@ def test_a_model_that_moved_to_the_other_id_has_its_mode_or_is_refused(
 ):
     path, agent = tmp_path / "model.zip", tmp_path / "agent.json"
     model = trained_twice(path, algorithm, short(first), short(second), reset_num_timesteps=restart)
-    for source in (path, type(model).load(path), type(model).load(path, short(first))):
-        with pytest.raises(InputError, match="last trained in"):
-            mcra_gym.agents.export_agent(source, agent)
-    told = ModelPolicy(path, short(second))
+    with pytest.raises(InputError, match="went on training"):
+        ModelPolicy(path, env := short(second))
+    loaded = type(model).load(path)
+    loaded.observation_space, loaded.action_space = env.observation_space, env.action_space
+    told = ModelPolicy(loaded, env)
     for policy in (told, ModelPolicy(model), pickle.loads(pickle.dumps(told))):
         assert policy.action_mode == MODES[second]
     assert Agent(mcra_gym.agents.export_agent(told, agent)).action_mode == MODES[second]
 
 
-@pytest.mark.parametrize("action_mode", MODES.values())
-def test_a_second_training_that_may_have_changed_the_mode_gets_a_warning(tmp_path, action_mode):
-    second = short("v0", action_mode=action_mode)
-    model = trained_twice(path := tmp_path / "model.zip", "PPO", short("v0"), second)
-    with pytest.warns(WrapperWarning, match="trained again"):
-        assert ModelPolicy(path).action_mode == "normalized"
-    assert ModelPolicy(model).action_mode == ModelPolicy(path, second).action_mode == action_mode
-
-
-def test_loading_into_more_envs_is_no_second_training(tmp_path):
-    sb3.A2C("MlpPolicy", short("v1"), seed=0).learn(20).save(path := tmp_path / "model.zip")
-    loaded = sb3.A2C.load(path, mcra_gym.agents.make_vec_env("MCRA-Train-v1", 4))
-    assert ModelPolicy(loaded).action_mode == "relative"
-
-
 def test_loading_into_the_other_id_is_not_training_in_it(tmp_path):
     trained_twice(path := tmp_path / "model.zip", "PPO", short("v0"), short("v0"))
     for force_reset in (True, False):
-        with pytest.raises(InputError, match="made for normalized actions"):
+        with pytest.raises(InputError, match="made for action_mode='normalized'"):
             ModelPolicy(sb3.PPO.load(path, short("v1"), force_reset=force_reset))
 
 
