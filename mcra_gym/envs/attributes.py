@@ -14,11 +14,11 @@ from mcra_gym.rendering import Viewer
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import KEYWORDS
 
-READ_ONLY_NAMES = (*KEYWORDS, *MODE_NAMES)
+KEYWORD_ATTRIBUTES = (*KEYWORDS, *MODE_NAMES)
 
 
 class Attributes:
-    """An assigned `scenario` or `np_random` holds from each lane's next episode on."""
+    """An assigned `scenario`, keyword or `np_random` holds from each lane's next episode on."""
 
     engine: Engine
     _viewer: Viewer | None = None
@@ -73,11 +73,9 @@ class Attributes:
             first_seed = int(np.random.default_rng(self.np_random).integers(2**62)) if free else 0
         engine.seed({lane: first_seed + lane for lane in free})
 
-    def _warn_of_assignment(self, name: str) -> None:
-        advice = f"use reset(options={{{name!r}: ...}}), or assign scenario"
-        if name in MODE_NAMES:
-            advice = "make a new environment"
-        self.engine.next_episode.warn_once(f"assigning {name} has no effect: {advice}")
+    def _assign(self, name: str, value: Any) -> None:
+        """Change a keyword as an option of `reset` would. That refuses another mode."""
+        self.engine.next_episode.change({name: value})
 
     def _frame(self, lane: int) -> Any:
         if self._viewer:
@@ -89,9 +87,9 @@ class Attributes:
 
 
 class _Keyword:
-    """Reads the value in force of a keyword or a mode. Assigning it changes nothing, and warns.
+    """A keyword or a mode as an attribute.
 
-    Only a user's subclass keeps what is assigned, since it may use the name for itself.
+    A user's subclass keeps what is assigned, since it may use the name for itself.
     """
 
     def __init__(self, name: str) -> None:
@@ -105,11 +103,16 @@ class _Keyword:
         return getattr(env.engine if self.name in MODE_NAMES else env.scenario, self.name)
 
     def __set__(self, env: Attributes, value: Any) -> None:
-        if not type(env).__module__.startswith("mcra_gym."):
-            vars(env)[self.name] = value
+        if type(env).__module__.startswith("mcra_gym."):
+            env._assign(self.name, value)
+            return
+        vars(env)[self.name] = value
         if hasattr(env, "engine"):
-            env._warn_of_assignment(self.name)
+            env.engine.next_episode.warn_once(
+                f"{self.name} is now an attribute of your subclass, which the simulator does not "
+                "read. To change the system, assign scenario"
+            )
 
 
-for _name in READ_ONLY_NAMES:
+for _name in KEYWORD_ATTRIBUTES:
     setattr(Attributes, _name, _Keyword(_name))

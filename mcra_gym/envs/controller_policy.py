@@ -14,16 +14,18 @@ from mcra_gym.modes.actions import P_DECADES
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 
-# The relative error in p or K that gives no warning: a little over half a step of `discrete`.
+# The relative error in p or K that is accepted unasked: a little over half a step of `discrete`.
 _TOLERANCE = 0.2
 
 
-def as_policy(controller: Any, env: Any) -> "ControllerPolicy":
+def as_policy(controller: Any, env: Any, *, nearest: bool = False) -> "ControllerPolicy":
     """`controller` as a policy that acts in `env`, with the `predict` of Stable-Baselines3.
 
     Args:
         controller: anything that `load_controller` takes.
         env: a single, vector or SB3 environment in any mode, with or without wrappers.
+        nearest: whether a (p, K) that the actions of `env` cannot express becomes the nearest one.
+            By default it is refused, since the controller would no longer be the one that acts.
 
     Examples:
         >>> env = gymnasium.make("MCRA-v0")
@@ -32,18 +34,18 @@ def as_policy(controller: Any, env: Any) -> "ControllerPolicy":
         >>> action.tolist()  # p, K
         [1.0, 1.0]
     """
-    return ControllerPolicy(controller, env)
+    return ControllerPolicy(controller, env, checks.flag("nearest", nearest))
 
 
 class ControllerPolicy:
     """Shows a controller what the base station of `env` sees, whatever the observations hold."""
 
-    def __init__(self, controller: Any, env: Any) -> None:
+    def __init__(self, controller: Any, env: Any, nearest: bool) -> None:
         self._engines = engines_under(env)
         self._cohorts = Cohorts(load_controller(controller), self._engines)
         self._ends = np.cumsum([engine.lanes for engine in self._engines])
         self._observations = ObservationCheck(env, self._engines)
-        self._has_warned = False
+        self._takes_nearest = nearest
 
     def predict(
         self,
@@ -82,17 +84,17 @@ class ControllerPolicy:
             chances[~has_law, common - 1] = 1
             return engine.actions.nearest(controls[:, 0], chances, channels, trackers)
         actions = engine.actions.nearest(controls[:, 0], controls[:, 1], channels, trackers)
-        if not self._has_warned:
+        if not self._takes_nearest:
             wanted, sent = controls.copy(), engine.actions.controls(actions, channels, trackers)
             for pairs in (wanted, sent):
                 pairs[:, 1] = np.minimum(pairs[:, 1], channels)
             is_far = (abs(sent - wanted) > _TOLERANCE * wanted + 10.0**-P_DECADES).any(axis=1)
             if is_far.any():
-                self._has_warned, lane = True, is_far.argmax()
-                checks.warn(
+                lane = is_far.argmax()
+                raise InputError(
                     f"{engine.action_mode} actions cannot express the controller's (p, K) = "
-                    f"({wanted[lane, 0]:.3g}, {wanted[lane, 1]:g}), so it gets the nearest, "
-                    f"({sent[lane, 0]:.3g}, {sent[lane, 1]:g}). Literal actions are exact"
+                    f"({wanted[lane, 0]:.3g}, {wanted[lane, 1]:g}): use action_mode='literal', or "
+                    f"pass nearest=True to play ({sent[lane, 0]:.3g}, {sent[lane, 1]:g}) instead"
                 )
         return actions
 

@@ -118,8 +118,8 @@ class NextEpisode:
             if name in ("obs_mode", "action_mode"):
                 raise InputError(f"{name} would alter the spaces: make a new environment")
             hint = checks.suggestion(str(name), OPTION_NAMES) if name not in self._modes else ""
-            self.warn_once(
-                f"the option {name!r} has no effect: only scenario and its keywords can change."
+            raise InputError(
+                f"cannot apply the option {name!r}: only scenario and its keywords can change."
                 + (" The paper's γ is error_prob." if name == "gamma" else hint)
             )
         return {name: value for name, value in options.items() if name in OPTION_NAMES}

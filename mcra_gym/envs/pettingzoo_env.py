@@ -11,6 +11,7 @@ from pettingzoo import ParallelEnv
 from mcra_gym.control.devices import population_of
 from mcra_gym.envs.devices import DeviceVectorEnv, Info
 from mcra_gym.envs.engine import checked_time_limit, joined_keywords
+from mcra_gym.envs.next_episode import OPTION_NAMES
 from mcra_gym.modes import device_modes as modes
 from mcra_gym.rendering import FRAMES_PER_SECOND, RENDER_MODES
 from mcra_gym.support import checks
@@ -78,7 +79,9 @@ class DeviceParallelEnv(ParallelEnv):  # type: ignore[misc]
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[ByAgent, ByAgent]:
-        if options:
+        if fixed := [name for name in options or () if name in OPTION_NAMES]:
+            raise InputError(f"{fixed[0]} cannot change at a reset: make a new environment")
+        if options:  # PettingZoo's own test passes one that no environment knows
             checks.warn(f"the options {list(options)} have no effect: make a new environment")
         if seed is None and self._is_new_copy:
             seed = int(np.random.default_rng().integers(2**62))

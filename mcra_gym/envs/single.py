@@ -7,7 +7,7 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.envs.attributes import READ_ONLY_NAMES, Attributes
+from mcra_gym.envs.attributes import KEYWORD_ATTRIBUTES, Attributes
 from mcra_gym.envs.engine import Engine, joined_keywords, single_step_kernel
 from mcra_gym.envs.info import single_info
 from mcra_gym.rendering import FRAMES_PER_SECOND, RENDER_MODES, Viewer
@@ -111,9 +111,9 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
         return observation, reward, False, False, single_info(counts, p)
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
-        """As Gymnasium's, but a keyword goes on showing the value in force, also in a subclass."""
-        if name in READ_ONLY_NAMES and name not in vars(self):
-            self._warn_of_assignment(name)
+        """As Gymnasium's, but a keyword changes the scenario in a subclass too."""
+        if name in KEYWORD_ATTRIBUTES and name not in vars(self):
+            self._assign(name, value)
             return True
         return super().set_wrapper_attr(name, value, force=force)
 

@@ -83,16 +83,23 @@ def test_an_agent_of_relative_actions_is_carried_exactly(system):
         observation, *_, info = env.step(predict(observation[None])[0])
         direct.append(info["p"])
     assert min(direct) < 1
-    controller = EnvPolicy(predict, action_mode="relative")
+    controller = EnvPolicy(predict, "features", "relative")
     assert played(controller, make(**system), 15, "p", seed=0) == pytest.approx(direct, rel=1e-4)
     assert played(controller, env, 15, "p", seed=0) == pytest.approx(direct, rel=1e-4)
 
 
-@pytest.mark.parametrize("action_mode", ["relative", "discrete"])
-def test_a_control_out_of_the_modes_reach_warns_once(action_mode):
-    with pytest.warns(InputWarning, match=r"cannot express .* \(0.01, 5\)") as caught:
-        played(Fixed(0.01, 5), make(action_mode=action_mode), 5, seed=0)
-    assert sum(each.category is InputWarning for each in caught) == 1
+@pytest.mark.parametrize(
+    ("action_mode", "control"), [("relative", (1, 5)), ("discrete", (0.01, 1))]
+)
+def test_a_control_out_of_the_modes_reach_is_refused_unless_the_nearest_will_do(
+    action_mode, control
+):
+    env = make(action_mode=action_mode)
+    with pytest.raises(InputError, match=r"cannot express .* \(0.01, 5\).*nearest=True"):
+        played(Fixed(0.01, 5), env, 5, seed=0)
+    policy = as_policy(Fixed(0.01, 5), env, nearest=True)
+    info = env.step(policy.predict(env.reset(seed=0)[0])[0])[4]
+    assert (info["p"], info["replicas"]) == pytest.approx(control)
 
 
 @pytest.mark.parametrize("mode", AutoresetMode, ids=lambda mode: mode.value)

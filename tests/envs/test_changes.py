@@ -149,10 +149,30 @@ def test_a_ladder_of_the_same_length_but_other_rungs_is_refused():
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
-        (lambda env: env.reset(options={"laod": 0.2}), "'laod' has no effect.*mean 'load'"),
-        (lambda env: env.reset(options={"reward_mode": "drift"}), "'reward_mode' has no effect"),
-        (lambda env: setattr(env, "load", 0.2), "assigning load has no effect"),
+        (lambda env: env.reset(options={"load": 0.2, "laod": 0.2}), "'laod'.*mean 'load'"),
+        (lambda env: env.reset(options={"gamma": 0.4}), "γ is error_prob"),
+        (lambda env: env.reset(options={"reward_mode": "drift"}), "the option 'reward_mode'"),
         (lambda env: setattr(env, "obs_mode", "history"), "make a new environment"),
+    ],
+)
+def test_a_change_that_cannot_be_made_is_refused(make, attempt, message):
+    env = make("MCRA-v0").unwrapped
+    with pytest.raises(InputError, match=message):
+        attempt(env)
+    assert (env.scenario, env.obs_mode, env.reward_mode) == (Scenario(), "counts", "backlog")
+
+
+@both_makers
+def test_an_assigned_keyword_holds_from_the_next_episode(make):
+    env = make("MCRA-v0").unwrapped
+    env.initial_backlog = 40
+    assert env.reset(seed=0)[1]["backlog"] == 40
+
+
+@both_makers
+@pytest.mark.parametrize(
+    ("attempt", "message"),
+    [
         (lambda env: setattr(env, "np_random", np.random.RandomState(0)), "Generator"),
         (lambda env: env.render(), "pass render_mode"),
     ],
@@ -229,13 +249,12 @@ def test_attributes_of_lanes_are_those_of_single_environments():
 
 
 @pytest.mark.parametrize("env_class", [RandomAccessEnv, type("Own", (RandomAccessEnv,), {})])
-@pytest.mark.parametrize(("name", "value"), [("utilization", 0.9), ("obs_mode", "history")])
-def test_looped_environments_show_the_value_in_force(env_class, name, value):
+def test_looped_environments_take_a_keyword_and_show_the_value_in_force(env_class):
     envs = SyncVectorEnv([lambda: gymnasium.wrappers.TimeLimit(env_class(utilization=0.2), 9)])
-    before = envs.get_attr(name)
-    with pytest.warns(InputWarning, match="has no effect"):
-        envs.set_attr(name, value)
-    assert envs.get_attr(name) == before
+    envs.set_attr("utilization", 0.9)
+    assert envs.get_attr("scenario")[0].utilization == pytest.approx(0.9)
+    with pytest.raises(InputError, match="make a new environment"):
+        envs.set_attr("obs_mode", "history")
     envs.reset(options={"utilization": 0.4})
     assert envs.get_attr("utilization") == pytest.approx([0.4])
 
@@ -246,10 +265,12 @@ def test_only_a_subclass_keeps_an_attribute_that_is_named_like_a_keyword():
             self.load = "its own"
             super().__init__()
 
-    stock = RandomAccessEnv()
-    with pytest.warns(InputWarning, match="has no effect"):
-        stock.load = 0.2
-    assert (stock.load, Own().load, Own().scenario.load) == (0.1, "its own", 0.1)
+    stock, own = RandomAccessEnv(), Own()
+    stock.load = 0.2
+    with pytest.warns(InputWarning, match="attribute of your subclass"):
+        own.devices = ["phone"]
+    assert (stock.scenario.load, own.load, own.devices) == (0.2, "its own", ["phone"])
+    assert own.scenario == Scenario()
 
 
 @pytest.mark.parametrize("limit", [{}, {"max_episode_steps": 7}, {"max_episode_steps": -1}])

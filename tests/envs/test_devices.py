@@ -124,6 +124,11 @@ def test_a_parallel_env_takes_its_keywords_as_one_dict(pettingzoo):
         mcra_gym.parallel_env(12)
 
 
+def test_a_parallel_env_refuses_to_change_its_system(pettingzoo):
+    with pytest.raises(InputError, match="load cannot change"):
+        mcra_gym.parallel_env(**FULL).reset(options={"load": 1})
+
+
 @pytest.mark.parametrize(
     ("reward_mode", "own"),
     [("throughput", [0.5, -0.5, -0.5]), ("age", [-1.5, -3.5, -3.5]), ("drift", [0.5, -1.5, -1.5])],

@@ -82,7 +82,7 @@ def test_drawn_systems_warn_once(make, systems, model_warnings):
 @pytest.mark.usefixtures("left_out")
 @pytest.mark.parametrize("keyword", ["feedback_delay", "initial_backlog"])
 def test_a_policy_warns_of_a_public_or_a_hidden_keyword(keyword, model_warnings):
-    evaluate(EnvPolicy(send_all, "history"), slots=1000, **{keyword: 2})
+    evaluate(EnvPolicy(send_all, "history", "normalized"), slots=1000, **{keyword: 2})
     assert model_warnings() == []
     evaluate(EnvPolicy(send_all, "history", "relative"), slots=1000, **{keyword: 2})
     (message,) = set(model_warnings())
@@ -93,7 +93,7 @@ def test_a_policy_warns_of_a_public_or_a_hidden_keyword(keyword, model_warnings)
 @pytest.mark.parametrize("keyword", ["feedback_delay", "initial_backlog"])
 def test_further_episodes_of_a_policy_do_not_warn_again(keyword, model_warnings):
     env = gymnasium.make("MCRA-v0", **{keyword: 2})
-    policy = as_policy(EnvPolicy(send_all), env)
+    policy = as_policy(EnvPolicy(send_all, "features", "normalized"), env)
     for seed in range(3):
         policy.predict(env.reset(seed=seed)[0])
     assert len(model_warnings()) == 1

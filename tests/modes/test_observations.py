@@ -91,7 +91,7 @@ def test_a_policy_sees_in_evaluation_what_it_saw_in_the_environment(obs_mode: st
         shown.append(observations)
         return actions[len(shown) - 1]
 
-    policy, simulator = EnvPolicy(predict, obs_mode), started(4, **EVERY_OPTION)
+    policy, simulator = EnvPolicy(predict, obs_mode, "normalized"), started(4, **EVERY_OPTION)
     policy.reset(Setting.of(make_scenario(**EVERY_OPTION)), 4)
     for _ in actions:
         simulator.step(*policy.act(simulator.view(policy.oracle)))
