@@ -137,6 +137,34 @@ def delay_quantile(measured: Measurement, share: float) -> int | None:
     return int(np.searchsorted(np.cumsum(histogram), share * histogram.sum()))
 
 
+def run_values(measured: Measurement) -> dict[str, PerRun]:
+    """For the metrics that are compared run by run, values whose mean is the metric."""
+    scenario, delivered = measured.scenario, measured.total("delivered")
+    dropped, backlogs = (
+        measured.total("dropped"),
+        measured.total("backlog") / measured.channel_slots,
+    )
+    values = {"backlog": backlogs, "cost": measured.run_costs}
+    values["throughput"] = delivered / measured.channel_slots
+    if not scenario.follows_devices:
+        values["delay"] = 1 + backlogs / (measured.load or 1)
+    elif delivered.any():
+        values["delay"] = _linearized(measured.total("delay"), delivered)
+    if scenario.can_lose and measured.messages.any():
+        values["loss"] = _linearized(dropped, measured.messages)
+    if measured.delays and measured.deadline and measured.messages.any():
+        values["deadline_miss"] = _linearized(measured.delays.late + dropped, measured.messages)
+    if scenario.population:
+        values["age"] = measured.total("age") / measured.device_slots
+    return values
+
+
+def _linearized(counts: PerRun, exposures: PerRun) -> PerRun:
+    """The rate of all runs, plus each run's share in its error (the delta method)."""
+    rate = counts.sum() / exposures.sum()
+    return np.asarray(rate + (counts - rate * exposures) / exposures.mean())
+
+
 def _lost_at_once(scenario: Scenario) -> float:
     """The messages that an event which no run saw is taken to drop."""
     return _COLLIDING if scenario.mean_error_prob < _FEW_ERRORS else 1

@@ -49,6 +49,7 @@ class Result:
     """Means with 95% intervals (low, high).
 
     Backlog, delay and cost are infinite if `stable` is False, and NaN if it is None, for undecided.
+    A `status` of "metastable" is stable from an empty backlog, but does not clear a crowd.
     `loss`, `success`, `deadline_miss` and `replicas_per_message` count dropped messages too.
     Delays, their percentiles and `attempts` are those of the delivered messages. `loss` is None
     where nothing can be dropped.
@@ -64,6 +65,7 @@ class Result:
     scenario: dict[str, Any]
     seed: int
     stable: bool | None
+    clears_crowd: bool | None = None  # tried on steady traffic, if the runs were stable
 
     backlog: float = metric(
         formulas.backlog, "the devices that wait after a slot", "per channel", "infinite")
@@ -124,9 +126,15 @@ class Result:
     run_backlogs: tuple[float, ...] = field(default=(), repr=False)  # for paired comparisons
     run_costs: tuple[float, ...] = field(default=(), repr=False)
     run_ages: tuple[float, ...] = field(default=(), repr=False)
+    run_delays: tuple[float, ...] = field(default=(), repr=False)
+    run_throughputs: tuple[float, ...] = field(default=(), repr=False)
+    run_losses: tuple[float, ...] = field(default=(), repr=False)
+    run_deadline_misses: tuple[float, ...] = field(default=(), repr=False)
 
     @property
     def status(self) -> str:
+        if self.clears_crowd is False:
+            return "metastable"
         return {True: "ok", False: "unstable", None: "undecided"}[self.stable]
 
     def to_dict(self, with_runs: bool = False) -> dict[str, Any]:
@@ -161,6 +169,11 @@ _DIVERGING = [name for name, each in METRICS.items() if each.if_unstable == "inf
 _DIVERGING_IN_POPULATION = ["age", "cost"]  # all else stays finite there
 
 
+def runs_field(name: str) -> str:
+    """The field of a `Result` that has each run's value of a metric."""
+    return f"run_{name}es" if name.endswith("s") else f"run_{name}s"
+
+
 def _filled(names: list[str], value: float) -> dict[str, Any]:
     return dict.fromkeys(names, value) | {f"{name}_ci": (value, value) for name in names}
 
@@ -188,12 +201,9 @@ def measured_fields(measured: Measurement, stable: bool | None) -> dict[str, Any
             values[name], values[f"{name}_ci"] = each.formula(measured) or (None, None)
         else:
             values[name] = each.formula(measured)
-    if stable:
-        runs = {"backlogs": measured.total("backlog") / measured.channel_slots}
-        runs["costs"] = measured.run_costs
-        if has_population:
-            runs["ages"] = measured.total("age") / measured.device_slots
-        values |= {f"run_{name}": tuple(each.tolist()) for name, each in runs.items()}
+    for name, runs in formulas.run_values(measured).items():
+        if stable or METRICS[name].if_unstable == "measured":
+            values[runs_field(name)] = tuple(runs.tolist())
     return values | _unsettled(stable, has_population)
 
 

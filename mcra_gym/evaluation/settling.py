@@ -33,6 +33,12 @@ def settling_time(scenario: Scenario) -> int:
     return math.ceil(SHORTEST_WARMUP + queue + 5 * memory + 100 * feedback)
 
 
+def clearing_time(scenario: Scenario, devices: int) -> int:
+    """The slots in which a queue that is served at capacity shrinks by so many devices."""
+    drift = scenario.service_load * scenario.channels * _headroom(scenario)
+    return math.ceil(devices / drift)
+
+
 def backlog_spread(scenario: Scenario, slots: float) -> float:
     """The standard deviation of a backlog's change over `slots`, in a queue at capacity."""
     arrivals = scenario.mean_load * scenario.channels / (1 - scenario.feedback_loss)

@@ -1,4 +1,4 @@
-"""Steady traffic: warm up, measure, and judge whether the backlog has settled."""
+"""Steady traffic: warm up, measure, and judge whether the backlog settles and recovers."""
 
 import math
 import warnings
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from mcra_gym.control import Controller
 from mcra_gym.evaluation.measurement import Measurement
+from mcra_gym.evaluation.recovery import clears_crowd
 from mcra_gym.evaluation.result import UndecidedWarning, measured_fields
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.evaluation.settling import backlog_spread, settling_time
@@ -44,7 +45,10 @@ def measure_steady_state(controller: Controller, request: Request) -> dict[str, 
 
     for settle_slots in (warmup, 4 * warmup, 16 * warmup) if request.warmup is None else (warmup,):
         measured, stable = measure(run, settle_slots, length, request.warmup is not None)
-        if stable is not None:
+        if stable:
+            run.delays = None  # they are measured, and a crowd would only make them costly
+            return _fields(measured, stable) | {"clears_crowd": clears_crowd(run)}
+        if stable is False:
             return _fields(measured, stable)
 
     needed = max(4 * run.slot, settling)

@@ -24,7 +24,12 @@ def test_a_drop_costs_its_penalty():
 def test_dropping_devices_cannot_win_a_benchmark():
     rash = {"lifetime": 1, "load": 0.2}
     table = benchmark(
-        {"mute": Constant(0, 1)}, {"rash": rash}, slots=5000, workers=1, progress=False
+        {"mute": Constant(0, 1)},
+        {"rash": rash},
+        reference="AK",
+        slots=5000,
+        workers=1,
+        progress=False,
     )
     ak, mute = table.rows
     assert mute["backlog"] == ak["backlog"] == 0

@@ -102,7 +102,9 @@ def test_a_controller_is_reset_once_and_sees_every_slot_in_order() -> None:
     (setting, lanes), *slots = calls
     assert (setting, lanes) == (Setting.of(make_scenario("blind")), result.runs)
     assert setting.load is setting.error_prob is None
-    assert slots == list(range(10 + 1000 // lanes))
+    assert slots == list(range(len(slots)))
+    assert (result.warmup, result.slots) == (10, 1000)
+    assert len(slots) > 10 + 1000 // lanes  # the crowd comes after the measured slots
 
 
 def test_only_a_declared_oracle_is_handed_hidden_state() -> None:

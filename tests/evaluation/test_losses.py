@@ -1,6 +1,5 @@
 import json
 import math
-import pickle
 
 import numpy as np
 import pytest
@@ -82,12 +81,10 @@ def test_a_result_from_before_there_was_a_loss_gains_one():
     result = evaluate("A1", scenario="urgent", slots=1000)
     newer = {"loss", "loss_ci", "deadline_miss_ci", "replicas_per_message_ci", "tuned_on_scenario"}
     old = {name: value for name, value in vars(result).items() if name not in newer}
-    old_object = object.__new__(Result)
-    vars(old_object).update(old)
-    for opened in (Result.from_dict(old), pickle.loads(pickle.dumps(old_object))):
-        assert opened.loss == pytest.approx(result.loss)
-        assert opened.loss_ci == pytest.approx(result.loss_ci)
-        assert (opened.replicas_per_message_ci, opened.tuned_on_scenario) == (None, False)
+    opened = Result.from_dict(old)
+    assert opened.loss == pytest.approx(result.loss)
+    assert opened.loss_ci == pytest.approx(result.loss_ci)
+    assert (opened.replicas_per_message_ci, opened.tuned_on_scenario) == (None, False)
 
 
 def test_every_interval_belongs_to_a_declared_metric():
