@@ -46,6 +46,17 @@ class Planner(ModelBased):
 
     for_scenario.is_optional = True  # type: ignore[attr-defined]
 
+    @staticmethod
+    def covers(scenario: Scenario) -> bool:
+        """Whether one of its models allows for every keyword of `scenario`."""
+        setting = _without_idle_rules(Setting.of(scenario))
+        facts = facts_of(scenario) | facts_of(setting)
+        if not _is_counted(setting):
+            return not procedure.COVERAGE.gaps(facts)
+        misreads_errors = setting.receiver is not None and setting.error_prob is None
+        is_too_wide = setting.max_channels > counting.MAX_CHANNELS
+        return not (counting.COVERAGE.gaps(facts) or misreads_errors or is_too_wide)
+
     def _load_memory(self, setting: Setting) -> float | None:
         memory = self.load_memory or setting.load_memory
         return max(memory, _SHORTEST_MEMORY) if memory else None

@@ -8,13 +8,14 @@ import copy
 import itertools
 import math
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.benchmarking.ranges import SearchSpace
-from mcra_gym.benchmarking.trials import Trial
+from mcra_gym.benchmarking.trials import METASTABLE_HANDICAP, Trial
 
 _GENERATIONS = 14
 _CANDIDATES = 5  # in a generation, for each argument
@@ -23,6 +24,8 @@ _RACED_RANKS = (0, 1, 2, 3, 5, 8, 12)
 _SHIFTS = np.linspace(-0.09, 0.054, 9)  # of the first argument, which is the set point
 _HALVING_SHIFT = 0.008  # about halves the chance of a jam
 STEPS = _GENERATIONS + 2
+
+Choice = tuple[float, dict[str, Any]]  # a cost, and the arguments that gave it
 
 
 def can_batch(space: SearchSpace) -> bool:
@@ -69,7 +72,21 @@ def search_in_batches(
     defaults = space.default_values() or line[0]
     *on_line, of_defaults = costs([*line, defaults], trials[2], max(2 * lanes, 96))
     shift, cost = safest_shift(_SHIFTS, np.array(on_line))
-    return defaults if of_defaults < cost else space.values(winner + shift * along)
+    best = (cost, space.values(winner + shift * along))
+    cautious = [(on_line[place], line[place]) for place in np.flatnonzero(shift > _SHIFTS)]
+    return _preferring_recovery([best, (of_defaults, defaults)], cautious, space, trials[0])
+
+
+def _preferring_recovery(
+    leaders: list[Choice], reserves: list[Choice], space: SearchSpace, trial: Trial
+) -> dict[str, Any]:
+    """The best leader, unless it does not clear a crowd and another that costs little more does."""
+    leaders = sorted(leaders, key=itemgetter(0))
+    least, winner = leaders[0]
+    for cost, values in [leaders[0], *sorted(leaders[1:] + reserves, key=itemgetter(0))]:
+        if cost < METASTABLE_HANDICAP * least and trial.recovers(space.factory(**values)):
+            return values
+    return winner
 
 
 def safest_shift(shifts: NDArray[np.float64], costs: NDArray[np.float64]) -> tuple[float, float]:

@@ -5,14 +5,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mcra_gym.benchmarking import latex, tables
-from mcra_gym.benchmarking.entrants import BEST, REFERENCE
+from mcra_gym.benchmarking.entrants import AK, BEST, PLANNER, PLANNER_OR_AK
+from mcra_gym.benchmarking.metrics import COST
 from mcra_gym.benchmarking.rows import (
     Outcome,
     Row,
     Standing,
+    column_in_words,
+    cost_column,
     make_row,
-    score_in_words,
-    scored_column,
     standing,
 )
 from mcra_gym.benchmarking.sweeps import ENERGY_AXIS, Coordinates
@@ -29,6 +30,8 @@ ENERGY_OMITTED = (
     "the scores are from before energy_price entered the cost, and leave it out: "
     "run the benchmark again to count it"
 )
+_MIXED_REFERENCE = "The reference is Planner where it covers the scenario, and otherwise AK."
+_METASTABLE = "Metastable: the figures hold until a crowd forms, which it then does not clear."
 _DROPS_OMITTED = (
     "Note: in these stored results, replicas per message and the share that is late are of the "
     "delivered messages only."
@@ -55,12 +58,14 @@ class Comparison:
         self.scored_again: list[tuple[str, str]] = []
         named = {(outcome.scenario, outcome.controller): outcome for outcome in outcomes}
         scenarios, chosen = settings["scenarios"], settings.get("references", {})
-        self._references = {s: named.get((s, chosen.get(s, REFERENCE))) for s in scenarios}
+        self._references = {s: named.get((s, chosen.get(s, AK))) for s in scenarios}
         self._coordinates = Coordinates(scenarios)
-        self.score = scored_column(outcomes, counts_energy=not omits_energy(settings))
+        self.score: str = settings.get("metric", COST)
+        if self.score == COST:
+            self.score = cost_column(outcomes, counts_energy=not omits_energy(settings))
         self.swept = self._coordinates.swept
         self.rows = [
-            make_row(o, scenarios[s], named.get((s, REFERENCE)), self._references[s], self.score)
+            make_row(o, scenarios[s], named.get((s, AK)), self._references[s], self.score)
             | self._coordinates.columns(s)
             for (s, _), o in named.items()
         ]
@@ -73,7 +78,7 @@ class Comparison:
         return {(r["scenario"], r["controller"]): r for r in self.rows}[scenario, controller]
 
     def result(self, scenario: str, controller: str) -> Result | None:
-        """What `evaluate` returned, or None if the controller raised."""
+        """What `evaluate` returned, or None if the controller raised or did not play."""
         return {outcome[:2]: outcome.result for outcome in self._outcomes}[scenario, controller]
 
     def geometric_mean(self, controller: str, column: str = "over_bound") -> float | None:
@@ -95,14 +100,20 @@ class Comparison:
         return Comparison(self._outcomes, self.settings | changes)
 
     def verdict(self, *controllers: str) -> str:
-        """One sentence on the best of `controllers`, by default of all that are not AK.
+        """One sentence on the best of `controllers`, by default of those that you named.
 
         It is compared with AK, and with the reference or else the best other real controller.
         Two are level if the paired 95% interval of their ratio holds 1.
         """
         groups = dict.fromkeys(outcome.group for outcome in self._outcomes)
         named = [checks.one_of("controller", each, groups) for each in controllers]
-        sentence = verdict(self._outcomes, self.rows, self._references, self.score, named)
+        listed = self.settings.get("controllers", ())
+        named = named or [entry["group"] for entry in listed if not entry.get("added")]
+        named = [group for group in named if group != self._reference] or named
+        references = self._references
+        if self._reference == PLANNER_OR_AK:  # AK has a clause of its own
+            references = {s: o if o and o.group == PLANNER else None for s, o in references.items()}
+        sentence = verdict(self._outcomes, self.rows, references, self.score, named)
         return sentence + " These scores are without energy." * omits_energy(self.settings)
 
     def tables(self) -> list[Table]:
@@ -119,7 +130,9 @@ class Comparison:
 
     def to_dataframe(self) -> Any:
         """`rows` as a pandas DataFrame."""
-        return checks.optional_module("pandas", "tables").DataFrame(self.rows)
+        import pandas
+
+        return pandas.DataFrame(self.rows)
 
     def latex(self, column: str | None = None, *, transpose: bool = False) -> str:
         """A `tabular` of the score or another column: scenarios down, and controllers across."""
@@ -177,33 +190,28 @@ class Comparison:
 
     def _in_words(self, column: str) -> str:
         whose = "the best classical controller" if self._reference == BEST else self._reference
+        score = self.score.replace("_", " ")
         words = {
-            "age": "mean age in slots",
-            "fairness": "fairness (Jain's index)",
-            self.score: score_in_words(self.rows, self.score),
-            "over_reference": f"{self.score} over that of {whose}",
-            "over_ak": f"{self.score} over that of AK",
-            "minus_ak": f"{self.score} minus that of AK",
-            "over_bound": f"{self.score} over the bound",
-            "delay": "mean delay (slots)",
-            "drain_time": "drain time (slots)",
-            "throughput": "throughput per channel",
-            "loss": "share of messages lost",
-            "deadline_miss": "share of messages late",
-        }.get(column, column.replace("_", " "))
+            "over_reference": f"{score} over that of {whose}",
+            "over_ak": f"{score} over that of AK",
+            "minus_ak": f"{score} minus that of AK",
+            "over_bound": f"{score} over the bound",
+        }.get(column) or column_in_words(self.rows, column)
         is_unpriced = omits_energy(self.settings) and "cost" in words
         return words + ", without energy" * is_unpriced
 
     def _notes(self, with_bound: bool = True) -> list[str]:
         reasons = {outcome.scenario: outcome.why_no_bound for outcome in self._outcomes}
         notes = tables.bound_notes(reasons) if with_bound else []
+        notes += [_MIXED_REFERENCE] * (self._reference == PLANNER_OR_AK)
+        notes += [_METASTABLE] * any(row["status"] == "metastable" for row in self.rows)
         has_drops = any(row["loss"] for row in self.rows)
         notes += [_DROPS_OMITTED] * (has_drops and self.settings.get("format_version") == 2)
         return notes + [f"Note: {ENERGY_OMITTED}."] * omits_energy(self.settings)
 
     @property
     def _reference(self) -> str:
-        return str(self.settings.get("reference", REFERENCE))
+        return str(self.settings.get("reference", AK))
 
     def _results(self) -> list[Table]:
         means = {

@@ -1,13 +1,13 @@
 """The controllers of a benchmark, each with a label and a fingerprint."""
 
+import functools
 import hashlib
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import joblib
 
-from mcra_gym.benchmarking.origins import class_settings, is_shipped
-from mcra_gym.benchmarking.snapshots import Snapshot
+from mcra_gym.benchmarking.snapshots import Snapshot, class_settings
 from mcra_gym.benchmarking.tuning import SelfTuning
 from mcra_gym.control.loading import (
     controller_label,
@@ -22,8 +22,8 @@ from mcra_gym.support import checks, lazy
 from mcra_gym.support.calls import parse_call
 from mcra_gym.support.checks import InputError
 
-REFERENCE = "AK"
-BEST = "best"
+AK, PLANNER, BEST = "AK", "Planner", "best"
+PLANNER_OR_AK = "Planner or AK"  # the default reference, if Planner covers only some scenarios
 PAPER_CONTROLLERS = ("H1", "HK", "A1", "AK")
 RIVALS = ("A1-tuned", "AK-tuned", "Fixed-tuned", "Bayes", "Planner")
 DEVICE_RIVALS = (
@@ -42,9 +42,10 @@ class Entrant(NamedTuple):
     origin: list[str]  # the name that it was given by, if any, and its class
     is_reusable: bool  # whether origin and fingerprint cover all that decides its actions
     is_classical: bool  # shipped, and neither learned nor an oracle
+    is_added: bool = False  # as a rival, and not named by the user
 
     def describe(self) -> dict[str, Any]:
-        names = {"label": self.label, "group": self.group}
+        names = {"label": self.label, "group": self.group, "added": self.is_added}
         return names | {"fingerprint": self.fingerprint, "reusable": self.is_reusable}
 
 
@@ -55,12 +56,34 @@ def rivals_in(scenarios: Collection[Scenario]) -> tuple[str, ...]:
     return RIVALS + ("ACB-tuned",) * has_procedure + DEVICE_RIVALS * has_population
 
 
+@functools.cache
+def _planner() -> Any:
+    return load_controller(PLANNER)
+
+
+def planner_covers(scenario: Scenario) -> bool:
+    return bool(_planner().covers(scenario))
+
+
+def default_references(scenarios: Mapping[str, Scenario], with_ak: bool) -> dict[str, str]:
+    """For each scenario Planner, or AK where Planner's model does not hold."""
+    references = {name: PLANNER if planner_covers(each) else AK for name, each in scenarios.items()}
+    for name, reference in references.items():
+        if reference == AK and not with_ak:
+            raise InputError(
+                f"Planner does not cover {name} and AK is left out, so name a reference with "
+                "--reference (reference= in Python)"
+            )
+    return references
+
+
 def make_entrants(
-    controllers: Any, reference: str = REFERENCE, rivals: tuple[str, ...] = RIVALS
+    controllers: Any, reference: str, rivals: tuple[str, ...], with_ak: bool, goal: dict[str, Any]
 ) -> list[Entrant]:
     """From a list, or a mapping from labels to a controller or a list of its training seeds.
 
     AK and the reference are added if they are missing. The reference `best` adds all the `rivals`.
+    Those that tune themselves do so for `goal`, which has the metric and the deadline.
     """
     if isinstance(controllers, Mapping):
         labelled = [(str(label), source) for label, source in controllers.items()]
@@ -68,17 +91,21 @@ def make_entrants(
         sources = controllers if isinstance(controllers, list | tuple) else [controllers]
         labelled = [(controller_label(source), source) for source in sources]
     labels = [label for label, _ in labelled]
-    if REFERENCE not in labels:
-        labelled.insert(0, (REFERENCE, REFERENCE))
     for label in labels:
         if labels.count(label) > 1:
             raise InputError(f"two controllers are called {label!r}: give each its own label")
-    entrants = [
-        _entrant(member_label, label, member)
+
+    def added(name: str) -> Entrant:
+        return _entrant(name, name, name, goal)._replace(is_added=True)
+
+    entrants = [added(AK)] if with_ak and AK not in labels else []
+    entrants += [
+        _entrant(member_label, label, member, goal)
         for label, source in labelled
         for member_label, member in _members(label, source)
     ]
-    return entrants + [_entrant(name, name, name) for name in _missing(reference, entrants, rivals)]
+    wanted = PLANNER if reference == PLANNER_OR_AK else reference
+    return entrants + [added(name) for name in _missing(wanted, entrants, rivals)]
 
 
 def _missing(reference: str, entrants: list[Entrant], rivals: tuple[str, ...]) -> list[str]:
@@ -107,9 +134,11 @@ def _members(label: str, source: Any) -> list[tuple[str, Any]]:
     return [(f"{label.rstrip('/')}/{seed.name}", seed) for seed in seeds] or [(label, source)]
 
 
-def _entrant(label: str, group: str, source: Any) -> Entrant:
+def _entrant(label: str, group: str, source: Any, goal: dict[str, Any]) -> Entrant:
     refuse_environment(source, "a controller")
     controller = load_controller(source)
+    if isinstance(controller, SelfTuning) and controller.metric is None:
+        controller = controller.for_metric(**goal)
     kind = type(controller)
     name = source if isinstance(source, str) and not saved_path(source) else ""
     # `module:Class` is a user's code, which can change while its name stays.
@@ -119,10 +148,10 @@ def _entrant(label: str, group: str, source: Any) -> Entrant:
     return Entrant(
         label,
         group,
-        Snapshot(controller),
+        Snapshot(controller, f"the controller {label!r}"),
         fingerprint=hashlib.sha256(declared or _public_attributes(controller)).hexdigest()[:16],
         origin=[name, kind.__qualname__, *class_settings(kind)],
-        is_reusable=declared is not None or (has_shipped_name and is_shipped(kind.__module__)),
+        is_reusable=declared is not None or (has_shipped_name and _is_shipped(kind.__module__)),
         is_classical=(is_baseline or isinstance(controller, SelfTuning))
         and not is_oracle(controller),
     )
@@ -133,7 +162,7 @@ def _declared_fingerprint(label: str, controller: Any) -> bytes | None:
     method = getattr(controller, "fingerprint", None)
     if not callable(method):
         return None
-    if is_shipped(getattr(method, "__module__", "")) and not is_shipped(
+    if _is_shipped(getattr(method, "__module__", "")) and not _is_shipped(
         type(controller).__module__
     ):
         return None  # an inherited one knows nothing of what the user's subclass adds
@@ -142,6 +171,10 @@ def _declared_fingerprint(label: str, controller: Any) -> bytes | None:
         return value if isinstance(value, bytes | None) else str(joblib.hash(value)).encode()
     except Exception as error:
         raise InputError(f"the fingerprint() of {label!r} failed: {error!r}") from error
+
+
+def _is_shipped(module_name: Any) -> bool:
+    return str(module_name).partition(".")[0] == "mcra_gym"
 
 
 def _public_attributes(controller: Any) -> bytes:

@@ -9,7 +9,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mcra_gym.benchmarking.rows import RARE_SHARES, Row, interval, marked_names
+from mcra_gym.benchmarking.rows import (
+    NOT_COVERED,
+    RARE_SHARES,
+    Row,
+    has_value,
+    interval,
+    marked_names,
+)
 from mcra_gym.benchmarking.sweeps import ENERGY_AXIS, Sweep
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import plotting
@@ -18,7 +25,7 @@ _MOST_SCENARIOS = 100  # more do not fit a page; results.csv has them all
 _BOUND: dict[str, Any] = {"color": "0.6", "label": "feasible bound", "linewidth": 2, "zorder": 1}
 _LOOSE_BOUND = _BOUND | {"label": "loose bound", "linestyle": ":"}
 _SIDE_STRIP = 0.1  # of a panel's width, for the marks of controllers without a score
-_FRAMES = {"unstable": "o", "undecided": "s", "error": "D"}
+_FRAMES = {"unstable": "o", "undecided": "s", "error": "D", "metastable": "v"}
 _FRAME = {"color": "0.3", "markerfacecolor": "none", "markersize": 9, "markeredgewidth": 0.6}
 _UPPER_LIMIT = "none seen: upper limit"
 _AXIS_NAMES = {"channels": "channels M", "error_prob": "error probability γ", "load": "load λ"}
@@ -51,7 +58,19 @@ class Chart(NamedTuple):
         }
 
     def _has_value(self, row: Row) -> bool:
-        return row["status"] == "ok" and row[self.column] is not None
+        return has_value(row, self.column)
+
+    def _has_failed(self, row: Row) -> bool:
+        """Whether its mark stands in the strip beyond the axis."""
+        return not self._has_value(row) and row["status"] not in ("ok", "metastable", NOT_COVERED)
+
+    def _frame_value(self, panel: Any, row: Row, place: tuple[Any, Any]) -> None:
+        """Mark a drawn point with its status, unless that is ok."""
+        if self._has_value(row) and row["status"] != "ok":
+            _frame(panel, panel.transData, place, row["status"])
+
+    def _drawn_value(self, row: Row) -> Any:
+        return self._upper_limit(row) or row[self.column]
 
     def _upper_limit(self, row: Row) -> float | None:
         """What stands for a share of zero, which a logarithmic axis has no place for."""
@@ -66,7 +85,7 @@ class Chart(NamedTuple):
 
     def _set_scale(self, panel: Any, axis: str) -> None:
         rows = filter(self._has_value, self.rows)
-        values = [self._upper_limit(row) or row[self.column] for row in rows]
+        values = [self._drawn_value(row) for row in rows]
         if self.column in RARE_SHARES and min(values, default=0) > 0:
             plotting.decade_scale(panel, axis)
         else:
@@ -83,7 +102,7 @@ class Chart(NamedTuple):
     def _lines(self, by_scenario: dict[str, list[Row]], sweep: Sweep, width: float) -> Figure:
         figure, panels = plotting.new_panels(width, len(sweep.panels), sharey=True)
         columns, styles = panels[0].get_gridspec().ncols, self._styles()
-        failing = list(dict.fromkeys(row["group"] for row in self.rows if row["status"] != "ok"))
+        failing = list(dict.fromkeys(row["group"] for row in self.rows if self._has_failed(row)))
         step = min(0.22 * math.ceil(len(panels) / columns) / figure.get_figheight(), 0.15)
         strip = min(step * len(failing), 0.45)
         for panel, (title, scenarios) in zip(panels, sweep.panels, strict=True):
@@ -107,9 +126,10 @@ class Chart(NamedTuple):
                     unlabelled = style | {"label": None}
                     if limit := self._upper_limit(row):
                         _draw_limit(panel, "y", (row[sweep.axis], limit), unlabelled)
-                    elif row["status"] != "ok":
+                    elif self._has_failed(row):
                         place = position, 1 - strip * (failing.index(group) + 0.5) / len(failing)
                         _mark_failure(panel, transform, place, row["status"], unlabelled)
+                    self._frame_value(panel, row, (row[sweep.axis], self._drawn_value(row)))
             if sweep.axis != ENERGY_AXIS:
                 self._draw_bounds(panel, x, points)
                 _set_ticks(panel, x, most=int(2.6 * width / columns))
@@ -152,8 +172,9 @@ class Chart(NamedTuple):
             plotting.label_text(name, int(5 * plotting.check_width(width))) for name in scenarios
         ]
         heights = dict(zip(styles, np.linspace(-0.5, 0.5, len(styles) + 2)[1:-1], strict=True))
-        has_failures = any(row["status"] != "ok" for row in self.rows)
-        per_dot = 0.1 if has_failures else 0.045  # a failure's frame needs more room
+        has_failures = any(map(self._has_failed, self.rows))
+        has_frames = any(row["status"] in _FRAMES for row in self.rows)
+        per_dot = 0.1 if has_frames else 0.045  # a frame needs more room
         band = max(0.14 + per_dot * len(styles), *(0.14 * (name.count("\n") + 1) for name in names))
         figure, (panel,) = plotting.new_figure(width, min(0.8 + band * max(len(names), 3), 150))
         for place, scenario in enumerate(scenarios):
@@ -185,18 +206,24 @@ class Chart(NamedTuple):
             low, mean, high = interval(row, self.column)
             panel.plot([low, high], [height] * 2, color=style["color"], linewidth=1)
             panel.plot(mean, height, **(style | {"linestyle": "none"}))
-        elif row["status"] != "ok":
+        elif self._has_failed(row):
             place = 1 - _SIDE_STRIP / 2, height
             _mark_failure(panel, panel.get_yaxis_transform(), place, row["status"], style)
+        self._frame_value(panel, row, (self._drawn_value(row), height))
 
 
 def _mark_failure(
     panel: Any, transform: Any, place: Any, status: str, style: dict[str, Any]
 ) -> None:
     """A controller's marker, in a frame whose shape tells its status."""
-    look = {"transform": transform, "linestyle": "none"}
-    panel.plot(*place, **(style | look))
-    panel.plot(*place, marker=_FRAMES[status], label=status, **look, **_FRAME)
+    panel.plot(*place, **(style | {"transform": transform, "linestyle": "none"}))
+    _frame(panel, transform, place, status)
+
+
+def _frame(panel: Any, transform: Any, place: Any, status: str) -> None:
+    look: dict[str, Any] = _FRAME | {"transform": transform, "linestyle": "none"}
+    look["markersize"] += 3 * (status == "metastable")  # a triangle has less room inside
+    panel.plot(*place, marker=_FRAMES[status], label=status, **look)
 
 
 def _draw_limit(panel: Any, axis: str, place: Any, style: dict[str, Any]) -> None:

@@ -6,10 +6,9 @@ import time
 import warnings
 from typing import Any, NamedTuple
 
-from mcra_gym.benchmarking.entrants import BEST, REFERENCE, Entrant
-from mcra_gym.benchmarking.origins import PACKAGE_DIGEST
-from mcra_gym.benchmarking.picklers import CopyFailure
-from mcra_gym.benchmarking.snapshots import Snapshot, without_users_imports
+from mcra_gym.benchmarking.entrants import AK, BEST, PLANNER, PLANNER_OR_AK, Entrant, planner_covers
+from mcra_gym.benchmarking.metrics import has_score, sense
+from mcra_gym.benchmarking.snapshots import Snapshot, unsendable, without_users_imports
 from mcra_gym.benchmarking.suites import has_users_draw
 from mcra_gym.evaluation import evaluate
 from mcra_gym.scenario import OverloadWarning, Scenario
@@ -17,7 +16,6 @@ from mcra_gym.scenario.coverage import ModelWarning
 from mcra_gym.support import storage
 from mcra_gym.support.generators import borrowed_generators
 from mcra_gym.theory.bound import is_bound_loose, scenario_bound, why_no_bound
-from mcra_gym.traces import Trace
 
 PILOT_SLOTS = 200_000
 MAX_AUTOMATIC_SLOTS = 30_000_000
@@ -31,25 +29,17 @@ _UNREPORTED = (
     ImportWarning,
     ResourceWarning,
 )
-# What a controller raises on a worker if it looks for something that only the caller has.
-_NOT_FOUND = (KeyError, NameError, AttributeError, ImportError, FileNotFoundError)
+# The version number is not enough, because an edited clone keeps it.
+PACKAGE_DIGEST = hashlib.sha256(b"".join(storage.source_files())).hexdigest()
 
 Content = dict[str, Any]  # what a job found, as it is stored
 
 
 class HeldScenario:
-    """A scenario that can be sent to a worker, even if its traffic or receiver is a user's code."""
-
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, name: str) -> None:
         self.description = scenario.describe()
         self.is_reusable = not has_users_draw(self.description)
-        has_users_traffic = not isinstance(scenario.traffic, str | Trace)
-        has_users_receiver = scenario.receiver is not None and scenario.receiver.text() is None
-        self._held = Snapshot(scenario) if has_users_traffic or has_users_receiver else scenario
-        self.can_be_sent = isinstance(self._held, Scenario) or self._held.can_be_sent
-
-    def copy(self, share_code: bool) -> Scenario:
-        return self._held if isinstance(self._held, Scenario) else self._held.copy(share_code)
+        self.snapshot = Snapshot(scenario, f"the scenario {name!r}")
 
 
 class SetupJob(NamedTuple):
@@ -59,15 +49,13 @@ class SetupJob(NamedTuple):
     scenario: HeldScenario
     slots: int | None
     precision: float
+    metric: str
+    deadline: int | None
     package_digest: str = PACKAGE_DIGEST
 
     @property
     def key(self) -> str:
-        return _key("setup", self, self.slots, self.precision)
-
-    @property
-    def can_be_sent(self) -> bool:
-        return self.scenario.can_be_sent
+        return _key("setup", self, self.slots, self.precision, self.metric, self.deadline)
 
     @property
     def is_reusable(self) -> bool:
@@ -87,6 +75,7 @@ class ScoreJob(NamedTuple):
     seed: int
     deadline: int | None
     reference: str
+    metric: str
     package_digest: str = PACKAGE_DIGEST
 
     @property
@@ -95,13 +84,16 @@ class ScoreJob(NamedTuple):
         return self.reference == BEST and self.entrant.is_classical
 
     @property
-    def key(self) -> str:
-        controller = self.entrant.label, self.entrant.fingerprint, self.entrant.origin
-        return _key("score", self, controller, self.slots, self.seed, self.deadline)
+    def needs_coverage(self) -> bool:
+        """Whether this is the default Planner, which plays only the scenarios that it covers."""
+        is_default = self.reference == PLANNER_OR_AK and self.entrant.is_added
+        return is_default and self.entrant.label == PLANNER
 
     @property
-    def can_be_sent(self) -> bool:
-        return self.scenario.can_be_sent and self.entrant.snapshot.can_be_sent
+    def key(self) -> str:
+        controller = self.entrant.label, self.entrant.fingerprint, self.entrant.origin
+        request = self.slots, self.seed, self.deadline, self.metric, self.needs_coverage
+        return _key("score", self, controller, *request)
 
     @property
     def is_reusable(self) -> bool:
@@ -117,67 +109,59 @@ class ScoreJob(NamedTuple):
 Job = SetupJob | ScoreJob
 
 
-def run_on_worker(job: Job) -> tuple[str, Content | None]:
-    """The job's key, and its content or None if only the caller's process can run it."""
+def run_on_worker(job: Job) -> tuple[str, Content]:
+    what = f"the controller {job.entrant.label!r}" if isinstance(job, ScoreJob) else job.name
     if job.package_digest != PACKAGE_DIGEST:
-        return job.key, None
-    try:
-        with without_users_imports():
-            return job.key, _run(job, retried=_NOT_FOUND)
-    except CopyFailure:
-        return job.key, None
+        raise unsendable("this benchmark", "the worker has another mcra-gym")
+    with without_users_imports(what):
+        return run_job(job)
 
 
-def run_in_caller(job: Job) -> Content:
-    try:
-        return _run(job)
-    except CopyFailure:
-        return _run(job, share_code=True)
-
-
-def _run(job: Job, share_code: bool = False, retried: tuple[type, ...] = ()) -> Content:
-    """A controller's errors are reported in the content, unless they are among the `retried`."""
+def run_job(job: Job) -> tuple[str, Content]:
+    """The job's key and its content, which reports a controller's errors."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")  # whatever the filters of this process are
         for category in _UNREPORTED:
             warnings.simplefilter("ignore", category)
-        if isinstance(job, SetupJob):
-            content = _set_up(job, job.scenario.copy(share_code))
-        else:
-            content = _score(job, share_code, retried)
+        content = _set_up(job) if isinstance(job, SetupJob) else _score(job)
     categories = {str(each.message): each.category for each in caught}
     model_warnings = {
         message: category.__name__
         for message, category in categories.items()
         if issubclass(category, ModelWarning)
     }
-    return content | {"note": " ".join(categories), "model_warnings": model_warnings}
+    return job.key, content | {"note": " ".join(categories), "model_warnings": model_warnings}
 
 
-def _set_up(job: SetupJob, scenario: Scenario) -> Content:
+def _set_up(job: SetupJob) -> Content:
+    scenario = job.scenario.snapshot.copy()
     return {
-        "slots": job.slots or _slots_for_precision(scenario, job.precision),
+        "slots": job.slots or _slots_for_precision(scenario, job),
         "bound": scenario_bound(scenario),
         "bound_is_loose": is_bound_loose(scenario),
         "why_no_bound": why_no_bound(scenario),
     }
 
 
-def _slots_for_precision(scenario: Scenario, precision: float) -> int:
-    pilot = evaluate(REFERENCE, scenario=scenario, slots=PILOT_SLOTS, seed=_PILOT_SEED)
-    if not pilot.stable:
+def _slots_for_precision(scenario: Scenario, job: SetupJob) -> int:
+    pilot = evaluate(
+        AK, scenario=scenario, slots=PILOT_SLOTS, seed=_PILOT_SEED, deadline=job.deadline
+    )
+    if not has_score(pilot, job.metric):
         return 5 * PILOT_SLOTS
-    if pilot.cost == 0:
+    if (value := getattr(pilot, job.metric)) == 0:
         return MAX_AUTOMATIC_SLOTS
-    half_width = pilot.cost_ci[1] / pilot.cost - 1
-    pilots = math.ceil(pilot.slots / PILOT_SLOTS * (half_width / precision) ** 2)
+    half_width = getattr(pilot, f"{job.metric}_ci")[1] / value - 1
+    pilots = math.ceil(pilot.slots / PILOT_SLOTS * (half_width / job.precision) ** 2)
     return min(max(pilots, 1) * PILOT_SLOTS, MAX_AUTOMATIC_SLOTS)
 
 
-def _score(job: ScoreJob, share_code: bool, retried: tuple[type, ...]) -> Content:
+def _score(job: ScoreJob) -> Content:
     started = time.monotonic()
     with borrowed_generators(job.seed):  # loading a model reseeds them
-        controller, scenario = job.entrant.snapshot.copy(share_code), job.scenario.copy(share_code)
+        controller, scenario = job.entrant.snapshot.copy(), job.scenario.snapshot.copy()
+    if job.needs_coverage and not planner_covers(scenario):
+        return {"result": None, "error": None}
     try:
         with borrowed_generators(job.seed):
             result = evaluate(
@@ -192,19 +176,19 @@ def _score(job: ScoreJob, share_code: bool, retried: tuple[type, ...]) -> Conten
         if job.has_selection_run:
             content["selection_cost"] = _selection_cost(controller, scenario, job)
     except (Exception, SystemExit) as error:  # one controller's failure must not stop the others
-        if isinstance(error, retried):
-            raise CopyFailure from error
         return {"result": None, "error": f"{type(error).__name__}: {error}"}
     return content | {"seconds": round(time.monotonic() - started, 2)}
 
 
 def _selection_cost(controller: Any, scenario: Scenario, job: ScoreJob) -> float | None:
-    """None if the controller is not stable in this run."""
+    """The metric, signed so that lower is better. It is None if this run gives no score."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a row's notes are about its scored run
-        seed = _SELECTION_SEEDS + job.seed
-        result = evaluate(controller, scenario=scenario, slots=job.slots, seed=seed)
-    return result.cost if result.stable else None
+        request: dict[str, Any] = {"slots": job.slots, "seed": _SELECTION_SEEDS + job.seed}
+        result = evaluate(controller, scenario=scenario, deadline=job.deadline, **request)
+    if not has_score(result, job.metric):
+        return None
+    return sense(job.metric) * float(getattr(result, job.metric))
 
 
 def _key(kind: str, job: Job, *settings: Any) -> str:

@@ -5,9 +5,16 @@ import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
-import numpy as np
-
-from mcra_gym.benchmarking.rows import RARE_SHARES, Row, interval, marked_names
+from mcra_gym.benchmarking.rows import (
+    RARE_SHARES,
+    Row,
+    has_value,
+    interval,
+    is_skewed,
+    marked_names,
+    printed_ends,
+    significant,
+)
 from mcra_gym.support import checks
 from mcra_gym.support.terminal import one_line
 
@@ -70,7 +77,7 @@ def tabular(
     header, *body = (" & ".join(line) + r" \\" for line in lines)
     _warn_of_unprintable("".join([header, *body]))
     if f"{column}_low" in rows[0]:
-        title += f", with {'' if column in RARE_SHARES else 'the wider side of '}its 95% interval"
+        title += ", with its 95% interval"
     comments = [_SIGNATURE + one_line(title), *(f"% {one_line(note)}" for note in notes)]
     begin = rf"\begin{{tabular}}{{l{'r' * (len(lines[0]) - 1)}}}"
     rule = r"\hline"
@@ -83,14 +90,20 @@ def may_replace(path: Path) -> bool:
 
 
 def _entry(row: Row, column: str) -> str:
-    if row["status"] != "ok" or row[column] is None:
-        return "--" if row["status"] == "ok" else str(row["status"])
+    status = "" if row["status"] == "ok" else str(row["status"])
+    if not has_value(row, column):
+        return status or "--"
+    return _estimate(row, column) + f" ({status})" * bool(status)
+
+
+def _estimate(row: Row, column: str) -> str:
     low, mean, high = interval(row, column)
     if column in RARE_SHARES and high > 0:
         return _rare_share(low, mean, high)
+    if is_skewed(low, mean, high):
+        return r"${1}\;[{0}, {2}]$".format(*printed_ends(low, mean, high))
     if (half := max(high - mean, mean - low)) <= 0:
-        digits = np.format_float_positional(mean, 4, fractional=False, trim="-")
-        return f"${mean if isinstance(mean, int) else digits}$"
+        return f"${mean if isinstance(mean, int) else significant(mean, 4)}$"
     decimals = max(1 - math.floor(math.log10(half)), 0)
     return rf"${mean:.{decimals}f} \pm {half:.{decimals}f}$"
 

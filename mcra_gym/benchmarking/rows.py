@@ -4,6 +4,9 @@ import math
 from dataclasses import fields
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from mcra_gym.benchmarking.metrics import has_score, sense
 from mcra_gym.evaluation import Result
 from mcra_gym.evaluation.intervals import Interval
 from mcra_gym.evaluation.paired import paired_difference, paired_ratio
@@ -13,6 +16,18 @@ Estimate = tuple[float | None, Interval | None]
 
 # Shares that may be tiny, or zero with only an upper limit.
 RARE_SHARES = ("loss", "deadline_miss")
+NOT_COVERED = "not covered"  # the status of a default reference that did not play
+
+_SKEW = 1.25  # the wider side of an interval over the narrower, above which ± would mislead
+_IN_WORDS = {
+    "age": "mean age in slots",
+    "fairness": "fairness (Jain's index)",
+    "delay": "mean delay (slots)",
+    "drain_time": "drain time (slots)",
+    "throughput": "throughput per channel",
+    "loss": "share of messages lost",
+    "deadline_miss": "share of messages late",
+}
 
 _FIRST_COLUMNS = """scenario controller group oracle status channels load error_prob
     backlog backlog_low backlog_high delay delay_low delay_high
@@ -31,7 +46,7 @@ def _columns() -> list[str]:
     for name in (item.name for item in fields(Result)):
         if name.endswith("_ci"):
             columns += [f"{name.removesuffix('_ci')}_{end}" for end in ("low", "high")]
-        elif name != "stable" and not name.startswith("run_"):
+        elif name not in ("stable", "clears_crowd") and not name.startswith("run_"):
             columns.append(name)
     return list(dict.fromkeys(columns))
 
@@ -46,11 +61,17 @@ class Outcome(NamedTuple):
     scenario: str
     controller: str
     group: str
-    result: Result | None  # None if the controller raised
+    result: Result | None  # None if the controller did not play, or raised what `note` says
     bound: float | None
     note: str
     bound_is_loose: bool = False
     why_no_bound: str | None = None
+
+    @property
+    def status(self) -> str:
+        if self.result:
+            return self.result.status
+        return "error" if self.note else NOT_COVERED
 
 
 class Standing(NamedTuple):
@@ -60,11 +81,12 @@ class Standing(NamedTuple):
     interval: Interval | None
     worst: float | None
     counted: int  # the scenarios in the mean
-    unstable: int  # the number of such scenarios, which the mean leaves out
+    unstable: int  # the number of such scenarios, which only a mean of throughputs counts
+    metastable: int  # likewise, and the mean counts them
 
 
-def scored_column(outcomes: list[Outcome], counts_energy: bool) -> str:
-    """The field of a `Result` to rank by: the cost, called backlog or age if it is no more."""
+def cost_column(outcomes: list[Outcome], counts_energy: bool) -> str:
+    """The cost, or the backlog or age if the cost is no more than that."""
     results = [outcome.result for outcome in outcomes if outcome.result]
     if results and all("population" in each.scenario for each in results):
         return "cost" if any("energy_price" in each.scenario for each in results) else "age"
@@ -73,13 +95,13 @@ def scored_column(outcomes: list[Outcome], counts_energy: bool) -> str:
     return "cost" if is_cost else "backlog"
 
 
-def score_in_words(rows: list[Row], score: str) -> str:
-    if score == "age":
-        return "mean age in slots"
-    in_population = {row["age"] is not None for row in rows if row["status"] == "ok"}
-    if True not in in_population:
-        return f"{score} per channel"
-    return f"{score} per device" + " in a population, else per channel" * (False in in_population)
+def column_in_words(rows: list[Row], column: str) -> str:
+    if column not in ("cost", "backlog"):
+        return _IN_WORDS.get(column, column.replace("_", " "))
+    in_population = {row["age"] is not None for row in rows if has_value(row, column)}
+    if column == "backlog" or True not in in_population:
+        return f"{column} per channel"
+    return f"{column} per device" + " in a population, else per channel" * (False in in_population)
 
 
 def make_row(
@@ -89,11 +111,11 @@ def make_row(
     reference: Outcome | None,
     score: str,
 ) -> Row:
-    values: Row = scenario | outcome._asdict() | {"status": "error"}
+    values: Row = scenario | outcome._asdict() | {"status": outcome.status}
     values["reference"] = reference and reference.controller
     values["bound_is_loose"] = None if outcome.bound is None else outcome.bound_is_loose
     if result := outcome.result:
-        values = result.to_dict() | values | {"status": result.status}
+        values = result.to_dict() | values
         values["tuned"], values["trace"] = _in_words(result.tuned), _in_words(result.trace)
         if outcome.bound:
             values["over_bound"] = values[score] / outcome.bound
@@ -102,7 +124,7 @@ def make_row(
             ("over_ak", _ratio, ak),
             ("over_reference", _ratio, reference),
         ):
-            values[name], values[f"{name}_ci"] = compare(result, stable_result(other), score)
+            values[name], values[f"{name}_ci"] = compare(result, scored_result(other, score), score)
         for name in _WITH_INTERVALS:
             values[f"{name}_low"], values[f"{name}_high"] = values[f"{name}_ci"] or (None, None)
     return {column: _none_if_nan(values.get(column)) for column in COLUMNS}
@@ -112,14 +134,39 @@ def standing(
     outcomes: list[Outcome], references: dict[str, Outcome | None], score: str
 ) -> Standing:
     pairs = [
-        (stable_result(outcome), stable_result(references[outcome.scenario]))
+        (scored_result(outcome, score), scored_result(references[outcome.scenario], score))
         for outcome in outcomes
     ]
     usable = [(a, b) for a, b in pairs if a and b and getattr(a, score) and getattr(b, score)]
     mean, interval = (paired_ratio(usable, score) if usable else None) or (None, None)
-    worst = max((getattr(a, score) / getattr(b, score) for a, b in usable), default=None)
-    unstable = sum(bool(o.result and o.result.stable is False) for o in outcomes)
-    return Standing(mean, interval, worst, len(usable), unstable)
+    ratios = [
+        getattr(a, score) / getattr(b, score) for a, b in pairs if a and b and getattr(b, score)
+    ]
+    worst = max(ratios, key=lambda ratio: sense(score) * ratio, default=None)
+    statuses = [outcome.status for outcome in outcomes]
+    counts = len(usable), statuses.count("unstable"), statuses.count("metastable")
+    return Standing(mean, interval, worst, *counts)
+
+
+def has_value(row: Row, column: str) -> bool:
+    """Whether there is a number to show. Unless the status is ok, it needs a mark."""
+    return row[column] is not None and math.isfinite(row[column])
+
+
+def is_skewed(low: float, value: float, high: float) -> bool:
+    """Whether an interval must be printed as its two ends."""
+    narrower, wider = sorted([value - low, high - value])
+    return wider > _SKEW * narrower + 1e-9 * abs(value)
+
+
+def printed_ends(low: float, value: float, high: float) -> list[str]:
+    """The three numbers, with digits enough to give the interval's width to about two."""
+    digits = 2 + max(round(math.log10(max(abs(low), abs(high)) / (high - low))), 0)
+    return [significant(each, digits) for each in (low, value, high)]
+
+
+def significant(value: float, digits: int) -> str:
+    return np.format_float_positional(value, digits, fractional=False, trim="-")
 
 
 def interval(row: Row, column: str) -> tuple[float, float, float]:
@@ -143,24 +190,28 @@ def _in_words(values: dict[str, Any] | None) -> str | None:
     return ", ".join(f"{k}={v!r}" for k, v in (values or {}).items() if v is not None) or None
 
 
-def stable_result(outcome: Outcome | None) -> Result | None:
-    return outcome.result if outcome and outcome.result and outcome.result.stable else None
+def scored_result(outcome: Outcome | None, score: str) -> Result | None:
+    return outcome.result if outcome and has_score(outcome.result, score) else None
 
 
 def _difference(result: Result, other: Result | None, score: str) -> Estimate:
     """Run r of both met the same arrivals, so their difference is less noisy than either."""
-    if other is None or not result.stable:
-        return getattr(result, score) if other else None, None
+    if other is None or not has_score(result, score):
+        return _unscored(result) if other else None, None
     return paired_difference(result, other, score)
 
 
 def _ratio(result: Result, other: Result | None, score: str) -> Estimate:
     if other is None or getattr(other, score) == 0:
         return None, None
-    if not result.stable or getattr(result, score) == 0:
-        return getattr(result, score), None
+    if not has_score(result, score):
+        return _unscored(result), None
     found = paired_ratio([(result, other)], score)
     return getattr(result, score) / getattr(other, score), found and found[1]
+
+
+def _unscored(result: Result) -> float | None:
+    return math.inf if result.stable is False else None
 
 
 def _none_if_nan(value: Any) -> Any:

@@ -6,15 +6,22 @@ from pathlib import Path
 from typing import Any
 
 from mcra_gym.benchmarking.comparison import ENERGY_OMITTED, Comparison, omits_energy
-from mcra_gym.benchmarking.entrants import PAPER_CONTROLLERS, REFERENCE, make_entrants, rivals_in
+from mcra_gym.benchmarking.entrants import (
+    PAPER_CONTROLLERS,
+    PLANNER_OR_AK,
+    default_references,
+    make_entrants,
+    rivals_in,
+)
 from mcra_gym.benchmarking.jobs import (
     HeldScenario,
     Job,
     ScoreJob,
     SetupJob,
-    run_in_caller,
+    run_job,
     run_on_worker,
 )
+from mcra_gym.benchmarking.metrics import COST, checked_metric, has_score
 from mcra_gym.benchmarking.rows import Outcome
 from mcra_gym.benchmarking.store import Store
 from mcra_gym.benchmarking.suites import make_suite
@@ -23,7 +30,7 @@ from mcra_gym.evaluation import MAX_SLOTS, MIN_SLOTS, Result
 from mcra_gym.scenario.coverage import ModelWarning
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
-from mcra_gym.support.parallel import Workers, check_workers, run_here
+from mcra_gym.support.parallel import Workers, check_workers
 from mcra_gym.support.terminal import progress_bar
 from mcra_gym.support.waiting import waiting
 
@@ -35,7 +42,9 @@ def benchmark(
     suite: str | Mapping[str, Any] = "paper",
     out: str | Path | None = None,
     *,
-    reference: Any = REFERENCE,
+    reference: Any = None,
+    metric: str = COST,
+    with_ak: bool = True,
     precision: float = 0.015,
     slots: int | None = None,
     seed: int = 0,
@@ -50,15 +59,19 @@ def benchmark(
 
     Args:
         controllers: a list of whatever `load_controller` takes, or a mapping from labels to those
-            or to lists of training seeds. AK always takes part.
+            or to lists of training seeds.
         suite: a suite's name, a `grid`, or a mapping from labels to scenarios.
         out: a folder that keeps each finished score. A second call reuses those of a controller
             that is given by a shipped name or a file, or has a method `fingerprint()`. Any other
             is scored again. The result's `reused` and `scored_again` say which happened.
         reference: what ratios are to: a label, a controller's name, or `best`, which brings in the
-            strongest rivals and takes the best real classical controller of each scenario.
+            strongest rivals and takes the best real classical controller of each scenario. By
+            default it is Planner in the scenarios that it covers, and AK in the others.
+        metric: what the controllers are ranked, tuned and judged by: `cost`, `throughput`, `loss`,
+            `delay`, `deadline_miss` or `age`.
+        with_ak: whether AK is added to the controllers.
         precision: a scenario gets as many slots as make AK's interval about this share of its
-            cost.
+            metric.
         slots: a fixed number of slots for each scenario instead.
         seed: with one seed, every controller meets the same arrivals.
         deadline: as for `evaluate`.
@@ -71,7 +84,7 @@ def benchmark(
     Examples:
         >>> suite = mcra_gym.grid(utilization=[0.3, 0.5])
         >>> comparison = mcra_gym.benchmark(["A1"], suite, slots=20_000, workers=1)
-        >>> comparison.standing("A1").mean > 1  # its backlog over AK's
+        >>> comparison.standing("A1").mean > 1  # its backlog over Planner's
         True
     """
     precision = checks.real_number("precision", precision, 1e-4, 1)
@@ -83,9 +96,17 @@ def benchmark(
     if resume and out is None:
         raise InputError("resume needs the folder to resume from: give --out (out= in Python)")
     workers = check_workers(workers, cluster)
-    reference = controller_label(reference)
     scenarios = make_suite(suite)
-    entrants = make_entrants(controllers, reference, rivals_in(scenarios.values()))
+    metric = checked_metric(metric, deadline, scenarios.values())
+    with_ak = checks.flag("with_ak", with_ak)
+    if reference is None:
+        references = default_references(scenarios, with_ak)
+        reference, *others = set(references.values())
+        reference = PLANNER_OR_AK if others else reference
+    else:
+        references = dict.fromkeys(scenarios, reference := controller_label(reference))
+    goal = {"metric": metric, "deadline": deadline}
+    entrants = make_entrants(controllers, reference, rivals_in(scenarios.values()), with_ak, goal)
     for scenario in scenarios.values():
         scenario.warn_if_overloaded()
     settings: dict[str, Any] = {
@@ -94,16 +115,20 @@ def benchmark(
         "precision": precision,
         "deadline": deadline,
         "reference": reference,
+        "metric": metric,
         "scenarios": {name: scenario.describe() for name, scenario in scenarios.items()},
         "controllers": [entrant.describe() for entrant in entrants],
         "versions": storage.versions(),
     }
     setups = [
-        SetupJob(name, HeldScenario(scenario), slots, precision)
+        SetupJob(name, HeldScenario(scenario, name), slots, precision, metric, deadline)
         for name, scenario in scenarios.items()
     ]
     is_reusable = all(e.is_reusable for e in entrants) and all(s.is_reusable for s in setups)
     pool = Workers(workers, cluster, _how_to_resume(out, overwrite, is_reusable))
+    if pool.would_send(len(setups) * len(entrants)):
+        for held in (*entrants, *(setup.scenario for setup in setups)):
+            held.snapshot.pack()
     store = Store(None if out is None else Path(out))
     with store.claimed(settings, overwrite):
         _run_jobs(setups, _pending(setups, store, resume), store, pool, "Preparing", progress)
@@ -116,6 +141,7 @@ def benchmark(
                 seed,
                 deadline,
                 reference,
+                metric,
             )
             for setup in setups
             for entrant in entrants
@@ -127,7 +153,7 @@ def benchmark(
         settings["files"] = {setup.name: {"setup": setup.key, "scores": {}} for setup in setups}
         for job in jobs:
             settings["files"][job.name]["scores"][job.entrant.label] = job.key
-        settings["references"] = dict.fromkeys(scenarios, reference) | _best_rivals(jobs, store)
+        settings["references"] = references | _best_rivals(jobs, store)
         store.write_settings(settings)
         comparison = _comparison(store, settings)
         comparison.reused, comparison.scored_again = reused, scored_again
@@ -197,47 +223,30 @@ def _run_jobs(
     title: str,
     progress: bool,
 ) -> None:
-    """Run the pending jobs on the workers, and then in this process those that no worker can."""
-    left = dict(pending)
-    for key in left:  # or resuming an interrupted run would mix old scores with new ones
+    for key in pending:  # or resuming an interrupted run would mix old scores with new ones
         store.discard(key)
+    run = run_on_worker if pool.would_send(len(pending)) else run_job
     with progress_bar(title, len(jobs), progress) as show:
-
-        def keep(key: str, content: dict[str, Any] | None) -> None:
-            if content is not None:
-                store.put(key, content)
-                del left[key]
-                show(len(jobs) - len(left))
-
-        show(len(jobs) - len(left))
-        sendable = [job for job in left.values() if job.can_be_sent]
-        if pool.would_send(len(sendable)):
-            for key, content in pool.run(run_on_worker, sendable):
-                keep(key, content)
-            sendable = []
-        if (count := len(left) - len(sendable)) and pool.would_send(len(pending)):
-            print(
-                f"{title}: {count} of {len(jobs)} jobs run in this process, because their "
-                "controller, traffic or receiver cannot be sent to a worker, or fails there",
-                file=sys.stderr,
-            )
-        for key, job in list(left.items()):
-            keep(key, run_here(run_in_caller, job))
+        show(done := len(jobs) - len(pending))
+        for key, content in pool.run(run, list(pending.values())):
+            store.put(key, content)
+            show(done := done + 1)
 
 
 def _best_rivals(jobs: list[ScoreJob], store: Store) -> dict[str, str | None]:
-    """For each scenario, the label with the least cost in the selection runs.
+    """For each scenario, the label with the best metric in the selection runs.
 
-    One that is unstable in its scored run is passed over, since nothing has a ratio to it.
+    One that has no score in its scored run is passed over, since nothing has a ratio to it.
     """
     candidates = [job for job in jobs if job.has_selection_run]
     best: dict[str, str | None] = {job.name: None for job in candidates}
-    stable = [
+    scored = [
         job
         for job in candidates
-        if store[job.key].get("selection_cost") is not None and store[job.key]["result"]["stable"]
+        if store[job.key].get("selection_cost") is not None
+        and has_score(Result.from_dict(store[job.key]["result"]), job.metric)
     ]
-    for job in sorted(stable, key=lambda job: store[job.key]["selection_cost"]):
+    for job in sorted(scored, key=lambda job: store[job.key]["selection_cost"]):
         best[job.name] = best[job.name] or job.entrant.label
     return best
 
@@ -263,6 +272,8 @@ def _comparison(store: Store, settings: dict[str, Any]) -> Comparison:
         setup = store[files["setup"]]
         bound, is_loose = setup["bound"], setup.get("bound_is_loose", False)
         why_not = setup.get("why_no_bound")
+        if settings["metric"] != COST:
+            bound, why_not = None, "it applies only to the cost"
         for entry in settings["controllers"]:
             score = store[files["scores"][entry["label"]]]
             result = score["result"] and Result.from_dict(score["result"])

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mcra_gym.benchmarking import latex
+from mcra_gym.benchmarking.metrics import COST
 from mcra_gym.support import storage
 from mcra_gym.support.checks import InputError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SETTINGS = "benchmark.json"
 REPORTS = ("results.csv", "results.md", "backlog.png", "relative.png")
 
@@ -62,7 +63,7 @@ class Store:
             taken = [name for name in REPORTS if (folder / name).exists()]
             return f"already has a {taken[0]}" if taken else None
         earlier = self.read_settings()
-        for name in ("seed", "slots", "precision", "deadline", "scenarios"):
+        for name in ("seed", "slots", "precision", "deadline", "metric", "scenarios"):
             if earlier[name] != settings[name]:
                 return f"holds results with other settings ({name})"
         if earlier["versions"].get("mcra-gym") != settings["versions"].get("mcra-gym"):
@@ -86,6 +87,8 @@ class Store:
                 entry["reusable"] = True  # so that a changed controller does not replace it unasked
             for files in settings.get("files", {}).values():
                 files["setup"], files["scores"] = files.pop("plan"), files.pop("cells")
+        if settings["format_version"] < 4:
+            settings["metric"] = COST
         return settings
 
     def write_settings(self, settings: dict[str, Any]) -> None:

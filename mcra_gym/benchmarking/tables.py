@@ -8,13 +8,17 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
+from mcra_gym.benchmarking.metrics import sense
 from mcra_gym.benchmarking.rows import (
     RARE_SHARES,
     Row,
     Standing,
+    column_in_words,
+    has_value,
     interval,
+    is_skewed,
     marked_names,
-    score_in_words,
+    printed_ends,
 )
 from mcra_gym.support.terminal import Table
 
@@ -82,30 +86,31 @@ def bound_notes(reasons: dict[str, str | None]) -> list[str]:
 
 def _scores(rows: list[Row], names: Names, reference: str, score: str) -> Table:
     header = ["scenario", "controller", score, "delay", f"vs {reference}", "/ bound"]
-    header += ["p50/99/99.9", "replicas", "drained at"]
+    header += ["p50/99/99.9", "replicas", "drained at", "status"]
     lines = []
     for row in rows:
         numbers = [row["status"]] + [""] * (len(header) - 3)
-        if row["status"] == "ok":
+        if has_value(row, score):
             percentiles = [row[name] for name in ("delay_p50", "delay_p99", "delay_p999")]
             numbers = [
-                estimate(row, score),
-                estimate(row, "delay"),
+                _rare_share(row, score) if score in RARE_SHARES else estimate(row, score),
+                "" if score == "delay" else estimate(row, "delay"),
                 "reference" if row["controller"] == row["reference"] else against(row),
                 _over_bound(row["over_bound"], row["bound_is_loose"]),
                 "/".join(map(str, percentiles)) if all(percentiles) else "",
                 estimate(row, "replicas_per_message", digits=3),
                 _number(row["drain_time"], ".0f"),
+                "" if row["status"] == "ok" else row["status"],
             ]
         lines.append([row["scenario"], names[row["controller"]], *numbers])
-    scored = score_in_words(rows, score)
-    title = f"{scored}, delay in slots and replicas per message, with 95% intervals"
+    scored = column_in_words(rows, score) + ", delay in slots" * (score != "delay")
+    title = f"{scored} and replicas per message, with 95% intervals"
     return Table(title.capitalize(), header, lines, text_columns=2)
 
 
 def _populations(rows: list[Row], names: Names, score: str) -> Table:
     """These are measured even where devices starve, which is when they tell most."""
-    columns = ["age"] * (score != "age") + ["throughput", "fairness"]
+    columns = [name for name in ("age", "throughput", "fairness") if name != score]
     lines = [
         [row["scenario"], names[row["controller"]], *(estimate(row, name) for name in columns)]
         for row in rows
@@ -139,15 +144,19 @@ def _seeds(rows: list[Row], score: str) -> Table:
             members[row["scenario"], row["group"]].append(row)
     lines = []
     for (scenario, group), seeds in members.items():
-        scores = [row[score] for row in seeds if row["status"] == "ok"]
+        scores = [row[score] for row in seeds if has_value(row, score)]
         spread: list[float | None] = [None] * 4
         if len(scores) == len(seeds):  # a mean of only the stable seeds would look too good
             deviation = statistics.stdev(scores) if len(scores) > 1 else None
-            spread = [statistics.mean(scores), deviation, min(scores), max(scores)]
-        stable = f"{len(scores)} of {len(seeds)}"
+            best, worst = (min(scores), max(scores))[:: sense(score)]
+            spread = [statistics.mean(scores), deviation, best, worst]
+        statuses = [row["status"] for row in seeds]
+        metastable = statuses.count("metastable")
+        stable = f"{statuses.count('ok') + metastable} of {len(seeds)}"
+        stable += f" ({metastable} metastable)" * bool(metastable)
         lines.append([scenario, names[group], stable, *(_number(each, "#.4g") for each in spread)])
     header = ["scenario", "agent", "stable seeds", "mean", "std. dev.", "best", "worst"]
-    return Table(f"{score.capitalize()} over training seeds", header, lines, text_columns=2)
+    return Table(f"{_heading(score)} over training seeds", header, lines, text_columns=2)
 
 
 def _traces(rows: list[Row]) -> Table:
@@ -169,13 +178,15 @@ def _summary(rows: list[Row], names: Names, reference: str, means: Means, score:
             "" if controller == reference else change(standing.worst, None),
             f"{standing.counted} of {scenarios}" if standing.counted < scenarios else "",
             str(standing.unstable or ""),
+            str(standing.metastable or ""),
             _over_bound(over_bound, is_loose),
         ]
         for controller, (standing, over_bound) in means.items()
         if scenarios > 1
     ]
-    header = ["controller", f"vs {reference}", "at worst", "counted", "unstable", "/ bound"]
-    return Table(f"{score.capitalize()} as a geometric mean over the scenarios", header, lines)
+    header = ["controller", f"vs {reference}", "at worst", "counted", "unstable", "metastable"]
+    header.append("/ bound")
+    return Table(f"{_heading(score)} as a geometric mean over the scenarios", header, lines)
 
 
 def _messages(rows: list[Row], names: Names) -> Table:
@@ -192,6 +203,10 @@ def _messages(rows: list[Row], names: Names) -> Table:
     return Table("Errors and warnings", header, lines, text_columns=3)
 
 
+def _heading(score: str) -> str:
+    return score.replace("_", " ").capitalize()
+
+
 def _without_empty_columns(table: Table) -> Table:
     kept = [
         n
@@ -203,13 +218,15 @@ def _without_empty_columns(table: Table) -> Table:
 
 
 def estimate(row: Row, name: str, digits: int = 4) -> str:
-    """A value with the wider side of its interval, if it has one."""
+    """A value with the wider side of its interval, or with both ends of a skewed one."""
     if row[name] is None:
         return ""
     if math.isinf(row[name]):
         return "inf"
     low, mean, high = interval(row, name)
     value = f"{mean:#.{digits}g}".rstrip(".")
+    if is_skewed(low, mean, high):
+        return "{1} [{0}, {2}]".format(*printed_ends(low, mean, high))
     return value if row[f"{name}_low"] is None else f"{value} ±{max(high - mean, mean - low):.2g}"
 
 
@@ -230,9 +247,11 @@ def against(row: Row, column: str = "over_reference") -> str:
 
 
 def change(ratio: float | None, ends: tuple[float, float] | None) -> str:
-    """A ratio as a change in percent, with the wider side of its interval."""
+    """A ratio as a change in percent, with its interval as `estimate` prints it."""
     if ratio is None:
         return ""
+    if ends and is_skewed(ends[0], ratio, ends[1]):
+        return f"{ratio - 1:+.1%} [{ends[0] - 1:+.1%}, {ends[1] - 1:+.1%}]"
     margin = f" ±{100 * max(ends[1] - ratio, ratio - ends[0]):.1f}" if ends else ""
     return f"{ratio - 1:+.1%}{margin}"
 

@@ -1,16 +1,18 @@
 """Fits a controller's arguments to a scenario, and the rivals that do so by themselves."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mcra_gym.benchmarking.batch_search import STEPS, can_batch, search_in_batches
+from mcra_gym.benchmarking.metrics import COST, METRICS, checked_metric
 from mcra_gym.benchmarking.ranges import SearchSpace
 from mcra_gym.benchmarking.suites import has_users_draw
-from mcra_gym.benchmarking.trials import Trial, make_trial
+from mcra_gym.benchmarking.trials import METASTABLE_HANDICAP, Trial, make_trial
 from mcra_gym.control import Controller, Setting, View
 from mcra_gym.control.loading import find_factory, load_controller
 from mcra_gym.scenario import Scenario, make_scenario
@@ -33,18 +35,25 @@ def tune(
     controller: Any,
     *,
     scenario: str | Scenario | None = None,
+    metric: str = COST,
+    deadline: int | None = None,
     seed: int = 0,
     ranges: Mapping[str, Any] | None = None,
     effort: float = 1.0,
     progress: bool = True,
     **keywords: Any,
 ) -> Controller:
-    """A controller with the arguments that give the least cost; they are in its `tuned`.
+    """A controller with the arguments that give the best metric; they are in its `tuned`.
+
+    In steady traffic it prefers arguments with which the controller also clears a crowd, unless
+    the best of those are more than twice as bad.
 
     Args:
         controller: a name, `module:Class` or a class, which declares what to search in its
             attribute `ranges`. Arguments given with a name stay fixed.
         scenario: a name, a `Scenario` or a dict of keywords; by default the paper's system.
+        metric: `cost`, `throughput`, `loss`, `delay`, `deadline_miss` or `age`.
+        deadline: in slots, for the metric `deadline_miss`.
         seed: of the random numbers, which no score uses.
         ranges: adds to or replaces those: for each argument a pair (low, high), a `Range`, or a
             list of choices. A set, as in `{"replicas": {2, 3, 8}}`, fits a law over its members.
@@ -63,7 +72,11 @@ def tune(
     seed = _TUNING_SEEDS + 3 * checks.whole_number("seed", seed, 0)
     effort = checks.real_number("effort", effort, 0.001, 1000)
     space = SearchSpace(*_factory(controller), ranges, Setting.of(system))
-    trials = [make_trial(system, seed + number, effort * 4**number) for number in range(3)]
+    deadline = None if deadline is None else checks.whole_number("deadline", deadline, 1)
+    metric = checked_metric(metric, deadline, [system])
+    if deadline and metric != "deadline_miss":
+        raise InputError("a deadline changes the tuning only with the metric deadline_miss")
+    trials = [make_trial(system, seed + n, effort * 4**n, metric, deadline) for n in range(3)]
     search, total = _search, _search_steps(space)
     if can_batch(space):
         search, total = search_in_batches, STEPS
@@ -150,24 +163,31 @@ def _search(space: SearchSpace, trials: list[Trial], show: Callable[[int], None]
     final = new_round(space, 2)
     for values in finalists:
         final.cost(values, [])
-    if final.trial.scenario.population:
-        return _lasting_winner(final, survey)
-    return final.ranking()[0][1]
+    return _lasting_winner(final, survey)
 
 
 def _lasting_winner(final: _Round, survey: _Round) -> dict[str, Any]:
-    """Play the leaders on, until one has lasted at a cost that no other can beat.
+    """Send the leaders a crowd and play them on, until one has a cost that no other can beat.
 
-    All finalists may jam in the end, so the survey's lower ranks stand by.
+    All finalists may jam in the end, so the survey's choices stand by.
     """
-    reserves = survey.ranking()[_FINALISTS[-1] + 1 :: len(survey.space.searched)]
-    least, winner = _REFUSED, final.ranking()[0][1]
-    for cost, values, _ in final.ranking() + reserves:
-        if cost >= least:
-            break
-        lasting = final.trial.lasting_cost(load_controller(final.space.factory(**values)))
-        if lasting < least:
-            least, winner = lasting, values
+    trial, (lowest, winner, _) = final.trial, final.ranking()[0]
+    least = _REFUSED
+
+    def made(values: dict[str, Any]) -> Controller:
+        return load_controller(final.space.factory(**values))
+
+    for leaders in (final.ranking(), survey.ranking()[:: len(survey.space.searched)]):
+        for cost, values, _ in leaders:
+            if cost >= least or least <= lowest:
+                break
+            handicap = 1 if survey.trial.recovers(made(values)) else METASTABLE_HANDICAP
+            if handicap * cost >= least:
+                continue
+            has_population = trial.scenario.population
+            lasting = trial.lasting_cost(made(values)) if has_population else final.cost(values, [])
+            if handicap * lasting < least:
+                least, winner = handicap * lasting, values
     return winner
 
 
@@ -189,19 +209,37 @@ def _finalists(survey: _Round, polish: _Round) -> list[dict[str, Any]]:
 
 
 class SelfTuning(Controller):
-    """Stands for `base` with the arguments that `tune` finds for the scenario that it meets."""
+    """Stands for `base` with the arguments that `tune` finds for the scenario that it meets.
+
+    Unless it is given a `metric`, it tunes for that of the benchmark, or else for the cost.
+    """
 
     base: ClassVar[str]
 
-    def __init__(self, seed: int = 0, effort: float = 1.0) -> None:
+    def __init__(
+        self,
+        seed: int = 0,
+        effort: float = 1.0,
+        *,
+        metric: str | None = None,
+        deadline: int | None = None,
+    ) -> None:
         self.seed = checks.whole_number("seed", seed, 0)
         self.effort = checks.real_number("effort", effort, 0.001, 1000)
+        self.metric = None if metric is None else checks.one_of("metric", metric, METRICS)
+        self.deadline = deadline
+
+    def for_metric(self, metric: str, deadline: int | None) -> Self:
+        other = copy.copy(self)
+        other.metric, other.deadline = metric, deadline if metric == "deadline_miss" else None
+        return other
 
     def for_scenario(self, scenario: Scenario) -> Controller:
         description = scenario.describe()
-        key = storage.to_json([self.base, self.seed, self.effort, description])
+        options: dict[str, Any] = {"seed": self.seed, "effort": self.effort, "progress": False}
+        options |= {"metric": self.metric or COST, "deadline": self.deadline}
+        key = storage.to_json([self.base, options, description])
         if key not in _FOUND or has_users_draw(description):
-            options: dict[str, Any] = {"seed": self.seed, "effort": self.effort, "progress": False}
             _FOUND[key] = vars(tune(self.base, scenario=scenario, **options))["tuned"]
         return _with_values(_factory(self.base)[1], dict(_FOUND[key]))
 

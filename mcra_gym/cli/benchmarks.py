@@ -21,12 +21,23 @@ from mcra_gym.support import storage
 from mcra_gym.support.calls import Call
 from mcra_gym.support.checks import InputError
 
+_REFERENCE_HELP = (
+    "of the ratios, or best (best if no controllers are named, and otherwise Planner, or AK where "
+    "Planner does not cover the scenario)"
+)
+_METRIC: dict[str, Any] = {
+    "metavar": "NAME",
+    "help": "to go by: cost (the default), throughput, loss, delay, deadline_miss or age",
+}
+
 
 def add_commands(commands: Any) -> None:
     command = partial(add_scoring_command, commands)
     add = (parser := command(benchmark, "--seed --deadline --precision")).add_argument
     add("controllers", nargs="*", help=f"each {CONTROLLER_HELP} (the paper's and the strongest)")
-    add("--reference", metavar="NAME", help="of the ratios, or best (AK if controllers are named)")
+    add("--reference", metavar="NAME", help=_REFERENCE_HELP)
+    add("--metric", **_METRIC)
+    add("--without-ak", dest="with_ak", action="store_false", help="do not add AK")
     add(
         "--suite",
         help="paper (the default), realistic, wide, anywhere, procedure, any-procedure, 3gpp, "
@@ -40,11 +51,12 @@ def add_commands(commands: Any) -> None:
     add_worker_flags(parser)
     add_scenario_flags(parser, several=True)
 
-    add = (parser := command(tune, "--seed --json")).add_argument
+    add = (parser := command(tune, "--seed --deadline --json")).add_argument
     add("controller", help="a name, such as A1, AK or Fixed, or module:Class")
     ends: dict[str, Any] = {"nargs": 3, "metavar": ("NAME", "LOW", "HIGH"), "action": "append"}
     add("--range", dest="ranges", help="search an argument here, not where its class says", **ends)
     add("--law", metavar="K,K,...", help="fit a law of replicas over these values, as in 2,3,8")
+    add("--metric", **_METRIC)
     add("--effort", type=number, help="multiplies the slots simulated (1)")
     add("--quiet", dest="progress", action="store_false", help="no progress bar")
     add_scenario_flags(parser)
@@ -53,7 +65,7 @@ def add_commands(commands: Any) -> None:
 def benchmark(controllers: list[str], **options: Any) -> None:
     """Compare controllers over a suite or a grid, on the same arrivals."""
     from mcra_gym.benchmarking import grid
-    from mcra_gym.benchmarking.entrants import BEST, PAPER_CONTROLLERS, RIVALS
+    from mcra_gym.benchmarking.entrants import AK, BEST, PAPER_CONTROLLERS, RIVALS
 
     (draw,) = figure_writers(options, "figure")
     options = scenario_keywords(options)
@@ -63,14 +75,16 @@ def benchmark(controllers: list[str], **options: Any) -> None:
         options["suite"] = grid(**keywords)
     if not controllers:
         options.setdefault("reference", BEST)
-    comparison = mcra_gym.benchmark(controllers or [*PAPER_CONTROLLERS, *RIVALS], **options)
+        controllers = [
+            name for name in PAPER_CONTROLLERS + RIVALS if options["with_ak"] or name != AK
+        ]
+    comparison = mcra_gym.benchmark(controllers, **options)
     for table in comparison.tables():
         table.show()
     if "out" in options:
         print(f"Wrote results.csv, results.md, results.tex and figures to {options['out']}")
     draw(comparison.plot)
-    # The verdict is on the user's own controllers, and not on a reference that they also listed.
-    print(comparison.verdict(*(name for name in controllers if name != options.get("reference"))))
+    print(comparison.verdict())
 
 
 def tune(

@@ -1,4 +1,4 @@
-"""Compares stable results on the same arrivals. `score` is "cost", "backlog" or "age"."""
+"""Compares results on the same arrivals. `score` is a metric that they have for each run."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mcra_gym.evaluation.intervals import Estimate, log_interval, mean_interval, ratio_interval
-from mcra_gym.evaluation.result import Result
+from mcra_gym.evaluation.result import Result, runs_field
 
 
 def paired_ratio(pairs: Sequence[tuple[Result, Result]], score: str) -> Estimate | None:
@@ -39,7 +39,7 @@ def paired_difference(first: Result, second: Result, score: str) -> Estimate:
 
 
 def _runs(result: Result, score: str) -> tuple[float, ...]:
-    return tuple(getattr(result, f"run_{score}s"))
+    return tuple(getattr(result, runs_field(score)))
 
 
 def _unseen_rise(result: Result, score: str) -> float:

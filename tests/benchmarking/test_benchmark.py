@@ -19,7 +19,7 @@ SUITE = grid(utilization=[0.3, 0.5])
 
 
 def quick(controllers=("HK", "A1"), out=None, suite=SUITE, **options):
-    options = {"slots": 20_000, "workers": 1, "progress": False} | options
+    options = {"reference": "AK", "slots": 20_000, "workers": 1, "progress": False} | options
     return benchmark(controllers, suite, out, **options)
 
 

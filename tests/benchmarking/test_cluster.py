@@ -74,6 +74,7 @@ def test_a_killed_worker_costs_no_result(cluster, tmp_path):
                 super().reset(setting, lanes)
 
     settings = {"suite": grid(utilization=[0.2, 0.4, 0.6]), "slots": 20_000, "progress": False}
+    settings["reference"] = "AK"
     with ThreadPoolExecutor() as pool:
         run = pool.submit(mcra_gym.benchmark, {"A1": HangsOnce()}, cluster=address, **settings)
         workers[int(wait_for(marker))].kill()
@@ -112,10 +113,12 @@ def test_the_threads_of_a_worker_keep_their_warnings_apart():
 
     controllers = {str(b): Warns(b=b) for b in (0.1, 0.2, 0.3)}
     settings = {"suite": grid(utilization=0.3), "slots": 2000, "progress": False}
+    settings["reference"], act = "AK", Warns.reset
     shape = {"n_workers": 1, "threads_per_worker": 2, "processes": False, "protocol": "tcp://"}
     with distributed.LocalCluster(**shape, host="127.0.0.1", dashboard_address="127.0.0.1:0") as c:
         rows = mcra_gym.benchmark(controllers, cluster=c.scheduler_address, **settings).rows
     assert [row["note"] for row in rows] == ["", "b is 0.1", "b is 0.2", "b is 0.3"]
+    assert Warns.reset is act  # unpickling in this process would have replaced it
 
 
 @pytest.mark.slow
@@ -139,7 +142,7 @@ def test_a_receiver_takes_along_the_modules_that_no_worker_has(
 
     def backlog(function, **where):
         suite = grid(receiver=mcra_gym.receiver(memory=1)(function), channels=2, load=0.05)
-        (row,) = mcra_gym.benchmark(["AK"], suite, slots=1000, progress=False, **where).rows
+        (row,) = mcra_gym.benchmark(["AK"], suite, reference="AK", slots=1000, **where).rows
         return row["backlog"]
 
     expected = backlog(lambda slot, memory, random: radio.decode(slot, 2), workers=1)

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from simulations import Constant
 
-from mcra_gym import benchmark, evaluate, load_controller
+from mcra_gym import InputError, benchmark, evaluate
 from mcra_gym.baselines import AK
 from mcra_gym.benchmarking import Comparison
 from mcra_gym.benchmarking.snapshots import Snapshot
@@ -77,11 +77,9 @@ class Loads(Base):
     def reset(self, setting, lanes): self.k = mcra_gym.load_controller("mine:Forgetful").k
 
 class Counts(Base):
-    resets = []
-    def reset(self, setting, lanes):
-        self.resets.append(lanes)
-        helper.K += 1
-    def k(self): return len(self.resets) + helper.k() - 2
+    def __init__(self): self.resets = []
+    def reset(self, setting, lanes): self.resets.append(lanes)
+    def k(self): return len(self.resets)
 """
 # A controller that sends one replica, and the statement that makes it send two.
 CHANGES = {
@@ -91,7 +89,6 @@ CHANGES = {
     "default": ("controller(lambda self: default())", "default.__defaults__ = (2,)"),
     "keyword": ("controller(lambda self: default(1))", "default.__kwdefaults__['more'] = 1"),
     "closure": ("controller(lambda self: self._f(), _f=close(1))", "c._f = close(2)"),
-    "cache": ("controller(lambda self: cached())", "K = 2"),
     "private": ("controller(lambda self: self._k, _k=1)", "c._k = 2"),
     "slot": ("controller(lambda self: self._o.mode.value, _o=Options())", "c._o.mode = Mode.TWO"),
     "class": ("controller(lambda self: self.own)", "type(c).own = 2"),
@@ -108,14 +105,13 @@ CHANGES = {
     ),
     "annotated": ("Annotated()", "c.scale = 2"),
     "variable": ("controller(lambda self: int(os.environ['K']))", "os.environ['K'] = '2'"),
-    "left out of its pickle": ("Forgetful(); c._k = 1", "c._k = 2"),
-    "no pickle": ("Unpicklable()", "c._k = 2"),
 }
 # The same, for controllers that no worker can score.
 IN_CALLER = {
+    "cache": ("controller(lambda self: cached())", "K = 2; cached.cache_clear()"),
+    "no pickle": ("Unpicklable()", "c._k = 2"),
     "imported identity": ("controller(compares, mode=Mode.ONE)", "c.mode = Mode.TWO"),
     "eval": ("controller(lambda self: eval('K'))", "K = 2"),
-    "sys.modules": ("controller(lambda self: sys.modules['helper'].K)", "helper.K = 2"),
     "late import": ("controller(imports)", "helper.K = 2"),
     "by name": ("Loads()", "Forgetful._k = 2"),
     "globals()": ("controller(lambda self: globals().get('K', 1))", "K = 2"),
@@ -136,7 +132,8 @@ def mine(tmp_path, monkeypatch):
 
 
 def run(controllers, out=None, suite=CALM, workers=1):
-    return benchmark(controllers, suite, out, slots=SLOTS, workers=workers, progress=False)
+    options = {"reference": "AK", "slots": SLOTS, "workers": workers, "progress": False}
+    return benchmark(controllers, suite, out, **options)
 
 
 def make(module, expression):
@@ -163,27 +160,42 @@ def test_a_change_is_scored(mine, kind):
     assert (replicas(changed), changed.reused) == (2, [("calm", "AK")])
 
 
-def test_workers_score_what_one_process_does(mine, monkeypatch, capsys):
+def test_workers_score_what_one_process_does(mine):
     controllers = {}
-    for kind, (expression, change) in (CHANGES | IN_CALLER).items():
+    for kind, (expression, change) in CHANGES.items():
         controllers[kind] = make(mine, expression)
         exec(change, vars(mine))
     mine.default.__defaults__ = (1,)
-    monkeypatch.setattr(AK, "falls_back", False)  # a worker imports AK without this
+    exec("from random import random as chance", vars(mine))
     controllers["random"] = make(
-        mine, "controller(lambda self: RNG.integers(1, 3) + (random.random() < np.random.rand()))"
+        mine, "controller(lambda self: 1 + (random.random() + chance() < np.random.rand()))"
     )
     rate = 5.0
-    suite = CALM | {
-        "sent": {"traffic": lambda slot: rate, "duration": 20},
-        "kept": {"traffic": eval("lambda slot: LOCK and K", vars(mine)), "duration": 20},
-    }
+    suite = CALM | {"sent": {"traffic": lambda slot: rate, "duration": 20}}
     alone, filters = run(controllers, suite=suite), list(warnings.filters)
-    assert {replicas(alone, kind) for kind in CHANGES | IN_CALLER} == {2}
+    assert {replicas(alone, kind) for kind in CHANGES} == {2}
     assert run(controllers, suite=suite, workers=2).rows == alone.rows
     assert warnings.filters == filters
-    in_caller = 2 * (len(IN_CALLER) + 1) + len(controllers) + 1
-    assert f"Scoring: {in_caller} of {len(alone.rows)} jobs run in this" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("kind", IN_CALLER)
+def test_what_a_worker_cannot_repeat_is_refused_with_advice(mine, kind):
+    with pytest.raises(InputError, match=r"'mine' cannot run on a worker.*workers=1"):
+        run({"mine": make(mine, IN_CALLER[kind][0])}, workers=2)
+
+
+def test_a_patched_library_class_is_refused_on_workers(monkeypatch):
+    monkeypatch.setattr(AK, "falls_back", False)
+    with pytest.raises(InputError, match=r"AK was patched.*workers=1"):
+        run(["A1"], workers=2)
+
+
+def test_traffic_that_does_not_pickle_is_refused_before_anything_is_written(mine):
+    suite = {"kept": {"traffic": eval("lambda slot: LOCK and K", vars(mine)), "duration": 20}}
+    with pytest.raises(InputError, match=r"scenario 'kept' cannot run on a worker"):
+        run(["A1"], "out", suite, workers=2)
+    assert not Path("out").exists()
+    assert run(["A1"], suite=suite).rows[1]["arrivals"] == pytest.approx(20, abs=2)
 
 
 def test_waiting_workers_follow_the_caller(mine, tmp_path, monkeypatch):
@@ -205,24 +217,17 @@ def test_a_reloaded_module_counts_and_an_edited_file_does_not(mine):
     assert replicas(run({"mine": controller}, "out")) == 2
 
 
-def test_compiled_code_follows_its_globals(mine):
-    exec("import numba; compiled = numba.njit(lambda: K)", vars(mine))
-    controller = make(mine, "controller(lambda self: compiled())")
-    for mine.K in (1, 2):
-        assert replicas(run({"mine": controller}, "out")) == mine.K
-
-
 def test_the_callers_objects_stay_as_they_were(mine):
     act, state = mine.Base.act, random.getstate()
     controllers = {"mine": mine.Counts(), "draws": make(mine, "controller(lambda s: K)")}
     assert replicas(run(controllers, suite={"first": {"load": 0.01}} | CALM)) == 1
-    assert (mine.Counts.resets, mine.helper.K, mine.Base.act) == ([], 1, act)
+    assert (controllers["mine"].resets, mine.Base.act) == ([], act)
     assert random.getstate() == state
     mine.K = 2
     assert controllers["draws"].act(None) == (1.0, 2)
 
 
-def test_a_controller_with_an_open_file_writes_to_it_and_starts_each_job_afresh(tmp_path):
+def test_a_controller_with_an_open_file_is_used_as_it_is(tmp_path):
     class Logs:
         def __init__(self, log):
             self.log, self.resets = log, []
@@ -236,7 +241,7 @@ def test_a_controller_with_an_open_file_writes_to_it_and_starts_each_job_afresh(
 
     with (tmp_path / "log").open("w") as log:
         run([controller := Logs(log)], suite={"first": {"load": 0.01}} | CALM)
-    assert ((tmp_path / "log").read_text(), controller.resets) == ("1\n1\n", [])
+    assert ((tmp_path / "log").read_text(), controller.resets) == ("1\n2\n", [40, 40])
 
 
 @pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are evaluated at once")
@@ -247,15 +252,12 @@ def test_annotations_may_name_what_was_never_imported(mine):
             view: View = None
             def k(self, *, k: Replicas = 2) -> Replicas: return k"""
     exec(code, vars(mine))
-    assert Snapshot(mine.Lazy()).can_be_sent
     assert replicas(run({"mine": mine.Lazy()}, workers=2)) == 2
 
 
 def test_a_model_is_sent_to_workers():
     model = pytest.importorskip("stable_baselines3").PPO("MlpPolicy", "MCRA-Train-v0", seed=0)
-    snapshot = Snapshot(policy := load_controller(model))
-    assert snapshot.can_be_sent
-    assert snapshot.copy().fingerprint() == policy.fingerprint()
+    assert run({"mine": model}, workers=2).rows == run({"mine": model}).rows
 
 
 VALUES = st.recursive(
@@ -266,7 +268,7 @@ VALUES = st.recursive(
 
 
 @settings(derandomize=True, deadline=None)
-@given(VALUES, st.booleans())
-def test_a_copy_has_the_values_and_not_the_containers(value, share_code):
-    copy = Snapshot(original := [value]).copy(share_code)
+@given(VALUES)
+def test_a_copy_has_the_values_and_not_the_containers(value):
+    copy = Snapshot(original := [value], "a list").copy()
     assert (copy == original, copy is original) == (True, False)

@@ -1,15 +1,18 @@
 import math
+import re
 
 import numpy as np
 import pytest
 from simulations import Constant
 
-from mcra_gym import InputError, benchmark, evaluate, theory
+from mcra_gym import InputError, benchmark, evaluate, make_scenario, theory
+from mcra_gym.baselines import Planner
 from mcra_gym.benchmarking import SUITES, grid, jobs, load_benchmark
 from mcra_gym.benchmarking.entrants import RIVALS
 from mcra_gym.benchmarking.suites import draw_systems
 from mcra_gym.cli import main
 from mcra_gym.evaluation.intervals import ratio_interval
+from mcra_gym.scenario import NAMED_SCENARIOS
 
 QUICK = {"slots": 20_000, "workers": 1, "progress": False}
 TWO = grid(utilization=[0.3, 0.6])
@@ -26,7 +29,7 @@ def test_any_entrant_is_the_reference_and_joins_if_it_must():
 
 
 def test_results_can_be_read_against_another_reference(tmp_path):
-    benchmark(["H1", "HK"], TWO, tmp_path, **QUICK)
+    benchmark(["H1", "HK"], TWO, tmp_path, reference="AK", **QUICK)
     again = benchmark(["H1", "HK"], TWO, reference="H1", **QUICK)
     assert load_benchmark(tmp_path).against("H1").rows == again.rows
     assert "vs H1" in again.markdown()
@@ -120,3 +123,58 @@ def test_anywhere_is_48_fixed_systems_that_mix_the_keywords():
     for scenario in draw_systems(500, seed=1).values():
         assert 4 <= scenario.channels <= scenario.max_channels <= 64
         assert not scenario.overloaded
+
+
+def test_a_rule_far_behind_planner_is_not_praised_for_beating_ak(capsys):
+    flags = ["--scenario", "periodic", "--slots", "100000", "--workers", "1"]
+    assert main(["benchmark", "A1", *flags]) == 0
+    verdict = capsys.readouterr().out.splitlines()[-1]
+    found = re.fullmatch(r"The backlog of A1 is (.*)% below AK, and (.*)% above Planner\.", verdict)
+    # Four million slots give 0.469 for A1, 3.57 for AK and 0.213 for Planner.
+    assert float(found[1]) == pytest.approx(87, abs=4)
+    assert float(found[2]) == pytest.approx(120, abs=50)
+
+
+def test_ak_is_the_reference_where_planner_does_not_cover_the_scenario(tmp_path):
+    suite = {"covered": {}, "wide": {"channels": 65}, "few": {"population": 9}}
+    table = benchmark(["A1"], suite, tmp_path, **QUICK)
+    planner = [row for row in table.rows if row["controller"] == "Planner"]
+    assert [row["reference"] for row in planner] == ["Planner", "AK", "AK"]
+    assert [row["status"] for row in planner] == ["ok", "not covered", "not covered"]
+    assert table.verdict().endswith("above Planner (in 1 of the scenarios).")
+    assert load_benchmark(tmp_path).rows == table.rows
+    assert benchmark(["A1"], {"wide": suite["wide"]}, **QUICK).controllers == ["AK", "A1"]
+
+
+@pytest.mark.parametrize("name", NAMED_SCENARIOS)
+def test_planner_covers_every_named_scenario(name):
+    assert Planner.covers(make_scenario(name))
+
+
+def test_ak_can_be_left_out():
+    table = benchmark(["A1"], {"calm": {}}, with_ak=False, **QUICK)
+    assert table.controllers == ["A1", "Planner"]
+    assert re.fullmatch(r"The backlog of A1 is \S+ above Planner\.", table.verdict())
+    with pytest.raises(InputError, match="name a reference"):
+        benchmark(["A1"], {"wide": {"channels": 65}}, with_ak=False, **QUICK)
+
+
+def test_a_metastable_controller_is_marked_everywhere():
+    bold = {"bold": Constant(1, 2)}
+    table = benchmark(bold, grid(utilization=[0.1, 0.2]), reference="AK", **QUICK)
+    assert table.standing("bold")[3:] == (2, 0, 2)
+    legend = " ".join(text.get_text() for text in table.plot().legends[0].texts)
+    for text in (*(each.markdown() for each in table.tables()), table.latex(), legend):
+        assert "metastable" in text
+    assert table.verdict().endswith("above AK; it is metastable in 2 of 2 scenarios.")
+    assert "bold (which is metastable in 2)" in table.against("bold").verdict("AK")
+
+
+def test_a_skewed_interval_is_printed_as_its_ends():
+    frame = {"channels": 200, "load": 0.55, "error_prob": 0, "cancellation": True}
+    suite, options = grid(max_attempts=1, **frame), QUICK | {"slots": 2000, "with_ak": False}
+    table = benchmark(["Fixed(replicas=4)"], suite, reference="Fixed(replicas=3)", **options)
+    # One drop at a price of 100 in 200,000 channel slots; Poisson's limits are 0.0253 and 5.57.
+    cost, _, ratio = table.tables()[0].rows[0][2:5]
+    assert (cost, ratio) == ("0.0005 [0.000013, 0.0028]", "-90.9% [-99.8%, +43.6%]")
+    assert r"$0.0005\;[0.000013, 0.0028]$" in table.latex()

@@ -39,7 +39,8 @@ def folder(tmp_path, monkeypatch):
 
 def run(controller, suite=None, **options):
     options = {"out": "out", "slots": 1000, "workers": 1, "progress": False} | options
-    return benchmark({"mine": controller}, suite or {"calm": {"load": 0.03}}, **options)
+    suite = suite or {"calm": {"load": 0.03}}
+    return benchmark({"mine": controller}, suite, reference="AK", **options)
 
 
 @pytest.mark.parametrize(
@@ -107,7 +108,7 @@ def test_what_cannot_be_resumed_or_fingerprinted_is_refused():
 
 def test_the_command_says_what_happened_and_resumes_in_a_new_process(capsys):
     command = ["benchmark", "mine:Mine", "PPO", "--load", "0.03", "--slots", "1000"]
-    command += ["--workers", "1", "--out", "out"]
+    command += ["--workers", "1", "--out", "out", "--reference", "AK"]
     assert main(command) == 0
     assert "stored" not in "".join(capsys.readouterr()).lower()
     assert main(command) == 0
@@ -127,6 +128,7 @@ def test_a_folder_of_version_1_is_guarded_and_scored_again():
     before = load_benchmark(folder).rows
     controllers = {name: name for name in ("H1", "HK", "A1", "AK")} | {"agent": VERSION_1}
     options = {"slots": stored["slots"], "workers": 1, "progress": False, "resume": True}
+    options["reference"] = "AK"
     with pytest.raises(InputError, match="'AK', which has changed"):
         benchmark(controllers | {"AK": AK(floor=3)}, stored["scenarios"], folder, **options)
     first, second = (benchmark(controllers, stored["scenarios"], folder, **options) for _ in "12")

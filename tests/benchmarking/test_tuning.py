@@ -161,3 +161,30 @@ def test_a_price_of_energy_buys_fewer_replicas_but_never_silence():
     )
     assert free.replicas > priced.replicas == dear.replicas == 1
     assert evaluate(dear, utilization=0.2, slots=50_000).status == "ok"
+
+
+class Fragile(A1):
+    """With `recovers` it is A1, at a price in replicas. Without, it never leaves a jam."""
+
+    def __init__(self, recovers, replicas=2):
+        super().__init__()
+        self.recovers, self.replicas = recovers, replicas
+
+    def act(self, view):
+        return super().act(view) if self.recovers else (1, self.replicas)
+
+
+@pytest.mark.parametrize(("utilization", "recovers"), [(0.45, True), (0.05, False)])
+def test_tuning_prefers_a_rule_that_recovers_unless_it_is_twice_as_bad(utilization, recovers):
+    system = {"channels": 30, "utilization": utilization, "error_prob": 0.1}
+    fragile, sound = (evaluate(Fragile(each), slots=20_000, **system) for each in (False, True))
+    assert (fragile.status, sound.status) == ("metastable", "ok")
+    assert sound.cost / fragile.cost > 1
+    assert (sound.cost / fragile.cost < 2) == recovers
+    tuned = tune(Fragile, ranges={"recovers": [False, True]}, **system, **QUICK)
+    assert tuned.recovers == recovers
+
+
+@pytest.mark.slow
+def test_the_best_constant_under_rare_announcements_is_metastable():
+    assert evaluate("Fixed-tuned(effort=1)", scenario="periodic").status == "metastable"
