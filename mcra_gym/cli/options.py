@@ -1,7 +1,7 @@
 """Flags that several commands share. A flag left out leaves the Python default in force."""
 
 import argparse
-import inspect
+import dataclasses
 import os
 import re
 import sys
@@ -15,7 +15,8 @@ from mcra_gym.scenario import NAMED_SCENARIOS
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
-from mcra_gym.traces import DATE_ORDERS, HOLDS, UNITS, read_trace
+from mcra_gym.traces import DATE_ORDERS, HOLDS, UNITS
+from mcra_gym.traces.reading import Options
 
 CONTROLLER_HELP = (
     "a name (H1, HK, A1, AK, AK-plain, Rivest, Bayes, Planner, Fixed, ACB, HK-coded, Learned, "
@@ -31,7 +32,9 @@ _AXES_HELP = (
 )
 # A number after one of these flags is always its value, and never the folder of a controller.
 _ALWAYS_LISTS = ("--channels=", "--load=", "--utilization=", "--error-prob=")
-_TRACE_OPTIONS = sorted(inspect.signature(read_trace).parameters.keys() - {"path", "channels"})
+_TRACE_OPTIONS = sorted(
+    ["fold_to", "compress_to", *(field.name for field in dataclasses.fields(Options))]
+)
 
 
 class Parser(argparse.ArgumentParser):
@@ -115,18 +118,20 @@ def add_scenario_flags(
         add(f"--{name.replace('_', '-')}", help=text + shown, **form)
 
     add = parser.add_argument_group("recorded traffic").add_argument
-    add("--trace", metavar="FILE", help="a log of packets or counts: text, JSON, gzip or .xlsx")
+    add("--trace", metavar="FILE", help="a log of packets or counts: text, JSON, .xlsx, Parquet")
     add("--slot-length", type=float, metavar="SECONDS", help="needed for a row per packet")
     add("--column", metavar="NAME", help="the name or position of the times or counts")
     add("--unit", choices=UNITS, help="of that column")
     add("--holds", choices=HOLDS, help="what that column holds")
+    add("--pattern", metavar="REGEX", help="picks the lines of packets, and its group the time")
+    add("--zone", metavar="NAME", help="of times that have none, such as Europe/Berlin")
     add("--delimiter", metavar="CHARACTER", help="between fields, or tab or space")
     add("--decimal", metavar="CHARACTER", help="the decimal mark")
     add("--encoding", metavar="NAME", help="of the file, such as cp1252")
     add("--date-order", choices=DATE_ORDERS, help="of day, month and year")
     add("--overnight", action=argparse.BooleanOptionalAction, help="clock times pass midnight")
     add("--ragged", help="take fields by position, however many a row has", **SWITCH)
-    add("--sheet", metavar="NAME", help="of a workbook, or a list in JSON")
+    add("--sheet", metavar="NAME", help="of a workbook, a list in JSON, or a file in a ZIP archive")
     add("--fold-to", type=float, metavar="LOAD", help="wrap the log round until it has this load")
     add("--compress-to", type=float, metavar="LOAD", help="speed the log up until it has this load")
 
@@ -148,5 +153,6 @@ def scenario_keywords(options: dict[str, Any]) -> dict[str, Any]:
         name: options[name] for name in ("scenario", "channels", "channel_range") if name in options
     }
     first, *_ = mcra_gym.grid(**sizing).values()
-    options["traffic"] = read_trace(options.pop("trace"), channels=first.channels, **reading)
+    path = options.pop("trace")
+    options["traffic"] = mcra_gym.read_trace(path, channels=first.channels, **reading)
     return options

@@ -1,94 +1,81 @@
-"""Read JSON and workbooks as rows of text."""
+"""Read JSON as a table. Nested values have names such as "frames.0.time"."""
 
 import json
 import re
-import warnings
-import zipfile
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from datetime import datetime, time, timedelta
 from itertools import islice
-from pathlib import Path
-from typing import Any, NamedTuple, TextIO
+from typing import Any
 
-from mcra_gym.support.checks import InputError, one_of
-from mcra_gym.traces import nested_lists
-from mcra_gym.traces.columns import GAP_WORDS, MISSING, TIME_WORDS, mentions, role
-from mcra_gym.traces.datetimes import is_datetime
-from mcra_gym.traces.files import HEAD_SIZE, MAX_DOCUMENT_BYTES, check_size
-from mcra_gym.traces.messages import RowError, listed, option
-from mcra_gym.traces.numerals import NUMBER
-from mcra_gym.traces.table import SAMPLE_ROWS, Record, Records, Rows, Table, make_table
+from mcra_gym.support.checks import InputError
+from mcra_gym.traces import files
+from mcra_gym.traces.messages import option, quoted
+from mcra_gym.traces.names import GAP_WORDS, PACKET_WORDS, RECEIVERS, TIME_WORDS, mentions
+from mcra_gym.traces.reading import Options
+from mcra_gym.traces.table import MAX_COLUMNS, SAMPLE_ROWS, Layout, Row, Table, form, rows_table
+from mcra_gym.traces.text import Lines
 
-_MAX_COLUMNS, _MAX_SHEET_AREA = 1000, 2 * 10**7
-# Numbers stay text, because a float would lose the last digits of an epoch time.
+Record = dict[str, str]
+
+# Numbers stay text, because pandas' floats would lose the last digits of an epoch time.
 _JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
-_EPOCH_TIME = re.compile(r"1\d{9}(\d{3}){0,3}(\.\d+)?")
+# A line of free text may begin with a bracket too, but has text after the closing one.
+_START = re.compile(r'\s*(\{\s*["}]|\[\s*[\[{]|\[(?![^\]\n]*\][ \t]*[^\s]))')
+_INDEX = re.compile(r"(?<=\.)\d+(?![^.])")
+_EPOCH = re.compile(r"1\d{9}(\d{3}){0,3}(\.\d+)?")
+_HINTS = f"{TIME_WORDS}|{GAP_WORDS}|{PACKET_WORDS}|counts?"  # of the columns to keep of very many
 
 
-def json_table(file: TextIO, sheet: str | None, name: str | None) -> Table:
-    """A table of JSON Lines, or of one JSON document. `name` is that of the column to read."""
-    document = _document(file, sheet)
+def is_json(lines: Lines) -> bool:
+    """Whether a file begins as JSON, or most of its first lines do."""
+    head = [text[:4096] for text in islice(filter(str.strip, lines()), 20)]
+    return bool(_START.match("".join(head))) or 2 * sum(t[:2] == '{"' for t in head) > len(head)
+
+
+def json_table(lines: Lines, options: Options) -> Table:
+    document = _document(lines, options.sheet)
     row_name = "line" if document is None else "record"
 
     def values() -> Iterator[tuple[int, Any]]:
         if document is not None:
-            return enumerate(document.records, document.first_number)
-        file.seek(0)
-        return ((line, _decoded(text, line)) for line, text in enumerate(file, 1) if text.strip())
+            return enumerate(document, 1)
+        return ((n, _decoded(text, n)) for n, text in enumerate(lines(), 1) if text.strip())
 
-    sample = [value for _, value in islice(values(), SAMPLE_ROWS)]
-    are_lists = all(isinstance(value, list) for value in sample)
-    list_name = _name_of_packet_lists(sample) if are_lists else None
-    if are_lists and not list_name:
-        table = make_table(
-            lambda: ((line, [*_flattened(v).values()]) for line, v in values()), name
-        )
-        return replace(table, row_name=row_name)
-    nested = [part for part in (name or "").split("+") if nested_lists.EVERY_ENTRY.search(part)]
+    starred = [part for part in (options.column or "").split("+") if "*" in part.split(".")]
 
-    def records() -> Records:
-        for line, value in values():
-            record = _flattened({list_name: value} if list_name else value)
-            if nested:
-                for entry in nested_lists.entries(line, record, nested[-1], row_name):
-                    yield line, entry
-            else:
-                yield line, record
+    def records() -> Iterator[tuple[int, Record]]:
+        seen: set[str] = set()
+        for number, value in values():
+            record = _flattened({"row": value} if isinstance(value, list) else value)
+            if not options.column and not seen.issuperset(filter(record.get, record)):
+                _refuse_lists_of_packets(record, record.keys() - seen, f"{row_name} {number}")
+                seen.update(filter(record.get, record))
+            for entry in _entries(record, starred[-1] if starred else "", f"{row_name} {number}"):
+                yield number, entry
 
-    names = _column_names((record for _, record in islice(records(), SAMPLE_ROWS)), name)
+    sample = (record for _, record in islice(records(), SAMPLE_ROWS))
+    names = [*dict.fromkeys(name for record in sample for name in record if record[name])]
+    later = (n for n in names[MAX_COLUMNS:] if n == options.column or mentions(n, _HINTS))
+    names = [*names[:MAX_COLUMNS], *islice(later, MAX_COLUMNS)]
 
-    def rows() -> Rows:
-        return ((line, [record.get(key, MISSING) for key in names]) for line, record in records())
+    def rows() -> Iterator[Row]:
+        # The last field keeps a record that lacks every column from passing for a blank row.
+        return ((n, [*(record.get(name, "") for name in names), "{}"]) for n, record in records())
 
-    return Table(rows, names, [*islice(rows(), SAMPLE_ROWS)], row_name=row_name, records=records)
+    return rows_table(rows, Layout(names, [*islice(rows(), SAMPLE_ROWS)], 0), options, row_name)
 
 
-class _Document(NamedTuple):
-    records: list[Any]
-    first_number: int  # 0 if the first record is the header
-
-
-def _document(file: TextIO, sheet: str | None) -> _Document | None:
+def _document(lines: Lines, sheet: str | None) -> list[Any] | None:
     """The records of a file that is one JSON document, or None for JSON Lines."""
-    file.seek(0)
-    text = file.read(HEAD_SIZE)
-    first, _, rest = text.lstrip().replace("\r", "\n").partition("\n")
-    is_closed = first.rstrip().endswith(("}", "]")) and rest.strip()
-    if is_closed and (rest.lstrip().startswith(("{", "[")) or _is_json(first)):
+    first, second, *_ = [*islice(filter(str.strip, lines()), 2), "", ""]
+    is_closed = first.count("{") + first.count("[") == first.count("}") + first.count("]")
+    if second and (is_closed or (first.rstrip()[-1] == "}" and second[0] == "{")):
         return None
-    text += file.read(MAX_DOCUMENT_BYTES)
-    check_size(len(text), MAX_DOCUMENT_BYTES, "the JSON document")
-    document = _decoded(text, 1)
-    return _Document(_records(document, sheet), 0 if _has_header(document) else 1)
-
-
-def _is_json(text: str) -> bool:
-    try:
-        _JSON.decode(text)
-    except json.JSONDecodeError:
-        return False
-    return True
+    size, parts = 0, []
+    for text in lines():
+        files.check_size(size := size + len(text), files.MAX_DOCUMENT_BYTES, "the JSON document")
+        parts.append(text)
+    return _records(_decoded("".join(parts), 1), sheet)
 
 
 def _decoded(text: str, line: int) -> Any:
@@ -96,22 +83,17 @@ def _decoded(text: str, line: int) -> Any:
         return _JSON.decode(text.rstrip())
     except json.JSONDecodeError as error:
         is_stray = not text.lstrip().startswith(("{", "["))
-        cause = f"not valid JSON ({error.msg}){'. Keep only the packet lines' * is_stray}"
-        raise RowError(line + error.lineno - 1, cause) from None
-
-
-def _has_header(document: Any) -> bool:
-    """Whether `document` is a table as pandas writes it with orient="split"."""
-    is_object = isinstance(document, dict)
-    return is_object and all(isinstance(document.get(key), list) for key in ("columns", "data"))
+        advice = f". Pick the lines of packets with {option('pattern')}" if is_stray else ""
+        line += error.lineno - 1
+        raise InputError(f"line {line}: not valid JSON ({error.msg}){advice}") from None
 
 
 def _records(document: Any, sheet: str | None) -> list[Any]:
     """The records of a list, of an object that wraps one, or of an object of columns."""
     if not isinstance(document, dict):
         return document if isinstance(document, list) else [document]
-    if _has_header(document):
-        return [document["columns"], *document["data"]]
+    if all(isinstance(document.get(key), list) for key in ("columns", "data")):  # from pandas
+        return [dict(zip(document["columns"], row, strict=False)) for row in document["data"]]
     if _is_indexed(document):
         return [*document.values()]
     lists = {k: _records(v, None) for k, v in document.items() if _is_indexed(v)}
@@ -119,12 +101,11 @@ def _records(document: Any, sheet: str | None) -> list[Any]:
     if not lists:
         inner = {k: _records(v, None) for k, v in document.items() if isinstance(v, dict)}
         tables = {k: v for k, v in inner.items() if len(v) > 1}
-    if sheet is not None:
-        return (lists | tables)[one_of("sheet", sheet, lists | tables)]
-    if len(tables) > 1 or (not tables and len(set(map(len, lists.values()))) > 1):
-        raise InputError(f"set {option('sheet')} to one of: {listed([*(tables or lists)])}")
-    columns = (dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True))
-    return next(iter(tables.values())) if tables else [*columns] or [document]
+    if sheet or tables or len(set(map(len, lists.values()))) > 1:
+        parts = tables if tables and not sheet else lists | tables
+        return parts[files.chosen_part([*parts], sheet)]
+    rows = zip(*lists.values(), strict=True)
+    return [dict(zip(lists, row, strict=True)) for row in rows] or [document]
 
 
 def _is_indexed(part: Any) -> bool:
@@ -133,82 +114,48 @@ def _is_indexed(part: Any) -> bool:
     return isinstance(part, list) or (is_numbered and "0" in part)
 
 
-def _name_of_packet_lists(lists: list[list[Any]]) -> str | None:
-    """A name for `lists` if each may hold several packets, or None if each is a row of a table."""
-    items, lengths = [item for each in lists for item in each], set(map(len, lists))
-    if items and all(isinstance(item, dict | list) for item in items):
-        return "records"
-    texts = [str(item) for item in items]
-    if len(lengths) > 1 and all(NUMBER.fullmatch(text) or is_datetime(text) for text in texts):
-        return "times"
-    # A row may well have two times, such as those of sending and receiving.
-    are_times = all(_EPOCH_TIME.fullmatch(text) or is_datetime(text) for text in texts)
-    return "times" if are_times and max(lengths, default=0) > 2 else None
-
-
 def _flattened(value: Any, name: str = "") -> Record:
-    """The values in `value` as text, under names such as "rx.time"."""
-    if not isinstance(value, dict | list):
-        return {name[1:]: "null" if value is None else str(value).strip() or '""'}
-    if not value:
-        return {name[1:]: nested_lists.EMPTY} if name else {}
+    """The values in `value` as text. An empty list or object has an empty one."""
+    if not value or not isinstance(value, dict | list):
+        return {name[1:]: str(value).strip() if isinstance(value, str | bool) else ""}
     parts = value.items() if isinstance(value, dict) else enumerate(value)
     return {k: v for key, part in parts for k, v in _flattened(part, f"{name}.{key}").items()}
 
 
-def _column_names(records: Iterable[Record], wanted: str | None) -> list[str]:
-    """The names in `records`. Of very many, the later ones are kept only if they may be read."""
-    filled = (key for each in records for key, text in each.items() if text != nested_lists.EMPTY)
-    names = [*dict.fromkeys(filled)]
-    later = [name for name in names[_MAX_COLUMNS:] if name == wanted]
-    for name in names[_MAX_COLUMNS : 100 * _MAX_COLUMNS]:
-        if name != wanted and (role(name) or mentions(name, f"{TIME_WORDS}|{GAP_WORDS}")):
-            later.append(name)
-    return names[:_MAX_COLUMNS] + later[:_MAX_COLUMNS]
+def _entries(record: Record, column: str, where: str, start: int = 0) -> Iterator[Record]:
+    """A record for each entry of the lists that `column` marks with *, with the outer values."""
+    if (star := column.find("*", start)) < 0:
+        yield record
+        return
+    prefix, outer = column[:star], {}
+    by_index: dict[str, Record] = defaultdict(dict)
+    for name, value in record.items():
+        if name.startswith(prefix) and (index := _INDEX.match(name, star)):
+            by_index[index[0]][f"{prefix}*{name[index.end() :]}"] = value
+        else:
+            outer[name] = value
+    if not by_index and record.get(prefix[:-1]) != "":
+        raise InputError(f"{where}: there is no list {quoted(prefix[:-1])}")
+    for entry in by_index.values():
+        yield from _entries(outer | entry, column, where, star + 1)
 
 
-def workbook_table(path: Path, sheet: str | None, name: str | None) -> Table:
-    import openpyxl  # type: ignore[import-untyped]
-
-    try:
-        with zipfile.ZipFile(path) as archive, path.open("rb") as file, warnings.catch_warnings():
-            size = sum(member.file_size for member in archive.infolist())
-            check_size(size, MAX_DOCUMENT_BYTES, "the unpacked workbook")
-            warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it would not save
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheets = [page.title for page in book.worksheets]
-            filled = [s for s in sheets if any(_sheet_rows(book[s], SAMPLE_ROWS))] or sheets[:1]
-            if sheet is None and len(filled) > 1:
-                raise InputError(f"set {option('sheet')} to one of: {listed(filled)}")
-            page = book[one_of("sheet", sheet or filled[0], sheets)]
-            rows = [*_sheet_rows(page)]
-            table = make_table(lambda: iter(rows), name)
-            dates = _date_columns(page, table.sample[0][0]) if table.sample else frozenset()
-    except InputError:
-        raise
-    except Exception as error:  # a damaged workbook raises whatever its parser meets
-        raise InputError(f"this ZIP archive is no readable .xlsx workbook ({error})") from None
-    return replace(table, row_name="row", rounded_columns=dates)
-
-
-def _sheet_rows(sheet: Any, maximum: int | None = None) -> Rows:
-    sheet.reset_dimensions()  # some writers declare too few rows
-    area = 0
-    for line, values in enumerate(islice(sheet.values, maximum), 1):
-        if (area := area + (len(values) or 1)) > _MAX_SHEET_AREA:
-            raise InputError(f"a sheet may span {_MAX_SHEET_AREA:,} fields at most. Save it as CSV")
-        if any(fields := [_field_text(value) for value in values[:_MAX_COLUMNS]]):
-            yield line, fields
-
-
-def _date_columns(sheet: Any, first_row: int) -> frozenset[int]:
-    """The columns that the sheet stores as dates or times, and not as text or numbers."""
-    rows = islice(sheet.values, first_row - 1, first_row + SAMPLE_ROWS)
-    values = (pair for row in rows for pair in enumerate(row))
-    return frozenset(i for i, value in values if isinstance(value, datetime | time | timedelta))
-
-
-def _field_text(value: Any) -> str:
-    if isinstance(value, timedelta):
-        return f"{value.days} days {value % timedelta(days=1)}"
-    return "" if value is None else str(value)
+def _refuse_lists_of_packets(record: Record, names: Iterable[str], where: str) -> None:
+    """Refuse to take `record` for one packet if any of `names` may be a second one in a list."""
+    columns = []
+    for name in names:
+        *lists, leaf = _INDEX.split(name)
+        indexes = _INDEX.findall(name)
+        if lists and mentions(lists[-1].rstrip(".").rpartition(".")[2], RECEIVERS):
+            indexes.pop()
+        if record[name] and any(index != "0" for index in indexes):
+            is_timed = form(record[name]) in ("stamp", "clock") or _EPOCH.fullmatch(record[name])
+            is_timed = is_timed or mentions(leaf or lists[-1], f"{TIME_WORDS}|offset")
+            if is_timed or mentions(lists[-1], f"{PACKET_WORDS}|rxpk|readings|row"):
+                columns.append((not is_timed, _INDEX.sub("*", name, len(indexes))))
+    if columns:
+        raise InputError(
+            f"{where}: the packets may lie in nested lists. Set {option('column')} to "
+            f"{min(columns)[1]!r} or the like if each entry is a packet, or to a column outside "
+            "the lists if each record is one"
+        )

@@ -1,31 +1,34 @@
-"""Unpack and decode a log, whatever it was saved in."""
+"""Unpack a log, hold it to the limits on size, and open its text."""
 
-import codecs
+import bz2
 import gzip
 import io
+import lzma
 import re
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
-from typing import TextIO
+from typing import IO, Any, TextIO
 
-from mcra_gym.support.checks import InputError
-from mcra_gym.traces.messages import RowError, option
+from mcra_gym.support.checks import InputError, one_of
+from mcra_gym.support.text import text_encoding
+from mcra_gym.traces.messages import listed, option
+from mcra_gym.traces.reading import MAX_FILE_BYTES
 
-MAX_FILE_BYTES = 10**9
 MAX_DOCUMENT_BYTES = 10**8  # of a workbook or a JSON document, which take far more to parse
-MAX_LINES = 10**8
-HEAD_SIZE = 2**18  # the format is told from this much of a file
+MAX_LINES, MAX_LINE_BYTES = 10**8, 2**20
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-    "utf-8-sig": (codecs.BOM_UTF8,),
-}
+_BLOCK = 2**18
+_NO_LOG = r"/$|^__MACOSX/|(^|/)\."  # folders and hidden files in an archive
+# pandas would go by the extension, and could not stop at a limit.
+_UNPACKERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 _OTHER_FORMATS = {
-    "an old or encrypted workbook": (b"\xd0\xcf\x11\xe0",),
-    "compressed, and not just with gzip": (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"(\xb5/\xfd"),
-    "a packet capture": (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\n\r\r\n"),
-    "a Parquet or NumPy file": (b"PAR1", b"\x93NUMPY"),
+    "an old or encrypted workbook": rb"\xd0\xcf\x11\xe0",
+    "packed twice, or with tar or Zstandard": rb"\x1f\x8b|PK\x03\x04|\(\xb5/\xfd|(?s:.{257})ustar",
+    "a packet capture": rb"\xd4\xc3\xb2\xa1|\xa1\xb2\xc3\xd4|\n\r\r\n",
+    "a NumPy file": rb"\x93NUMPY",
 }
 
 
@@ -34,58 +37,68 @@ def check_size(size: int, limit: int, what: str) -> None:
         raise InputError(f"{what} reaches {size:,} bytes and the limit is {limit:,}. Split it")
 
 
-def signature(path: Path) -> bytes:
+def chosen_part(names: list[str], sheet: str | None) -> str:
+    """The sheet, list or packed file that the user named, or else the only one."""
+    if sheet is None and len(names) != 1:
+        problem = f"set {option('sheet')} to one of: {listed(names)}"
+        raise InputError(problem if names else "found no rows with a time or a count")
+    return names[0] if sheet is None else one_of("sheet", sheet, names)
+
+
+@contextmanager
+def unpacked(path: Path, sheet: str | None) -> Iterator[tuple[IO[bytes], str | None]]:
+    """The bytes of the log, and `sheet` unless it has picked a file from a ZIP archive."""
     check_size(path.stat().st_size, MAX_FILE_BYTES, "the file")
     if not path.is_file():
         raise InputError("this is a folder or a pipe, not a file")
-    with path.open("rb") as file:
-        return file.read(4)
+    with ExitStack() as stack:
+        file: IO[bytes] = stack.enter_context(path.open("rb"))
+        start = signature(file)
+        if start.startswith(b"PK\x03\x04"):
+            archive = stack.enter_context(zipfile.ZipFile(path))
+            if not any(name.startswith("xl/") for name in archive.namelist()):  # as in a workbook
+                logs = [name for name in archive.namelist() if not re.search(_NO_LOG, name)]
+                file, sheet = stack.enter_context(archive.open(chosen_part(logs, sheet))), None
+        for mark, module in _UNPACKERS.items():
+            if re.match(mark, start):
+                file = stack.enter_context(module.open(file))
+        yield file, sheet
 
 
-def open_text(path: Path, encoding: str | None) -> tuple[TextIO, int]:
-    """The text of a file that is within the limits, and how many of its lines have digits."""
-    opener = gzip.open if signature(path).startswith(b"\x1f\x8b") else io.open
-    with opener(path, "rb") as file:
-        head = block = file.read(HEAD_SIZE)
-        for kind, signatures in _OTHER_FORMATS.items():
-            if head.startswith(signatures):
-                raise InputError(f"the file is {kind}. Unpack or export it as CSV text")
-        is_json = re.match(rb"[\0\s\xbb-\xff]*[\[{]", head)
-        # With every digit made 0 and all but digits and line ends deleted, a line with digits
-        # ends in "0\n".
-        as_zeros = bytes.maketrans(b"123456789\r", b"000000000\n")
-        others = bytes(set(range(256)) - set(b"0123456789\r\n"))
-        lines, with_digits, unbroken, last = 0, 0, 0, b""
-        while block:
-            check_size(file.tell(), MAX_FILE_BYTES, "the unpacked file")
-            kept = block.translate(as_zeros, others)
-            unbroken = 0 if b"\n" in kept else unbroken + len(block)
-            check_size(unbroken, MAX_DOCUMENT_BYTES if is_json else 4 * HEAD_SIZE, "a line")
-            lines += block.count(b"\n") or block.count(b"\r")
-            if lines > MAX_LINES:
-                raise InputError(f"a file may have {MAX_LINES:,} lines at most. Split it")
-            with_digits += (last + kept).count(b"0\n")
-            last, block = kept[-1:] or last, file.read(HEAD_SIZE)
+def signature(file: IO[bytes]) -> bytes:
+    start = file.read(16)
+    file.seek(0)
+    return start
+
+
+def as_text(file: IO[bytes], encoding: str | None) -> TextIO:
+    head = file.read(_BLOCK)
+    while head[-1:] >= b"\x80" and len(head) < 2 * _BLOCK and (more := file.read(4)):
+        head += more  # to end between two characters
+    for kind, mark in _OTHER_FORMATS.items():
+        if re.match(mark, head):
+            raise InputError(f"the file is {kind}. Unpack or export it as CSV text")
+    is_json = re.match(rb"[\0\s\xbb-\xff]*[\[{]", head)
+    _check_limits(file, MAX_DOCUMENT_BYTES if is_json else MAX_LINE_BYTES)
+    has_mark = re.match(rb"\xef\xbb\xbf|\xff\xfe|(\0\0)?\xfe\xff", head)
     try:
-        encoding = _encoding(head, encoding)
-        if (text := head.decode(encoding, "replace")).count("\0") > len(text) / 4:
-            raise RowError(1, f"this is not text. If it should be, set {option('encoding')}")
+        codec = text_encoding(head) if has_mark or not encoding else encoding
+        if (text := head.decode(codec, "replace")).count("\0") > len(text) / 4:
+            raise InputError(f"this is not text. If it should be, set {option('encoding')}")
         # A replaced byte is harmless in an ignored column, and is reported in a time or count.
-        decoded = opener(path, "rt", encoding=encoding, errors="replace", newline="")
+        return io.TextIOWrapper(file, codec, errors="replace")
     except (LookupError, TypeError):
         raise InputError(f"{option('encoding')} {encoding!r} is not a text encoding") from None
-    return decoded, with_digits + (last == b"0")
 
 
-def _encoding(head: bytes, given: str | None) -> str:
-    for encoding, marks in _BYTE_ORDER_MARKS.items():
-        if head.startswith(marks):
-            return encoding
-    if given is not None:
-        return given
-    # Without a mark, UTF-16 shows in the zero byte beside each ASCII character.
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > len(head) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    # Digits and delimiters are the same in the other code pages.
-    return "cp1252" if "\ufffd" in head.decode(errors="replace")[:-1] else "utf-8"
+def _check_limits(file: IO[bytes], longest_line: int) -> None:
+    file.seek(0)
+    lines = unbroken = 0
+    for block in iter(partial(file.read, _BLOCK), b""):
+        check_size(file.tell(), MAX_FILE_BYTES, "the unpacked file")
+        ends = block.count(b"\n") or block.count(b"\r")
+        lines, unbroken = lines + ends, 0 if ends else unbroken + len(block)
+        check_size(unbroken, longest_line, "a line")
+        if lines > MAX_LINES:
+            raise InputError(f"a file may have {MAX_LINES:,} lines at most. Split it")
+    file.seek(0)

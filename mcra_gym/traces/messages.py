@@ -1,18 +1,12 @@
-"""Wording that the reader's errors and warnings share."""
+"""Wording that the reader's errors share."""
 
-import warnings
+from typing import Any
+
+import numpy as np
 
 from mcra_gym.support.checks import InputError
 
 _MAX_LISTED = 20
-
-
-class RowError(InputError):
-    """A fault in one row of a log. `row_name` is "line" in text, or "record" in a JSON document."""
-
-    def __init__(self, line: int, cause: str, row_name: str = "line") -> None:
-        super().__init__(f"{row_name} {line}: {cause}")
-        self.line = line
 
 
 def option(name: str) -> str:
@@ -31,8 +25,14 @@ def listed(items: list[str]) -> str:
     return ", ".join(items[:_MAX_LISTED]) + (left_out if len(items) > _MAX_LISTED else "")
 
 
-def refuse_or_warn(problem: str, read_as: str, refuse: bool) -> None:
-    """Refuse a log that has two readings, or go on with the likelier and say so."""
-    if refuse:
-        raise InputError(problem)
-    warnings.warn(f"{problem}. It was read as {read_as}", stacklevel=2)
+def place(values: Any, position: int) -> str:
+    """Where a value of a Series came from, such as "line 7". Its index numbers the rows."""
+    return f"{values.index.name} {values.index[position]}"
+
+
+def refuse_first(values: Any, is_bad: Any, cause: str) -> None:
+    """Raise for the first bad value of a Series. `cause` follows the value, if that is text."""
+    for position in np.flatnonzero(is_bad)[:1]:
+        if isinstance(field := values.iloc[position], str):
+            cause = f"{quoted(field)} in {values.name} {cause}"
+        raise InputError(f"{place(values, position)}: {cause}")

@@ -1,87 +1,86 @@
 """Turn the text of numbers into exact integers: nanoseconds, or counts."""
 
 import re
-from dataclasses import dataclass
 from decimal import Context, Decimal
 
 import numpy as np
+import pandas as pd
 
-from mcra_gym.traces.messages import option
+from mcra_gym.traces.messages import option, refuse_first
 from mcra_gym.traces.reading import Integers
 
-NUMBER = re.compile(r"[-+−]?[.,]?\d(?:[\d.,'’]|\s(?=\d{3}))*(?:[eE][-+]?\d+)?")
-SUFFIXED = re.compile(r"([-+]?\d[\d.,]*)\s?([mun]?s)")  # as in "12 ms"
-AMBIGUOUS_NUMBER = re.compile(
-    r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
-)  # 1,234 is about one, or over a thousand
-SECOND, DAY = 10**9, 86_400 * 10**9
+SECOND, HOUR, DAY = 10**9, 3600 * 10**9, 86_400 * 10**9
 NANOSECONDS = {"s": SECOND, "ms": 10**6, "us": 1000, "ns": 1}
-NANOSECONDS |= {"min": 60 * SECOND, "h": 3600 * SECOND, "days": DAY}
+NANOSECONDS |= {"min": 60 * SECOND, "h": HOUR, "days": DAY}
 MAX_TIME = 2**62 - 1  # the difference of two times must fit an int64 too
 
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,'’\s])\d{3}(?:\1\d{3})*(?:\.\d*)?")
-_SWAP_MARKS = str.maketrans(",.", ".,")
-_EXACT = Context(prec=50, Emax=50)  # a float is too coarse for epoch times at a slot boundary
+# Digits with any marks between them, and perhaps a unit, as in "12 ms".
+NUMBER = re.compile(r"[-+−]?[.,]?\d(?:[\d.,．'’]|\s(?=\d{3}))*(?:[eE][-+]?\d+)?(?:\s?([mun]?s))?")
+_PLAIN = r"[-+]?(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?\d{1,3}+)?+"
+_GROUPED = r"[-+]?[1-9]\d{0,2}([,'’\s])\d{3}(?:\1\d{3})*(?:\.\d*)?"
+_AMBIGUOUS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"  # 1,234 is about one, or over a thousand
+_EXACT = Context(prec=50)  # a float is too coarse for epoch times at a slot boundary
 
 
-@dataclass(frozen=True)
-class NumberParser:
-    """A parser of numbers. Its ValueError ends a sentence that begins with the field."""
+def all_match(fields: pd.Series, pattern: str) -> bool:
+    """The same as `fields.str.fullmatch(pattern).all()`, but several times as fast."""
+    return bool(re.fullmatch(f"(?:{pattern}\n){{{len(fields)}}}+", "\n".join(fields) + "\n"))
 
-    mark: str = "."
-    stated: bool = False  # by the user, so that 1,234 has one reading only
-    unit: str = "count"
-    maximum: int = MAX_TIME
 
-    def decimal(self, field: str) -> Decimal:
-        text = field.replace("．", ".")
-        text = (text.translate(_SWAP_MARKS) if self.mark == "," else text).replace("−", "-")
-        text = text.removesuffix(self.unit).rstrip()
-        if (grouped := _GROUPED.fullmatch(text)) and (
-            self.stated or not AMBIGUOUS_NUMBER.fullmatch(text)
-        ):
-            text = text.replace(grouped[1], "")
-        try:
-            number = _EXACT.create_decimal(text)
-        except ArithmeticError:
-            hint = f" with the decimal mark {self.mark!r}. Correct it, or set {option('decimal')}"
-            other_mark = NUMBER.fullmatch(text) and "," in text
-            raise ValueError(f"is not a number{hint if other_mark else ''}") from None
-        if not number.is_finite() or number.adjusted() > 20:
-            raise ValueError("is too large" if number.is_finite() else "is not a finite number")
-        if "E+" in field and number.adjusted() >= 8 and len(number.as_tuple().digits) <= 6:
-            raise ValueError("was rounded by a spreadsheet. Export it with all its digits")
-        return number
+def shown_mark(fields: pd.Series) -> str | None:
+    """The decimal mark, if a field shows it beyond doubt."""
+    for field in fields if re.search("[.,]", "".join(fields)) else []:
+        if NUMBER.fullmatch(field) and (marks := re.findall("[.,]", field)):
+            if marks.count(marks[-1]) > 1:  # as in 1,234,567
+                return "," if marks[-1] == "." else "."
+            if not re.match(rf"{_AMBIGUOUS}(?![\d.,eE])", field):
+                return str(marks[-1])
+    return None
 
-    def parse(self, field: str) -> int:
-        value = self.decimal(field)
-        if self.unit == "count":
-            if not 0 <= value <= self.maximum or value != int(value):
-                raise ValueError(f"is not a whole number from 0 to {self.maximum:,}")
-            return int(value)
-        # Spreadsheets keep milliseconds, and a fraction of a day rarely hits one exactly.
-        step = 10**6 if self.unit == "days" else 1
-        time = round(_EXACT.multiply(value, NANOSECONDS[self.unit] // step)) * step
-        if abs(time) > self.maximum:
-            raise ValueError(f"is too large for a time in {self.unit}. Check {option('unit')}")
-        return time
 
-    def parse_batch(self, fields: list[str]) -> Integers | None:
-        """The fast path for plain decimals such as 12.345, or None if a field needs `parse`."""
-        text, scale = " ".join(fields) + " ", NANOSECONDS.get(self.unit, 1)
-        digits_only = rf"(?:[0-9]{{1,19}}+(?:[{self.mark}][0-9]{{1,9}}+)?+ )*+"
-        if (
-            self.unit == "days"
-            or text.count(" ") != len(fields)
-            or not re.fullmatch(digits_only, text)
-        ):
-            return None
-        digits = np.fromstring(text.replace(self.mark, ""), np.int64, sep=" ")
-        characters = np.frombuffer(text.encode(), np.uint8)
-        ends, marks = (np.flatnonzero(characters == ord(each)) for each in (" ", self.mark))
-        places, marked = np.zeros_like(digits), ends.searchsorted(marks)
-        places[marked] = ends[marked] - marks - 1
-        factors, inexact = np.divmod(scale, 10**places)
-        return (
-            None if inexact.any() or np.any(digits > self.maximum // factors) else digits * factors
+def plain_numbers(fields: pd.Series, mark: str, unit: str, is_stated: bool) -> pd.Series:
+    """`fields` as Python spells numbers. Only a stated mark makes thousands of a lone 1,234."""
+    if mark == "." and all_match(fields, _PLAIN):
+        return fields
+    text = fields.str.normalize("NFKC").str.replace("−", "-").str.removesuffix(unit).str.rstrip()
+    if mark == ",":
+        text = text.str.translate(str.maketrans(",.", ".,"))
+    is_grouped = text.str.fullmatch(_GROUPED if is_stated else f"(?!{_AMBIGUOUS}$){_GROUPED}")
+    text[is_grouped] = text[is_grouped].str.replace(r"[,'’\s]", "", regex=True)
+    if not all_match(text, _PLAIN):
+        is_bad = ~text.str.fullmatch(_PLAIN)
+        hint = f" with the decimal mark {mark!r}. Correct it, or set {option('decimal')}"
+        has_other_mark = re.fullmatch(r"[-+\d.]*,[\d.,]*", text[is_bad].iloc[0])
+        refuse_first(fields, is_bad, f"is not a number{hint if has_other_mark else ''}")
+    return text
+
+
+def refuse_ambiguous(fields: pd.Series, trusts_points: bool) -> None:
+    """Refuse 1,234 among fields that do not show their decimal mark, and perhaps 1.234 too."""
+    if re.search("," if trusts_points else "[.,]", "".join(fields)):
+        refuse_first(
+            fields,
+            fields.str.match(rf"{_AMBIGUOUS}(?!\d)"),
+            f"may have a decimal mark or a thousands separator. Set {option('decimal')} "
+            "to '.' or ','",
         )
+
+
+def whole_numbers(text: pd.Series, maximum: int) -> Integers:
+    values = text.to_numpy().astype(float)
+    is_bad = (values < 0) | (values > maximum) | (values != np.floor(values))
+    refuse_first(text, is_bad, f"is not a whole number from 0 to {maximum:,}")
+    return np.array(values, np.int64)
+
+
+def nanoseconds(text: pd.Series, unit: str) -> Integers:
+    too_large = abs(text.to_numpy().astype(float)) > MAX_TIME / NANOSECONDS[unit]
+    refuse_first(text, too_large, f"is too large for a time in {unit}. Check {option('unit')}")
+    if "E+" in "".join(text):
+        is_cut = text.str.fullmatch(r"\d(?:\.\d{0,5})?E\+(?:0?[89]|[1-9]\d)")
+        refuse_first(text, is_cut, "was rounded by a spreadsheet. Export it with all its digits")
+    # Spreadsheets keep milliseconds, and a fraction of a day rarely hits one exactly.
+    step = 10**6 if unit == "days" else 1
+    scale, multiply = Decimal(NANOSECONDS[unit] // step), _EXACT.multiply
+    steps = [round(multiply(Decimal(number), scale)) for number in text.tolist()]
+    return np.array(steps, np.int64) * step

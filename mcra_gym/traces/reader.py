@@ -1,40 +1,42 @@
 """Read a log of arrivals into a Trace."""
 
+import lzma
 import os
 import re
+import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import IO
+from zoneinfo import available_timezones
 
-from mcra_gym.support.checks import InputError, one_of, real_number
+import pandas as pd
+
+from mcra_gym.support.checks import InputError, one_of, real_number, suggestion
 from mcra_gym.support.waiting import waiting
-from mcra_gym.traces import documents, files, logging_lines, nested_lists
-from mcra_gym.traces.column_choice import choose_column
-from mcra_gym.traces.columns import UNITS
-from mcra_gym.traces.datetimes import DATE_ORDERS
-from mcra_gym.traces.detection import HOLDS, choose_unit
-from mcra_gym.traces.logs import Log
-from mcra_gym.traces.messages import RowError, option, quoted
-from mcra_gym.traces.slotting import Reshaping, slotted
-from mcra_gym.traces.splitting import text_table
-from mcra_gym.traces.table import Table, looks_like
+from mcra_gym.traces import documents, files, frames, text
+from mcra_gym.traces.arrivals import read_table
+from mcra_gym.traces.messages import option
+from mcra_gym.traces.reading import DATE_ORDERS, HOLDS, UNITS, Options
+from mcra_gym.traces.slotting import Reshaping
+from mcra_gym.traces.table import Table
 from mcra_gym.traces.trace import Trace
 
-_ZIP_SIGNATURE = b"PK\x03\x04"  # a workbook is a ZIP archive
-# A logging line may begin with a bracket too, but has text after the closing one.
-_JSON = re.compile(r'\s*(\{\s*["}]|\[\s*[\[{]|\[(?![^\]\n\r]*\] *[^\s]))')
+_DAMAGE = (OSError, EOFError, RecursionError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")  # as written to a terminal
 
 
 @waiting("reading the log")
 def read_trace(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | pd.DataFrame,
     slot_length: float | None = None,
     *,
     column: str | int | None = None,
     unit: str | None = None,
     holds: str | None = None,
+    pattern: str | re.Pattern[str] | None = None,
+    zone: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -46,25 +48,28 @@ def read_trace(
     compress_to: float | None = None,
     channels: int = 10,
 ) -> Trace:
-    """Read a log with a row per packet or a count per slot: text, JSON, gzip or `.xlsx`.
+    """Read a log with a row per packet or a count per slot.
 
-    Options that are left out are told from the file. If it is broken or ambiguous, an `InputError`
+    Options that are left out are told from the log. If it is broken or ambiguous, an `InputError`
     names the cause and the option that settles it.
 
     Args:
-        path: the file.
+        path: a file of text or JSON, perhaps packed, an `.xlsx` or Parquet file, or a DataFrame.
         slot_length: in seconds, for a row per packet. Slot 0 starts at the earliest packet.
         column: the one to read: a name, a position from 1, `date+time`, or `frames.*.time` for
             every entry of a list in JSON.
         unit: `s`, `ms`, `us`, `ns`, `min`, `h`, `days`, `iso` or `count`.
         holds: `times`, `gaps`, `counts` or `totals`.
+        pattern: a regular expression that picks the lines of packets. Its group, if it has one, is
+            the time.
+        zone: places times that have none, as `"Europe/Berlin"`.
         delimiter: between the fields.
         decimal: the decimal mark.
         encoding: of the text.
         date_order: `dmy`, `mdy` or `ymd`.
         overnight: whether clock times run past midnight.
         ragged: whether rows may differ in length.
-        sheet: of a workbook, or the name of a list in JSON.
+        sheet: of a workbook, a list in JSON, or a file in a ZIP archive.
         fold_to: wraps time round a shorter period, to reach this many arrivals per channel and
             slot.
         compress_to: scales time to reach that load instead.
@@ -76,40 +81,38 @@ def read_trace(
         >>> mcra_gym.evaluate("AK", traffic=trace, slots=1000).status
         'ok'
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"read_trace takes a path, got {path!r}. For times, use Trace.from_times")
     if slot_length is not None:
         slot_length = real_number(option("slot_length"), slot_length, 1e-9)
-    for label, value, choices in [
-        ("unit", unit, UNITS),
-        (option("holds"), holds, HOLDS),
-        (option("decimal"), decimal, ".,"),
-        (option("date_order"), date_order, DATE_ORDERS),
-    ]:
-        if value is not None:
-            one_of(label, value, choices)
-    holds_counts = unit == "count" if unit else holds in ("counts", "totals") if holds else None
-    if holds and holds_counts != (holds in ("counts", "totals")):
-        raise InputError(f"{option('holds')} {holds} does not go with {option('unit')} {unit}")
-    delimiter, reshaping = _delimiter(delimiter), Reshaping.of(fold_to, compress_to, channels)
-    name = None if column is None or str(column).isdecimal() else str(column)
-    # Columns are compared in the units that they show, which a longer stated unit would belie.
-    tolerance = None if unit in ("min", "h", "days") or holds == "gaps" else slot_length
+    options = Options(
+        slot_length=slot_length,
+        column=None if column is None else str(column),
+        unit=unit,
+        holds=holds,
+        pattern=None if pattern is None else _compiled(pattern),
+        zone=zone,
+        delimiter=_delimiter(delimiter),
+        decimal=decimal,
+        encoding=encoding,
+        date_order=date_order,
+        overnight=overnight,
+        ragged=ragged,
+        sheet=sheet,
+    )
+    _check(options)
+    reshaping = Reshaping.of(fold_to, compress_to, channels)
+    if isinstance(path, pd.DataFrame):
+        _refuse_unused(options, "pattern", "sheet")
+        return Trace(*read_table(frames.frame_table(path), options, reshaping))
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"read_trace takes a path or a DataFrame, got a {type(path).__name__}. "
+            "For times, use Trace.from_times"
+        )
     try:
-        with _opened(Path(path).expanduser(), encoding, delimiter, decimal, sheet, name) as table:
-            _check_titles(table)
-            table = replace(table, ragged=ragged, decimal=decimal)
-            if table.records and column is None and not holds_counts:
-                nested_lists.check_records_are_packets(table)
-            chosen = choose_column(table, column, holds_counts, tolerance)
-            log = Log(table, chosen, slot_length, holds, reshaping is not None)
-            if (unit := unit or choose_unit(chosen, holds_counts)) == "count":
-                arrivals = log.counts(stated=bool(holds_counts))
-            else:
-                arrivals = log.packets(unit, date_order, overnight)
-            nested_lists.warn_of_unread_entries(table, chosen)
-            return Trace(*slotted(*arrivals, reshaping))
-    except (OSError, EOFError, zlib.error, RecursionError) as error:
+        with files.unpacked(Path(path).expanduser(), sheet) as (file, sheet):
+            table = _table(file, replace(options, sheet=sheet))
+            return Trace(*read_table(table, options, reshaping))
+    except _DAMAGE as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', '') or error}") from None
     except UnicodeError as error:
         raise InputError(f"{path}: {error}. Check {option('encoding')}") from None
@@ -117,62 +120,61 @@ def read_trace(
         raise InputError(f"{path}: {error}") from None
 
 
-@contextmanager
-def _opened(
-    path: Path,
-    encoding: str | None,
-    delimiter: str | None,
-    decimal: str | None,
-    sheet: str | None,
-    column_name: str | None,
-) -> Iterator[Table]:
-    """The table in a file of any format. Its rows can be read while the context lasts."""
-    if files.signature(path) == _ZIP_SIGNATURE:
-        yield documents.workbook_table(path, sheet, column_name)
-        return
-    file, lines_with_digits = files.open_text(path, encoding)
-    with file:
-        is_json = _is_json(file.read(4096)) and not delimiter
-        file.seek(0)
-        if is_json:
-            yield documents.json_table(file, sheet, column_name)
-            return
-        if sheet is not None:
-            raise InputError(f"{option('sheet')} applies only to a workbook or to JSON")
-        try:
-            table = text_table(file, delimiter, decimal, column_name)
-            if table.is_spaced:  # elsewhere, a line without a time may continue a quoted field
-                logging_lines.refuse_untimed_lines(file)
-            yield replace(table, lines_with_digits=lines_with_digits)
-        except RowError as error:
-            logging_lines.explain(file, error)
-            raise
-        if table.is_spaced or not table.header:
-            logging_lines.warn_of_unlike_messages(file)
+def _table(file: IO[bytes], options: Options) -> Table:
+    """The table in a file of any format. It can be read while the file is open."""
+    if files.signature(file).startswith(b"PK\x03\x04"):
+        _refuse_unused(options, "pattern")
+        return frames.workbook_table(file, options)
+    if files.signature(file).startswith(b"PAR1"):
+        _refuse_unused(options, "pattern", "sheet")
+        return frames.parquet_table(file)
+    decoded = files.as_text(file, options.encoding)
+
+    def lines() -> Iterator[str]:
+        decoded.seek(0)
+        return (_COLOUR_CODE.sub("", line) if "\x1b" in line else line for line in decoded)
+
+    picked = text.picked(lines, options.pattern) if options.pattern else lines
+    is_split_by_user = options.delimiter or (options.pattern and options.pattern.groups)
+    if not is_split_by_user and documents.is_json(picked):
+        return documents.json_table(picked, options)
+    _refuse_unused(options, "sheet")
+    return text.text_table(lines, options)
 
 
-def _is_json(head: str) -> bool:
-    """Whether a file begins as JSON, or most of its first lines do."""
-    lines = [line for line in head.splitlines() if line.strip()]
-    return bool(_JSON.match(head)) or 2 * sum(line[:2] == '{"' for line in lines) > len(lines)
+def _refuse_unused(options: Options, *names: str) -> None:
+    uses = {"pattern": "lines of text", "sheet": "a workbook, JSON or a ZIP archive"}
+    for name in names:
+        if getattr(options, name) is not None:
+            raise InputError(f"{option(name)} applies only to {uses[name]}")
 
 
-def _check_titles(table: Table) -> None:
-    if not table.sample:
-        raise InputError("found no rows with a time or a count")
-    for line, fields in table.titles:
-        if looks_like(fields, table.sample[0][1]):
-            raise RowError(
-                line,
-                f"{quoted(' '.join(fields))} looks like data, but is above the header on "
-                f"{table.row_name} {table.header_line or table.sample[0][0]}. Remove one of them",
-                table.row_name,
-            )
+def _check(options: Options) -> None:
+    choices = {"unit": UNITS, "holds": HOLDS, "decimal": (".", ","), "date_order": DATE_ORDERS}
+    for name, allowed in choices.items():
+        if getattr(options, name) is not None:
+            one_of(option(name), getattr(options, name), allowed)
+    holds, unit, zone = options.holds, options.unit, options.zone
+    if holds and options.holds_counts != (holds in ("counts", "totals")):
+        raise InputError(f"{option('holds')} {holds} does not go with {option('unit')} {unit}")
+    if zone is not None and str(zone) not in (zones := available_timezones()):
+        hint = suggestion(str(zone), zones) or " Name one such as Europe/Berlin or UTC"
+        raise InputError(f"unknown {option('zone')} {zone!r}.{hint}")
+
+
+def _compiled(pattern: str | re.Pattern[str]) -> re.Pattern[str]:
+    try:
+        compiled = re.compile(pattern)
+    except (re.error, TypeError) as error:
+        raise InputError(f"{option('pattern')} is no regular expression: {error}") from None
+    if compiled.groups > 1:
+        raise InputError(f"{option('pattern')} may have one group, the time. Write others as (?:)")
+    return compiled
 
 
 def _delimiter(given: str | None) -> str | None:
-    if given in ("tab", r"\t", "space"):  # these are hard to type in a shell
-        return "spaces" if given == "space" else "\t"
-    if given is None or (isinstance(given, str) and len(given) == 1 and given not in '"\r\n'):
+    if given in ("tab", r"\t"):  # a tab is hard to type in a shell
+        return "\t"
+    if given in (None, "space") or (isinstance(given, str) and re.fullmatch(r'[^"\r\n]', given)):
         return given
     raise InputError(f"{option('delimiter')} must be a character, tab or space, got {given!r}")

@@ -38,6 +38,12 @@ def scaled(values: Integers, factor: Fraction) -> Integers:
     return np.fromiter((int(value) * times // over for value in values), np.int64, len(values))
 
 
+def packet_slots(times: Integers, slot_length: float) -> Integers:
+    """The slots of `times` in nanoseconds. Slot 0 starts at the earliest."""
+    # Through str, 0.005 means five thousandths and not the nearest binary fraction.
+    return scaled(times - times.min(), 1 / (Fraction(str(slot_length)) * 10**9))
+
+
 def slotted(
     slots: Integers, counts: Integers, reading: Reading, reshaping: Reshaping | None
 ) -> Slotted:

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from mcra_gym.support.checks import InputError, channel_count, whole_number
 from mcra_gym.traces.reading import MAX_COUNT, MAX_SLOTS, Integers, Reading
 from mcra_gym.traces.slotting import Reshaping
-from mcra_gym.traces.times import read_times
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +54,8 @@ class Trace:
 
         Numbers are seconds, unless `unit`, a Series' name or the size of an epoch time differs.
         """
+        from mcra_gym.traces.arrivals import read_times  # which imports pandas
+
         reshaping = Reshaping.of(fold_to, compress_to, channels)
         return cls(*read_times(times, slot_length, unit, reshaping))
 

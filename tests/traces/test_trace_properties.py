@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 from mcra_gym.support.checks import InputError
 from mcra_gym.traces import Trace
-from mcra_gym.traces.numerals import NumberParser
 
 Read = Callable[..., Trace]
 
@@ -42,19 +41,6 @@ def test_slots_are_exact(read: Read, header: str, times: list[int], slot_ms: int
     trace = read(log(times, header), slot_ms / 1000)
     assert by_slot(trace) == expected
     assert trace.duration == max(expected) + 1
-
-
-@settings(seeded, max_examples=200)
-@given(
-    fields=st.lists(st.text("0123459.", max_size=29), min_size=1, max_size=3),
-    mark=st.sampled_from(".,"),
-    unit=st.sampled_from(["s", "ms", "ns", "min", "count"]),
-)
-def test_the_fast_path_agrees_with_the_general_one(fields: list[str], mark: str, unit: str) -> None:
-    parser = NumberParser(mark, unit=unit)
-    fields = [field.replace(".", mark) for field in fields]
-    if (values := parser.parse_batch(fields)) is not None:
-        assert values.tolist() == [parser.parse(field) for field in fields]
 
 
 def test_a_slot_length_need_not_be_whole_nanoseconds(read: Read) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import pytest
 
 from mcra_gym.support.checks import InputError
-from mcra_gym.traces import MAX_SLOTS, Trace, files, logs, read_trace
+from mcra_gym.traces import MAX_SLOTS, Trace, arrivals, files, read_trace
 
 Read = Callable[..., Trace]
 
@@ -107,7 +107,7 @@ def test_the_size_limit(read: Read, monkeypatch: pytest.MonkeyPatch) -> None:
 
 
 def test_the_row_limit_of_a_count_log(read: Read, monkeypatch: pytest.MonkeyPatch) -> None:
-    monkeypatch.setattr(logs, "MAX_SLOTS", 3)
+    monkeypatch.setattr(arrivals, "MAX_SLOTS", 3)
     assert read("count\r\n" + "10\r\n\r\n" * 3).duration == 3
     with pytest.raises(InputError, match="3 rows at most"):
         read("count\n1\n1\n1\n1")
