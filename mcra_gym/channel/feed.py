@@ -9,6 +9,7 @@ from mcra_gym.channel.state import State
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.random_traffic import Draw, RandomTraffic
 from mcra_gym.slot.streams import below
+from mcra_gym.support.generators import global_states
 from mcra_gym.support.jit import kernel
 
 BLOCK_SLOTS = 128
@@ -25,20 +26,29 @@ class Feed:
     def begin(self, state: State, scenarios: Sequence[Scenario], lanes: list[int]) -> None:
         """Draw new traffic for `lanes`, which are about to start."""
         self._last_slots[lanes] = -1
+        drawn = []
         for lane in lanes:
             traffic, duration = scenarios[lane].traffic, scenarios[lane].duration
             if isinstance(traffic, RandomTraffic):
                 self._draws[lane] = Draw(traffic, next_seed(state.traffic_streams, lane), duration)
-                self._fill(state, lane)
+                drawn.append(lane)
+        self._fill(state, drawn)
 
     def top_up(self, state: State) -> None:
         """Call before each step, which draws the arrivals of the slot after its own."""
-        for lane in np.flatnonzero(state.seen["slot"] == self._last_slots).tolist():
-            self._fill(state, lane)
+        self._fill(state, np.flatnonzero(state.seen["slot"] == self._last_slots).tolist())
 
-    def _fill(self, state: State, lane: int) -> None:
-        state.drawn[lane] = self._draws[lane].take(BLOCK_SLOTS)
-        self._last_slots[lane] += BLOCK_SLOTS
+    def _fill(self, state: State, lanes: list[int]) -> None:
+        if not lanes:
+            return
+        before = global_states()
+        for lane in lanes:
+            state.drawn[lane] = self._draws[lane].take(BLOCK_SLOTS)
+            self._last_slots[lane] += BLOCK_SLOTS
+        if global_states() != before:  # by the traffic, on a rare branch, or by another thread
+            for lane in lanes:
+                start = int(self._last_slots[lane]) + 1 - BLOCK_SLOTS
+                self._draws[lane].check_repeats(start, state.drawn[lane])
 
 
 @kernel

@@ -205,7 +205,6 @@ def receiving_of(scenario: Scenario) -> NDArray[np.void]:
         scenario.cancellation,
         scenario.max_channels,
         scenario.follows_devices,
-        scenario.population or 0,
     )
 
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
+from mcra_gym.support.generators import GlobalGeneratorError, without_global_generators
 
 MAX_MEAN = 10**6  # of the Poisson arrivals of one slot
 MAX_DEVICES = 10**9
@@ -20,6 +21,7 @@ MAX_STATES = 1000
 
 _SAMPLE_SLOTS, _SAMPLE_DRAWS = 2048, 8
 _LONGEST_SAMPLE = 2**17
+_CHANCE_ADVICE = "it must take all its chance from rng, and keep nothing from one call to the next"
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,13 @@ class RandomTraffic:
             object.__setattr__(self, "rate", checks.real_number("rate", self.rate, 0, MAX_MEAN))
         object.__setattr__(self, "memory", checks.real_number("memory", self.memory, 0, 1e9))
         object.__setattr__(self, "poisson", checks.flag("poisson", self.poisson))
-        first, again = (Draw(self, 0, _SAMPLE_SLOTS).take(_SAMPLE_SLOTS) for _ in range(2))
-        if not np.array_equal(first, again):
-            raise InputError(
-                "draw(rng) gave different arrivals for one seed: it must take all its chance "
-                "from rng, and keep nothing from one call to the next"
+        try:
+            first = without_global_generators(
+                lambda: Draw(self, 0, _SAMPLE_SLOTS).take(_SAMPLE_SLOTS)
             )
+        except GlobalGeneratorError:
+            raise InputError(f"draw(rng) uses a global generator: {_CHANCE_ADVICE}") from None
+        Draw(self, 0, _SAMPLE_SLOTS).check_repeats(0, first)
 
     def sample(self, duration: int | None) -> NDArray[np.float64]:
         """A few draws from fixed seeds, a row each: whole ones if they end."""
@@ -99,6 +102,13 @@ class Draw:
         block[: len(found)] = self._checked(found)
         self._values, self.taken = values, self.taken + len(found)
         return block
+
+    def check_repeats(self, start: int, block: NDArray[np.float64]) -> None:
+        """Refuse the traffic unless the same seed gives `block` again, from slot `start` on."""
+        again = Draw(self.traffic, self.seed, self.duration)
+        again.taken = start
+        if not np.array_equal(again.take(len(block)), block):
+            raise InputError(f"draw(rng) gave different arrivals for one seed: {_CHANCE_ADVICE}")
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_values": None}  # a generator has no copy, so the copy replays it

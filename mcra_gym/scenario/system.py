@@ -138,6 +138,8 @@ class Scenario(Options):
             self._set(name, given.get(name, option.default))
         self._set("schedule", make_schedule(self.traffic, self.devices, self.duration))
         check_cancellation(self.receiver, self.cancellation)
+        if self.receiver:
+            self._set("receiver", self.receiver.in_population(self.population or 0))
         self._settle_channels("channels" in given)
         if self.error_prob_range:
             self._set("error_prob", None)

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from mcra_gym.scenario.random_traffic import MAX_DEVICES as MAX_DEVICES
 from mcra_gym.scenario.random_traffic import MAX_MEAN, MarkovChain, RandomTraffic, markov_traffic
-from mcra_gym.support.checks import InputError, one_of, plain, real_number, warn, whole_number
+from mcra_gym.support.checks import InputError, one_of, plain, real_number, whole_number
+from mcra_gym.support.generators import without_global_generators
 from mcra_gym.traces import MAX_SLOTS, Trace
 
 # 3GPP TR 37.868 at 5 ms a slot: (alpha, beta) of the activation time's Beta law, and its slots.
@@ -131,19 +132,21 @@ def _poisson_means(mean_of_slot: Callable[[int], float], duration: int | None) -
     slots = _slots(duration)
     means = [real_number(f"traffic({t})", mean_of_slot(t), 0, MAX_MEAN) for t in range(len(slots))]
     if not _repeats(mean_of_slot, means):
-        warn(
-            "the traffic function is random, or keeps state: it is drawn only once, so all runs "
-            f"meet that one draw and intervals are too narrow. For random traffic, {_ADVICE}"
+        raise InputError(
+            "the traffic function is random, or keeps state, but it is called only once for each "
+            f"slot, so all runs would meet that one draw. For random traffic, {_ADVICE}"
         )
     return Schedule("means", slots, np.array(means), len(slots), sum(means))
 
 
 def _repeats(mean_of_slot: Callable[[int], float], means: list[float]) -> bool:
     calls = min(max(len(means), _FEWEST_REPEATS), _MOST_REPEATS)
-    slots = (call % len(means) for call in range(calls))
+    slots = [call % len(means) for call in range(calls)]
     try:
-        return all(float(mean_of_slot(slot)) == means[slot] for slot in slots)
-    except Exception:  # as from an iterator that the first pass used up
+        return without_global_generators(
+            lambda: all(float(mean_of_slot(slot)) == means[slot] for slot in slots)
+        )
+    except Exception:  # also from an iterator that the first pass used up
         return False
 
 

@@ -3,20 +3,28 @@
 import functools
 import inspect
 import math
-import uuid
+import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple, overload
 
-import cloudpickle
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.slot.frozen_function import Function, frozen, frozen_data
+from mcra_gym.slot.frozen_function import (
+    Function,
+    package_of,
+    pickle_by_value,
+    plain_function,
+    read_only,
+)
+from mcra_gym.slot.function_digest import digest_of
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 
 MAX_MEMORY = 4096
 _SIGNATURE = "function(slot, memory, random)"
+# Opens the digest in a description. Folders of earlier releases hold digests of another kind.
+_DIGEST_VERSION = "0002"
 
 
 class ReceiverError(InputError):
@@ -40,6 +48,8 @@ class Slot(NamedTuple):
 class Receiver:
     """A function with its parameters. Calling it with parameters gives another receiver."""
 
+    population = 0  # N, if `slot.device` holds the fixed numbers of a scenario's N devices
+
     def __init__(
         self,
         function: Function,
@@ -49,7 +59,7 @@ class Receiver:
     ) -> None:
         if isinstance(function, functools.partial) and not function.args:
             parameters, function = function.keywords | (parameters or {}), function.func
-        self.function = getattr(function, "py_func", function)
+        self.function = plain_function(function)
         self.name: str = getattr(function, "__name__", type(function).__name__)
         self.memory = checks.whole_number("memory", memory, 0, MAX_MEMORY)
         self.jams_at = math.inf if jams_at is None else checks.real_number("jams_at", jams_at, 1)
@@ -98,19 +108,37 @@ class Receiver:
         return with_values
 
     def snapshot(self) -> "Receiver":
-        """This receiver with the code and the globals that it has now, whatever is edited later."""
-        from mcra_gym.support.code_digest import code_digest
-
+        """This receiver with the code and the data that it has now, whatever is edited later."""
         if self.digest:
             return self
-        copy = _restored(type(self), vars(self))
-        copy.function = frozen(self.function)
-        copy.parameters = {name: _as_value(value) for name, value in self.parameters.items()}
-        copy._declared = {name: _as_value(value) for name, value in self._declared.items()}
-        function, facts = copy.function, (copy.memory, copy.jams_at, tuple(copy.values().items()))
-        # What cannot be digested is never taken for anything met before.
-        copy.digest = code_digest(lambda: (function, facts)) or uuid.uuid4().hex
+        copy = self.copy()
+        facts = copy.memory, copy.jams_at, copy.values()
+        copy.digest = digest_of([copy.function, facts])
         return copy
+
+    def copy(self) -> "Receiver":
+        """One that shares nothing of the user's with this receiver."""
+        copy = _unpickled(type(self), self._pickled_attributes())
+        copy.parameters = {name: _as_value(value) for name, value in copy.parameters.items()}
+        copy._declared = {name: _as_value(value) for name, value in copy._declared.items()}
+        return copy
+
+    def _pickled_attributes(self) -> bytes:
+        try:
+            return pickle_by_value(vars(self), package_of(getattr(self.function, "__module__", "")))
+        except InputError as error:
+            raise ReceiverError(f"the receiver {self.name} cannot be copied, as {error}") from None
+        except Exception as error:  # an object's own pickling can raise anything
+            raise ReceiverError(
+                f"the receiver {self.name} reads something that cannot be copied ({error}). Open "
+                "a file, a lock or a library in a function with functools.cache, and call that"
+            ) from error
+
+    def in_population(self, population: int) -> "Receiver":
+        """This snapshot for so many numbered devices, or for nameless ones at 0."""
+        if self.text() or population == self.population:  # shipped ones treat all devices alike
+            return self
+        return _restored(type(self), vars(self) | {"population": population})
 
     def text(self) -> str | None:
         """The text from which it can be made again, if it ships with the package."""
@@ -118,7 +146,13 @@ class Receiver:
 
     def describe(self) -> str:
         """A text that differs between receivers that do."""
-        return self.text() or f"{self!r} {self.snapshot().digest!s:.16}"
+        return self.text() or f"{self!r} {_DIGEST_VERSION}{self.snapshot().digest!s:.12}"
+
+    def is_described_by(self, stored: str) -> bool:
+        """A digest of an earlier release cannot be made again, so then only the rest must match."""
+        call, _, digest = stored.rpartition(" ")
+        is_earlier = self.text() is None and not digest.startswith(_DIGEST_VERSION)
+        return call == repr(self) if is_earlier else stored == self.describe()
 
     def __repr__(self) -> str:
         given = (f"{name}={checks.plain(value)!r}" for name, value in self.parameters.items())
@@ -130,15 +164,15 @@ class Receiver:
     def __hash__(self) -> int:
         return hash(self._identity())
 
-    def _identity(self) -> str | int:
-        return self.text() or self.digest or id(self)
+    def _identity(self) -> tuple[str | int, int]:
+        return self.text() or self.digest or id(self), self.population
 
     def __deepcopy__(self, memo: Any) -> "Receiver":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         """By value, since the function's name in its module now stands for the receiver."""
-        return _unpickled, (type(self), cloudpickle.dumps(vars(self)))
+        return _unpickled, (type(self), self._pickled_attributes())
 
 
 @overload
@@ -192,10 +226,10 @@ def _declared_parameters(function: Any, name: str) -> dict[str, Any]:
 
 
 def _as_value(value: Any) -> Any:
-    """A parameter in a form that Numba takes, and that no later edit reaches."""
+    """A parameter in a form that Numba takes."""
     if isinstance(value, list) and all(isinstance(item, int | float) for item in value):
         value = np.array(value)
-    return value.item() if isinstance(value, np.generic) else frozen_data(value)
+    return value.item() if isinstance(value, np.generic) else read_only(value)
 
 
 def _restored(kind: type[Receiver], attributes: dict[str, Any]) -> Receiver:
@@ -205,4 +239,4 @@ def _restored(kind: type[Receiver], attributes: dict[str, Any]) -> Receiver:
 
 
 def _unpickled(kind: type[Receiver], attributes: bytes) -> Receiver:
-    return _restored(kind, cloudpickle.loads(attributes))
+    return _restored(kind, pickle.loads(attributes))

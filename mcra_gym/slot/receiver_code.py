@@ -13,18 +13,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.slot import own_receiver as call
-from mcra_gym.slot.frozen_function import Function, frozen
+from mcra_gym.slot.frozen_function import Function
+from mcra_gym.slot.function_digest import digest_of
+from mcra_gym.slot.jitted_function import jitted_with_callees
+from mcra_gym.slot.python_receiver import PythonReceiver, global_generator_refusal, try_out
 from mcra_gym.slot.receiver import Receiver, ReceiverError, Slot
-from mcra_gym.slot.receiver_trial import checked_call, try_out
 from mcra_gym.slot.scratch import CERTAIN_JAM, ROWS, Scratch
 from mcra_gym.slot.stages import MAX_REPLICAS
 from mcra_gym.support import checks
-from mcra_gym.support.code_digest import code_digest
 from mcra_gym.support.waiting import waiting
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 _LOCK = threading.RLock()  # an address must outlive its users, so no entry is ever made twice
 _DISPATCHERS: dict[str, Any] = {}  # by digest, so that a sweep of parameters compiles once
+# Compiled code reaches Numba's own versions of the global generators through these symbols.
+_GLOBAL_GENERATORS = re.compile(r"numba_get_(np|py)_random_state")
 
 
 class SlowReceiverWarning(checks.InputWarning):
@@ -42,17 +45,15 @@ def receiving_record(
     cancellation: bool,
     channels: int,
     lists_heard: bool = False,
-    population: int = 0,
 ) -> NDArray[np.void]:
     """A record of type RECEIVING. Its addresses hold in this process only."""
     record = np.zeros(1, call.RECEIVING)
     record["cancellation"], record["lists_heard"] = cancellation, lists_heard
-    record["population"] = population
     record["jams_at"] = receiver.jams_at if receiver else CERTAIN_JAM
     if receiver:
         with _LOCK:
-            try_out(receiver, cancellation, channels, population)
-            code = _code_of(receiver, cancellation)
+            try_out(receiver, cancellation, channels)
+            code = _code_of(receiver.in_population(0), cancellation)
         if code.reason:
             checks.warn(
                 f"the receiver {receiver!r} runs as Python, which makes even a simple one about a "
@@ -60,6 +61,7 @@ def receiving_record(
                 SlowReceiverWarning,
             )
         record["has_function"], record["memory_size"] = True, receiver.memory
+        record["population"] = receiver.population
         record["compiled"] = code.compiled.address if code.compiled else 0
         record["interpreted"] = ctypes.cast(code.callback, ctypes.c_void_p).value
     return record
@@ -75,19 +77,18 @@ def _code_of(receiver: Receiver, cancellation: bool) -> _Code:
                 compiled = _compile(receiver.function, tuple(values.values()))
     except Exception as error:  # Numba raises many kinds for what it does not support
         reason = _summary(error)
-    return _Code(compiled, reason, _CALLBACK(_callback(receiver, values)))
+    if compiled and _GLOBAL_GENERATORS.search(compiled.inspect_llvm()):
+        raise global_generator_refusal(receiver)
+    return _Code(compiled, reason, _CALLBACK(_callback(receiver, cancellation)))
 
 
-def _callback(receiver: Receiver, values: dict[str, Any]) -> Function:
-    generators = threading.local()
+def _callback(receiver: Receiver, cancellation: bool) -> Function:
+    in_python = PythonReceiver(receiver, cancellation)
 
     def run(address: int, width: int) -> int:
         try:
             words = (ctypes.c_int64 * (ROWS * width)).from_address(address)
-            if not hasattr(generators, "random"):
-                generators.random = np.random.Generator(np.random.SFC64())
-            scratch = np.ctypeslib.as_array(words).reshape(ROWS, width)
-            _run_in_python(receiver, values, scratch, generators.random)
+            _run_in_python(receiver, in_python, np.ctypeslib.as_array(words).reshape(ROWS, width))
         except BaseException as error:  # none can pass through machine code, not even Ctrl-C
             vars(threading.current_thread())[call.FAILURE] = error
             return 0
@@ -96,9 +97,7 @@ def _callback(receiver: Receiver, values: dict[str, Any]) -> Function:
     return run
 
 
-def _run_in_python(
-    receiver: Receiver, values: dict[str, Any], scratch: Scratch, random: np.random.Generator
-) -> None:
+def _run_in_python(receiver: Receiver, in_python: PythonReceiver, scratch: Scratch) -> None:
     header = scratch[call.HEADER]
     channels, devices, placed, memory_size, is_too_crowded = header[: call.STREAM].tolist()
     if is_too_crowded:
@@ -107,13 +106,12 @@ def _run_in_python(
             f"{MAX_REPLICAS:,} replicas and {scratch.shape[1]:,} devices heard. If it decodes "
             "nothing in such a jam, say so with mcra_gym.receiver(jams_at=...)"
         )
-    device, channel, intact = scratch[call.DEVICE : call.INTACT + 1, :placed].copy()
-    memory = scratch[call.MEMORY, :memory_size].view(np.float64).copy()
-    stream, state = header[call.STREAM :].ctypes.data, random.bit_generator.ctypes.state_address
-    ctypes.memmove(state, stream, 5 * 8)
+    device, channel, intact = scratch[call.DEVICE : call.INTACT + 1, :placed]
     slot = Slot(channels, devices, device, channel, intact != 0)
-    looks, decoded = checked_call(receiver, values, slot, memory, random)
-    ctypes.memmove(stream, state, 5 * 8)
+    memory = scratch[call.MEMORY, :memory_size].view(np.float64)
+    words = header[call.STREAM : call.STREAM + 5]
+    looks, decoded, memory, stream = in_python.play(slot, memory, words.tobytes())
+    words[:] = np.frombuffer(stream, np.int64)
     scratch[call.MEMORY, :memory_size] = memory.view(np.int64)
     scratch[call.LOOKS, :channels], scratch[call.DECODED, :placed] = np.minimum(looks, 2), decoded
 
@@ -121,11 +119,7 @@ def _run_in_python(
 def _compile(function: Function, values: tuple[Any, ...]) -> Any:
     if not hasattr(function, "__code__") or hasattr(function, "__self__"):
         raise TypeError("it is not a plain function")
-    jitted = frozen(
-        function, lambda each: numba.njit(each, boundscheck=True, no_cfunc_wrapper=True)
-    )
-    if digest := code_digest(function):
-        jitted = _DISPATCHERS.setdefault(digest, jitted)
+    jitted = _DISPATCHERS.setdefault(digest_of(function), jitted_with_callees(function))
 
     def run(address: Any, width: int) -> int:
         scratch = numba.carray(address, (ROWS, width))
@@ -177,7 +171,7 @@ def _arguments(scratch: Scratch) -> tuple[Slot, NDArray[np.float64], np.random.G
 
 @numba.extending.register_jitable(forceinline=True)  # type: ignore[untyped-decorator]
 def _store(looks: Any, decoded: Any, channels: int, placed: int, scratch: Scratch) -> int:
-    """Returns 0 for anything that `checked_call` would refuse, and leaves the wording to it."""
+    """Returns 0 for anything that `python_receiver` would refuse, which then words the error."""
     if len(looks) != channels or len(decoded) != placed:
         return 0
     for channel in range(channels):

@@ -21,8 +21,8 @@ from mcra_gym.slot.scratch import (
     new_scratch,
 )
 from mcra_gym.slot.stages import needs_stages, place_and_receive
-from mcra_gym.slot.streams import STREAM, seed_streams
-from mcra_gym.support.jit import allocating, entry_point, inline
+from mcra_gym.slot.streams import STREAM, below, seed_streams
+from mcra_gym.support.jit import Record, allocating, entry_point, inline
 
 Array = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -136,12 +136,18 @@ def _play(
     row: int,
     has_stages: bool,
 ) -> None:
-    nobody = np.zeros(0, np.int32)[::2]  # of the simulator's type, to share its compiled code
-    offer = Offer(senders, replicas, law, channels, error_prob, nobody, nobody)
+    population = receiving[0].population
+    # With a stride, as in the simulator, so that its compiled code is shared.
+    numbers = np.zeros(2 * max(senders, population) * (population > 0), np.int32)[::2]
+    for place in range(len(numbers)):
+        numbers[place] = place
+    offer = Offer(senders, replicas, law, channels, error_prob, numbers[:0], numbers)
     receiver = LaneReceiver(receiving[0], streams[1], memory)
     no_outcomes = np.zeros(0, np.int8)
     total_heard, heard, counts, distorted = tally
     for _ in range(slots):
+        if has_stages and population > 0:
+            _draw_numbers(streams[0], numbers, senders, population)
         reception = place_and_receive(streams[0], offer, receiver, scratch, no_outcomes, has_stages)
         total_heard[row] += reception.heard
         single, collided = reported_counts(reception, errors_as_collisions, False)
@@ -151,6 +157,21 @@ def _play(
             counts[row, outcome_index(single + collided, single)] += 1
             if senders * replicas < receiving[0].jams_at * channels:
                 distorted[row] += _is_distorted(reception, channels, errors_as_collisions, scratch)
+
+
+@inline
+def _draw_numbers(
+    stream: Record, numbers: NDArray[np.int32], senders: int, population: int
+) -> None:
+    """Bring a uniform choice of the population's devices to the front.
+
+    Planner's model has no last device, so it also asks for more senders. Their numbers repeat.
+    """
+    for place in range(min(senders, population)):
+        other = place + below(stream, population - place)
+        numbers[place], numbers[other] = numbers[other], numbers[place]
+    for place in range(population, senders):
+        numbers[place] = numbers[place - population]
 
 
 @inline

@@ -1,11 +1,13 @@
 import copy
 import itertools
 import pickle
+import random
 
 import gymnasium
 import numpy as np
 import pytest
 from rollouts import play, random_actions, same
+from simulations import started
 
 import mcra_gym
 from mcra_gym import InputError, InputWarning, RandomTraffic, Scenario, markov_traffic
@@ -136,11 +138,29 @@ def test_the_description_follows_what_the_function_draws_now():
 
 
 @pytest.mark.parametrize("duration", [5, 500])
-def test_a_plain_function_that_is_random_or_keeps_state_is_named(duration):
+def test_a_plain_function_that_is_random_or_keeps_state_is_refused(duration):
     rng, values = np.random.default_rng(0), iter(range(duration))
-    for function in (lambda slot: 30.0 * (rng.random() < 0.02), lambda slot: next(values)):
-        with pytest.warns(InputWarning, match="is random.*RandomTraffic"):
+    for function in (
+        lambda slot: 30.0 * (rng.random() < 0.02),
+        lambda slot: next(values),
+        lambda slot: 1 + 30.0 * (np.random.random() < 1e-12),  # noqa: NPY002
+        lambda slot: 1 + 30.0 * (random.random() < 1e-12),
+    ):
+        with pytest.raises(InputError, match=r"is random.*RandomTraffic\(draw\)"):
             Scenario(traffic=function, duration=duration)
+
+
+def test_a_draw_that_uses_a_global_generator_is_refused_however_late():
+    def late_bursts(rng):
+        yield np.ones(3000, int)
+        while True:
+            yield np.random.poisson(3, 200)  # noqa: NPY002
+
+    simulator = started(1, traffic=RandomTraffic(late_bursts, rate=2))
+    with pytest.raises(InputError, match="all its chance from rng"):
+        [simulator.step(1, 1) for _ in range(3200)]
+    with pytest.raises(InputError, match="uses a global generator"):
+        RandomTraffic(lambda rng: [int(random.random() < 1e-12)])
 
 
 SHARED = np.random.default_rng(0)
