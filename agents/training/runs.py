@@ -169,11 +169,13 @@ def _claim(
         # A field that is newer than the folder has its default there.
         found = {name: getattr(Recipe, name, None) for name in wanted} | found
         then, now = found["system"].get("receiver"), wanted["system"].get("receiver")
-        if then and now and then != now:
-            raise InputError(
-                f"cannot resume {out}: its receiver was edited or replaced. It was trained with "
-                f"{then}, and this is {now}. Restore the receiver, or start anew with --overwrite"
-            )
+        if then and (receiver := recipe.scenario().receiver):
+            if not receiver.is_described_by(then):
+                raise InputError(
+                    f"cannot resume {out}: its receiver was edited or replaced. It was trained with "
+                    f"{then}, and this is {now}. Restore the receiver, or start anew with --overwrite"
+                )
+            found["system"] = found["system"] | {"receiver": now}
         if differing := [name for name in wanted if wanted[name] != found[name]]:
             raise InputError(
                 f"cannot resume {out} with other settings: its {differing[0]} is "

@@ -14,6 +14,7 @@ from mcra_gym.evaluation import evaluate
 from mcra_gym.scenario import OverloadWarning, Scenario
 from mcra_gym.scenario.coverage import ModelWarning
 from mcra_gym.support import storage
+from mcra_gym.support.dispatcher import SOURCE_DIGEST
 from mcra_gym.support.generators import borrowed_generators
 from mcra_gym.theory.bound import is_bound_loose, scenario_bound, why_no_bound
 
@@ -29,8 +30,6 @@ _UNREPORTED = (
     ImportWarning,
     ResourceWarning,
 )
-# The version number is not enough, because an edited clone keeps it.
-PACKAGE_DIGEST = hashlib.sha256(b"".join(storage.source_files())).hexdigest()
 
 Content = dict[str, Any]  # what a job found, as it is stored
 
@@ -51,7 +50,7 @@ class SetupJob(NamedTuple):
     precision: float
     metric: str
     deadline: int | None
-    package_digest: str = PACKAGE_DIGEST
+    package_digest: str = SOURCE_DIGEST
 
     @property
     def key(self) -> str:
@@ -76,7 +75,7 @@ class ScoreJob(NamedTuple):
     deadline: int | None
     reference: str
     metric: str
-    package_digest: str = PACKAGE_DIGEST
+    package_digest: str = SOURCE_DIGEST
 
     @property
     def has_selection_run(self) -> bool:
@@ -111,7 +110,7 @@ Job = SetupJob | ScoreJob
 
 def run_on_worker(job: Job) -> tuple[str, Content]:
     what = f"the controller {job.entrant.label!r}" if isinstance(job, ScoreJob) else job.name
-    if job.package_digest != PACKAGE_DIGEST:
+    if job.package_digest != SOURCE_DIGEST:
         raise unsendable("this benchmark", "the worker has another mcra-gym")
     with without_users_imports(what):
         return run_job(job)

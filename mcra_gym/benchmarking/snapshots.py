@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from mcra_gym.support.checks import InputError
+from mcra_gym.support.generators import reduce_global_generator
 from mcra_gym.support.storage import source_folders
 
 _NOT_THE_USERS = {
@@ -88,20 +89,14 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         self.installed_controllers: dict[type, list[str]] = {}  # a worker imports these afresh
 
     def reducer_override(self, value: Any) -> Any:
-        for module_name in ("random", "numpy.random"):
-            if value is _global_generator(module_name):  # each job seeds it, and not a copy of it
-                return _global_generator, (module_name,)
+        if recipe := reduce_global_generator(value):
+            return recipe
         if isinstance(value, FunctionType) and _is_users(value.__module__):
             if lookups := _LOOKUPS.intersection(value.__code__.co_names):
                 raise pickle.PicklingError(f"{value.__name__} calls {min(lookups)}")
         elif isinstance(value, type) and hasattr(value, "act") and not _is_users(value.__module__):
             self.installed_controllers[value] = class_settings(value)
         return super().reducer_override(value)
-
-
-def _global_generator(module_name: str) -> Any:
-    draw = sys.modules[module_name].random
-    return getattr(draw, "__self__", draw)
 
 
 def class_settings(kind: type) -> list[str]:

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.modes.actions import LOG_P_RANGE, LOGS
-from mcra_gym.support.jit import Record, inline, kernel, move
+from mcra_gym.support.intrinsics import move
+from mcra_gym.support.jit import Record, inline, kernel
 
 HISTORY_SLOTS = 4
 _SLOT_ENTRIES = ("idle", "single", "collided", "delivered", "log_p", "log_replicas")

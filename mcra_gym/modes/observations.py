@@ -31,7 +31,8 @@ from mcra_gym.modes.features_observation import (
 from mcra_gym.modes.system_observation import SYSTEM_NAMES, remember, write_system_observation
 from mcra_gym.slot.scratch import most_heard
 from mcra_gym.support.checks import InputError, one_of
-from mcra_gym.support.jit import Record, inline, kernel, move, record_type
+from mcra_gym.support.intrinsics import move
+from mcra_gym.support.jit import Record, inline, kernel, record_type
 
 
 class ObsMode(NamedTuple):

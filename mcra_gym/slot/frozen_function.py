@@ -22,6 +22,7 @@ import cloudpickle
 import numpy as np
 
 from mcra_gym.support.checks import InputError
+from mcra_gym.support.generators import reduce_global_generator
 
 Function = Callable[..., Any]
 
@@ -93,7 +94,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         if isinstance(value, ModuleType):
             return self._reduce_module(value)
         if isinstance(value, _GENERATORS):
-            return _reduce_generator(value)
+            return reduce_global_generator(value) or (_HeldGenerator, ())
         if isinstance(value, CachedFunction) and self._is_users(value.__module__):
             return _cached, (value.__wrapped__, value.cache_parameters())
         if isinstance(value, functools.cached_property):  # it holds a lock in Python 3.11
@@ -179,17 +180,6 @@ class _HeldGenerator:
         if name.startswith("_"):
             raise AttributeError(name)
         raise InputError(f"it draws from a generator of its own, but {CHANCE_ADVICE}")
-
-
-def _reduce_generator(generator: Any) -> Any:
-    for module_name in ("random", "numpy.random"):
-        if generator is _global_generator(module_name):  # the callers watch these two
-            return _global_generator, (module_name,)
-    return _HeldGenerator, ()
-
-
-def _global_generator(module_name: str) -> Any:
-    return importlib.import_module(module_name).random.__self__
 
 
 def _file_of(module_name: str) -> str:

@@ -11,7 +11,8 @@ from mcra_gym.slot.placing import Offer, error_prob_of
 from mcra_gym.slot.reception import COLLIDED, DELIVERED, Outcomes, Reception, jammed
 from mcra_gym.slot.scratch import CERTAIN_JAM, HEARD, SPARE, WORD, Scratch
 from mcra_gym.slot.streams import Words, pick_and_flag, set_words, threshold_of, words_of
-from mcra_gym.support.jit import Record, count_bits, inline, outline
+from mcra_gym.support.intrinsics import count_bits
+from mcra_gym.support.jit import Record, inline, outline
 
 Sets = NDArray[np.int64]  # for each device, a set of channels as the bits of a word
 

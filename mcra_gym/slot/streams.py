@@ -8,7 +8,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.support.jit import Record, as_computed, inline, kernel
+from mcra_gym.support.intrinsics import as_computed
+from mcra_gym.support.jit import Record, inline, kernel
 
 STREAM = np.dtype([("a", "u8"), ("b", "u8"), ("c", "u8"), ("counter", "u8")])
 

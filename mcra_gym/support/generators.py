@@ -1,12 +1,12 @@
 """The random generators that a whole process shares: those of `random`, NumPy and torch."""
 
 import contextlib
-import ctypes
+import importlib
 import random
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -55,16 +55,25 @@ def without_global_generators(action: Callable[[], Result]) -> Result:
     raise GlobalGeneratorError
 
 
-def global_states() -> list[bytes]:
+def global_states() -> list[Any]:
     """A value that changes with every draw from a global generator."""
-    behind_functions = [cast(Any, draw).__self__ for draw in (random.random, np.random.rand)]
-    states = [_fields_of(each) for each in (*behind_functions, np.random.get_bit_generator())]
-    if torch := sys.modules.get("torch"):
-        states.append(torch.get_rng_state().numpy().tobytes())
-    return states
+    numpys: dict[str, Any] = np.random.get_state(legacy=False)  # noqa: NPY002
+    words = [np.asarray(part).tobytes() for part in numpys.pop("state").values()]
+    torch = sys.modules.get("torch")
+    return [random.getstate(), numpys, words, torch and torch.get_rng_state().numpy().tobytes()]
 
 
-def _fields_of(generator: object) -> bytes:
-    """Its state, read in place, since `getstate` takes longer than a receiver's whole slot."""
-    header = object.__basicsize__
-    return ctypes.string_at(id(generator) + header, type(generator).__basicsize__ - header)
+def reduce_global_generator(value: Any) -> Any:
+    """A pickle's recipe for the generator behind `random` or `np.random`, and otherwise None.
+
+    A copy of one would neither be seeded for a job, nor show that it was used.
+    """
+    for module_name in ("random", "numpy.random"):
+        if value is _global_generator(module_name):
+            return _global_generator, (module_name,)
+    return None
+
+
+def _global_generator(module_name: str) -> Any:
+    draw = importlib.import_module(module_name).random
+    return getattr(draw, "__self__", draw)

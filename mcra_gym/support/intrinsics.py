@@ -1,8 +1,10 @@
-"""Operations written as LLVM instructions. `mcra_gym.support.jit` offers and describes them."""
+"""Operations written as LLVM instructions. Only compiled code can call them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite.ir import FunctionType  # type: ignore[import-untyped]
 from numba.core.cgutils import raw_memmove
 from numba.extending import intrinsic
@@ -32,6 +34,12 @@ def _move(context: Any, target: Any, source: Any, count: Any) -> Any:
     return (numba.void(target, source, numba.int64), generate) if fits else None
 
 
-count_bits = intrinsic(_count_bits)
-as_computed = intrinsic(_as_computed)
-move = intrinsic(_move)
+# count_bits(word) is the number of ones in a 64-bit integer.
+count_bits: Callable[[int], int] = intrinsic(_count_bits)
+
+# as_computed(word) is the word itself, but the optimizer cannot see how it came about. It would
+# otherwise regroup the sums of the random generator, which slows a loop of draws by half.
+as_computed: Callable[[np.uint64], np.uint64] = intrinsic(_as_computed)
+
+# move(target, source, count) copies the first entries between vectors that may overlap.
+move: Callable[[Any, Any, int], None] = intrinsic(_move)

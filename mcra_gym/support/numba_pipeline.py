@@ -7,13 +7,12 @@ left out.
 """
 
 import uuid
-from functools import cache
 from types import CodeType, SimpleNamespace
 from typing import Any
 
 import numba
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler, CompilerBase, DefaultPassBuilder
+from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.ir import Arg, Assign, Const
 from numba.core.ir_utils import build_definitions
@@ -53,7 +52,9 @@ class _Library(JITCodeLibrary):  # type: ignore[misc]
             super()._optimize_functions(module)
 
 
-class _KernelCompiler(CompilerBase):  # type: ignore[misc]
+class KernelCompiler(CompilerBase):  # type: ignore[misc]
+    """The `pipeline_class` for a kernel that Python calls."""
+
     def compile_extra(self, function: Any) -> Any:
         self.state.library = self._new_library(
             self.state.targetctx.codegen(), function.__qualname__
@@ -97,39 +98,8 @@ class _IntermediateCode(_Library):
         return SimpleNamespace(set_env=lambda name, environment: None)
 
 
-class _CalleeCompiler(_KernelCompiler):
+class CalleeCompiler(KernelCompiler):
+    """The `pipeline_class` for a kernel that compiled code calls."""
+
     def _new_library(self, codegen: Any, name: str) -> Any:
         return _IntermediateCode(codegen, name)
-
-
-def kernel_compiler(*arguments: Any) -> Any:
-    """The `pipeline_class` for a kernel that Python calls."""
-    return (_KernelCompiler if _shortcuts_work() else Compiler)(*arguments)
-
-
-def callee_compiler(*arguments: Any) -> Any:
-    """The `pipeline_class` for a kernel that compiled code calls."""
-    return (_CalleeCompiler if _shortcuts_work() else Compiler)(*arguments)
-
-
-def pipeline_code() -> list[CodeType]:
-    """The code in this module that shapes the machine code."""
-    classes = _FoldSwitches, _Library, _KernelCompiler, _IntermediateCode, _CalleeCompiler
-    methods = (method for kind in classes for method in vars(kind).values())
-    return [method.__code__ for method in methods if hasattr(method, "__code__")]
-
-
-@cache
-def _shortcuts_work() -> bool:
-    """Try them on a tiny function, since they rest on Numba's private methods."""
-    try:
-        options = {"no_cfunc_wrapper": True, "_nrt": False}
-        callee = numba.njit(pipeline_class=_CalleeCompiler, no_cpython_wrapper=True, **options)(
-            lambda number, is_on: -number if is_on else number
-        )
-        caller = numba.njit(pipeline_class=_KernelCompiler, **options)(
-            lambda number: callee(number, True)
-        )
-        return bool(caller(1) == -1)
-    except Exception:  # a changed private method can raise anything
-        return False

@@ -1,20 +1,21 @@
 """Runs the same jobs on local cores or on a Dask cluster."""
 
 import contextlib
+import functools
 import logging
-import math
 import multiprocessing
 import os
 import signal
 import sys
 import threading
+import time
 import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, as_completed
+from concurrent.futures import BrokenExecutor, CancelledError
 from typing import Any, TypeVar
 
 import joblib
-from joblib.externals.loky import process_executor
 
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
@@ -23,10 +24,6 @@ from mcra_gym.support.generators import PROCESS_LOCK
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
 
-_THREAD_LIMITS = [
-    f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
-]
-_IDLE_SECONDS = 300
 _KILLED = "a worker was killed, perhaps for lack of memory"
 _RESUME_TRAINING = "to go on from the checkpoints, repeat it with --resume (resume=True in Python)"
 
@@ -76,23 +73,23 @@ class Workers:
         elif self._cluster is not None:
             yield from self._on_cluster(function, jobs, self._cluster)
         else:
-            yield from self._on_cores(function, jobs, min(self._count, len(jobs)))
+            yield from self._on_cores(function, jobs)
 
-    def _on_cores(
-        self, function: Callable[[Job], Outcome], jobs: Sequence[Job], size: int
-    ) -> Iterator[Outcome]:
-        pool = _Pool.of_size(size, self._count)
-        context = os.getcwd(), dict(os.environ), list(sys.path)  # noqa: PTH109
+    def _on_cores(self, function: Callable[[Job], Outcome], jobs: Sequence[Job]) -> Iterator[Outcome]:
+        # joblib takes the import of torch for a leak, and replaces that worker between two jobs.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
+        pool = joblib.Parallel(
+            min(self._count, len(jobs)),
+            backend="loky",
+            return_as="generator_unordered",
+            batch_size=1,  # so that a kill loses no finished job
+            max_nbytes=None,
+        )
+        caller = os.getpid(), os.getcwd(), dict(os.environ), list(sys.path)  # noqa: PTH109
         try:
-            futures = [pool.executor.submit(_run_in, *context, function, job) for job in jobs]
-            for future in as_completed(futures):
-                yield future.result()
-        except BaseException as error:
-            pool.kill()
-            if isinstance(error, BrokenExecutor):
-                raise self._stopped(_KILLED) from error
-            raise
-        _IDLE_POOLS.append(pool)
+            yield from pool(joblib.delayed(_run_for)(*caller, function, job) for job in jobs)
+        except BrokenExecutor as error:
+            raise self._stopped(_KILLED) from error
 
     def _on_cluster(
         self, function: Callable[[Job], Outcome], jobs: Sequence[Job], address: str
@@ -119,57 +116,20 @@ class Workers:
         return WorkerLostError(f"{cause}, and the run stopped: {self._advice}")
 
 
-class _Pool:
-    """Local worker processes. They take seconds to start, so they wait a while for more jobs."""
-
-    def __init__(self, size: int) -> None:
-        share = str(max(joblib.cpu_count() // size, 1))
-        self.size = size
-        self._parent_pipe = multiprocessing.Pipe(duplex=False)
-        self.executor = process_executor.ProcessPoolExecutor(
-            size,
-            timeout=_IDLE_SECONDS,
-            initializer=_prepare_worker,
-            initargs=(self._parent_pipe[0],),
-            env={name: os.environ.get(name, share) for name in _THREAD_LIMITS},
-        )
-
-    @classmethod
-    def of_size(cls, fewest: int, most: int) -> "_Pool":
-        while _IDLE_POOLS:
-            pool = _IDLE_POOLS.pop()
-            with contextlib.suppress(RuntimeError):  # a worker was killed while it waited
-                if fewest <= pool.size <= most:
-                    pool.executor.submit(int).result()
-                    return pool
-            pool.kill()
-        return cls(fewest)
-
-    def kill(self) -> None:
-        feeder = getattr(getattr(self.executor, "_call_queue", None), "_thread", None)
-        self.executor.shutdown(kill_workers=True)
-        # This daemon thread frees the queue's semaphores as it ends. If Python exits in the middle
-        # of that, they are reported as leaked, below our own message.
-        if feeder is not None:
-            feeder.join(timeout=2)
-
-
-_IDLE_POOLS: list[_Pool] = []
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_IDLE_POOLS.clear)
-
-
-def _run_in(
+def _run_for(
+    caller: int,
     folder: str,
     variables: dict[str, str],
     import_paths: list[str],
     function: Callable[[Job], Outcome],
     job: Job,
 ) -> Outcome:
-    """Run a job in the folder and environment that the caller has now, as they may be new."""
+    """Workers are reused, so a job brings the folder and environment that its caller has now."""
+    _follow(caller)
     os.chdir(folder)
-    for name in os.environ.keys() - variables.keys() - set(_THREAD_LIMITS):
-        del os.environ[name]
+    for name in os.environ.keys() - variables.keys():
+        if not name.endswith("_THREADS"):  # joblib's limits
+            del os.environ[name]
     os.environ.update(variables)
     sys.path[:] = import_paths
     try:
@@ -178,16 +138,19 @@ def _run_in(
         print(end="", flush=True)
 
 
-def _prepare_worker(parent_pipe: Any) -> None:
-    def end_with_parent() -> None:
-        with contextlib.suppress(EOFError, OSError):
-            parent_pipe.recv()  # nothing is ever sent, but the pipe closes however the parent ends
+@functools.cache
+def _follow(caller: int) -> None:
+    """Leave Ctrl-C to the caller, and end with it, or a training would go on holding its folder."""
+
+    def end_with_caller() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
         os._exit(1)
 
-    threading.Thread(target=end_with_parent, daemon=True).start()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
-    # The pool would take the import of torch for a leak, replace this worker, and warn.
-    process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
+    if os.getpid() != caller:  # where joblib cannot start workers, it runs the jobs in the caller
+        parent = os.getppid()
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        threading.Thread(target=end_with_caller, daemon=True).start()
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """Files that survive a kill, and say which format they are in."""
 
 import contextlib
+import hashlib
 import importlib.metadata
 import json
 import math
@@ -203,8 +204,10 @@ def source_folders() -> list[Path]:
     return [package, *(package.parent / name for name in beside)]
 
 
-def source_files() -> Iterator[bytes]:
-    return (path.read_bytes() for top in source_folders() for path in sorted(top.rglob("*.py")))
+def source_digest() -> str:
+    """A hash of the package's source files. Its version would not do: an edited clone keeps it."""
+    files = (path for top in source_folders() for path in sorted(top.rglob("*.py")))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
 def versions() -> dict[str, str]:

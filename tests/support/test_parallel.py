@@ -2,13 +2,9 @@ import os
 import signal
 import subprocess
 import sys
-import threading
-import time
 
 import pytest
-from joblib.externals.loky.backend import queues
 
-from mcra_gym.support import parallel
 from mcra_gym.support.parallel import WorkerLostError, run_jobs
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends signals")
@@ -55,16 +51,12 @@ def test_a_killed_worker_costs_a_benchmark_one_line(tmp_path):
     assert ended.stderr.endswith("without --overwrite and with --resume (resume=True in Python)\n")
 
 
-def test_a_lost_pool_leaves_no_thread_to_free_its_semaphores_during_exit(monkeypatch):
-    feed, feeders = queues.Queue._feed, []
+def test_a_job_runs_in_the_folder_and_environment_that_the_caller_has_now(tmp_path, monkeypatch):
+    def surroundings(job):
+        return os.getcwd(), os.environ.get("RADIO")  # noqa: PTH109
 
-    def linger(*arguments):
-        feeders.append(threading.current_thread())
-        feed(*arguments)
-        time.sleep(0.2)
-
-    monkeypatch.setattr(queues.Queue, "_feed", staticmethod(linger))
-    monkeypatch.setattr(parallel, "_IDLE_POOLS", [])
-    with pytest.raises(WorkerLostError):
-        list(run_jobs(lambda job: os.kill(os.getpid(), signal.SIGKILL), [0, 1], workers=2))
-    assert [feeder.is_alive() for feeder in feeders] == [False]
+    monkeypatch.setenv("RADIO", "on")
+    assert {radio for _, radio in run_jobs(surroundings, [0, 1], workers=2)} == {"on"}
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("RADIO")
+    assert set(run_jobs(surroundings, [0, 1], workers=2)) == {(str(tmp_path), None)}
