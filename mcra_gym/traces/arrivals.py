@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from fractions import Fraction
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -29,8 +30,13 @@ def read_table(table: Table, options: Options, reshaping: Reshaping | None) -> S
     if options.holds_counts or (options.holds_counts is None and is_named_count):
         slots, counts, reading = _counts(column, columns, options)
     else:
-        slots, reading = _packets(column, columns, options)
+        slots, reading = _packets(column, columns, options, reshaping)
         counts = np.broadcast_to(np.int64(1), len(slots))
+    _check_slots(slots, reshaping)
+    return slotted(slots.to_numpy(), np.asarray(counts), reading, reshaping)
+
+
+def _check_slots(slots: pd.Series, reshaping: Reshaping | None) -> None:
     if (span := slots.max() + 1) > MAX_SLOTS and not reshaping:
         raise InputError(
             f"{place(slots, slots.argmin())} and {place(slots, slots.argmax())} alone span "
@@ -38,7 +44,6 @@ def read_table(table: Table, options: Options, reshaping: Reshaping | None) -> S
             f"{option('fold_to')} or {option('compress_to')} and a load such as 0.2, or use "
             "longer slots"
         )
-    return slotted(slots.to_numpy(), np.asarray(counts), reading, reshaping)
 
 
 def read_times(
@@ -66,7 +71,9 @@ def read_times(
     return read_table(table, Options(slot_length, unit=unit, holds="times", decimal="."), reshaping)
 
 
-def _packets(column: Column, columns: list[Column], options: Options) -> tuple[pd.Series, Reading]:
+def _packets(
+    column: Column, columns: list[Column], options: Options, reshaping: Reshaping | None
+) -> tuple[pd.Series, Reading]:
     """The slot of each packet."""
     unit, holds = options.unit or column.time_unit(), options.holds or _times_or_gaps(column)
     if (slot_length := options.slot_length) is None:
@@ -78,6 +85,8 @@ def _packets(column: Column, columns: list[Column], options: Options) -> tuple[p
             f"bunch in these slots. Set {option('slot_length')} to whole milliseconds, or save "
             "the times as text or as seconds"
         )
+    if holds == "times" and unit != "iso":  # so that a long log is refused at its first batch
+        _check_slots(_slots(column.times(unit, islice(column.fields(), 1)), slot_length), reshaping)
     # No packet came before the first, so its gap may be missing.
     times = column.times(unit, column.fields(first_may_lack=holds == "gaps"))
     if holds == "gaps":
@@ -86,13 +95,17 @@ def _packets(column: Column, columns: list[Column], options: Options) -> tuple[p
         times = times.cumsum()
     elif options.column is None and options.holds_counts is None:
         _refuse_possible_counts(times, column, columns)
-    if (span := int(times.max()) - int(times.min())) > _TWENTY_YEARS:
+    slots, span = _slots(times, slot_length), int(times.max()) - int(times.min())
+    return slots, Reading(column.label, unit, holds, len(times), span / SECOND)
+
+
+def _slots(times: pd.Series, slot_length: float) -> pd.Series:
+    if int(times.max()) - int(times.min()) > _TWENTY_YEARS:
         raise InputError(
             f"{place(times, times.argmax())}: this row is decades after "
             f"{place(times, times.argmin())}. One of the two is wrong, or so is {option('unit')}"
         )
-    slots = pd.Series(packet_slots(times.to_numpy(), slot_length), times.index)
-    return slots, Reading(column.label, unit, holds, len(times), span / SECOND)
+    return pd.Series(packet_slots(times.to_numpy(), slot_length), times.index)
 
 
 def _times_or_gaps(column: Column) -> str:

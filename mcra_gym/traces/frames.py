@@ -64,7 +64,10 @@ def parquet_table(file: IO[bytes]) -> Table:
         from pyarrow import parquet
     except ImportError:
         raise InputError("a Parquet file needs pyarrow: run pip install pyarrow") from None
-    metadata = parquet.read_metadata(file)
+    try:
+        metadata = parquet.read_metadata(file)
+    except ValueError as error:
+        raise InputError(f"this is no whole Parquet file ({error})") from None
     size = sum(metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups))
     # Equal values pack into almost nothing, but each takes eight bytes in memory.
     size = max(size, 8 * metadata.num_rows * metadata.num_columns)

@@ -144,8 +144,8 @@ def _check_ragged(line: int, row: list[str], index: int, usual: list[str], delim
     if extra > 0 and not "".join(row[-extra:]).strip():
         return
     # The first field cannot be moved, but a decimal comma can cut any.
-    others = row[index + 1 : index + 1 + extra] if extra > 0 else row[max(index + extra, 0) : index]
-    is_moved = index > 0 and any(_spelling(field) == _spelling(usual[index]) for field in others)
+    shifts = range(1, extra + 1) if extra > 0 else range(max(extra, -index), 0)
+    is_moved = index > 0 and any(_fits(row[index + shift :], usual[index:]) for shift in shifts)
     halves = ",".join(row[index : index + 2]) if delimiter == "," and extra > 0 else ""
     rest_fits = [*map(form, row[index + 2 : len(usual) + 1])] == [*map(form, usual[index + 1 :])]
     if is_moved or (re.fullmatch(r"[-+]?(.*:)?\d+,\d[\d.]*", halves) and rest_fits):
@@ -156,5 +156,9 @@ def _check_ragged(line: int, row: list[str], index: int, usual: list[str], delim
         )
 
 
-def _spelling(field: str) -> str:
-    return re.sub(r"\d+", "9", field.strip())
+def _fits(fields: list[str], usual: list[str]) -> bool:
+    """Whether `fields` begin with a value that is spelled as usual, and go on as usual."""
+    if not fields or re.sub(r"\d+", "9", fields[0].strip()) != re.sub(r"\d+", "9", usual[0]):
+        return False
+    pairs = zip(fields, usual, strict=False)
+    return all(form(field.strip()) == form(each) for field, each in pairs if field and each)

@@ -9,7 +9,7 @@ from itertools import islice
 
 from mcra_gym.support.checks import InputError
 from mcra_gym.traces.messages import option, quoted
-from mcra_gym.traces.names import role, words
+from mcra_gym.traces.names import TIME_WORDS, mentions, role, words
 from mcra_gym.traces.numerals import NUMBER
 from mcra_gym.traces.reading import Options
 from mcra_gym.traces.stamps import STAMP
@@ -61,6 +61,7 @@ def text_table(lines: Lines, options: Options) -> Table:
     if delimiter == "," and _comma_splits_times(layout, options):
         lines = partial(_with_points, lines)
         delimiter, layout = _split_best(lines, options)
+    _refuse_doubtful_header(lines, layout, options)
     is_spaced = delimiter in (_WORDS, _ALIGNED)
     is_prose = any(_PROSE.search((" " if is_spaced else ",").join(row)) for _, row in layout.rows)
     if layout.header:
@@ -75,6 +76,18 @@ def text_table(lines: Lines, options: Options) -> Table:
 
     table = rows_table(rows, layout, options, "line", delimiter)
     return replace(table, is_prose=is_prose and is_spaced and not options.delimiter)
+
+
+def _refuse_doubtful_header(lines: Lines, layout: Layout, options: Options) -> None:
+    """In a lone column, a second line of text may be its name under a title, or a broken value."""
+    if layout.width == 1 and layout.header and layout.rows and not options.column:
+        above = [*filter(str.strip, islice(lines(), layout.rows[0][0] - 1))]
+        name = layout.header[0]
+        if len(above) > 1 and not (is_known(name, options) or mentions(name, TIME_WORDS)):
+            raise InputError(
+                f"line {layout.rows[0][0] - 1}: cannot tell whether {quoted(name)} names the "
+                f"column. If so, give it as {option('column')}"
+            )
 
 
 def _table_of_groups(lines: Lines, pattern: re.Pattern[str], options: Options) -> Table:
@@ -184,7 +197,8 @@ def _fitted(layout: Layout, delimiter: str, options: Options) -> Layout:
         header.insert(0, "")
     pairs = zip(header, usual, strict=False)
     is_named = any(is_known(name, options) and form(field) for name, field in pairs)
-    is_title = len(header) < width or (is_spaced and _PROSE.search(" ".join(usual)))
+    is_short = len(header) < min(len(row) for _, row in rows if any(map(form, row)))
+    is_title = is_short or (is_spaced and _PROSE.search(" ".join(usual)))
     if (is_title and not is_named) or (is_spaced and len(header) > width):
         return Layout(None, rows, width)
     return Layout(header, rows, width)

@@ -59,7 +59,7 @@ def test_every_encoding_gives_the_same_trace(read: Read, encoding: str) -> None:
         ("7,0\n8,15\n9,0\n", {"column": 2, "unit": "ms"}),
         ("7 0\n8   15\n9 0\n", {"column": "2", "unit": "ms", "delimiter": " "}),
         ("2\n0\n0\n1\n", {"unit": "count", "slot_length": None}),
-        ("time,count\n0,2\n1,0\n2,0\n3,1\n", {"unit": "count"}),
+        ("time,count\n0,2\n1,0\n2,0\n3,1\n", {"unit": "count", "slot_length": 1}),
         ("1,000\n1,015\n1,004\n", {"decimal": ","}),
         ('time_ms\n"1,000"\n"1,015"\n"1,004"\n', {"decimal": "."}),
         (
@@ -79,8 +79,8 @@ def test_empty_slots_at_the_ends_of_a_count_log_are_kept(read: Read) -> None:
 
 
 def test_a_log_of_several_batches_is_read_whole(read: Read) -> None:
-    rows = "".join(f"{1717156800000 + 5 * slot}\n" for slot in reversed(range(40_000)))
-    assert read("timestamp\n" + rows) == Trace.from_counts([1] * 40_000)
+    rows = "".join(f"{1717156800000 + 5 * slot}\n" for slot in reversed(range(70_000)))
+    assert read("timestamp\n" + rows) == Trace.from_counts([1] * 70_000)
 
 
 def test_the_example_has_its_documented_size() -> None:

@@ -1,9 +1,11 @@
 """Each form that a log comes in, and each pair of readings that must be told apart."""
 
+import bz2
 import gzip
 import inspect
 import io
 import json
+import lzma
 import zipfile
 from datetime import date, datetime, time, timedelta
 
@@ -12,7 +14,7 @@ import pytest
 
 from mcra_gym.cli.options import Parser, add_scenario_flags, scenario_keywords
 from mcra_gym.support.checks import InputError
-from mcra_gym.traces import Trace, documents, files, read_trace
+from mcra_gym.traces import Trace, files, frames, read_trace
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -38,6 +40,13 @@ def workbook(**sheets):
     return content.getvalue()
 
 
+def zipped(*texts):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        for number, text in enumerate(texts):
+            archive.writestr(f"logs/{number}.csv", text)
+    return content.getvalue()
+
+
 def overnight(first, second, between=" "):
     return f"{first}{between}23:59:58\n{first}{between}23:59:58\n{second}{between}00:00:01\n"
 
@@ -60,7 +69,6 @@ LOGS = {
     "logging": clocks("", "2025-03-18 {} INFO from node {}", ","),
     "logging with dashes": clocks("", '2025-03-18 {} - gw - INFO - got "a, {}, 3', ","),
     "logging in brackets": clocks("", "[2025-03-18 {}] heard {}, 4, 5", ","),
-    "logging, level first": clocks("", "INFO:gw:2025-03-18 {}: heard {}", ","),
     "logging with points": clocks("", "2025-03-18T{}Z heard node, {}"),
     "logging fields": clocks("", "2025-03-18 {},INFO,{}", ","),
     "logging fields, named": clocks("asctime,node\n", "2025-03-18 {},n{}", ","),
@@ -80,6 +88,9 @@ LOGS = {
     "json counts": '{"counts": [2, 0, 0, 1]}',
     "json lines": lines("", '{{"id": {1}, "gateways": [1, 2], "time": {0}}}\n'),
     "gzip": gzip.compress(lines("time\n", "{}").encode("utf-16")),
+    "bzip2": bz2.compress(lines("time\n", "{}").encode()),
+    "xz": lzma.compress(lines("time\n", "{}").encode()),
+    "zip": zipped(lines("time\n", "{}")),
     "workbook": workbook(log=[["Survey"], [], ["id", "seen"], *[[1, m] for m in MOMENTS]]),
     "workbook, two columns": workbook(
         log=[["date", "time"], *[[m.date(), m.time()] for m in MOMENTS]]
@@ -106,7 +117,6 @@ LOGS = {
     "epoch us": "timestamp\n1742290867000317\n1742290868000316\n1742290870000317\n",
     "epoch ns": "timestamp\n1742290867000482113\n1742290868000482112\n1742290870000482113\n",
     "iso ns": lines("", "2025-03-18T09:41:{}Z", ["07.000000002", "08.000000001", "10.000000002"]),
-    "days without a name": "time\n45734.403553241\n45734.403553241\n45734.403587963\n",
     "seconds with many decimals": "time\n0.250000000\n0.500000000\n3.250000000\n",
     "a row of units": "time,rssi\nms,dBm\n12,-70\n30,-70\n3012,-70\n",
     "units in the fields": "time,id\n12 ms,a\n30ms,b\n3012 ms,c\n",
@@ -140,7 +150,11 @@ AMBIGUOUS = [
     ("delta_t\n0.7\n0.5\n2.5\n", {"holds": "gaps"}),
     ("delta_t\n0.1\n0.5\n3.1\n", {"holds": "times"}),
     ("time,total_packets\n0,2\n1,2\n2,2\n3,3\n", {"column": "total_packets", "holds": "totals"}),
-    ("time,num_msgs\n0.0,2\n0.5,0\n1.0,0\n1.5,1\n", {"column": "num_msgs", "unit": "count"}),
+    (clocks("", "INFO:gw:2025-03-18 {}: heard {}", ","), {"pattern": "gw:(.*): heard"}),
+    ("time\n45734.403553241\n45734.403553241\n45734.403587963\n", {"unit": "days"}),
+    (zipped("count\n5\n", lines("time\n", "{}")), {"sheet": "logs/1.csv"}),
+    (lines("Survey\nZeit\n", "{}"), {"column": "Zeit"}),
+    ("time,num_msgs\n0.0,2\n1.0,0\n2.0,0\n3.0,1\n", {"column": "num_msgs", "unit": "count"}),
     (lines("uptime,count\n", "{},21{}"), {"column": "uptime"}),
     (",count\n0,2\n1,0\n5,0\n6,1\n", {"holds": "counts"}),
     (TWO_TIMES, {"column": "received_at"}),
@@ -184,7 +198,7 @@ def test_a_counter_that_wraps_is_no_count_and_no_total(read):
     log = lines("count\n", "{}", [at % 256 for at in range(250, 262)])
     with pytest.raises(InputError, match="frame counter"):
         read(log)
-    with pytest.raises(InputError, match="line 8: a running total cannot change by -255"):
+    with pytest.raises(InputError, match="line 8: a running total cannot fall"):
         read(log, holds="totals")
 
 
@@ -196,18 +210,18 @@ def test_gaps_without_a_name_are_not_taken_for_times(read):
 
 
 @pytest.mark.parametrize(
-    ("content", "options", "message", "counts"),
+    ("content", "options", "message"),
     [
-        ("time_s,Anzahl\n0,2\n1,0\n2,5\n3,1\n", {}, "may hold counts", [1, 1, 1, 1]),
-        ("1\n2\n2\n4\n", {"unit": "count"}, "--holds", [1, 2, 2, 4]),
-        ("count\n900\n901\n", {"holds": "totals"}, "900 packets in slot 0", [900, 1]),
-        (lines("", "1.{}", [5, 1, 7, 2, 9, 4, 8, 3]), {}, "--holds", [8]),
-        ("time,sent_at\n1717156800,1717156700\n1717156801,1717156790", {}, "--column", [1, 1]),
+        ("time_s,Anzahl\n0,2\n1,0\n2,5\n3,1\n", {}, "may hold counts"),
+        ("1\n2\n2\n4\n", {"unit": "count"}, "--holds"),
+        ("count\n900\n901\n", {"holds": "totals"}, "900 packets into slot 0"),
+        (lines("", "1.{}", [5, 1, 7, 2, 9, 4, 8, 3]), {}, "--holds"),
+        ("time,sent_at\n1717156800,1717156700\n1717156801,1717156790", {}, "--column"),
     ],
 )
-def test_a_likely_reading_in_doubt_is_kept_with_a_warning(read, content, options, message, counts):
-    with pytest.warns(UserWarning, match=message):
-        assert read(content, 1, **options) == Trace.from_counts(counts)
+def test_a_reading_that_is_only_the_likelier_one_is_refused(read, content, options, message):
+    with pytest.raises(InputError, match=message):
+        read(content, 1, **options)
 
 
 def test_a_clock_that_goes_far_back_must_be_explained(read):
@@ -227,7 +241,7 @@ def test_a_date_far_down_the_file_settles_the_order(read):
     ("content", "message"),
     [
         ("time\n41:07\n41:09\n", "hours and minutes"),
-        ("time\n41:07.3\n", "line 2"),
+        ("59:58.5 heard\n00:01.5 heard\n", "line 2: the minutes go back"),
         (overnight("Feb 28", "Mar 1"), "without a year"),
         (overnight("Dec 31", "Jan 1"), "without a year"),
         ("2025-03-18 02:59:00 CEST\n2025-03-18 02:00:00 CET\n", "line 2: .* time zone"),
@@ -235,12 +249,12 @@ def test_a_date_far_down_the_file_settles_the_order(read):
         ("date,time\n2025-03-18,12:00:00\n,12:00:01\n", "line 3"),
         ("node time rssi\n1 0.5 -70\n0.7 -70\n1 0.9 -70\n", "line 3: the row has 2 fields"),
         ("gap_s\n1\n2\n" + "1\n" * 1000 + "-1\n", "line 1004: a gap cannot be negative"),
-        ('{"time": 0.5}\n{"id": 1}\n', "line 2 has no 'time'"),
+        ('{"time": 0.5}\n{"id": 1}\n', "line 2: column 'time' is empty"),
         ('{"time": 0.5}\n{"time": 0.6}\n{"time"\n', "line 3: not valid JSON"),
         ("[" * 5000, "cannot read|not valid JSON"),  # newer Pythons nest deeper
         (gzip.compress(b"time\n0.5\n")[:-9], "cannot read"),
         (workbook(log=[[date(2025, 3, 18)], [time(1)]]), "row 2"),
-        (workbook(log=[[1.5]])[:-40], "no readable .xlsx"),
+        (workbook(log=[[1.5]])[:-40], "not a zip file"),
     ],
     ids=range(15),
 )
@@ -251,7 +265,7 @@ def test_a_broken_log_is_refused_with_its_cause(read, content, message):
 
 def test_the_limits_hold_for_the_unpacked_size(read, monkeypatch):
     monkeypatch.setattr(files, "MAX_FILE_BYTES", 20_000)
-    monkeypatch.setattr(documents, "MAX_DOCUMENT_BYTES", 20_000)
+    monkeypatch.setattr(files, "MAX_DOCUMENT_BYTES", 20_000)
     with pytest.raises(InputError, match=r"unpacked file .* limit is 20,000"):
         read(gzip.compress(b"0.5\n" * 5001))
     with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
@@ -263,7 +277,7 @@ def test_the_limits_hold_for_the_unpacked_size(read, monkeypatch):
 def test_endless_lines_are_refused_before_parsing(read, monkeypatch):
     with pytest.raises(InputError, match="a line reaches"):
         read(gzip.compress(b"1" * 2**21))
-    monkeypatch.setattr(documents, "_MAX_SHEET_AREA", 10)
+    monkeypatch.setattr(frames, "_MAX_SHEET_AREA", 10)
     with pytest.raises(InputError, match="10 fields at most"):
         read(workbook(log=[[None] * 10 + [0.5]]))
     monkeypatch.setattr(files, "MAX_LINES", 10)
@@ -296,9 +310,9 @@ NOON = datetime(2025, 6, 1, 12)
     ],
     ids=["datetimes", "clock times", "durations", "days"],
 )
-def test_a_spreadsheets_rounding_gets_a_warning_where_it_bunches_packets(read, content):
+def test_a_spreadsheets_rounding_is_refused_where_it_bunches_packets(read, content):
     for slot_length in (0.0001, 0.0015):
-        with pytest.warns(UserWarning, match="rounded to milliseconds"):
+        with pytest.raises(InputError, match="rounded to milliseconds"):
             read(content, slot_length)
     assert read(content, 0.001).slots.tolist() == [0, 1, 3]
     assert read(content, 1 / 3).arrivals == 3

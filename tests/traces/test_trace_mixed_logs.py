@@ -37,8 +37,8 @@ NESTED = {
     "gateways.*.packets.*.radio.time": json.dumps(
         [{"gateways": [{"packets": heard(batch)} for batch in BATCHES]}]
     ),
-    "records.*.radio.time": json.dumps([*map(heard, BATCHES)]),
-    "times.*": json.dumps(BATCHES),
+    "row.*.radio.time": json.dumps([*map(heard, BATCHES)]),
+    "row.*": json.dumps(BATCHES),
 }
 
 
@@ -54,15 +54,18 @@ def test_one_entry_of_a_list_is_never_read_for_all_in_silence(read):
     records = [{"log": heard([seconds])} for seconds in range(1100)]
     assert read(ndjson(records), 1).arrivals == 1100
     records.append({"log": heard([1100, 1101])})
-    for options in ({}, {"column": 1}, {"column": "log.0.radio.time"}):
-        with pytest.warns(UserWarning, match=r"line 1101 has others .* 'log\.\*\.radio\.time'"):
-            assert read(ndjson(records), 1, **options).arrivals == 1101
+    with pytest.raises(InputError, match=r"line 1101: .* 'log\.\*\.radio\.time'"):
+        read(ndjson(records), 1)
+    assert read(ndjson(records), 1, column="log.*.radio.time").arrivals == 1102
+    assert read(ndjson(records), 1, column="log.0.radio.time").arrivals == 1101
 
 
-def test_a_list_of_times_beside_the_records_own_gets_a_warning(read):
-    records = [{"time": iso(s), "hops": heard([s, s + 0.5])} for s in (0, 2)]
-    with pytest.warns(UserWarning, match=r"nested lists.* read as a packet per record"):
-        assert read(ndjson(records), 1).arrivals == 2
+def test_a_list_of_times_beside_the_records_own_needs_a_choice(read):
+    records = ndjson({"time": iso(s), "readings": heard([s, s + 0.5])} for s in (0, 2))
+    with pytest.raises(InputError, match=r"nested lists.*--column"):
+        read(records, 1)
+    assert read(records, 1, column="time").arrivals == 2
+    assert read(records, 1, column="readings.*.radio.time").arrivals == 4
 
 
 def test_the_gateways_that_heard_a_packet_are_not_packets(read):
@@ -82,18 +85,22 @@ GOOD = {"rx": {"time": 0.5}}
 @pytest.mark.parametrize(
     ("content", "column", "message"),
     [
-        (json.dumps([GOOD, GOOD, GOOD, {"n": 1}], indent=2), None, "record 4 has no 'rx.time'"),
-        (json.dumps({"log": [{}, GOOD, GOOD]}), None, "record 1 has no 'rx.time'"),
-        (ndjson([GOOD, GOOD]) + "\n{}", None, "line 4 has no 'rx.time'"),
-        (json.dumps([GOOD, GOOD, {"rx": {"time": None}}], indent=2), None, "record 3: 'null'"),
+        (
+            json.dumps([GOOD, GOOD, GOOD, {"n": 1}], indent=2),
+            None,
+            "record 4: column 'rx.time' is empty",
+        ),
+        (json.dumps({"log": [{}, GOOD, GOOD]}), None, "record 1: column 'rx.time' is empty"),
+        (ndjson([GOOD, GOOD]) + "\n{}", None, "line 4: column 'rx.time' is empty"),
+        (json.dumps([GOOD, GOOD, {"rx": {"time": None}}], indent=2), None, "record 3: .* is empty"),
         ('{"columns": ["time"], "data": [[0.5], ["x"]]}', None, "record 2: 'x'"),
         ('{"time": [3, 5]}', None, "record 1: cannot tell the unit"),
         ('[{"time_s": 0}, {"time_s": 1750000000}]', None, "record 2: .* after record 1"),
-        (json.dumps([{"a": [GOOD]}, {"a": [GOOD, {}]}]), "a.*.rx.time", "record 2 has no"),
+        (json.dumps([{"a": [GOOD]}, {"a": [GOOD, {}]}]), "a.*.rx.time", "record 2: .* is empty"),
         (json.dumps([{"a": [GOOD]}, {"b": 1}]), "a.*.rx.time", "record 2: there is no list 'a'"),
         ('\n\n[\n{"time": 0.5},\n{"time" 1}]', None, "line 5: not valid JSON"),
-        ("connected\n" + ndjson([GOOD] * 2), None, "line 1: .* only the packet lines"),
-        (ndjson([GOOD]) + "reconnecting\n", None, "line 2: .* only the packet lines"),
+        ("connected\n" + ndjson([GOOD] * 2), None, "line 1: .*--pattern"),
+        (ndjson([GOOD]) + "reconnecting\n", None, "line 2: .*--pattern"),
     ],
     ids=range(12),
 )
@@ -134,8 +141,7 @@ def test_times_that_agree_within_a_slot_need_no_choice(read):
     assert read(ndjson(two_clocks([5.2] * 4)), 1) == expected
     assert read("tx_time,rx_time,time\n0.5,0.6,0.7\n2.5,2.6,2.7\n", 1).duration == 3
     jittery = ndjson(two_clocks([0.2, 0.3, 0.25, 0.22]))
-    with pytest.warns(UserWarning, match=r"'gw_time', 'logged_at' differ by up to 0.1 s"):
-        assert read(jittery, 1) == expected
+    assert read(jittery, 1) == expected
     with pytest.raises(InputError, match="cannot tell which column"):
         read(jittery, 0.05)
 
@@ -164,27 +170,29 @@ PACKET_LINES = [
 
 @pytest.mark.parametrize("stray", ['  {\n  "slot": 4\n  }\n', "Traceback (most recent call):\n"])
 @pytest.mark.parametrize("form", PACKET_LINES)
-def test_logging_output_with_other_lines_is_told_to_keep_the_packet_lines(read, form, stray):
+def test_logging_output_with_other_lines_is_told_to_pick_the_packet_lines(read, form, stray):
     first, rest = form.format(0) + "\n", "".join(form.format(s) + "\n" for s in (1, 3, 4))
-    column = None if "10:15:" in form else 1  # bare numbers must be chosen
-    assert read(first + rest, 1, column=column) == Trace.from_counts([1, 1, 0, 1, 1])
+    expected = Trace.from_counts([1, 1, 0, 1, 1])
+    assert read(first + rest, 1) == expected
     for repeats, ragged in [(1, False), (1, True), (1200, False)]:
-        with pytest.raises(InputError, match=r"has no time.* only the packet lines"):
-            read(first * repeats + stray + rest, 1, column=column, ragged=ragged)
+        with pytest.raises(InputError, match=rf"line {repeats + 1}: .*--pattern"):
+            read(first * repeats + stray + rest, 1, ragged=ragged)
+    assert read(first + stray + rest, 1, pattern="prach|uplink|heard") == expected
 
 
-@pytest.mark.parametrize("packets", [1, 5])
-def test_other_messages_are_not_counted_as_packets_in_silence(read, packets):
-    log = "10:15:00 INFO gateway is listening\n10:15:00 INFO clock locked to GPS now\n"
-    with pytest.warns(UserWarning, match=r"another kind of message.* only the packet lines"):
-        read(log + "10:15:01 INFO uplink from node 3\n" * packets, 1)
+@pytest.mark.parametrize("packets", [1, 5, 1000])
+def test_other_messages_are_not_counted_as_packets(read, packets):
+    log = "10:15:00 INFO uplink from node 3\n" * packets + "10:15:01 INFO heartbeat from node 3\n"
+    with pytest.raises(InputError, match=rf"line {packets + 1}: .*another kind.*--pattern"):
+        read(log, 1)
+    assert read(log, 1, pattern="uplink").arrivals == packets
 
 
-def test_names_and_titles_are_not_taken_for_other_messages(read):
+def test_a_pattern_picks_lines_that_differ_in_a_name(read):
     names = ["alpha", "beta", "north gate", "alpha"]
     rows = "".join(f"10:15:0{s} INFO uplink from {name}\n" for s, name in enumerate(names))
-    assert read(rows, 1).arrivals == 4
-    assert read("Exported at 11:00:00 by Ann\ntime level what\n" + rows, 1).arrivals == 4
+    assert read(rows, 1, pattern="uplink").arrivals == 4
+    assert read("Exported at 11:00:00 by Ann\n" + rows, 1, pattern="uplink").arrivals == 4
 
 
 @pytest.mark.parametrize("title", ["Gateway log, north site", "Gateway log,", "time,message"])

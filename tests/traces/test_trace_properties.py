@@ -1,3 +1,4 @@
+import re
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
@@ -68,6 +69,12 @@ def test_a_count_log_can_be_reshaped(read: Read) -> None:
     assert read(counts, compress_to=2, channels=1) == Trace.from_counts([4, 0])
 
 
+def is_blank(row: str) -> bool:
+    """Also a rule, as under the header of a table."""
+    content = re.sub(r"[,\s]", "", row)
+    return not content.strip(";") or (set(content) == {"-"} and len(row) >= 3)
+
+
 @settings(seeded, max_examples=200)
 @given(rows=st.lists(st.text('019.,;-e" x\t\0', max_size=6), max_size=5))
 def test_a_row_is_counted_or_reported(read: Read, rows: list[str]) -> None:
@@ -75,7 +82,7 @@ def test_a_row_is_counted_or_reported(read: Read, rows: list[str]) -> None:
         trace = read("\n".join(["time_s,id", "0,a", *rows]), 1000)
         # Only a quoted field can make one row of several lines.
         if not any('"' in row for row in rows):
-            assert trace.arrivals == 1 + sum(bool(row.strip(", \t")) for row in rows)
+            assert trace.arrivals == 1 + sum(not is_blank(row) for row in rows)
 
 
 @seeded
