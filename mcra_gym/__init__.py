@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from mcra_gym.traces import Trace as Trace
     from mcra_gym.traces import read_trace as read_trace
 
-__version__ = "1.0.0"
+__version__ = "2.0.0"
 
 _NAMES = {
     ".benchmarking": "benchmark grid load_benchmark tune",

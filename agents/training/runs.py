@@ -172,8 +172,9 @@ def _claim(
         if then and (receiver := recipe.scenario().receiver):
             if not receiver.is_described_by(then):
                 raise InputError(
-                    f"cannot resume {out}: its receiver was edited or replaced. It was trained with "
-                    f"{then}, and this is {now}. Restore the receiver, or start anew with --overwrite"
+                    f"cannot resume {out}: its receiver was edited or replaced. It was trained "
+                    f"with {then}, and this is {now}. Restore the receiver, or start anew with "
+                    "--overwrite"
                 )
             found["system"] = found["system"] | {"receiver": now}
         if differing := [name for name in wanted if wanted[name] != found[name]]:

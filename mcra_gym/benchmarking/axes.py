@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.slot.receiver import Receiver
 from mcra_gym.support import checks
@@ -36,6 +37,8 @@ def axis_values(name: str, value: Any, most: int) -> list[Any] | None:
 
 def point_name(name: str, value: Any, place: int = 0) -> str:
     """As in `γ=0.2` or `channel_range=5:15`. A user's traffic goes by its place on the axis."""
+    if name == "scenario" and isinstance(value, Scenario):
+        return value.label() + f" #{place + 1}" * (place > 0)
     if name == "scenario":
         return str(value)
     if name == "traffic" and not isinstance(value, str):

@@ -26,6 +26,7 @@ from mcra_gym.benchmarking.rows import Outcome
 from mcra_gym.benchmarking.store import Store
 from mcra_gym.benchmarking.suites import make_suite
 from mcra_gym.control.loading import controller_label
+from mcra_gym.control.trained_system import system_for, trainings_among
 from mcra_gym.evaluation import MAX_SLOTS, MIN_SLOTS, Result
 from mcra_gym.scenario.coverage import ModelWarning
 from mcra_gym.support import checks, storage
@@ -39,7 +40,7 @@ _RESUME = "--resume (resume=True in Python)"
 
 def benchmark(
     controllers: Any = PAPER_CONTROLLERS,
-    suite: str | Mapping[str, Any] = "paper",
+    suite: str | Mapping[str, Any] | None = None,
     out: str | Path | None = None,
     *,
     reference: Any = None,
@@ -60,7 +61,8 @@ def benchmark(
     Args:
         controllers: a list of whatever `load_controller` takes, or a mapping from labels to those
             or to lists of training seeds.
-        suite: a suite's name, a `grid`, or a mapping from labels to scenarios.
+        suite: a suite's name, a `grid`, or a mapping from labels to scenarios. By default it is the
+            system of any training folders among the controllers, and otherwise `paper`.
         out: a folder that keeps each finished score. A second call reuses those of a controller
             that is given by a shipped name or a file, or has a method `fingerprint()`. Any other
             is scored again. The result's `reused` and `scored_again` say which happened.
@@ -96,7 +98,7 @@ def benchmark(
     if resume and out is None:
         raise InputError("resume needs the folder to resume from: give --out (out= in Python)")
     workers = check_workers(workers, cluster)
-    scenarios = make_suite(suite)
+    scenarios = make_suite(_default_suite(controllers) if suite is None else suite)
     metric = checked_metric(metric, deadline, scenarios.values())
     with_ak = checks.flag("with_ak", with_ak)
     if reference is None:
@@ -183,6 +185,13 @@ def load_benchmark(folder: str | Path) -> Comparison:
     if omits_energy(settings):
         checks.warn(f"in {folder}, {ENERGY_OMITTED}")
     return _comparison(store, settings)
+
+
+def _default_suite(controllers: Any) -> str | dict[str, Any]:
+    if not any(trainings_among(controllers)):
+        return "paper"
+    system = system_for(controllers, None, {})
+    return {system.label(): system}
 
 
 def _pending(jobs: Sequence[Job], store: Store, resume: bool) -> dict[str, Job]:

@@ -3,10 +3,12 @@
 import re
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import mcra_gym
 from mcra_gym.cli.figures import FIGURE, WIDTH, figure_writers
+from mcra_gym.cli.inputs import input_files
 from mcra_gym.cli.options import (
     CONTROLLER_HELP,
     SWITCH,
@@ -40,8 +42,8 @@ def add_commands(commands: Any) -> None:
     add("--without-ak", dest="with_ak", action="store_false", help="do not add AK")
     add(
         "--suite",
-        help="paper (the default), realistic, wide, anywhere, procedure, any-procedure, 3gpp, "
-        "physics or devices; or give scenario flags",
+        help="paper (the default, but a training folder brings its system), realistic, wide, "
+        "anywhere, procedure, any-procedure, 3gpp, physics or devices; or give scenario flags",
     )
     add("--out", metavar="DIR", help="for results; the same command goes on from them")
     add("--resume", help="also reuse the stored scores of module:Class: it is unchanged", **SWITCH)
@@ -66,9 +68,13 @@ def benchmark(controllers: list[str], **options: Any) -> None:
     """Compare controllers over a suite or a grid, on the same arrivals."""
     from mcra_gym.benchmarking import grid
     from mcra_gym.benchmarking.entrants import AK, BEST, PAPER_CONTROLLERS, RIVALS
+    from mcra_gym.benchmarking.store import REPORTS
 
-    (draw,) = figure_writers(options, "figure")
-    options = scenario_keywords(options)
+    (draw,) = figure_writers(options, "figure", sources=controllers)
+    if "out" in options:
+        results = [Path(options["out"], name) for name in REPORTS]
+        storage.check_outputs(results, input_files((), options), overwrite=True)
+    options = scenario_keywords(options | _trained_system(controllers, options))
     if keywords := {name: options.pop(name) for name in ("scenario", *KEYWORDS) if name in options}:
         if "suite" in options:
             raise InputError("give --suite or scenario flags, not both")
@@ -85,6 +91,20 @@ def benchmark(controllers: list[str], **options: Any) -> None:
         print(f"Wrote results.csv, results.md, results.tex and figures to {options['out']}")
     draw(comparison.plot)
     print(comparison.verdict())
+
+
+def _trained_system(controllers: list[str], options: dict[str, Any]) -> dict[str, Any]:
+    """The `scenario` that a training folder brings, for the flags of a grid to change."""
+    from mcra_gym.benchmarking.axes import axis_values
+    from mcra_gym.control.trained_system import system_for, trainings_among
+
+    flags = scenario_keywords({name: options[name] for name in KEYWORDS if name in options})
+    if "trace" in options:  # which can be read only once the channels are known
+        flags["traffic"] = "poisson"
+    if not flags or "scenario" in options or not any(trainings_among(controllers)):
+        return {}
+    first = {name: (axis_values(name, value, 3) or [value])[0] for name, value in flags.items()}
+    return {"scenario": system_for(controllers, None, first)}
 
 
 def tune(

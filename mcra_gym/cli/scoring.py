@@ -78,12 +78,12 @@ def evaluate(controller: str, json: bool = False, **options: Any) -> None:
         return
     scenario = keywords_text(fields.pop("scenario"))
     (controller,) = marked_names([fields]).values()
-    for name in ("controller", "oracle", "tuned_on_scenario"):
+    for name in ("controller", "oracle", "tuned_on_scenario", "stable", "clears_crowd"):
         del fields[name]
     title = f"{controller} with {scenario}"
     if trace := fields.pop("trace"):
         title += f"\nThe trace has {keywords_text(trace)}"
-    rows, status = [], fields.pop("status")
+    rows = [["status", status := fields.pop("status"), ""]]
     for name, value in fields.items():
         if status != "ok" and name in METRICS and not math.isfinite(value or 0):
             rows.append([name, status, ""])
@@ -91,6 +91,8 @@ def evaluate(controller: str, json: bool = False, **options: Any) -> None:
             interval = " to ".join(map(keywords_text, fields.get(f"{name}_ci") or ()))
             rows.append([name, keywords_text(value), interval])
     Table(title, ["", "value", "95% interval"], rows).show()
+    if status == "metastable":
+        print("It did well from an empty backlog, but did not clear a crowd, so it can jam.")
 
 
 def reproduce(**options: Any) -> None:

@@ -2,19 +2,16 @@
 
 from typing import Any
 
-from mcra_gym.control import Setting
-from mcra_gym.control.devices import DevicePolicy
 from mcra_gym.control.loading import (
     controller_label,
     fitted_to,
-    is_oracle,
     load_controller,
     sees_scenario,
     tuned_values,
 )
 from mcra_gym.control.trained_system import system_for
 from mcra_gym.evaluation.finite import measure_passes
-from mcra_gym.evaluation.peeking import warn_if_peeking
+from mcra_gym.evaluation.peeking import sees_hidden_state
 from mcra_gym.evaluation.result import Result
 from mcra_gym.evaluation.run import Request
 from mcra_gym.evaluation.steady import measure_steady_state
@@ -69,14 +66,13 @@ def evaluate(
     given = load_controller(controller)
     loaded = fitted_to(request.scenario, given)
     request.scenario.warn_if_overloaded()
-    if isinstance(loaded, DevicePolicy) and not is_oracle(loaded):
-        warn_if_peeking(loaded, Setting.of(request.scenario))
+    oracle = sees_hidden_state(loaded, request.scenario)
     measure = measure_passes if request.scenario.schedule else measure_steady_state
     with waiting(f"evaluating {controller_label(controller)[:40]!a}"):
         scores = measure(loaded, request)
     return Result(
         controller=controller_label(controller),
-        oracle=is_oracle(loaded),
+        oracle=oracle,
         tuned_on_scenario=sees_scenario(given),
         scenario=request.scenario.describe(),
         seed=request.seed,

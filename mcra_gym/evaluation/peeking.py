@@ -13,18 +13,18 @@ from mcra_gym.channel.choosing import OWN
 from mcra_gym.channel.state import SEEN
 from mcra_gym.control import Setting
 from mcra_gym.control.devices import DevicePolicy, DeviceView, as_choices, population_of
-from mcra_gym.support import checks
+from mcra_gym.control.loading import is_oracle
+from mcra_gym.scenario import Scenario
 from mcra_gym.support.generators import borrowed_generators
 
 _LANES, _SLOTS = 2, 24
 
 
-def warn_if_peeking(policy: DevicePolicy, setting: Setting) -> None:
-    if peeks(policy, setting):
-        checks.warn(
-            f"the actions of {type(policy).__name__} change with what other devices know: "
-            "give it oracle = True, or let each device read only its own entries of the view"
-        )
+def sees_hidden_state(controller: Any, scenario: Scenario) -> bool:
+    """Whether its results are an oracle's: because it says so, or because it peeks."""
+    if is_oracle(controller):
+        return True
+    return isinstance(controller, DevicePolicy) and peeks(controller, Setting.of(scenario))
 
 
 def peeks(policy: DevicePolicy, setting: Setting) -> bool:

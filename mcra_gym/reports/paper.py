@@ -46,7 +46,8 @@ def reproduce(
     out = storage.make_folder(out)
 
     def measure(suite: Suite, name: str) -> list[Row]:
-        return benchmark(PAPER_CONTROLLERS, suite, out / name, precision=precision, **options).rows
+        settings = options | {"reference": "AK", "precision": precision}
+        return benchmark(PAPER_CONTROLLERS, suite, out / name, **settings).rows
 
     by_load = measure(grid(channels=10, error_prob=(0, 0.4), utilization=_UTILIZATIONS), "load")
     by_channels = measure(grid(channels=_CHANNELS, **_GROWTH_POINT), "channels")
@@ -137,7 +138,7 @@ def approach_figure(rows: list[Row], width: float = plotting.WIDE) -> Figure:
 def _draw_controllers(panel: Any, rows: list[Row], across: str) -> None:
     styles = plotting.styles((row["controller"], row["oracle"]) for row in rows)
     for name, style in styles.items():
-        points = [row for row in rows if row["controller"] == name and row["status"] == "ok"]
+        points = [row for row in rows if row["controller"] == name and row.get("stable")]
         x, low, mean, high = (
             np.array([row[column] for row in points])
             for column in (across, "backlog_low", "backlog", "backlog_high")

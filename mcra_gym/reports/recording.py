@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Controller
-from mcra_gym.control.loading import controller_label, is_oracle, load_controller, sees_scenario
+from mcra_gym.control.loading import controller_label, load_controller, sees_scenario
 from mcra_gym.control.trained_system import system_for
+from mcra_gym.evaluation.peeking import sees_hidden_state
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.reports.series import QUANTITIES, Recording, Series
 from mcra_gym.scenario import Scenario
@@ -121,7 +122,7 @@ class Recorder:
             columns["age"] = columns["age"] / population  # the simulator keeps their sum
         return Series(
             controller=label,
-            oracle=is_oracle(run.controller),
+            oracle=sees_hidden_state(run.controller, run.request.scenario),
             tuned_on_scenario=self._tuned_on_scenario,
             scenario=run.request.scenario.describe(),
             seed=run.request.seed,

@@ -81,14 +81,15 @@ class Recorded:
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each controller, run and slot."""
-        pandas = checks.optional_module("pandas", "tables")
+        import pandas
+
         frames = [
             pandas.DataFrame({"controller": s.controller} | s.columns()) for s in self._all_series()
         ]
         return pandas.concat(frames, ignore_index=True)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write the same rows to a file, without pandas."""
+        """Write the same rows to a file."""
         storage.make_folder(Path(path).parent)
         with (
             storage.atomically(Path(path)) as partial,

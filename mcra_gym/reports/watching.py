@@ -13,8 +13,9 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from mcra_gym.control.loading import controller_label, is_oracle, load_controller, sees_scenario
+from mcra_gym.control.loading import controller_label, load_controller, sees_scenario
 from mcra_gym.control.trained_system import keywords_text, system_for
+from mcra_gym.evaluation.peeking import sees_hidden_state
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.rendering import picture, text
 from mcra_gym.rendering.gif import save_gif
@@ -90,7 +91,8 @@ class Entrant:
     def __init__(self, source: Any, request: Request) -> None:
         controller = load_controller(source)
         self.run = Run(controller, request, lanes=1, record_outcomes=True)
-        self.title = controller_label(source) + " (oracle)" * is_oracle(self.run.controller)
+        oracle = sees_hidden_state(self.run.controller, request.scenario)
+        self.title = controller_label(source) + " (oracle)" * oracle
         self.title += " (tuned on the scenario)" * sees_scenario(controller)
         self._viewer = Viewer("ansi", self.run.simulator)
         self.recent = self._viewer.recent[0]

@@ -75,7 +75,9 @@ class Workers:
         else:
             yield from self._on_cores(function, jobs)
 
-    def _on_cores(self, function: Callable[[Job], Outcome], jobs: Sequence[Job]) -> Iterator[Outcome]:
+    def _on_cores(
+        self, function: Callable[[Job], Outcome], jobs: Sequence[Job]
+    ) -> Iterator[Outcome]:
         # joblib takes the import of torch for a leak, and replaces that worker between two jobs.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
         pool = joblib.Parallel(

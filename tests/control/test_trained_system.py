@@ -222,3 +222,14 @@ def test_a_damaged_recipe_is_refused(folder):
     file.write_text(json.dumps(run | {"recipe": {"system": 7}}))
     with pytest.raises(InputError, match="is damaged"):
         mcra_gym.evaluate(file.parent)
+
+
+def test_a_benchmark_runs_a_training_folder_in_its_own_system(tmp_path, capsys):
+    folder = Path(__file__).parents[1] / "promises" / "stored" / "version-2" / "training"
+    quick = {"reference": "AK", "slots": 500, "workers": 1}
+    assert {row["scenario"] for row in mcra_gym.benchmark([folder], **quick).rows} == {"jammed"}
+    flags = ["--reference", "AK", "--slots", "500", "--workers", "1", "--out", str(tmp_path)]
+    assert main(["benchmark", str(folder), "--load", "0.05", "0.1", *flags]) == 0
+    systems = json.loads((tmp_path / "benchmark.json").read_bytes())["scenarios"].values()
+    jammer = "Jammer(channels=4, switch_prob=0.02)"
+    assert [(each["load"], each["receiver"]) for each in systems] == [(0.05, jammer), (0.1, jammer)]

@@ -70,13 +70,14 @@ def test_a_device_acts_alike_whatever_the_others_know(policy):
     assert len({actions for actions, _ in first}) > 1
 
 
-def test_a_policy_that_peeks_is_noticed():
+def test_a_policy_that_peeks_is_marked_as_an_oracle():
     class Sly(OldestFirst):
         oracle = False
 
     assert peeks(Sly(), SETTING)
-    with pytest.warns(InputWarning, match="what other devices know"):
-        mcra_gym.evaluate(Sly(), **QUICK)
+    assert mcra_gym.evaluate(Sly(), **QUICK).oracle
+    assert mcra_gym.record(Sly(), population=12, channels=4, slots=5, runs=2).oracle
+    assert not mcra_gym.evaluate("RoundRobin", **QUICK).oracle
     assert mcra_gym.evaluate(MixedPolicy("Aloha", {0: "OldestFirst"}), **QUICK).oracle
 
 

@@ -21,7 +21,8 @@ from mcra_gym.scenario.random_systems import LAWS
 from mcra_gym.traces import EXAMPLE_TRACE
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*(ROOT / f"{name}.md" for name in ("README", "CONTRIBUTING", "CHANGELOG"))]
+PAGES += sorted(ROOT.glob("docs/*.md"))
 OWN_PAGES = [page for page in PAGES if page.name != "outside-tools.md"]  # see tests/outside
 SMALL_BUDGETS = {
     "benchmark": ["--slots", "1000", "--workers", "1"],

@@ -1,5 +1,4 @@
 import csv
-import sys
 
 import numpy as np
 import pytest
@@ -110,12 +109,7 @@ def test_the_csv_has_a_row_for_each_slot_and_inert_labels(pair, tmp_path):
     assert [float(row["p"]) for row in last_run] == pair["many"].p[:, 4].tolist()
 
 
-def test_the_dataframe_needs_pandas(pair, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setitem(sys.modules, "pandas", None)
-        with pytest.raises(InputError, match=r"mcra-gym\[tables\]"):
-            pair.to_dataframe()
-    pytest.importorskip("pandas")
+def test_the_dataframe_holds_every_series(pair):
     sums = pair.to_dataframe().groupby("controller")["backlog"].sum()
     assert sums.to_dict() == {label: series.backlog.sum() for label, series in pair.items()}
 

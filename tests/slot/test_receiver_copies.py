@@ -13,7 +13,7 @@ import pytest
 from own_receivers import multipacket
 from simulations import started
 
-from mcra_gym import InputError, Scenario, evaluate
+from mcra_gym import InputError, Scenario
 from mcra_gym.receivers import Capture
 from mcra_gym.slot.receiver import Slot
 

@@ -200,7 +200,7 @@ print(entry_point(work, vector, 1.0, True)(vector, 3, True), vector.tolist())
 RESULT = "93.0 [-7, -7, 0]\n"  # −7 has 62 ones
 
 
-def run_process(folder, code, root=Path(mcra_gym.__file__).parents[1], **settings):  # noqa: B008
+def run_process(folder, code, root=Path(mcra_gym.__file__).parents[1], **settings):
     settings = os.environ | {"NUMBA_CACHE_DIR": str(folder.parent)} | settings
     command = [sys.executable, "-c", code]
     return subprocess.run(command, env=settings, cwd=root, capture_output=True, text=True)
