@@ -27,9 +27,10 @@ _HINTS = f"{TIME_WORDS}|{GAP_WORDS}|{PACKET_WORDS}|counts?"  # of the columns to
 
 
 def is_json(lines: Lines) -> bool:
-    """Whether a file begins as JSON, or most of its first lines do."""
+    """Whether a file begins as JSON, perhaps under a fence or a comment, or most of its first lines do."""
     head = [text[:4096] for text in islice(filter(str.strip, lines()), 20)]
-    return bool(_START.match("".join(head))) or 2 * sum(t[:2] == '{"' for t in head) > len(head)
+    start = "".join(head[1:] if head and head[0].startswith(("```", "//")) else head)
+    return bool(_START.match(start)) or 2 * sum(t[:2] == '{"' for t in head) > len(head)
 
 
 def json_table(lines: Lines, options: Options) -> Table:

@@ -251,12 +251,13 @@ def test_a_date_far_down_the_file_settles_the_order(read):
         ("gap_s\n1\n2\n" + "1\n" * 1000 + "-1\n", "line 1004: a gap cannot be negative"),
         ('{"time": 0.5}\n{"id": 1}\n', "line 2: column 'time' is empty"),
         ('{"time": 0.5}\n{"time": 0.6}\n{"time"\n', "line 3: not valid JSON"),
+        ('```json\n[{"time": 0.5}]\n```\n', "line 1: not valid JSON"),
         ("[" * 5000, "cannot read|not valid JSON"),  # newer Pythons nest deeper
         (gzip.compress(b"time\n0.5\n")[:-9], "cannot read"),
         (workbook(log=[[date(2025, 3, 18)], [time(1)]]), "row 2"),
         (workbook(log=[[1.5]])[:-40], "not a zip file"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_a_broken_log_is_refused_with_its_cause(read, content, message):
     with pytest.raises(InputError, match=message):
