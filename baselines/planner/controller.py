@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from mcra_gym.control import Setting, View
 from mcra_gym.control.model_based import ModelBased, Scope, model_scope
 from mcra_gym.scenario import Scenario
-from mcra_gym.scenario.coverage import facts_of
+from mcra_gym.scenario.coverage import Coverage, facts_of
 from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
 
 from . import counting, procedure
 
@@ -51,22 +52,22 @@ class Planner(ModelBased):
         """Whether one of its models allows for every keyword of `scenario`."""
         setting = _without_idle_rules(Setting.of(scenario))
         facts = facts_of(scenario) | facts_of(setting)
-        if not _is_counted(setting):
-            return not procedure.COVERAGE.gaps(facts)
         misreads_errors = setting.receiver is not None and setting.error_prob is None
-        is_too_wide = setting.max_channels > counting.MAX_CHANNELS
-        return not (counting.COVERAGE.gaps(facts) or misreads_errors or is_too_wide)
+        is_too_wide = _is_counted(setting) and setting.max_channels > counting.MAX_CHANNELS
+        return not (_coverage(setting).gaps(facts) or misreads_errors or is_too_wide)
 
     def _load_memory(self, setting: Setting) -> float | None:
         memory = self.load_memory or setting.load_memory
         return max(memory, _SHORTEST_MEMORY) if memory else None
 
     def _scope(self, setting: Setting) -> Scope:
-        model = counting if _is_counted(_without_idle_rules(setting)) else procedure
-        return model_scope(self, model.COVERAGE)
+        return model_scope(self, _coverage(_without_idle_rules(setting)))
 
     def reset(self, setting: Setting, lanes: int) -> None:
         setting, memory = _without_idle_rules(setting), self._load_memory(setting)
+        if setting.receiver and not _is_counted(setting):  # it would plan for another capacity
+            other = "barring_slots" if setting.barring_slots else "so many channels"
+            raise InputError(f"Planner has no model of a receiver together with {other}")
         self._scope(setting).warn(facts_of(setting))
         self._planner: counting.CountingPlanner | procedure.ProcedurePlanner
         if _is_counted(setting):
@@ -93,15 +94,25 @@ def _without_idle_rules(setting: Setting) -> Setting:
     )
 
 
+def _coverage(setting: Setting) -> Coverage:
+    if not _is_counted(setting):
+        return procedure.COVERAGE
+    is_sampled = (
+        setting.receiver or setting.cancellation
+    )  # and with its slots, how they are counted
+    return counting.COVERAGE.plus("collisions_as_idle") if is_sampled else counting.COVERAGE
+
+
 def _is_counted(setting: Setting) -> bool:
     """Whether the counting model fits better than that of the procedure."""
     left_out = set(counting.COVERAGE.gaps(setting))
     if setting.max_channels > counting.MAX_CHANNELS:
         return not (left_out or setting.follows_devices)  # and then it refuses so many channels
     if procedure.COVERAGE.gaps(setting):
-        # A receiver decides the capacity, so it matters more than how devices retry. But these two
-        # change what p and the counts mean.
-        return not left_out & {"barring_slots", "collisions_as_idle"}
+        # A receiver decides the capacity, so it matters more than how devices retry. But barring
+        # changes what p means, and only sampled laws show what deaf counts mean.
+        is_misread = setting.collisions_as_idle and not (setting.receiver or setting.cancellation)
+        return not (setting.barring_slots or is_misread)
     # The counting model plans for the backlog alone, and between rare announcements a bold choice
     # lets many short lives end.
     is_slow = setting.feedback_interval > 1

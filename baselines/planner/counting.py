@@ -47,6 +47,7 @@ _RULE = record_type(
     jump_prob="f8",
     energy_price="f8",
 )
+_BEYOND_ANY_CROWD = 2e9
 _CROWDED = 0.6  # the share of the grid above which the backlog is treated as a fluid
 
 
@@ -160,6 +161,10 @@ def _remember(
             track_by_likelihood(
                 tracker, seen, table.chances[span_of(table, seen.replicas, busy, seen.single)]
             )
+            # In a deaf cell, silence raises the estimate. Past any crowd, it was no jam after all.
+            if busy == 0 and tracker.backlog > _BEYOND_ANY_CROWD:
+                tracker.backlog = tracker.active_variance = 0.0
+                tracker.active = tracker.arrival_rate
         else:
             track(tracker, seen)
         note_announcement(memory.pending[lane], seen)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
 from mcra_gym.slot.laws import replica_choices, slot_laws
-from mcra_gym.slot.sampling import Physics
+from mcra_gym.slot.sampling import Physics, Reporting
 from mcra_gym.support.jit import inline
 
 from ..occupancy import Occupancy, occupancy, sampled_occupancy
@@ -40,7 +40,8 @@ def sample(
         return Heard(np.zeros((0, 1, channels + 1), np.float32), spans), occupancy(channels)
     tables = len(error_probs) * (setting.max_channels - setting.channel_range[0] + 1)
     # Many tables can afford neither the samples nor the memory to tell the counts apart.
-    detail = max(1 / tables, 0.01), 8 if tables == 1 else 1, setting.errors_as_collisions
+    reporting = Reporting(setting.errors_as_collisions, setting.collisions_as_idle)
+    detail = max(1 / tables, 0.01), 8 if tables == 1 else 1, reporting
     choices = replica_choices(channels)
     nearest = [np.abs(np.array(choices) - k).argmin() for k in range(channels + 1)]
     sampled = [

@@ -57,8 +57,13 @@ def new_trackers(setting: Setting, lanes: int) -> NDArray[np.void]:
 
 
 def least_p(setting: Setting) -> float:
-    """The least p to announce. One that is rounded to 0 would never correct a high estimate."""
-    return BARRING_FACTORS[1] if setting.barring_factors else 0.0
+    """The least p to announce.
+
+    One that is rounded to 0 would never correct a high estimate. And the estimates expect a
+    replaced message to wait, so they can exceed the devices of a population.
+    """
+    for_everyone = min(setting.channels / setting.population, 1.0) if setting.population else 0.0
+    return max(BARRING_FACTORS[1] * setting.barring_factors, for_everyone)
 
 
 @inline

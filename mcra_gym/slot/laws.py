@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from mcra_gym.slot.receiver import NoCapacityError
-from mcra_gym.slot.sampling import Array, Integers, Physics, Sampler
+from mcra_gym.slot.sampling import Array, Integers, Physics, Reporting, Sampler
 from mcra_gym.support.waiting import waiting
 
 _MANY_REPLICAS = (10, 12, 16, 20, 24, 32, 48, 64)
@@ -30,7 +30,9 @@ class Laws(NamedTuple):
     """Row n is for n transmitters, and the last row stands for all larger n."""
 
     heard: Array  # [n, `counts_class`, devices heard]
-    counts: Array  # [n, `outcome_index`]; it has no columns without a receiver
+    counts: (
+        Array  # [n, `outcome_index`]; it may have no columns if they are the collision channel's
+    )
     distorts_counts: bool  # whether they ever differ from the collision channel's
 
 
@@ -49,18 +51,18 @@ def replica_choices(channels: int) -> list[int]:
 
 def heard_laws(physics: Physics, replicas: int, effort: float = 1.0) -> Array:
     """Row n is the law of those heard out of n. The last row stands for all larger n."""
-    laws: Array = slot_laws(physics, replicas, effort, 8, False).heard.sum(axis=1)
+    laws: Array = slot_laws(physics, replicas, effort, 8, Reporting()).heard.sum(axis=1)
     return laws
 
 
 @lru_cache(maxsize=64)
 def slot_laws(
-    physics: Physics, replicas: int, effort: float, modulus: int, errors_as_collisions: bool
+    physics: Physics, replicas: int, effort: float, modulus: int, reporting: Reporting
 ) -> Laws:
     with waiting(f"sampling the receiver's slots at K = {replicas}"):
         survey, sampler = (
             _survey(physics, replicas),
-            Sampler(physics, replicas, errors_as_collisions),
+            Sampler(physics, replicas, reporting),
         )
         senders = np.arange(survey.senders[-1] + 1)
         # Far past the peak, where no controller stays, fewer slots will do.
@@ -81,7 +83,7 @@ def slot_laws(
     )
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=4096)
 @waiting("sampling the receiver's capacity")
 def peak(physics: Physics) -> Peak:
     best = Peak(0.0, 1, 1.0)

@@ -42,6 +42,13 @@ class Physics(NamedTuple):
         return self.cancellation or self.receiver is not None
 
 
+class Reporting(NamedTuple):
+    """How the base station miscounts the channels."""
+
+    errors_as_collisions: bool = False
+    collisions_as_idle: bool = False
+
+
 class Tally(NamedTuple):
     """Sums over slots, with a row for each number of transmitters. A table may have no columns."""
 
@@ -72,12 +79,12 @@ class Sampler:
         self,
         physics: Physics,
         replicas: int,
-        errors_as_collisions: bool = False,
+        reporting: Reporting | None = None,
         law: Law | None = None,
     ) -> None:
         self.physics, self.replicas = physics, replicas
         self._law = np.zeros(0) if law is None else law
-        self._errors_as_collisions = errors_as_collisions
+        self._reporting = reporting or Reporting()
         self._receiving = receiving_record(physics.receiver, physics.cancellation, physics.channels)
         self._streams = np.zeros(2, STREAM)
         seed_streams(self._streams, np.array([2 * replicas, 2 * replicas + 1], np.uint64), 3)
@@ -101,14 +108,16 @@ class Sampler:
         """`slots[row]` slots of `senders[row]` transmitters. A modulus of 0 fills no table."""
         rows, (channels, error_prob, *_) = len(senders), self.physics
         most_heard = max(int(senders.max()), channels) if self.physics.receiver else channels
-        has_counts = modulus > 0 and self.physics.receiver is not None
+        has_counts = modulus > 0 and bool(
+            self.physics.receiver or self._reporting.collisions_as_idle
+        )
         tally = Tally(
             np.zeros(rows),
             np.zeros((rows, modulus**2, most_heard + 1)),
             np.zeros((rows, (channels + 1) * (channels + 2) // 2 * has_counts)),
             np.zeros(rows),
         )
-        slot = self.replicas, self._law, channels, float(error_prob), self._errors_as_collisions
+        slot = self.replicas, self._law, channels, float(error_prob), self._reporting
         lane = self._receiving, self._streams, self._memory, self._scratch
         has_stages = len(self._law) > 0 or needs_stages(self._receiving[0], channels)
         play = entry_point(_play, *lane, 0, *slot, 0, modulus, tally, 0, has_stages)
@@ -129,7 +138,7 @@ def _play(
     law: Law,
     channels: int,
     error_prob: float,
-    errors_as_collisions: bool,
+    reporting: Reporting,
     slots: int,
     modulus: int,
     tally: Tally,
@@ -145,17 +154,20 @@ def _play(
     receiver = LaneReceiver(receiving[0], streams[1], memory)
     no_outcomes = np.zeros(0, np.int8)
     total_heard, heard, counts, distorted = tally
+    errors_as_collisions, collisions_as_idle = reporting
     for _ in range(slots):
         if has_stages and population > 0:
             _draw_numbers(streams[0], numbers, senders, population)
         reception = place_and_receive(streams[0], offer, receiver, scratch, no_outcomes, has_stages)
         total_heard[row] += reception.heard
-        single, collided = reported_counts(reception, errors_as_collisions, False)
+        single, collided = reported_counts(reception, errors_as_collisions, collisions_as_idle)
         if modulus > 0:
             heard[row, counts_class(single, single + collided, modulus), reception.heard] += 1
-        if has_stages and counts.shape[1] > 0:
+        if counts.shape[1] > 0:
             counts[row, outcome_index(single + collided, single)] += 1
-            if senders * replicas < receiving[0].jams_at * channels:
+            if collisions_as_idle:
+                distorted[row] += 1
+            elif has_stages and senders * replicas < receiving[0].jams_at * channels:
                 distorted[row] += _is_distorted(reception, channels, errors_as_collisions, scratch)
 
 
