@@ -129,8 +129,10 @@ def benchmark(
     is_reusable = all(e.is_reusable for e in entrants) and all(s.is_reusable for s in setups)
     pool = Workers(workers, cluster, _how_to_resume(out, overwrite, is_reusable))
     if pool.would_send(len(setups) * len(entrants)):
-        for held in (*entrants, *(setup.scenario for setup in setups)):
-            held.snapshot.pack()
+        for entrant in entrants:
+            entrant.snapshot.pack()
+        for setup in setups:
+            setup.scenario.snapshot.pack()
     store = Store(None if out is None else Path(out))
     with store.claimed(settings, overwrite):
         _run_jobs(setups, _pending(setups, store, resume), store, pool, "Preparing", progress)
@@ -175,8 +177,8 @@ def load_benchmark(folder: str | Path) -> Comparison:
     Examples:
         >>> suite = mcra_gym.grid(load=0.1)
         >>> _ = mcra_gym.benchmark(["A1"], suite, "runs/a1", slots=2000, workers=1)
-        >>> len(mcra_gym.load_benchmark("runs/a1").rows)
-        2
+        >>> mcra_gym.load_benchmark("runs/a1").controllers
+        ['AK', 'A1', 'Planner']
     """
     store = Store(Path(folder))
     settings = store.read_settings()

@@ -80,7 +80,7 @@ class Trial(NamedTuple):
             return True
         run = self._start(controller, CROWDED_RUNS)
         run.play(self.slots // 2)
-        return not run.is_jammed_for_good().any() and clears_crowd(run)
+        return not run.is_jammed_for_good().any() and clears_crowd(run) is not False
 
     def lasting_cost(self, controller: Controller) -> float:
         """A population's `cost`, or that of its worst run if the cost rises as the runs go on.

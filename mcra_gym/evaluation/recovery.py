@@ -20,15 +20,18 @@ _MOST_PERIODS = 4
 _CHECK_EVERY = 10  # slots
 
 
-def clears_crowd(run: Run) -> bool:
+def clears_crowd(run: Run) -> bool | None:
     """Send a crowd to some of the settled runs, and play on.
 
     A run has cleared it once its backlog is again among those that most runs had before. A
-    backlog that shrinks in every period counts as clearing, however slow that is.
+    backlog that shrinks in every period counts as clearing, however slow that is. It is None if
+    the caller chose runs that are too short to outlast a barred device's sleep.
     """
     scenario, backlog = run.request.scenario, run.hidden["backlog"]
     crowd = scenario.population or CROWD_PER_CHANNEL * scenario.channels
-    period = settling_time(scenario) + _SLACK * clearing_time(scenario, crowd)
+    period = min(settling_time(scenario), run.slot) + _SLACK * clearing_time(scenario, crowd)
+    if scenario.longest_sleep > period:
+        return None
     usual = np.quantile(backlog, _USUAL_SHARE)
     is_crowded = np.arange(len(backlog)) < CROWDED_RUNS
     tolerated = _TOLERATED_SHARE * is_crowded.sum()

@@ -46,7 +46,7 @@ def reproduce(
     out = storage.make_folder(out)
 
     def measure(suite: Suite, name: str) -> list[Row]:
-        settings = options | {"reference": "AK", "precision": precision}
+        settings: dict[str, Any] = options | {"reference": "AK", "precision": precision}
         return benchmark(PAPER_CONTROLLERS, suite, out / name, **settings).rows
 
     by_load = measure(grid(channels=10, error_prob=(0, 0.4), utilization=_UTILIZATIONS), "load")

@@ -61,6 +61,7 @@ def watch(
     Examples:
         >>> from mcra_gym.reports.watching import watch
         >>> watch(["A1", "AK"], utilization=0.7, slots=5, gif="race.gif")
+        The system has channels 10, load 0.20601, error_prob 0.2
     """
     checks.known_keywords(scenario_keywords, [*KEYWORDS, *(watch.__kwdefaults__ or ())])
     sources = list(controllers) if isinstance(controllers, list | tuple) else [controllers]

@@ -194,8 +194,8 @@ def _imported(module_name: str) -> str:
 
 
 def _cached(function: Function, parameters: dict[str, Any]) -> Function:
-    cached = functools.lru_cache(**parameters)(function)
-    cached.__qualname__ += FROZEN  # type: ignore[attr-defined]
+    cached: Function = functools.lru_cache(**parameters)(function)
+    cached.__qualname__ += FROZEN
     return cached
 
 

@@ -13,6 +13,7 @@ from typing import Any
 import cloudpickle
 
 from mcra_gym.slot.frozen_function import FROZEN, CachedFunction
+from mcra_gym.support.generators import reduce_global_generator
 
 
 def digest_of(copy: Any) -> str:
@@ -34,6 +35,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         return None
 
     def reducer_override(self, value: Any) -> Any:
+        if recipe := reduce_global_generator(value):  # SciPy's distributions hold NumPy's
+            return recipe
         if isinstance(value, CodeType):
             return _recipe(_code_parts(value))
         if isinstance(value, ModuleType) and value.__name__.endswith(FROZEN):

@@ -108,7 +108,7 @@ def _play(
     """The function is given copies, so that a call can be repeated."""
 
     def call() -> Outcome:
-        shown, own_memory = Slot(*map(copy.copy, slot)), memory.copy()
+        shown, own_memory = Slot._make(map(copy.copy, slot)), memory.copy()
         random = _generator_at(stream)
         looks, decoded = _checked_call(receiver, values, shown, own_memory, random)
         return Outcome(looks, decoded, own_memory, _stream_of(random.bit_generator))

@@ -1,7 +1,6 @@
 """Runs the same jobs on local cores or on a Dask cluster."""
 
 import contextlib
-import functools
 import logging
 import multiprocessing
 import os
@@ -26,6 +25,9 @@ Outcome = TypeVar("Outcome")
 
 _KILLED = "a worker was killed, perhaps for lack of memory"
 _RESUME_TRAINING = "to go on from the checkpoints, repeat it with --resume (resume=True in Python)"
+
+# joblib takes the import of torch for a leak, and replaces that worker between two jobs.
+warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
 
 
 class WorkerLostError(ChildProcessError):
@@ -78,18 +80,18 @@ class Workers:
     def _on_cores(
         self, function: Callable[[Job], Outcome], jobs: Sequence[Job]
     ) -> Iterator[Outcome]:
-        # joblib takes the import of torch for a leak, and replaces that worker between two jobs.
-        warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
         pool = joblib.Parallel(
             min(self._count, len(jobs)),
             backend="loky",
             return_as="generator_unordered",
             batch_size=1,  # so that a kill loses no finished job
             max_nbytes=None,
+            initializer=_follow,
+            initargs=(os.getpid(),),
         )
-        caller = os.getpid(), os.getcwd(), dict(os.environ), list(sys.path)  # noqa: PTH109
+        surroundings = os.getcwd(), dict(os.environ), list(sys.path)  # noqa: PTH109
         try:
-            yield from pool(joblib.delayed(_run_for)(*caller, function, job) for job in jobs)
+            yield from pool(joblib.delayed(_run_in)(*surroundings, function, job) for job in jobs)
         except BrokenExecutor as error:
             raise self._stopped(_KILLED) from error
 
@@ -118,8 +120,7 @@ class Workers:
         return WorkerLostError(f"{cause}, and the run stopped: {self._advice}")
 
 
-def _run_for(
-    caller: int,
+def _run_in(
     folder: str,
     variables: dict[str, str],
     import_paths: list[str],
@@ -127,7 +128,6 @@ def _run_for(
     job: Job,
 ) -> Outcome:
     """Workers are reused, so a job brings the folder and environment that its caller has now."""
-    _follow(caller)
     os.chdir(folder)
     for name in os.environ.keys() - variables.keys():
         if not name.endswith("_THREADS"):  # joblib's limits
@@ -140,18 +140,16 @@ def _run_for(
         print(end="", flush=True)
 
 
-@functools.cache
 def _follow(caller: int) -> None:
     """Leave Ctrl-C to the caller, and end with it, or a training would go on holding its folder."""
 
     def end_with_caller() -> None:
-        while os.getppid() == parent:
+        while os.getppid() == caller:
             time.sleep(0.2)
         os._exit(1)
 
-    if os.getpid() != caller:  # where joblib cannot start workers, it runs the jobs in the caller
-        parent = os.getppid()
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":  # on Windows an orphan keeps the number of its parent
         threading.Thread(target=end_with_caller, daemon=True).start()
 
 

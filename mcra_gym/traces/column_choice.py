@@ -121,10 +121,9 @@ def _give_one_trace(columns: list[Column], options: Options) -> bool:
         own = fullest.times(fullest.time_unit(), fullest.fields())
         for other in (each for each in columns if each is not fullest and len(each.sample)):
             theirs = other.times(other.time_unit(), other.fields(any_may_lack=True))
-            slots = (
-                packet_slots(t.to_numpy(), options.slot_length) for t in (own[theirs.index], theirs)
-            )
-            if len(theirs) < 2 or not np.array_equal(*slots):
+            pair = own[theirs.index], theirs
+            ours, others = (packet_slots(each.to_numpy(), options.slot_length) for each in pair)
+            if len(theirs) < 2 or not np.array_equal(ours, others):
                 return False
         return True
     return False

@@ -27,7 +27,7 @@ _HINTS = f"{TIME_WORDS}|{GAP_WORDS}|{PACKET_WORDS}|counts?"  # of the columns to
 
 
 def is_json(lines: Lines) -> bool:
-    """Whether a file begins as JSON, perhaps under a fence or a comment, or most of its first lines do."""
+    """Whether a file begins as JSON, also under a fence or comment, or most of its lines do."""
     head = [text[:4096] for text in islice(filter(str.strip, lines()), 20)]
     start = "".join(head[1:] if head and head[0].startswith(("```", "//")) else head)
     return bool(_START.match(start)) or 2 * sum(t[:2] == '{"' for t in head) > len(head)
@@ -48,9 +48,9 @@ def json_table(lines: Lines, options: Options) -> Table:
         seen: set[str] = set()
         for number, value in values():
             record = _flattened({"row": value} if isinstance(value, list) else value)
-            if not options.column and not seen.issuperset(filter(record.get, record)):
-                _refuse_lists_of_packets(record, record.keys() - seen, f"{row_name} {number}")
-                seen.update(filter(record.get, record))
+            if not options.column and (new := {name for name in record if record[name]} - seen):
+                _refuse_lists_of_packets(record, new, f"{row_name} {number}")
+                seen |= new
             for entry in _entries(record, starred[-1] if starred else "", f"{row_name} {number}"):
                 yield number, entry
 
@@ -150,8 +150,8 @@ def _refuse_lists_of_packets(record: Record, names: Iterable[str], where: str) -
         if lists and mentions(lists[-1].rstrip(".").rpartition(".")[2], RECEIVERS):
             indexes.pop()
         if record[name] and any(index != "0" for index in indexes):
-            is_timed = form(record[name]) in ("stamp", "clock") or _EPOCH.fullmatch(record[name])
-            is_timed = is_timed or mentions(leaf or lists[-1], f"{TIME_WORDS}|offset")
+            is_time = form(record[name]) in ("stamp", "clock") or _EPOCH.fullmatch(record[name])
+            is_timed = is_time or mentions(leaf or lists[-1], f"{TIME_WORDS}|offset")
             if is_timed or mentions(lists[-1], f"{PACKET_WORDS}|rxpk|readings|row"):
                 columns.append((not is_timed, _INDEX.sub("*", name, len(indexes))))
     if columns:

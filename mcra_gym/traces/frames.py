@@ -12,7 +12,7 @@ import pandas as pd
 
 from mcra_gym.support.checks import InputError
 from mcra_gym.traces import files
-from mcra_gym.traces.reading import Options
+from mcra_gym.traces.reading import MAX_FILE_BYTES, Options
 from mcra_gym.traces.table import (
     BATCH_ROWS,
     MAX_COLUMNS,
@@ -50,7 +50,7 @@ def _as_text(column: pd.Series) -> pd.Series:
             column.dt.as_unit("ns").to_numpy("m8[ns]").view(np.int64).astype(str), "ns"
         )
     elif column.dtype.kind == "M":
-        zone = "naive" if column.dt.tz is None else "UTC"
+        zone: Any = "naive" if column.dt.tz is None else "UTC"
         text = np.datetime_as_string(column.dt.as_unit("ns").to_numpy("M8[ns]"), timezone=zone)
     elif column.dtype.kind in "fiu":
         text = column.to_numpy().astype(str)
@@ -71,7 +71,7 @@ def parquet_table(file: IO[bytes]) -> Table:
     size = sum(metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups))
     # Equal values pack into almost nothing, but each takes eight bytes in memory.
     size = max(size, 8 * metadata.num_rows * metadata.num_columns)
-    files.check_size(size, files.MAX_FILE_BYTES, "the unpacked file")
+    files.check_size(size, MAX_FILE_BYTES, "the unpacked file")
     return frame_table(pd.read_parquet(file))
 
 
@@ -100,7 +100,7 @@ def _sheet(file: IO[bytes], name: str | None) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it would not save
         workbook = pd.ExcelFile(file, engine="openpyxl")
-        names = [name] if name in workbook.sheet_names else workbook.sheet_names
+        names: list[Any] = [name] if name in workbook.sheet_names else workbook.sheet_names
         filled = [each for each in names if _is_filled(workbook.book[each])]
         name = files.chosen_part(filled, name)
         frame = pd.read_excel(workbook, name, header=None, dtype=object, na_filter=False)

@@ -122,6 +122,7 @@ def test_planner_allows_for_a_lifetime():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_planner_keeps_up_under_other_mixes(keywords):
     result = evaluate("Planner", load=0.14, slots=4000, warmup=400, **keywords)
     assert result.throughput == pytest.approx(0.14, rel=0.1)

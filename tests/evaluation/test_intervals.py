@@ -41,6 +41,7 @@ def test_intervals_cover_the_exact_values(name: str, utilization: float, seeds: 
 
 
 @pytest.mark.parametrize(("name", "utilization", "seeds"), POINTS)
+@pytest.mark.slow
 def test_there_is_no_start_up_bias(name: str, utilization: float, seeds: int) -> None:
     results, exact = short_evaluations(name, utilization, seeds)
     assert_mean([result.backlog for result in results], exact)

@@ -52,3 +52,8 @@ def test_a_rule_that_recovers_is_ok_however_slowly(controller, keywords):
 def test_traffic_that_ends_is_sent_no_crowd():
     result = evaluate(BOLD, traffic=[1, 0, 2], slots=100)
     assert (result.status, result.clears_crowd) == ("ok", None)
+
+
+def test_runs_that_are_shorter_than_a_sleep_are_not_judged():
+    result = evaluate("AK", barring_slots=5000, warmup=100, slots=4000)
+    assert (result.clears_crowd, result.status) == (None, "ok")

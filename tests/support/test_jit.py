@@ -178,11 +178,13 @@ def test_a_switch_leaves_out_the_code_that_it_turns_off():
 
 
 EVERY_FEATURE = """
+import sys
 import numpy as np
 from mcra_gym.support.intrinsics import count_bits, move
 from mcra_gym.support.jit import allocating, entry_point, inline, kernel
 
 __name__ = "mcra_gym.sample_kernels"
+sys.modules[__name__] = sys.modules["__main__"]
 
 @inline
 def shift(vector):

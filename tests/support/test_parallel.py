@@ -36,6 +36,7 @@ def test_a_killed_worker_is_reported_with_the_way_to_resume():
         list(run_jobs(lambda job: os.kill(os.getpid(), signal.SIGKILL), [0, 1], workers=2))
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_a_benchmark_one_line(tmp_path):
     fatal = "import os\nclass Fatal:\n    def act(self, view): os.kill(os.getpid(), 9)\n"
     (tmp_path / "mine.py").write_text(fatal)
