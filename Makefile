@@ -2,15 +2,23 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= $$(.ci/newest-python)
 PYTEST = -m pytest -q
+WORKERS = -n auto --maxprocesses 4 --dist worksteal
+QUICK = -m "not outside and not slow"
 export OMP_NUM_THREADS = 1
 
-.PHONY: demo test lint docs test-core test-oldest test-newest test-outside notebooks clean
+.PHONY: demo test test-all kernels lint docs test-core test-oldest test-newest test-outside notebooks clean
 
 demo: .venv/train
 	.venv/bin/mcra train --out runs/demo --overwrite
 
-test: .venv/dev
-	.venv/bin/python $(PYTEST) -n auto --maxprocesses 4 --dist loadfile
+test: kernels
+	.venv/bin/python $(PYTEST) $(WORKERS) $(QUICK)
+
+test-all: kernels
+	.venv/bin/python $(PYTEST) $(WORKERS)
+
+kernels: .venv/dev
+	.venv/bin/python tests/compile_kernels.py
 
 lint: .venv/dev
 	.venv/bin/ruff check .
@@ -34,14 +42,14 @@ test-oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
 	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml > .venv-oldest/pins
 	.venv-oldest/bin/pip install -q -c .venv-oldest/pins -e ".[test]"
-	.venv-oldest/bin/python $(PYTEST) -p no:cacheprovider -m "not outside and not slow"
+	.venv-oldest/bin/python $(PYTEST) -p no:cacheprovider $(QUICK)
 
 # The pinned NumPy, SciPy and Pillow may have no wheels for this Python, so it gets their newest.
 test-newest:
 	python=$(NEWEST_PYTHON) && "$$python" -V && "$$python" -m venv --clear .venv-newest
 	grep -v -E '^(numpy|scipy|pillow)==' constraints.txt > .venv-newest/pins
 	.venv-newest/bin/pip install -q --prefer-binary -c .venv-newest/pins -e ".[test]"
-	.venv-newest/bin/python $(PYTEST) -p no:cacheprovider -m "not outside and not slow"
+	.venv-newest/bin/python $(PYTEST) -p no:cacheprovider $(QUICK)
 
 test-outside:
 	$(PYTHON) -m venv .venv-outside

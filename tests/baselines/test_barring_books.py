@@ -7,6 +7,8 @@ from mcra_gym import Scenario
 from mcra_gym.control import Setting
 from mcra_gym.control.barring import book_slot, clear_books, new_books, returning, scale_books
 
+pytestmark = pytest.mark.slow
+
 
 def books_of(**keywords):
     return new_books(Setting.of(Scenario(**keywords)), 1)[0]

@@ -25,6 +25,7 @@ def test_bayes_is_within_3_percent_of_the_bound_on_the_paper_grid_and_never_belo
 
 
 @pytest.mark.parametrize(("channels", "slots"), [(1, 400_000), (10, 100_000), (64, 30_000)])
+@pytest.mark.slow
 def test_bayes_lies_between_the_bound_and_a1(channels: int, slots: int) -> None:
     bayes, a1 = (
         evaluate(name, channels=channels, load=0.15, slots=slots) for name in ("Bayes", "A1")

@@ -20,6 +20,7 @@ BURSTS = [name for name in REALISTIC if name not in STEADY]
 
 @every_controller
 @pytest.mark.parametrize("scenario", STEADY)
+@pytest.mark.slow
 def test_a_controller_keeps_up_with_steady_traffic(scenario: str, name: str) -> None:
     simulator = started(10, **STEADY[scenario])
     drive(simulator, load_controller(name), 1500)

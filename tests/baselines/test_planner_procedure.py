@@ -19,6 +19,8 @@ from mcra_gym.scenario.options import BARRING_FACTORS
 from mcra_gym.scenario.random_systems import LAWS, any_procedure
 from mcra_gym.theory.success import loss_probabilities
 
+pytestmark = pytest.mark.slow
+
 
 def assert_costs_at_most(result, factor, rival):
     """Run by run, on the same arrivals."""
@@ -251,7 +253,7 @@ def test_planner_announces_only_factors_that_the_standard_allows():
     [
         ({"cancellation": True, "max_attempts": 10}, "max_attempts"),
         ({"cancellation": True, "barring_slots": 50}, "cancellation"),
-        ({"receiver": "PowerLevels(2)", "collisions_as_idle": True}, "receiver"),
+        ({"receiver": "PowerLevels(2)", "backoff": (1, 4)}, "backoff"),
     ],
 )
 def test_planner_warns_of_what_its_model_leaves_out(keywords, left_out):

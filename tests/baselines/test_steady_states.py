@@ -7,6 +7,8 @@ from reference_tables import Row, point, point_id, table
 from mcra_gym import evaluate, theory
 from mcra_gym.baselines import HK
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("row", table("steady_state"), ids=point_id)
 @pytest.mark.parametrize("name", ["H1", "HK", "A1", "Rivest", "AK", "AK-plain"])

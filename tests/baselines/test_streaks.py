@@ -9,6 +9,8 @@ from mcra_gym.baselines.planner.procedure.system import new_system
 from mcra_gym.control import Setting
 from mcra_gym.theory.success import loss_probabilities
 
+pytestmark = pytest.mark.slow
+
 
 def chain(slots=16, **keywords):
     system = new_system(Setting.of(Scenario(**keywords)), None)[0]

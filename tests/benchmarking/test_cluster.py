@@ -21,6 +21,8 @@ LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127
 RADIO = """
 import numpy as np
 
+pytestmark = pytest.mark.slow
+
 MOST = 1
 
 def decode(slot, most):
@@ -121,7 +123,6 @@ def test_the_threads_of_a_worker_keep_their_warnings_apart():
     assert Warns.reset is act  # unpickling in this process would have replaced it
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the receiver .* runs as Python")
 def test_a_receiver_takes_along_the_modules_that_no_worker_has(
     cluster, tmp_path, monkeypatch, capsys

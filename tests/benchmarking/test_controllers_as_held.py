@@ -24,6 +24,8 @@ import dataclasses, enum, functools, math, os, pathlib, random, sys, threading, 
 import numpy as np
 import helper, mcra_gym
 
+pytestmark = pytest.mark.slow
+
 K, TABLE, RNG, LOCK = 1, {"k": np.ones(1)}, np.random.default_rng(0), threading.Lock()
 def rule(): return 1
 def default(k=1, *, more=0): return k + more

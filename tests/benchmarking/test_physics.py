@@ -25,7 +25,7 @@ def mine(slot, memory, random):
 def test_a_parameter_of_a_receiver_is_an_axis(tmp_path):
     suite = mcra_gym.grid(receiver=[multipacket(most=most) for most in (2, 1)], channels=2)
     assert list(suite) == [f"M=2 receiver=multipacket(most={most})" for most in (2, 1)]
-    comparison = mcra_gym.benchmark(["AK"], suite, workers=1, **QUICK)
+    comparison = mcra_gym.benchmark(["AK"], suite, reference="AK", workers=1, **QUICK)
     assert [row["receiver.most"] for row in comparison.rows] == [2, 1]
     (panel,) = comparison.plot(across="receiver.most").axes
     assert panel.lines[0].get_xdata().tolist() == [1, 2]

@@ -122,16 +122,15 @@ def test_the_command_says_what_happened_and_resumes_in_a_new_process(capsys):
     assert "Reused 3 of 3 scores stored in out, as asked to resume" in resumed.stderr
 
 
-def test_a_folder_of_version_1_is_guarded_and_scored_again():
+def test_a_folder_of_version_1_is_guarded_and_its_scores_still_hold():
     folder = shutil.copytree(VERSION_1 / "scores", Path("old"))
     stored = json.loads((folder / "benchmark.json").read_text("utf-8"))
     before = load_benchmark(folder).rows
     controllers = {name: name for name in ("H1", "HK", "A1", "AK")} | {"agent": VERSION_1}
-    options = {"slots": stored["slots"], "workers": 1, "progress": False, "resume": True}
-    options["reference"] = "AK"
-    with pytest.raises(InputError, match="'AK', which has changed"):
-        benchmark(controllers | {"AK": AK(floor=3)}, stored["scenarios"], folder, **options)
-    first, second = (benchmark(controllers, stored["scenarios"], folder, **options) for _ in "12")
-    assert (len(first.reused), len(second.reused)) == (0, len(before))
+    options = {"slots": stored["slots"], "workers": 1, "progress": False, "reference": "AK"}
+    with pytest.raises(InputError, match="another version"):
+        benchmark(controllers, stored["scenarios"], folder, resume=True, **options)
+    assert load_benchmark(folder).rows == before
+    second = benchmark(controllers, stored["scenarios"], folder, overwrite=True, **options)
     for then, now in zip(before, second.rows, strict=True):
         assert then["backlog_low"] < now["backlog"] < then["backlog_high"]

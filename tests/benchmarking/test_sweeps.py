@@ -26,7 +26,7 @@ def coordinates(suite):
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sweep")
     by_hand = {"late": {"feedback_delay": 3}, "prompt": {}, "soon": {"feedback_delay": 1}}
-    benchmark({LABEL: "A1", "jams": Constant(1, 10)}, by_hand, folder, **QUICK)
+    benchmark({LABEL: "A1", "jams": Constant(1, 10)}, by_hand, folder, reference="AK", **QUICK)
     return folder
 
 

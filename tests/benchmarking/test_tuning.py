@@ -61,6 +61,7 @@ def test_acb_is_tuned_in_batches_and_beats_its_defaults_in_a_deaf_cell():
     assert costs[0] < 0.5 * costs[1]
 
 
+@pytest.mark.slow
 def test_a_users_class_is_tuned_within_its_ranges():
     assert tune(Aim, traffic=[600], progress=False, effort=0.1).load == pytest.approx(1, abs=0.15)
 
@@ -73,6 +74,7 @@ def test_whole_numbers_and_choices_are_searched_as_such():
         assert found.tuned == {"p": 1, "replicas": found.replicas}
 
 
+@pytest.mark.slow
 def test_a_real_argument_stays_real_between_whole_ends():
     assert 0 < tune("Fixed(replicas=1)", ranges={"p": (0, 1)}, traffic=[200], **QUICK).p < 0.5
 
@@ -174,7 +176,7 @@ class Fragile(A1):
         return super().act(view) if self.recovers else (1, self.replicas)
 
 
-@pytest.mark.parametrize(("utilization", "recovers"), [(0.45, True), (0.05, False)])
+@pytest.mark.parametrize(("utilization", "recovers"), [(0.55, True), (0.05, False)])
 def test_tuning_prefers_a_rule_that_recovers_unless_it_is_twice_as_bad(utilization, recovers):
     system = {"channels": 30, "utilization": utilization, "error_prob": 0.1}
     fragile, sound = (evaluate(Fragile(each), slots=20_000, **system) for each in (False, True))

@@ -97,6 +97,7 @@ def test_the_papers_model_agrees(paper_model: Episodes) -> None:
 
 
 @pytest.mark.parametrize("option", OPTIONS)
+@pytest.mark.slow
 def test_an_option_agrees_and_would_be_missed(option: str, paper_model: Episodes) -> None:
     plain = plain_episodes(OPTIONS[option])
     assert disagreements(plain, kernel_episodes(OPTIONS[option])) == {}

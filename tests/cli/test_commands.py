@@ -61,7 +61,8 @@ def test_a_users_class_is_benchmarked_over_a_grid_by_workers(mcra, tmp_path):
     status, output, _ = mcra(command, "--workers", 2)
     assert status == 0
     assert output.splitlines()[-1].startswith("Over 4 scenarios, the backlog of mine:Half is")
-    assert [row["status"] for row in load_benchmark("out").rows] == ["ok"] * 8
+    statuses = {(row["controller"], row["status"]) for row in load_benchmark("out").rows}
+    assert statuses == {("AK", "ok"), ("mine:Half", "metastable"), ("Planner", "ok")}
 
 
 @pytest.mark.parametrize(
@@ -95,7 +96,7 @@ def test_a_value_that_may_be_a_controllers_folder_is_refused(mcra, tmp_path):
 
 def test_a_sweep_is_scored_and_drawn(mcra, tmp_path):
     flags = "--feedback-delay 0 2 --initial-backlog 0 3 --slots 1000 --workers 1"
-    assert mcra(f"benchmark AK {flags} --out out --figure a.pdf")[0] == 0
+    assert mcra(f"benchmark AK --reference AK {flags} --out out --figure a.pdf")[0] == 0
     assert [row["scenario"][-7:] for row in load_benchmark("out").rows] == ["delay=0", "delay=2"]
     assert mcra("plot out --column delay --across feedback-delay --figure b.svg --width 5")[0] == 0
     assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")

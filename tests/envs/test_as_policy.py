@@ -45,6 +45,7 @@ def played(controller, env, steps, key="backlog", **reset):
 
 
 @pytest.mark.parametrize("name", controller_names())
+@pytest.mark.slow
 def test_every_baseline_agrees_with_evaluate_run_by_run(name):
     system = {"utilization": 0.4, "initial_backlog": (0, 8), "cancellation": name == "HK-coded"}
     result = evaluate(name, slots=8000, warmup=200, seed=3, **system)
@@ -59,6 +60,7 @@ def test_every_baseline_agrees_with_evaluate_run_by_run(name):
 
 
 @pytest.mark.parametrize(("obs_mode", "action_mode"), list(product(OBS_MODES, ACTION_MODES)))
+@pytest.mark.slow
 def test_every_mode_carries_the_control(obs_mode, action_mode):
     modes = {"obs_mode": obs_mode, "action_mode": action_mode, "channel_range": (7, 9)}
     for env in (make(**modes), make_vec(2, **modes), SyncVectorEnv([partial(make, **modes)] * 2)):

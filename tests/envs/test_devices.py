@@ -183,7 +183,7 @@ def test_scoring_shows_a_policy_what_the_environment_does():
     mcra_gym.record(mcra_gym.SharedPolicy(first_channel_if_old), slots=12, runs=1, **keywords)
     envs = DeviceVectorEnv(**keywords)
     observations, _ = envs.reset()
-    for expected in list(shown):
+    for expected in shown[:12]:  # the later ones are made up, to see whether it peeks
         assert (observations[0] == expected).all()
         observations = envs.step([first_channel_if_old(observations[0])])[0]
 

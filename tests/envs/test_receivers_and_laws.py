@@ -55,7 +55,7 @@ def test_what_assumes_the_collision_channel_says_so():
     with pytest.warns(ModelWarning, match="Bayes leaves out receiver"):
         mcra_gym.evaluate("Bayes", scenario="noma", slots=100, warmup=0)
     with pytest.warns(UserWarning, match="not trained.*receiver"):
-        mcra_gym.evaluate("Learned", scenario="jammed", slots=100, warmup=0)
+        mcra_gym.evaluate("PPO", scenario="jammed", slots=100, warmup=0)
 
 
 def test_a_spec_keeps_a_shipped_receiver():

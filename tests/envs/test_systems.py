@@ -24,6 +24,7 @@ def episodes(env, seed, count=4, slots=40):
 
 @pytest.mark.filterwarnings("ignore::mcra_gym.scenario.OverloadWarning")
 @pytest.mark.parametrize("law", ["anywhere", "broad", "cells", "coded"])
+@pytest.mark.slow
 def test_each_episode_has_its_own_system_and_the_seed_decides_them(law):
     first, again, other = (
         episodes(RandomAccessEnv(systems=law, **MODES), seed) for seed in (0, 0, 1)

@@ -49,6 +49,7 @@ def test_lanes_equal_single_environments_for_every_id(env_id: str, mode: Autores
 
 @every_autoreset_mode
 @pytest.mark.parametrize(("obs_mode", "action_mode"), list(product(OBS_MODES, ACTION_MODES)))
+@pytest.mark.slow
 def test_lanes_equal_single_environments_in_every_mode(
     obs_mode: str, action_mode: str, mode: AutoresetMode
 ) -> None:

@@ -51,6 +51,7 @@ def test_the_shipped_agent_runs_without_torch():
     assert not modules & {"torch", "stable_baselines3"}
 
 
+@pytest.mark.slow
 def test_the_install_is_one_package_with_every_source_file(site):
     assert {path.name for path in site.iterdir() if path.suffix != ".dist-info"} == {
         "bin",

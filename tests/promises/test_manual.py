@@ -51,6 +51,7 @@ def empty_folder(tmp_path, monkeypatch):
 
 
 @pages_with(lambda page: blocks(page, "python"))
+@pytest.mark.slow
 def test_python_examples_run(page):
     code = "\n".join(blocks(page, "python"))
     signs = {"stable_baselines3": "stable_baselines3", "moviepy": "RecordVideo"}
@@ -112,6 +113,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.slow
 def test_a_notebook_has_its_outputs_and_runs(path):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     notebook = nbformat.read(path, as_version=4)

@@ -15,6 +15,7 @@ def test_measuring_an_older_id_gives_no_deprecation_warning():
     assert [str(each.message) for each in caught if "out of date" in str(each.message)] == []
 
 
+@pytest.mark.slow
 def test_the_receiver_that_is_timed_as_python_is_not_compiled():
     physics = receiver(speed._CollisionsInPython())
     with pytest.warns(SlowReceiverWarning):

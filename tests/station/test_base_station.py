@@ -42,6 +42,7 @@ class Spy:
 
 
 @pytest.mark.parametrize(("controller", "name"), PAIRS)
+@pytest.mark.slow
 def test_it_repeats_the_simulator_on_its_logged_counts(controller, name, tmp_path):
     first_channels, log = logged_run(controller, SCENARIOS[name], 200)
     station = BaseStation(controller, scenario=SCENARIOS[name], first_channels=first_channels)

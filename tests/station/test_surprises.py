@@ -8,7 +8,10 @@ from logged_runs import REAL_CONTROLLERS
 from mcra_gym import BaseStation
 from mcra_gym.station.counts import MAX_DELIVERED
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # models outside their scope
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+]  # models outside their scope
 
 SYSTEMS = {
     "silent and flawless": {"channels": 4, "load": 0.0, "error_prob": 0.0},

@@ -14,6 +14,8 @@ from mcra_gym.baselines import Fixed
 from mcra_gym.receivers import Capture, Jammer, PowerLevels
 from mcra_gym.theory.bound import scenario_bound, why_no_bound
 
+pytestmark = pytest.mark.slow
+
 LIVA, OTHER = {2: 0.5, 3: 0.28, 8: 0.22}, {2: 0.25, 3: 0.6, 8: 0.15}
 
 
@@ -25,7 +27,6 @@ def test_the_loss_of_one_attempt_is_the_reference(row):
     assert abs(result.loss - row["loss"]) < ERRORS * error
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("row", table("receivers"), ids=lambda row: str(row["bound"]))
 def test_capacity_and_bound_are_the_reference(row):
     channels, error_prob, receiver = row["channels"], row["error_prob"], row["receiver"]
@@ -120,7 +121,6 @@ def test_a_law_can_get_past_the_capacity_of_a_common_k():
     assert result.stable
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["capture", "noma"])
 def test_planner_is_within_4_percent_of_the_bound_and_the_oracle_below_it(name):
     bound = scenario_bound(make_scenario(name))
@@ -132,14 +132,12 @@ def test_planner_is_within_4_percent_of_the_bound_and_the_oracle_below_it(name):
     assert oracle.backlog < bound
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("crowd", [0, 2000])
 def test_planner_reads_counts_that_a_jammer_distorts(crowd):
     result = evaluate("Planner", scenario="jammed", slots=300_000, initial_backlog=crowd)
     assert result.backlog < 0.083 + ERRORS * backlog_error(result)
 
 
-@pytest.mark.slow
 def test_the_bound_of_the_collision_channel_as_a_function_is_the_exact_one():
     sampled = theory.feasible_bound(10, 0.18, 0.2, receiver=multipacket)
     assert sampled == pytest.approx(theory.feasible_bound(10, 0.18, 0.2), rel=0.02)
