@@ -4,7 +4,7 @@ from mcra_gym.support import lazy
 
 from .folders import load_agent, seed_folders
 from .network import Agent
-from .shipped import LearnedAgent, OutsideTrainingWarning, ShippedAgent
+from .shipped import LearnedAgent, OutsideTrainingWarning, ShippedAgent, Universal
 
 # This is also the front door of `training`, which loads only once it is used.
 _TRAINING = [
@@ -16,5 +16,5 @@ _TRAINING = [
     "train",
 ]
 __getattr__ = lazy.exports(__name__, dict.fromkeys(_TRAINING, ".training"))
-__all__ = ["Agent", "LearnedAgent", "OutsideTrainingWarning", "ShippedAgent"]
+__all__ = ["Agent", "LearnedAgent", "OutsideTrainingWarning", "ShippedAgent", "Universal"]
 __all__ += ["load_agent", "seed_folders", *_TRAINING]

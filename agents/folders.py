@@ -8,22 +8,28 @@ from pathlib import Path
 from typing import Any, cast
 
 from mcra_gym.control import Controller
+from mcra_gym.control.trained_system import FORMAT_VERSION, RUN
 from mcra_gym.support import lazy, storage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.waiting import waiting
 
-from .network import RECURRENT, Agent, read_description
+from .network import FEED_FORWARD, RECURRENT, UNIVERSAL, Agent, read_description
 from .recurrent import RecurrentAgent
+from .universal import UniversalAgent
 
-FORMAT_VERSION = 2  # whose recipes may have a receiver, and say where it came from
-
-RUN = "run.json"
 MODEL = "model.zip"  # the best on the validation seed
 CHECKPOINT = "checkpoint.zip"  # the latest
 AGENT = "agent.json"
 LEARNER = "learner.pkl"  # the checkpoint of a learner that is not SB3's, which has no MODEL
 FILES = (RUN, MODEL, CHECKPOINT, LEARNER, AGENT, "agent.npz", "curve.csv", "curve.png")
 LEARNER_LOCK = ".learner.lock"  # a learner on a cluster can outlive the command that began it
+
+AgentFile = Agent | RecurrentAgent | UniversalAgent
+_AGENTS: dict[str, type[AgentFile]] = {
+    FEED_FORWARD: Agent,
+    RECURRENT: RecurrentAgent,
+    UNIVERSAL: UniversalAgent,
+}
 
 
 def read_run(folder: Path) -> dict[str, Any]:
@@ -113,10 +119,10 @@ def load_agent(path: str | Path) -> Controller:
     return cast(Controller, lazy.loader("model")(file))
 
 
-def open_agent_file(path: Path) -> Agent | RecurrentAgent:
+def open_agent_file(path: Path) -> AgentFile:
     if zipfile.is_zipfile(path):
         raise InputError(
             f"{path} is not JSON but a zip archive. If it is an SB3 model that you trust, give it "
             "a name that ends in .zip: loading it runs code"
         )
-    return RecurrentAgent(path) if read_description(path)["network"] == RECURRENT else Agent(path)
+    return _AGENTS[read_description(path)["network"]](path)

@@ -17,8 +17,8 @@ from mcra_gym.modes.policy import EnvPolicy
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 
-FORMAT_VERSION = 2
-FEED_FORWARD, RECURRENT = "feed-forward", "recurrent"
+FORMAT_VERSION = 3  # which has universal networks
+FEED_FORWARD, RECURRENT, UNIVERSAL = "feed-forward", "recurrent", "universal"
 
 Array = NDArray[np.float32]
 Layer = tuple[Array, Array, str]  # weight (inputs, outputs), bias, activation
@@ -32,6 +32,7 @@ _KEYS = ("obs_mode", "action_mode", "max_channels", "activations", "output", "we
 _REQUIRED_KEYS = {
     FEED_FORWARD: _KEYS,
     RECURRENT: ("max_channels", "activations", "weights_sha256"),
+    UNIVERSAL: ("activations", "weights_sha256"),
 }
 
 

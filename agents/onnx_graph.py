@@ -2,8 +2,9 @@
 
 The graph does what `RecurrentPolicy` does. It also keeps the announcements under way, which that
 reads from the simulator. A row of its state is the GRU's state, the slots since an announcement
-was due, and (log p, log K) of the latest feedback_delay + 1 slots, newest first. So zeros are the
-state before slot 0.
+was due, and (log p, log K) of the latest feedback_delay + 1 slots, newest first. A universal
+agent's goes on with the slots played and its running averages. So zeros are the state before
+slot 0.
 """
 
 import json
@@ -14,8 +15,9 @@ import numpy as np
 
 from mcra_gym.support import checks, storage
 
-from .network import Layer, reporting_damage
+from .network import Layer
 from .recurrent import FOLLOWS, LEAST_LOG_P, LOG_P, LOG_P_GAIN, REPLICAS, RecurrentAgent
+from .universal import AVERAGED, LEAST_SHARE, SHARES, SPANS, UniversalAgent
 
 _OPERATORS = {"identity": "Identity", "relu": "Relu", "tanh": "Tanh"}
 
@@ -24,7 +26,7 @@ _GRAPH = """
 agent (float[batch, 4] counts, float[batch, {state_size}] state {channels_input})
     => (float[batch] p, int64[batch] K, float[batch, {state_size}] next_state)
 {{
-    memory, phase, announcements = Split <axis = 1> (state, state_parts)
+    memory, phase, announcements{history} = Split <axis = 1> (state, state_parts)
     announced = Gather <axis = 1> (announcements, newest)
     applied = Gather <axis = 1> (announcements, oldest)
     announced_log_p, announced_log_k = Split <axis = 1> (announced)
@@ -35,15 +37,22 @@ agent (float[batch, 4] counts, float[batch, {state_size}] state {channels_input}
     applied_log_k = Min (unlimited_log_k, log_last_channels)
     coming_channels = {coming_channels}
 
-    # The inputs, each of which is then scaled and shifted.
+    # The inputs, as in `network_inputs`.
+    most_channels = Identity ({most_channels})
+    shares = Div (counts, most_channels)
     counts_plus_one = Add (counts, one)
+    channels_plus_one = Add (most_channels, one)
     log_counts = Log (counts_plus_one)
+    log_channels = Log (channels_plus_one)
+    log_shares = Div (log_counts, log_channels)
     log_ps = Concat <axis = 1> (applied_log_p, announced_log_p)
     ps = Exp (log_ps)
+    coming_share = Div (coming_channels, most_channels)
     raw = Concat <axis = 1> (
-        counts, log_counts, ps, log_ps, applied_log_k, announced_log_k, coming_channels)
+        shares, log_shares, ps, log_ps, applied_log_k, announced_log_k, coming_share)
     scaled = Mul (raw, gains)
-    inputs = Add (scaled, shifts)
+    slot_inputs = Add (scaled, shifts)
+    {inputs}
 
     # The GRU.
     from_inputs = Gemm (inputs, input_weight, input_bias)
@@ -81,7 +90,7 @@ agent (float[batch, 4] counts, float[batch, {state_size}] state {channels_input}
     next_phase = Mod <fmod = 1> (later_phase, interval)
     all_announcements = Concat <axis = 1> (latest, announcements)
     under_way, expired = Split <axis = 1> (all_announcements, queue_parts)
-    next_state = Concat <axis = 1> (next_memory, next_phase, under_way)
+    next_state = Concat <axis = 1> (next_memory, next_phase, under_way{next_history})
 
     control = Exp (latest)
     p = Gather <axis = 1> (control, first)
@@ -91,20 +100,48 @@ agent (float[batch, 4] counts, float[batch, {state_size}] state {channels_input}
 }}
 """
 
+_HISTORY = """
+    # The further inputs of `History.inputs`.
+    applied_k = Exp (applied_log_k)
+    delivered_replicas = Mul (delivered, applied_k)
+    averaged_counts = Concat <axis = 1> (single, collided, delivered, delivered_replicas)
+    averaged_shares = Div (averaged_counts, last_channels)
+    averaged_p = Mul (applied_log_p, log_p_gain)
+    newest_values = Concat <axis = 1> (averaged_shares, applied_log_k, averaged_p)
+    for_each_span = Tile (newest_values, span_copies)
+    played = Clip (slot, one, longest_span)
+    next_slot = Add (slot, one)
+    lengths = Min (played, spans)
+    gaps = Sub (for_each_span, averages)
+    moves = Div (gaps, lengths)
+    next_averages = Add (averages, moves)
+    raised = Add (next_averages, least_share)
+    logs = Log (raised)
+    shifted_logs = Add (logs, two)
+    shown = Where (is_share, shifted_logs, next_averages)
+    log_played = Log (played)
+    measures = Concat <axis = 1> (log_last_channels, log_played)
+    told = Gemm (measures, told_weight, told_bias)
+    inputs = Concat <axis = 1> (slot_inputs, told, shown)
+"""
 
-def write_onnx(agent: RecurrentAgent, path: Path) -> None:
-    """The graph keeps the feedback delay and interval of the system that `agent` was made for."""
+
+def write_onnx(agent: RecurrentAgent | UniversalAgent, path: Path, system: dict[str, Any]) -> None:
+    """The graph keeps the feedback delay and interval of `system`."""
     onnx = checks.optional_module("onnx", "onnx")
-    with reporting_damage(agent.path):
-        system = agent.description["recipe"]["system"]
-        delay = checks.whole_number("feedback_delay", system.get("feedback_delay", 0), 0)
-        interval = checks.whole_number("feedback_interval", system.get("feedback_interval", 1), 1)
+    delay = checks.whole_number("feedback_delay", system.get("feedback_delay", 0), 0, 10**4)
+    interval = checks.whole_number("feedback_interval", system.get("feedback_interval", 1), 1)
     constants, channels_vary = _constants(agent, delay, interval), "channel_range" in system
+    has_history = isinstance(agent, UniversalAgent)
     model = onnx.parser.parse_model(
         _GRAPH.format(
             state_size=constants["state_parts"].sum(),
             channels_input=", float[batch, 1] channels" * channels_vary,
             coming_channels=f"Identity ({'channels' if channels_vary else 'last_channels'})",
+            most_channels="last_channels" if has_history else "max_channels",
+            history=", slot, averages" * has_history,
+            inputs=_HISTORY if has_history else "inputs = Identity (slot_inputs)",
+            next_history=", next_slot, next_averages" * has_history,
             layers="".join(_layer(*each) for each in enumerate(agent.network.layers)),
             depth=len(agent.network.layers),
         )
@@ -124,11 +161,11 @@ def _layer(index: int, layer: Layer) -> str:
     values_{index + 1} = {_OPERATORS[layer[2]]} (sums_{index})"""
 
 
-def _constants(agent: RecurrentAgent, delay: int, interval: int) -> dict[str, Any]:
-    network, channels = agent.network, agent.max_channels
+def _constants(agent: RecurrentAgent | UniversalAgent, delay: int, interval: int) -> dict[str, Any]:
+    network = agent.network
     units, queue = len(network.gru.state_weight), 2 * (delay + 1)
     sizes = [4, 4, 2, 2, 2, 1]  # of the groups of inputs, as in `network_inputs`
-    gains = [4 / channels, 2 / np.log1p(channels), 2, LOG_P_GAIN, 1, 1 / channels]
+    gains = [4, 2, 2, LOG_P_GAIN, 1, 1]
     reals: dict[str, Any] = network.gru._asdict() | {
         "gains": np.repeat(gains, sizes),
         "shifts": np.repeat([-1, -1, -1, 0, 0, -1], sizes),
@@ -142,7 +179,7 @@ def _constants(agent: RecurrentAgent, delay: int, interval: int) -> dict[str, An
     }
     for index, (weight, bias, _) in enumerate(network.layers):
         reals |= {f"weight_{index}": weight, f"bias_{index}": bias}
-    indices = {
+    indices: dict[str, Any] = {
         "state_parts": [units, 1, queue],
         "gru_parts": [2 * units, units],
         "queue_parts": [queue, 2],
@@ -151,5 +188,25 @@ def _constants(agent: RecurrentAgent, delay: int, interval: int) -> dict[str, An
         "first": 0,
         "second": 1,
     }
-    constants: dict[str, Any] = {name: np.array(each, np.float32) for name, each in reals.items()}
+    constants: dict[str, Any] = {}
+    if isinstance(agent, UniversalAgent):
+        reals |= _history_constants(delay, interval)
+        indices["state_parts"] += [1, len(SPANS) * AVERAGED]
+        indices["span_copies"] = [1, len(SPANS)]
+        constants["is_share"] = np.tile(np.arange(AVERAGED) < SHARES, len(SPANS))
+    else:
+        reals["max_channels"] = agent.max_channels
+    constants |= {name: np.array(each, np.float32) for name, each in reals.items()}
     return constants | {name: np.array(each, np.int64) for name, each in indices.items()}
+
+
+def _history_constants(delay: int, interval: int) -> dict[str, Any]:
+    return {
+        "log_p_gain": LOG_P_GAIN,
+        "spans": np.repeat(SPANS, AVERAGED),
+        "longest_span": SPANS[-1],
+        "least_share": LEAST_SHARE,
+        "two": 2,
+        "told_weight": [[1, 0, 0, 0], [0, 0, 0, 0.5]],
+        "told_bias": np.log([1 / 16, 1 + delay, interval, SPANS[-1] ** -0.5]),
+    }

@@ -69,18 +69,16 @@ class RecurrentNetwork(NamedTuple):
 
     def write(self, path: Path, description: dict[str, Any]) -> None:
         arrays = {f"gru_{name}": array for name, array in self.gru._asdict().items()}
-        write_agent(
-            path, self.layers, description | {"network": RECURRENT}, actions=self.actions, **arrays
-        )
+        write_agent(path, self.layers, description, actions=self.actions, **arrays)
 
 
-def network_inputs(view: View, max_channels: int) -> Array:
+def network_inputs(view: View, max_channels: int | Array) -> Array:
     """Each count as a share of M and as a logarithm, then two (p, K), then the coming M.
 
     The first (p, K) was in force in the last slot, and the second is the latest announcement.
     """
     counts = np.array([view.idle, view.single, view.collided, view.delivered], np.float32)
-    log_p = _log_p(np.array([view.p, view.announced_p]))
+    log_p = floored_log_p(np.array([view.p, view.announced_p]))
     replicas = np.array([view.replicas, view.announced_replicas], np.float32)
     rows = [
         counts * np.float32(4 / max_channels) - 1,
@@ -95,12 +93,12 @@ def network_inputs(view: View, max_channels: int) -> Array:
 
 def action_p(actions: Array, announced_p: NDArray[np.float64]) -> NDArray[np.float64]:
     """The p that rows of the table of actions announce after `announced_p`."""
-    log_p = actions[..., LOG_P] + actions[..., FOLLOWS] * _log_p(announced_p)
+    log_p = actions[..., LOG_P] + actions[..., FOLLOWS] * floored_log_p(announced_p)
     p: NDArray[np.float64] = np.exp(log_p.clip(LEAST_LOG_P, 0), dtype=np.float64)
     return p
 
 
-def _log_p(p: NDArray[np.float64]) -> Array:
+def floored_log_p(p: NDArray[np.float64]) -> Array:
     log_p: Array = np.log(np.maximum(p, np.exp(LEAST_LOG_P))).astype(np.float32)
     return log_p
 
@@ -115,27 +113,25 @@ class RecurrentPolicy(Controller):
         self._state = self.network.new_state(lanes)
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
-        network, inputs = self.network, network_inputs(view, self.max_channels)
+        network, inputs = self.network, self._inputs(view)
         self._state[view.slot == 0] = 0
         self._state = network.gru.step(inputs, self._state)
         chosen = network.actions[network.scores(inputs, self._state).argmax(axis=1)]
         replicas = np.minimum(chosen[:, REPLICAS].astype(np.int64), view.channels)
         return action_p(chosen, view.announced_p), replicas
 
+    def _inputs(self, view: View) -> Array:
+        return network_inputs(view, self.max_channels)
+
 
 class RecurrentAgent(RecurrentPolicy):
     """A recurrent policy from an agent file. `description` holds the file's JSON."""
 
     def __init__(self, path: str | Path) -> None:
-        self.path = path = Path(path)
-        self.description = description = read_description(path, RECURRENT)
-        with reporting_damage(path):
-            arrays = read_arrays(path, description)
-            gru = GRU(*(arrays.pop(f"gru_{name}") for name in GRU._fields))
-            actions = arrays.pop("actions")
-            network = RecurrentNetwork(gru, layers_in(arrays, description), actions)
-            super().__init__(network, checks.channel_count(description["max_channels"]))
-            _check_network(network)
+        self.path = Path(path)
+        self.description, network = read_network(self.path, RECURRENT, INPUTS)
+        with reporting_damage(self.path):
+            super().__init__(network, checks.channel_count(self.description["max_channels"]))
 
     def reset(self, setting: Setting, lanes: int) -> None:
         if setting.max_channels != self.max_channels:
@@ -146,13 +142,28 @@ class RecurrentAgent(RecurrentPolicy):
         super().reset(setting, lanes)
 
     def fingerprint(self) -> bytes:
-        """What decides its actions, for a benchmark to tell whether stored results still apply."""
-        keys = ("max_channels", "activations", "weights_sha256")
-        return str([self.description[key] for key in keys]).encode()
+        return weights_fingerprint(self.description)
 
 
-def _check_network(network: RecurrentNetwork) -> None:
-    inputs = np.zeros((1, INPUTS), np.float32)
+def weights_fingerprint(description: dict[str, Any]) -> bytes:
+    """What decides the actions, for a benchmark to tell whether stored results still apply."""
+    keys = ("max_channels", "activations", "weights_sha256")
+    return str([description.get(key) for key in keys]).encode()
+
+
+def read_network(path: Path, kind: str, inputs: int) -> tuple[dict[str, Any], RecurrentNetwork]:
+    """The description and the network in an agent file of this kind."""
+    description = read_description(path, kind)
+    with reporting_damage(path):
+        arrays = read_arrays(path, description)
+        gru = GRU(*(arrays.pop(f"gru_{name}") for name in GRU._fields))
+        actions = arrays.pop("actions")
+        network = RecurrentNetwork(gru, layers_in(arrays, description), actions)
+        _check_network(network, np.zeros((1, inputs), np.float32))
+    return description, network
+
+
+def _check_network(network: RecurrentNetwork, inputs: Array) -> None:
     scores = network.scores(inputs, network.gru.step(inputs, network.new_state(1)))
     if network.actions.shape != (scores.shape[1], 3):
         raise InputError("its scores and its actions differ in number")

@@ -1,4 +1,4 @@
-"""The agents that come with the package, under the names `Learned` and `PPO`.
+"""The agents that come with the package, under the names `Universal`, `Learned` and `PPO`.
 
 A network's name is the algorithm and the recipe that made it.
 """
@@ -16,17 +16,35 @@ from mcra_gym.control.tracking import least_p
 from mcra_gym.scenario import capacity
 from mcra_gym.scenario.coverage import Coverage, facts_of
 from mcra_gym.scenario.random_systems import LAWS
+from mcra_gym.slot.receiver import NoCapacityError
 
-from .network import Agent
+from .folders import open_agent_file
+from .network import read_description
+from .universal import UniversalAgent
 
 WEIGHTS = Path(__file__).with_name("weights")
 _PROCEDURE = "imitation-any-procedure"
-# The last also covers a cell with only one of the two kinds of deafness.
-_CELLS = ("lte-cells", "deaf-lte-cells", "standard-cells", "deaf-standard-cells", "cells")
+_UNIVERSAL = "counterfactual-universal"
+# A cell with one of the two kinds of deafness gets the first, and only a deaf one leaves its jams.
+_CELLS = ("deaf-lte-cells", "lte-cells", "deaf-standard-cells", "standard-cells")
 
 
 class OutsideTrainingWarning(UserWarning):
     """A shipped agent was asked to run in a system that it was not trained for."""
+
+
+class Universal(UniversalAgent):
+    """One network for any physics, which is told only M and its feedback's delay and interval."""
+
+    def __init__(self) -> None:
+        super().__init__(WEIGHTS / f"{_UNIVERSAL}.json")
+
+    def reset(self, setting: Setting, lanes: int) -> None:
+        message = "Universal was not trained for this system, and may do badly. It knows {gaps}"
+        told = ("channels", "feedback_delay", "feedback_interval")
+        scope = Scope(_coverage_of(_UNIVERSAL), message, OutsideTrainingWarning)
+        scope.warn({name: getattr(setting, name) for name in told})
+        super().reset(setting, lanes)
 
 
 class ShippedAgent(ModelBased):
@@ -39,7 +57,7 @@ class ShippedAgent(ModelBased):
 
     def reset(self, setting: Setting, lanes: int) -> None:
         self.name = self.network_for(setting)
-        self._agent = Agent(WEIGHTS / f"{self.name}.json")
+        self._agent = open_agent_file(WEIGHTS / f"{self.name}.json")
         self._scope(setting).warn(training_facts(setting))
         self._agent.reset(setting, lanes)
         # A network that was trained with the standard's factors has learned when p = 0 pays.
@@ -73,10 +91,8 @@ class LearnedAgent(ShippedAgent):
         """The one whose training left out the fewest keywords of `setting`, or else the first."""
         if setting.barring_slots:  # then p means something else
             networks = [_PROCEDURE, *(f"evolution-{recipe}" for recipe in _CELLS)]
-        elif setting.cancellation:
-            return "mirrored-cancellation"
         else:
-            networks = ["ppo-anywhere", _PROCEDURE]
+            networks = [super().network_for(setting), _PROCEDURE, _UNIVERSAL]
         facts = training_facts(setting)
         return min(networks, key=lambda network: len(_coverage_of(network).gaps(facts)))
 
@@ -84,7 +100,7 @@ class LearnedAgent(ShippedAgent):
 @cache
 def _coverage_of(network: str) -> Coverage:
     """That of the law on which it was trained."""
-    return LAWS[Agent(WEIGHTS / f"{network}.json").description["recipe"]["systems"]].coverage
+    return LAWS[read_description(WEIGHTS / f"{network}.json")["recipe"]["systems"]].coverage
 
 
 def training_facts(setting: Setting) -> dict[str, Any]:
@@ -93,7 +109,11 @@ def training_facts(setting: Setting) -> dict[str, Any]:
     facts["utilization"] = facts.pop("load")
     if setting.load is not None:
         mean_channels = sum(setting.channel_range) / 2
-        limit = capacity(setting.error_prob or 0.0, round(mean_channels), setting.cancellation)
+        physics = round(mean_channels), setting.cancellation, setting.receiver
+        try:
+            limit = capacity(setting.error_prob or 0.0, *physics)
+        except NoCapacityError:
+            return facts | {"utilization": None}
         served = limit * mean_channels * (1 - setting.feedback_loss)
         facts["utilization"] *= setting.channels / served
     return facts

@@ -4,6 +4,7 @@ from .a1 import A1, Rivest
 from .acb import ACB
 from .ak import AK, AKPlain
 from .bayes import Bayes
+from .blind import BlindAK, BlindBayes
 from .devices import Aloha, AlohaQ, Backoff, OldestFirst, RoundRobin, ThresholdAloha
 from .fixed import Fixed
 from .oracles import H1, HK, HKCoded
@@ -20,6 +21,8 @@ __all__ = [
     "AlohaQ",
     "Backoff",
     "Bayes",
+    "BlindAK",
+    "BlindBayes",
     "Fixed",
     "HKCoded",
     "OldestFirst",

@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from measure import marked
 
 import mcra_gym
 from mcra_gym.benchmarking.tables import against, estimate
@@ -61,10 +62,7 @@ def suite() -> None:
     for name in ["AK", *controllers]:
         found = [comparison.row(scenario, name) for scenario in scenarios]
         shown = [estimate(row, "age") if name == "AK-tuned" else against(row) for row in found]
-        shown = [
-            text if row["status"] == "ok" else row["status"]
-            for text, row in zip(shown, found, strict=True)
-        ]
+        shown = [marked(row, text) for text, row in zip(shown, found, strict=True)]
         rows.append([name, *shown])
     print(Table("The age under AK-tuned, and against it", ["", *scenarios], rows).markdown())
 
@@ -85,7 +83,7 @@ def ppo() -> None:
     options = {"reference": "ThresholdAloha-tuned", "slots": 100_000, "seed": SEED, "workers": 1}
     rows = []
     for row in mcra_gym.benchmark(policies, {"full": FULL}, RUNS / "shared", **options).rows:
-        name, change = row["controller"], against(row) if row["status"] == "ok" else row["status"]
+        name, change = row["controller"], marked(row, against(row))
         scores = [estimate(row, column, 3) for column in ("throughput", "fairness", "age")]
         rows.append([name, *scores, change, seconds.get(name, "")])
     header = ["", "throughput", "fairness", "age", "vs ThresholdAloha-tuned", "training (s)"]

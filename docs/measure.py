@@ -72,6 +72,13 @@ def suite_scores(suite: str) -> Comparison:
     return score(suite, [*names, "Learned"], suite, reference=reference, slots=SLOTS[suite])
 
 
+def marked(row: dict[str, Any], text: str) -> str:
+    """A row's figure, with its status unless that is ok. Only a stable row has a figure."""
+    if not row["stable"]:
+        return row["status"]
+    return text if row["status"] == "ok" else f"{text} ({row['status']})"
+
+
 def mean_change(scores: Comparison, controller: str) -> str:
     standing = scores.standing(controller)
     return change(standing.mean, standing.interval)
@@ -100,7 +107,7 @@ def realistic() -> Iterator[Table]:
     names, rows = scores.controllers, []
     for scenario in scores.settings["scenarios"]:
         cells = [scores.row(scenario, name) for name in names]
-        backlogs = [f"{r['backlog']:#.4g}" if r["status"] == "ok" else r["status"] for r in cells]
+        backlogs = [marked(r, f"{r['backlog']:#.4g}") for r in cells]
         ak = cells[1]
         bound = f"{ak['bound']:#.4g}{' (loose)' * ak['bound_is_loose']}" if ak["bound"] else ""
         rows.append([scenario, bound, *backlogs, ak["reference"], against(cells[-1])])
@@ -148,9 +155,9 @@ def procedure() -> Iterator[Table]:
     rows = []
     for scenario in [*SUITES["procedure"], *SUITES["3gpp"]]:
         slots = 80_000 if "lte" in scenario else 2_000_000
-        scores = score(scenario, names, {scenario: scenario}, slots=slots)
+        scores = score(scenario, names, {scenario: scenario}, reference="Planner", slots=slots)
         cells = [scores.row(scenario, name) for name in names]
-        costs = [estimate(r, "cost") if r["status"] == "ok" else r["status"] for r in cells]
+        costs = [marked(r, r["stable"] and estimate(r, "cost")) for r in cells]
         bound = f"{cells[0]['bound']:#.4g}" if cells[0]["bound"] else ""
         rows.append([scenario, bound, *costs])
     yield Table("Cost per channel and slot", ["scenario", "bound", *names], rows)
@@ -235,7 +242,7 @@ def physics() -> Iterator[Table]:
     scores, rows = score("physics", names, "physics", slots=2_000_000), []
     for scenario in SUITES["physics"]:
         found = [scores.row(scenario, name) for name in names]
-        costs = [estimate(r, "backlog") if r["status"] == "ok" else r["status"] for r in found]
+        costs = [marked(r, r["stable"] and estimate(r, "backlog")) for r in found]
         rows.append([scenario, f"{found[0]['bound']:#.4g}" if found[0]["bound"] else "", *costs])
     title = "Backlog per channel. HK-coded is an oracle."
     yield Table(title, ["scenario", "bound", *names], rows)
@@ -319,13 +326,13 @@ def burst() -> Iterator[Table]:
 
 
 def seed_spread(name: str, folder: Path, suite: Any) -> list[str]:
-    scores = score(name, {"agent": folder}, suite, slots=3_000_000)
+    scores = score(name, {"agent": folder}, suite, reference="AK", slots=3_000_000)
     labels = [e["label"] for e in scores.settings["controllers"] if e["group"] == "agent"]
     return [f"{scores.geometric_mean(label, 'over_ak'):.3f}" for label in labels]
 
 
 def outcome(row: dict[str, Any]) -> str:
-    if row["status"] != "ok":
+    if not row["stable"]:
         return "unstable"
     if row["over_reference_high"] < 1:
         return "wins"
@@ -335,7 +342,7 @@ def outcome(row: dict[str, Any]) -> str:
 @section
 def agents() -> Iterator[Table]:
     outcomes, rows = ["wins", "ties", "losses", "unstable"], []
-    for suite in SLOTS:
+    for suite in ("paper", "realistic", "anywhere", OTHER_DRAWS):
         scores = suite_scores(suite)
         cells = [row for row in scores.rows if row["controller"] == "Learned"]
         ranked = sorted(cells, key=lambda row: row["over_reference"] or np.inf)
@@ -402,7 +409,6 @@ def seeds() -> Iterator[Table]:
     trainings = [
         ("ppo-anywhere", "16 draws of anywhere", systems, 1_000_000),
         ("ppo-anywhere-drift", "16 draws of anywhere", systems, 1_000_000),
-        ("mirrored-cancellation", "coded", {"coded": "coded"}, 2_000_000),
         ("ppo-cancellation", "coded", {"coded": "coded"}, 2_000_000),
     ]
     rows = []
@@ -513,8 +519,8 @@ def speed() -> Iterator[Table]:
     yield Table("Training with the default recipe", ["part", "share of time"], share)
 
 
-if __name__ == "__main__":
-    for name in sys.argv[1:]:
+def write_sections(names: list[str]) -> None:
+    for name in names:
         tables = "\n".join(table.markdown() for table in SECTIONS[name]())
         print(tables)
         for page in DOCS.glob("*.md"):
@@ -522,3 +528,7 @@ if __name__ == "__main__":
             if start:
                 after = rest[rest.index("<!-- end -->") :]
                 page.write_text(f"{before}{start}\n{tables}\n{after}", "utf-8")
+
+
+if __name__ == "__main__":
+    write_sections(sys.argv[1:])

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from mcra_gym.control.loading import LoadedPath, load_controller
+from mcra_gym.control.loading import LoadedPath, known_names, load_controller
 from mcra_gym.modes.actions import ACTION_MODES
 from mcra_gym.modes.observations import OBS_MODES
 from mcra_gym.modes.policy import EnvPolicy
@@ -12,11 +12,12 @@ from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.waiting import waiting
 
-from ..folders import is_model_file, open_agent_file, policy_file
-from ..network import Agent, write_agent
+from ..folders import AgentFile, is_model_file, open_agent_file, policy_file
+from ..network import reporting_damage, write_agent
 from ..onnx_graph import write_onnx
 from ..recurrent import RecurrentAgent
-from ..shipped import ShippedAgent
+from ..shipped import ShippedAgent, Universal
+from ..universal import UniversalAgent
 
 
 @waiting("exporting the agent")
@@ -27,17 +28,21 @@ def export_agent(
     overwrite: bool = False,
     channels: int | None = None,
     normalizer: Any = None,
+    feedback_delay: int | None = None,
+    feedback_interval: int | None = None,
 ) -> Path:
     """Write `model` as an agent file with its weights beside it (.npz), or as an ONNX graph.
 
     Args:
         model: an SB3 model or its policy, a `ModelPolicy`, a training folder, its `.zip` (which
-            runs code) or an agent.
+            runs code), an agent, or `Universal`.
         path: a `.json` for an agent file, or `.onnx`, which takes only a recurrent agent.
         overwrite: whether to replace a file that exists.
         channels: M, needed only for `discrete` and `law` actions learned outside a training folder,
             whose spaces do not tell it.
         normalizer: as for `ModelPolicy`.
+        feedback_delay: of the system in which the graph of a universal agent is to run.
+        feedback_interval: likewise.
 
     Examples:
         >>> from stable_baselines3 import PPO
@@ -57,10 +62,14 @@ def export_agent(
     agent = _plain_agent(model)
     if agent and (channels is not None or normalizer is not None):
         raise InputError(f"channels and normalizer do not apply to the agent {agent.path}")
-    if isinstance(agent, RecurrentAgent):
+    given = {"feedback_delay": feedback_delay, "feedback_interval": feedback_interval}
+    feedback = {name: value for name, value in given.items() if value is not None}
+    if feedback and not (is_graph and isinstance(agent, UniversalAgent)):
+        raise InputError(f"{next(iter(feedback))} applies only to the graph of a universal agent")
+    if isinstance(agent, RecurrentAgent | UniversalAgent):
         storage.make_folder(path.parent)
         if is_graph:
-            write_onnx(agent, path)
+            write_onnx(agent, path, _graph_system(agent) | feedback)
         else:
             agent.network.write(path, agent.description)
     elif is_graph:
@@ -79,12 +88,25 @@ def export_agent(
     return path
 
 
-def _plain_agent(model: Any) -> Agent | RecurrentAgent | None:
+def _plain_agent(model: Any) -> AgentFile | None:
     """The agent that `model` stands for, if it has no SB3 model behind it."""
-    if not isinstance(model, str | os.PathLike):
-        return model if isinstance(model, Agent | RecurrentAgent) else None
+    if model == Universal.__name__:
+        return Universal()
+    if not isinstance(model, str | os.PathLike) or model in known_names():
+        return model if isinstance(model, AgentFile) else None
     file = policy_file(Path(model))
     return None if is_model_file(file) else open_agent_file(file)
+
+
+def _graph_system(agent: RecurrentAgent | UniversalAgent) -> dict[str, Any]:
+    """That of its training. A universal agent reads only its feedback from it."""
+    with reporting_damage(agent.path):
+        system = dict(agent.description["recipe"]["system"])
+    if isinstance(agent, RecurrentAgent):
+        return system
+    return {
+        name: system[name] for name in ("feedback_delay", "feedback_interval") if name in system
+    }
 
 
 def _why_no_graph(model: Any) -> str:
@@ -98,4 +120,4 @@ def _why_no_graph(model: Any) -> str:
     )
     if needs_filters:
         return "it needs mcra-gym's filters, which estimate the backlog from the counts"
-    return "only the recurrent agents of `mcra train --algorithm counterfactual` have one"
+    return "only Universal and the agents of `mcra train --algorithm counterfactual` have one"

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from mcra_gym.control.trained_system import FORMAT_VERSION, RUN
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.generators import borrowed_generators
 from mcra_gym.support.waiting import waiting
 
-from ..folders import AGENT, CHECKPOINT, FORMAT_VERSION, LEARNER_LOCK, RUN
+from ..folders import AGENT, CHECKPOINT, LEARNER_LOCK
 from .curriculum import TrainingVecEnv
 from .export import export_agent
 from .layers import ACTIVATION_LAYERS

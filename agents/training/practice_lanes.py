@@ -7,6 +7,7 @@ from mcra_gym.channel.arrivals import draw_arrivals
 from mcra_gym.channel.dynamics import start_lane
 from mcra_gym.channel.simulator import Simulator
 from mcra_gym.channel.state import State, of_lane
+from mcra_gym.scenario import Scenario
 from mcra_gym.support.jit import kernel
 
 from .recipes import Recipe
@@ -15,6 +16,8 @@ Integers = NDArray[np.int64]
 
 _LOWEST_FIRST_LOG_P = -10.0
 _FEEDBACK_ROUNDS = 20  # an episode lasts at least so many delays and intervals, on average
+_SILENT_SHARE = 0.4
+_MOST_DRAWS = 50
 
 
 class PracticeLanes:
@@ -40,13 +43,22 @@ class PracticeLanes:
 
     def restart_some(self, played_slots: int) -> Integers:
         """Start the episodes that follow those which end now, and return their lanes."""
-        state, schedule = self.simulator.state, self._scenario.schedule
         ends = self._random.random(self._recipe.lanes) < played_slots / self._mean_slots
-        if schedule:
-            ends |= (state.seen["slot"] > schedule.duration) & (state.hidden["backlog"] == 0)
-        lanes = np.flatnonzero(ends)
+        lanes = np.flatnonzero(ends | self._is_over())
         self._start(lanes)
         return lanes
+
+    def _is_over(self) -> NDArray[np.bool_]:
+        state, schedule = self.simulator.state, self._scenario.schedule
+        last_slot = schedule.duration if schedule else np.inf
+        is_over: NDArray[np.bool_] = (state.seen["slot"] > last_slot) & (
+            state.hidden["backlog"] == 0
+        )
+        return is_over
+
+    def rule(self, name: str) -> Integers:
+        """A keyword's value in each lane."""
+        return np.broadcast_to(self.simulator.state.rules[name], self._recipe.lanes)
 
     def hides_crowd(self) -> NDArray[np.bool_]:
         """Where a crowd has had no slot to show in. Charged for it, a policy starts timidly."""
@@ -59,7 +71,8 @@ class PracticeLanes:
         state = simulator.state
         self.is_crowded[lanes] = random.random(len(lanes)) < recipe.crowded_share
         crowded = lanes[self.is_crowded[lanes]]
-        crowds = self._scenario.channels * recipe.crowded_backlog ** random.random(len(crowded))
+        channels = np.array([simulator.scenarios[lane].channels for lane in crowded])
+        crowds = channels * recipe.crowded_backlog ** random.random(len(crowded))
         ends = ("smallest_start", "largest_start")
         for name, usual in zip(ends, self._scenario.initial_backlog, strict=True):
             state.hidden[name][lanes] = usual
@@ -86,6 +99,38 @@ class PracticeLanes:
         state.seen["slot"][lanes], state.hidden["schedule_position"][lanes] = starts, positions
         state.hidden["devices_to_come"][lanes] = self._devices_to_come[positions]
         _redraw_arrivals(state, lanes)
+
+
+class DrawnLanes(PracticeLanes):
+    """Each episode draws its system. Some take over in mid-run, unknown to the base station."""
+
+    def _is_over(self) -> NDArray[np.bool_]:
+        state = self.simulator.state
+        is_lost = (
+            state.hidden["backlog"] > 3 * self._recipe.crowded_backlog * state.seen["channels"]
+        )
+        return np.asarray(is_lost | super()._is_over())
+
+    def _start(self, lanes: Integers) -> None:
+        simulator = self.simulator
+        seen, has_run = simulator.state.seen[lanes], simulator.state.seen["slot"][lanes] > 0
+        share = _SILENT_SHARE if self._recipe.systems else 0.0
+        is_silent = has_run & (self._random.random(len(lanes)) < share)
+        wanted = np.where(is_silent, seen["channels"], 0)
+        systems = [self._drawn(channels) for channels in wanted]
+        simulator.change([(each, [lane]) for each, lane in zip(systems, lanes, strict=True)])
+        super()._start(lanes)
+        is_silent &= simulator.state.seen["channels"][lanes] == wanted
+        simulator.state.seen[lanes[is_silent]] = seen[is_silent]
+        self._first_slots[lanes] = simulator.state.seen["slot"][lanes]
+
+    def _drawn(self, channels: int) -> Scenario:
+        """One with so many channels, if a few draws find it. Any will do for 0."""
+        for _ in range(_MOST_DRAWS):
+            changes = self._recipe.drawn_changes(self._random)
+            if channels in (0, changes.get("channels", channels)):
+                break
+        return self._scenario.changed(**changes)
 
 
 @kernel

@@ -19,6 +19,7 @@ from mcra_gym.scenario import NAMED_SCENARIOS, RandomTraffic, Scenario, make_sce
 from mcra_gym.scenario.coverage import Coverage, facts_of
 from mcra_gym.scenario.named_receivers import as_receiver
 from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.scenario.random_physics import broad_physics
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError, real_number, whole_number
 
@@ -38,7 +39,6 @@ ALGORITHMS = {
     "sac": ("stable_baselines3", "SAC", "MlpPolicy", _BOX_ACTIONS),
     "dqn": ("stable_baselines3", "DQN", "MlpPolicy", ("discrete",)),
     "recurrent-ppo": ("sb3_contrib", "RecurrentPPO", "MlpLstmPolicy", _ANY_ACTIONS),
-    "mirrored": (OWN_LEARNERS, "MirroredGradient", None, ("normalized",)),
     "imitation": (OWN_LEARNERS, "Imitation", None, ("normalized",)),
     "evolution": (OWN_LEARNERS, "Evolution", None, ("normalized",)),
     COUNTERFACTUAL: (OWN_LEARNERS, "Counterfactual", None, ("discrete",)),
@@ -83,6 +83,7 @@ class Recipe:
     keep_last: bool = False
     decay_learning_rate: bool
     hyperparameters: dict[str, Any]
+    start_from: str | None = None  # `Universal`, or the file or folder of such a network
     receiver_source: str | None = None  # the `module:name` by which a user's receiver was given
 
     def __post_init__(self) -> None:
@@ -166,15 +167,14 @@ class Recipe:
         is_compiled = self.systems or self.reward == PAIRED or self.algorithm in _EPISODIC
         if is_compiled and any(isinstance(s.traffic, RandomTraffic) for s in self._sample()):
             raise InputError(
-                f"systems, {PAIRED}, mirrored, evolution and imitation take no random traffic of "
+                f"systems, {PAIRED}, evolution and imitation take no random traffic of "
                 "your own: train with ppo or counterfactual, or in a make_vec_env"
             )
 
     def _check_learner(self) -> None:
         if not self.has_own_learner:
             return
-        rewards = [PAIRED if self.algorithm == "mirrored" else "backlog"]
-        checks.one_of(f"reward for {self.algorithm}", self.reward, rewards)
+        checks.one_of(f"reward for {self.algorithm}", self.reward, ["backlog"])
         obs_modes = ["counts" if self.algorithm == COUNTERFACTUAL else "system"]
         if self.algorithm in _EPISODIC:
             obs_modes.append("books")
@@ -183,12 +183,17 @@ class Recipe:
             raise InputError(f"{self.algorithm} takes no over_ ranges: give a list of systems")
 
     def _check_counterfactual(self) -> None:
+        if self.start_from is not None:
+            checks.one_of("algorithm with start_from", self.algorithm, [COUNTERFACTUAL])
+            object.__setattr__(self, "start_from", str(self.start_from))
         if self.algorithm != COUNTERFACTUAL:
             return
-        if self.systems or self.has_ranges:
+        if self.is_universal and any(each.barring_factors for each in self._sample()):
+            raise InputError("with systems or start_from, counterfactual takes no barring_factors")
+        if self.has_ranges:
             raise InputError(
-                "counterfactual fits its actions to one system, so it takes neither systems nor "
-                "over_ ranges: use utilization_range, error_prob_range or channel_range"
+                "counterfactual takes no over_ ranges: use systems, utilization_range, "
+                "error_prob_range or channel_range"
             )
         if gaps := self._gaps(TRIALS_COVERAGE):
             raise InputError(
@@ -228,6 +233,16 @@ class Recipe:
         return ALGORITHMS[self.algorithm][0] == OWN_LEARNERS
 
     @property
+    def is_universal(self) -> bool:
+        """Whether its network is of the kind that is told nothing of its system."""
+        return self.algorithm == COUNTERFACTUAL and bool(self.systems or self.start_from)
+
+    @property
+    def adds_receiver(self) -> bool:
+        """Whether its receiver joins those of its law."""
+        return self.systems == "broad-physics" and "receiver" in self.system
+
+    @property
     def has_ranges(self) -> bool:
         return any(getattr(self, name) for name in _RANGES)
 
@@ -262,13 +277,19 @@ class Recipe:
         if isinstance(self.systems, list):
             return [drawn_keywords([system], generator) for system in self.systems]
         draws = _CHECKED_DRAWS if self.systems else 0
-        return [drawn_keywords(self.systems, generator) for _ in range(draws)] or [{}]
+        return [self.drawn_changes(generator) for _ in range(draws)] or [{}]
+
+    def drawn_changes(self, generator: np.random.Generator) -> dict[str, Any]:
+        """One draw of its systems, as changes to its scenario."""
+        if self.adds_receiver:
+            return broad_physics(generator.random, self.system["receiver"])
+        return drawn_keywords(self.systems, generator) if self.systems else {}
 
     def draw(self, generator: np.random.Generator) -> Scenario:
         """The system and the start of one episode, for a recipe without ranges."""
         scenario = self.training_scenario()
         if self.systems:
-            scenario = scenario.changed(**drawn_keywords(self.systems, generator))
+            scenario = scenario.changed(**self.drawn_changes(generator))
         if generator.random() < self.crowded_share and not scenario.follows_devices:
             crowd = scenario.channels * self.crowded_backlog ** generator.random()
             return scenario.changed(initial_backlog=round(crowd))
@@ -291,7 +312,7 @@ class Recipe:
         scenario = self.scenario()
         if self.systems:
             generator = np.random.default_rng(VALIDATION_SEED)
-            draws = (drawn_keywords(self.systems, generator) for _ in range(_VALIDATION_DRAWS))
+            draws = (self.drawn_changes(generator) for _ in range(_VALIDATION_DRAWS))
             return list(dict.fromkeys(scenario.changed(**changes) for changes in draws))
         if not self.has_ranges or scenario.schedule:
             return [scenario]
@@ -325,7 +346,8 @@ def make_recipe(
     """Layer the shared defaults, a named recipe or a TOML file, the algorithm's, and `changes`.
 
     `changes` are fields of `Recipe`, `scenario`, and keywords of `Scenario`. A named scenario
-    brings the recipe of its name. The default algorithm is ppo, and with a receiver counterfactual.
+    brings the recipe of its name. The default algorithm is ppo, or counterfactual where only that
+    fits: with a receiver, `start_from` or the recipe universal.
     """
     book = tomllib.loads(Path(__file__).with_name("recipes.toml").read_text(encoding="utf-8"))
     changes = {name: value for name, value in changes.items() if value is not None}
@@ -338,11 +360,14 @@ def make_recipe(
         )
     name = checks.one_of("recipe", recipe, book["tasks"])
     own, tasks = layers, book["tasks"]
+    is_continued = any("start_from" in layer for layer in own)
     if algorithm is None:
         system = functools.reduce(_changed, [tasks[name], *own], make_scenario())
-        algorithm = COUNTERFACTUAL if system.receiver else "ppo"
+        needs_no_model = system.receiver or is_continued or name == "universal"
+        algorithm = COUNTERFACTUAL if needs_no_model else "ppo"
     tuned = book["algorithms"][checks.one_of("algorithm", algorithm, ALGORITHMS)]
-    layers = [tasks["default"], tasks[name], tuned["default"], tuned.get(name, {}), *own]
+    layers = [tasks["default"], tasks[name], tuned["default"], tuned.get(name, {})]
+    layers += [tuned.get("start-from", {})] * is_continued + own
 
     derived = ("algorithm", "system", "receiver_source")
     names = [item.name for item in fields(Recipe) if item.name not in derived]
@@ -370,7 +395,7 @@ def make_recipe(
     made = Recipe(**values)
     for changes in made.sample_changes():
         for name in (name for layer in own for name in layer if name in KEYWORDS):
-            if replaces(changes, name):
+            if replaces(changes, name) and not (name == "receiver" and made.adds_receiver):
                 raise InputError(f"{name} has no effect, since the recipe's systems replace it")
     return made
 
@@ -421,6 +446,7 @@ def _fit_reward(values: dict[str, Any], has_own_discount: bool) -> None:
 
 def stored_recipe(description: dict[str, Any]) -> Recipe:
     """Undo `Recipe.describe`."""
+    checks.one_of("algorithm", description["algorithm"], ALGORITHMS)
     if ":" in description["system"].get("traffic", ""):
         raise InputError(
             "a training folder keeps no copy of a trace: resume with the first options"

@@ -12,13 +12,14 @@ from typing import Any
 
 from mcra_gym.benchmarking import Comparison, runner
 from mcra_gym.benchmarking.entrants import BEST, PAPER_CONTROLLERS, RIVALS
+from mcra_gym.control.trained_system import RUN
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.parallel import check_workers, run_jobs
 from mcra_gym.support.terminal import progress_bar
 from mcra_gym.support.waiting import waiting
 
-from ..folders import FILES, LEARNER_LOCK, RUN, read_run, seed_folders
+from ..folders import FILES, LEARNER_LOCK, read_run, seed_folders
 from .figures import save_learning_curve
 from .learning import TrainingRun, learn
 from .recipes import Recipe, make_recipe, stored_recipe

@@ -3,7 +3,7 @@
 import itertools
 import math
 import random
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mcra_gym.benchmarking.axes import ALWAYS_NAMED, axis_values, point_name
@@ -65,7 +65,7 @@ def _check_size(lengths: dict[str, int]) -> None:
 
 
 def draw_systems(count: int, seed: int, law: str = "anywhere") -> Suite:
-    """Random systems that mix the keywords. The suites `anywhere` and `any-procedure` are such.
+    """Random systems that mix the keywords. The suites named `any…` are such.
 
     Args:
         count: how many.
@@ -93,7 +93,29 @@ _OFF_GRID = [
     )
 ]
 
-SUITES: dict[str, Suite] = {
+
+class _Suites(Mapping[str, Suite]):
+    """A suite of draws is made on first use, since it may have capacities to sample."""
+
+    def __init__(self, listed: dict[str, Suite], draws: dict[str, int]) -> None:
+        self._made, self._draws = listed, draws
+
+    def __getitem__(self, name: str) -> Suite:
+        if name not in self._made:
+            self._made[name] = draw_systems(self._draws[name], seed=2017, law=name)
+        return self._made[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._made or name in self._draws
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._made | self._draws)
+
+    def __len__(self) -> int:
+        return len(self._made | self._draws)
+
+
+_LISTED: dict[str, Suite] = {
     "paper": grid(channels=10, error_prob=(0, 0.2, 0.4), utilization=(0.1, 0.3, 0.5, 0.7, 0.9)),
     "realistic": {name: make_scenario(name) for name in REALISTIC},
     "procedure": {name: make_scenario(name) for name in PROCEDURE},
@@ -107,9 +129,8 @@ SUITES: dict[str, Suite] = {
             channels=channels, error_prob=error_prob, utilization=utilization
         ).items()
     },
-    "anywhere": draw_systems(48, seed=2017),
-    "any-procedure": draw_systems(32, seed=2017, law="any-procedure"),
 }
+SUITES = _Suites(_LISTED, {"anywhere": 48, "any-procedure": 32, "any-physics": 32})
 
 
 def make_suite(suite: str | Mapping[str, Any]) -> Suite:

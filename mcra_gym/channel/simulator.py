@@ -51,6 +51,7 @@ class Simulator:
         self.state = new_state(scenario, self.lanes, record_outcomes)
         self.feed: Feed | None = None
         self.needs_upkeep = self.is_beyond_paper = self.has_stages = False
+        self._most_channels = 0
         self._provide_for(scenario, 0)
 
     @property
@@ -72,6 +73,7 @@ class Simulator:
         if isinstance(scenario.traffic, RandomTraffic) and not self.feed:
             self.feed = Feed(self.lanes)
             self.state = self.state._replace(drawn=widened(self.state.drawn, BLOCK_SLOTS))
+        self._most_channels = max(self._most_channels, scenario.max_channels)
         self.needs_upkeep |= bool(self.feed) or scenario.follows_devices
         self.is_beyond_paper = (
             self.is_beyond_paper or scenario.channels > WORD or not scenario.is_paper_model
@@ -106,7 +108,7 @@ class Simulator:
 
     def step(self, p: ArrayLike, replicas: ArrayLike | Mapping[int, ArrayLike]) -> None:
         """Play one slot in every lane. A bad value is refused before any lane moves."""
-        p, most = self._per_lane("p", p), self.scenarios[0].max_channels
+        p, most = self._per_lane("p", p), self._most_channels
         if isinstance(replicas, Mapping):
             replicas = self.propose_laws(law_table(replicas, most, self.lanes))
         replicas = self._per_lane("replicas", replicas)

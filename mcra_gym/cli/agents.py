@@ -20,9 +20,9 @@ from mcra_gym.support.checks import InputError
 
 _ALGORITHMS = (
     "ppo (the default), counterfactual (the default with a receiver), a2c, sac, dqn, "
-    "recurrent-ppo, mirrored or evolution"
+    "recurrent-ppo, evolution or imitation"
 )
-_RECIPES = "default, generalist, anywhere, cells, cancellation, a scenario's name, or a .toml file"
+_RECIPES = "default, universal, generalist, anywhere, cancellation, a scenario's name, or a .toml"
 _FLAGS_ONLY = ("out", "seeds", "resume", "overwrite", "workers", "cluster", "trace", "benchmark")
 
 
@@ -42,6 +42,7 @@ def add_commands(commands: Any) -> None:
         metavar="NAME=VALUE",
         help="change the recipe, as in lanes=256 or hyperparameters.gamma=0.5",
     )
+    add("--start-from", metavar="AGENT", help="go on from Universal's weights, or those like them")
     add("--resume", help="go on from the folder's checkpoints", **SWITCH)
     add(
         "--benchmark",
@@ -64,7 +65,8 @@ def add_commands(commands: Any) -> None:
         help="a .json, which gets an .npz beside it, or an .onnx",
     )
     add("--channels", type=number, metavar="M", help="for a .zip with discrete or law actions")
-    add("--normalizer", metavar="FILE", help="what VecNormalize saved, if it is not found unasked")
+    for name in ("delay", "interval"):
+        add(f"--feedback-{name}", type=number, metavar="SLOTS", help="for a graph of Universal")
     add("--overwrite", **OVERWRITE)
 
 

@@ -43,7 +43,8 @@ def add_commands(commands: Any) -> None:
     add(
         "--suite",
         help="paper (the default, but a training folder brings its system), realistic, wide, "
-        "anywhere, procedure, any-procedure, 3gpp, physics or devices; or give scenario flags",
+        "anywhere, procedure, any-procedure, 3gpp, physics, any-physics or devices; or give "
+        "scenario flags",
     )
     add("--out", metavar="DIR", help="for results; the same command goes on from them")
     add("--resume", help="also reuse the stored scores of module:Class: it is unchanged", **SWITCH)

@@ -19,10 +19,10 @@ from mcra_gym.traces import DATE_ORDERS, HOLDS, UNITS
 from mcra_gym.traces.reading import Options
 
 CONTROLLER_HELP = (
-    "a name (H1, HK, A1, AK, AK-plain, Rivest, Bayes, Planner, Fixed, ACB, HK-coded, Learned, "
-    "PPO, A1-tuned, AK-tuned, Fixed-tuned, ACB-tuned) with any literal arguments, as in "
-    "'Fixed(p=0.5)', a training folder, an agent's .json, module:Class, or an SB3 .zip (which runs "
-    "code)"
+    "a name (H1, HK, A1, AK, AK-plain, Rivest, Bayes, Planner, Fixed, ACB, HK-coded, Universal, "
+    "Learned, PPO, AK-blind, Bayes-blind, A1-tuned, AK-tuned, Fixed-tuned, ACB-tuned) with any "
+    "literal arguments, as in 'Fixed(p=0.5)', a training folder, an agent's .json, module:Class, "
+    "or an SB3 .zip (which runs code)"
 )
 SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 

@@ -13,8 +13,9 @@ from mcra_gym.support.calls import parse_call
 from mcra_gym.support.checks import InputError
 
 RUN = "run.json"
-FORMAT_VERSION = 2  # whose recipes may have a receiver, and say where it came from
+FORMAT_VERSION = 3  # of a training. Since 2 its recipe may have a receiver, and since 3 start_from
 
+_POLICY_FILES = ("agent.json", "agent.npz", "model.zip", "checkpoint.zip")
 _DEFAULT_SYSTEM = "paper"  # as a `scenario`, since a command line has no empty dict
 # What a training may draw from a range, and the keywords by which a user settles each.
 _RANGES = {
@@ -105,12 +106,14 @@ class Training(NamedTuple):
 
 
 def trainings_among(controllers: Any) -> Iterator[Training]:
-    """One for each training folder, and for each seed of a folder that has several."""
+    """One for each training folder or policy in one, and for each seed of a folder of several."""
     if isinstance(controllers, Mapping | list | tuple):
         for each in controllers.values() if isinstance(controllers, Mapping) else controllers:
             yield from trainings_among(each)
     elif (path := saved_path(controllers)) and path.is_dir():
         yield from map(_read, [path] if (path / RUN).exists() else lazy.loader("seeds")(path))
+    elif path and path.name in _POLICY_FILES and (path.parent / RUN).exists():
+        yield _read(path.parent)
 
 
 def _read(folder: Path) -> Training:

@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mcra_gym.scenario.coverage import Coverage, Span
+from mcra_gym.scenario.random_physics import (
+    PHYSICS_COVERAGE,
+    Chance,
+    Keywords,
+    any_physics,
+    broad_physics,
+)
 from mcra_gym.scenario.system import NAMED_SCENARIOS, PROCEDURE, capacity
 from mcra_gym.scenario.traffic import BURST_MODELS
-
-Chance = Callable[[], float]  # uniform in [0, 1)
-Keywords = dict[str, Any]
 
 _EDGE = 0.05  # the share of a range by which draws overshoot it, and are then put on its ends
 _PLAIN: Keywords = {
@@ -238,7 +242,9 @@ _ANY_PROCEDURE = Coverage(
 LAWS = {
     "anywhere": Law(anywhere, _ANYWHERE),
     "any-procedure": Law(any_procedure, _ANY_PROCEDURE),
+    "any-physics": Law(any_physics, PHYSICS_COVERAGE),
     "broad": Law(broad, _BROAD),
+    "broad-physics": Law(broad_physics, PHYSICS_COVERAGE),
     "broad-procedure": Law(broad_procedure, _ANY_PROCEDURE),
     "cells": Law(cells, _CELLS),
     "coded": Law(coded, _CODED),

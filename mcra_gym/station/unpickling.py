@@ -24,12 +24,14 @@ _CLASSES = {
     "gymnasium.spaces.tuple": "Tuple",
     "mcra_gym.agents.network": "Agent",
     "mcra_gym.agents.recurrent": "GRU RecurrentAgent RecurrentNetwork",
-    "mcra_gym.agents.shipped": "LearnedAgent ShippedAgent",
+    "mcra_gym.agents.shipped": "LearnedAgent ShippedAgent Universal",
+    "mcra_gym.agents.universal": "History UniversalAgent",
     "mcra_gym.baselines.a1": "A1 Rivest",
     "mcra_gym.baselines.acb": "ACB",
     "mcra_gym.baselines.ak": "AK AKPlain Memory",
     "mcra_gym.baselines.ak_estimate": "Estimator",
     "mcra_gym.baselines.bayes": "Bayes Memory",
+    "mcra_gym.baselines.blind": "BlindAK BlindBayes",
     "mcra_gym.baselines.fixed": "Fixed",
     "mcra_gym.baselines.planner.controller": "Planner",
     "mcra_gym.baselines.planner.counting": "CountingPlanner Memory",
@@ -83,7 +85,7 @@ class Unpickler(pickle._Unpickler):  # the one in C lets no subclass see whose s
         is_data = isinstance(target, np.ndarray | np.dtype)
         if not (self._trusted or is_data or _is_listed(kind.__module__, kind.__qualname__)):
             raise UntrustedError(f"a change to {target!r}")
-        pickle._Unpickler.dispatch[pickle.BUILD[0]](self)
+        pickle._Unpickler.dispatch[pickle.BUILD[0]](self)  # type: ignore[arg-type]
         if isinstance(target, np.dtype) and not self._trusted:
             _refuse_objects(target)
 

@@ -22,7 +22,7 @@ def edit(path, **changes):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 3}, "upgrade mcra-gym"),
+        ({"format_version": 4}, "upgrade mcra-gym"),
         ({"format_version": 2, "network": "other"}, "damaged.*network"),
         ({"format_version": "1"}, "damaged"),
         ({"format": "something else"}, "not an mcra-gym agent"),

@@ -101,7 +101,7 @@ def test_a_folder_is_read_through_its_agent_file():
         lambda: mcra_gym.BaseStation("Fixed"),
         lambda: mcra_gym.record(["Fixed"], slots=2, runs=1),
         lambda: mcra_gym.tune("Fixed", effort=0.01, progress=False),
-        lambda: mcra_gym.benchmarking.entrants.make_entrants(["A1"], reference="Fixed"),
+        lambda: mcra_gym.benchmark(["A1"], {"a": {}}, reference="Fixed", slots=100, workers=1),
     ],
 )
 def test_a_name_that_hides_a_model_says_which_it_took(use):

@@ -41,7 +41,7 @@ def random_agent(path, **keywords):
         (weights(16, len(actions)), weights(len(actions)), "identity"),
     ]
     description = {"max_channels": scenario.max_channels, "recipe": {"system": scenario.describe()}}
-    RecurrentNetwork(gru, layers, actions).write(path, description)
+    RecurrentNetwork(gru, layers, actions).write(path, description | {"network": "recurrent"})
     return path
 
 
@@ -51,7 +51,7 @@ def path(tmp_path):
 
 
 def running(path, lanes, **keywords):
-    simulator, agent = started(lanes, **keywords), load_agent(path)
+    simulator, agent = started(lanes, **keywords), mcra_gym.load_controller(path)
     agent.reset(Setting.of(simulator.scenario), lanes)
     return simulator, agent
 
@@ -139,14 +139,30 @@ def test_onnx_runtime_repeats_a_trained_agent_for_10_000_slots(tmp_path):
     assert_graph_repeats(TRAINED, tmp_path, {"scenario": "jammed"}, lanes=1, slots=10_000)
 
 
-def assert_graph_repeats(path, tmp_path, system, lanes, slots):
+@pytest.mark.parametrize(
+    "system",
+    [
+        {"channels": 5, "receiver": "Jammer(2, 0.05)"},
+        {"channels": 40, "feedback_delay": 3, "feedback_interval": 2},
+    ],
+    ids=str,
+)
+def test_the_graph_of_universal_takes_any_channels_and_the_feedback_that_it_is_told(
+    tmp_path, system
+):
+    flags = [f"--{k.replace('_', '-')}={v}" for k, v in system.items() if "feedback" in k]
+    assert_graph_repeats("Universal", tmp_path, system, lanes=1, slots=1500, flags=flags)
+
+
+def assert_graph_repeats(path, tmp_path, system, lanes, slots, flags=()):
     runtime = pytest.importorskip("onnxruntime")
-    assert main(["export", str(path), "--out", str(tmp_path / "agent.onnx")]) == 0
+    assert main(["export", str(path), "--out", str(tmp_path / "agent.onnx"), *flags]) == 0
     session = runtime.InferenceSession(tmp_path / "agent.onnx")
     state = np.zeros((lanes, session.get_inputs()[1].shape[1]), np.float32)
     (simulator, agent), ours, theirs = running(path, lanes, **system), [], []
     for slot in range(slots):
-        simulator.state.hidden["backlog"] = slot % 23  # so that the counts vary under any policy
+        # So that the counts vary under any policy.
+        simulator.state.hidden["backlog"] = slot % 23 * (simulator.scenario.channels // 20 + 1)
         view = simulator.view()
         counts = np.array([view.idle, view.single, view.collided, view.delivered], np.float32).T
         inputs = {"counts": counts, "state": state}

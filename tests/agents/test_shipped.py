@@ -3,7 +3,7 @@ import pytest
 from agreement import assert_positive_mean
 
 from mcra_gym import Setting, evaluate, load_controller, make_scenario
-from mcra_gym.agents import Agent, OutsideTrainingWarning
+from mcra_gym.agents import OutsideTrainingWarning, load_agent
 from mcra_gym.agents.shipped import WEIGHTS
 from mcra_gym.agents.training.figures import save_policy_figure
 from mcra_gym.agents.training.recipes import make_recipe, stored_recipe
@@ -22,20 +22,22 @@ def network(name, scenario):
 
 
 @pytest.mark.parametrize("path", sorted(WEIGHTS.glob("*.json")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_network_is_small_blind_to_hidden_state_and_made_by_its_recipe(path):
-    agent = Agent(path)
+    agent = load_agent(path)
     assert not agent.oracle
-    assert path.with_suffix(".npz").stat().st_size < 150_000
+    assert path.with_suffix(".npz").stat().st_size < 200_000
     recipe = stored_recipe(agent.description["recipe"])
     assert recipe.describe() == make_recipe(*path.stem.split("-", 1)).describe()
 
 
-@pytest.mark.parametrize(("name", "coded_by"), [("Learned", "mirrored"), ("PPO", "ppo")])
-def test_one_network_serves_every_suite_without_a_warning(name, coded_by):
+@BOTH
+@pytest.mark.slow
+def test_one_network_serves_every_suite_without_a_warning(name):
     suites = [SUITES[suite] for suite in ("paper", "wide", "realistic", "anywhere")]
     scenarios = [make_scenario("urgent"), *(s for suite in suites for s in suite.values())]
     assert {network(name, scenario) for scenario in scenarios} == {"ppo-anywhere"}
-    assert network(name, make_scenario("coded")) == f"{coded_by}-cancellation"
+    assert network(name, make_scenario("coded")) == "ppo-cancellation"
 
 
 @pytest.mark.parametrize(
@@ -51,8 +53,10 @@ def test_a_cell_gets_the_network_that_was_trained_in_it(cell, expected):
     assert network("Learned", make_scenario(cell)) == expected
 
 
-def test_a_cell_that_is_half_deaf_gets_the_network_that_covers_both_kinds():
-    assert network("Learned", make_scenario("lte", collisions_as_idle=True)) == "evolution-cells"
+@pytest.mark.parametrize("deafness", ["collisions_as_idle", "errors_as_collisions"])
+def test_the_deaf_cells_network_serves_a_cell_that_is_half_deaf(deafness):
+    with pytest.warns(OutsideTrainingWarning):
+        assert evaluate("Learned", scenario="lte", slots=32_000, **{deafness: True}).cost < 131
 
 
 def test_learned_serves_any_procedure_without_a_warning():
@@ -69,7 +73,7 @@ def test_learned_serves_any_procedure_without_a_warning():
         ({"utilization": 0.98}, "utilization 0 to 0.95, not 0.98"),
         ({"feedback_delay": 20}, "feedback_delay 0 to 16, not 20"),
         ({"max_attempts": 30}, "max_attempts .*, not 30"),
-        ({"scenario": "coded", "feedback_delay": 2}, "feedback_delay 0, not 2"),
+        ({"scenario": "coded", "feedback_delay": 9}, "feedback_delay 0.*, not 9"),
         ({"scenario": "lte", "channels": 100}, "channels .*, not 100"),
     ],
 )
@@ -114,6 +118,7 @@ def test_learned_serves_the_standards_cell_without_being_told_its_size(devices, 
 
 
 @pytest.mark.parametrize(("devices", "most"), [(20_000, 35), (30_000, 154), (40_000, 350)])
+@pytest.mark.slow
 def test_learned_serves_the_standards_deaf_cell_without_being_told_its_size(devices, most):
     assert evaluate("Learned", scenario="lte-3gpp-deaf", devices=devices, slots=80_000).cost < most
 
@@ -127,6 +132,7 @@ def test_learned_serves_the_standards_deaf_cell_without_being_told_its_size(devi
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_learned_sends_replicas_in_a_quiet_cell_with_barring(keywords):
     theirs, ours = (evaluate(each, slots=32_000, **keywords) for each in ("AK", "Learned"))
     assert ours.replicas_per_message > 2

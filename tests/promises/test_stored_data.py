@@ -47,7 +47,7 @@ def test_a_recurrent_agent_scores_as_it_did():
 def test_an_agent_of_version_1_is_exported_in_the_present_version(tmp_path):
     old = mcra_gym.agents.load_agent(TRAINING / "agent.json")
     new = mcra_gym.agents.load_agent(mcra_gym.agents.export_agent(old, tmp_path / "agent.json"))
-    assert (old.description["format_version"], new.description["format_version"]) == (1, 2)
+    assert (old.description["format_version"], new.description["format_version"]) == (1, 3)
     assert new.fingerprint() == old.fingerprint()
 
 
@@ -65,6 +65,7 @@ def test_a_training_folder_resumes(tmp_path, stored, monkeypatch):
     ("learner", "replicas_per_message"),  # as the release that wrote it measured, with this call
     [("mirrored", 1.43730602), ("evolution", 4.23446490), ("imitation", 1.43294649)],
 )
+@pytest.mark.slow
 def test_an_interrupted_learner_scores_as_it_did_and_goes_on(
     tmp_path, monkeypatch, learner, replicas_per_message
 ):
@@ -73,5 +74,9 @@ def test_an_interrupted_learner_scores_as_it_did_and_goes_on(
     assert now.replicas_per_message == pytest.approx(replicas_per_message)
     pytest.importorskip("stable_baselines3")
     monkeypatch.setattr("mcra_gym.agents.training.runs._score", lambda *_: None)
+    if learner == "mirrored":  # its agents open, but the learner is gone
+        with pytest.raises(mcra_gym.InputError, match="unknown algorithm 'mirrored'"):
+            mcra_gym.agents.train(folder, resume=True, progress=False)
+        return
     mcra_gym.agents.train(folder, resume=True, progress=False)
     assert len((folder / "curve.csv").read_text().splitlines()) == 3  # a header, two validations

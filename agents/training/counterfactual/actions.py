@@ -1,4 +1,4 @@
-"""The table of actions that a network chooses from, fitted to its system."""
+"""The table of actions that a network chooses from: fitted to its system, or fit for any."""
 
 import math
 
@@ -13,6 +13,20 @@ from .capacity import Crowd
 _REPLICAS = (1, 2, 3, 4, 5, 6, 8, 12)  # at p = 1
 _COARSEST_RUNG = 0.17  # in log p. Half of it off the best p loses 0.4% on the collision channel
 _RUNGS, _NEIGHBOUR_RUNGS = 9, 3
+_ANY_REPLICAS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 19, 24, 32)
+_ANY_LOG_FACTORS = {  # by K. Only a receiver that cancels serves a crowd best with replicas
+    1: (-1.4, -0.7, -0.42, -0.25, -0.13, -0.04, 0.04, 0.13, 0.25, 0.45, 0.9),
+    2: (-0.7, -0.35, -0.16, -0.05, 0.05, 0.16, 0.4),
+    3: (-0.7, -0.35, -0.16, -0.05, 0.05, 0.16, 0.4),
+    4: (-0.35, -0.12, 0.0, 0.12),
+}
+
+
+def universal_actions() -> Array:
+    """Many K at p = 1, and factors on the last p."""
+    rows = [(0.0, 0, replicas) for replicas in _ANY_REPLICAS]
+    rows += [(each, 1, replicas) for replicas, logs in _ANY_LOG_FACTORS.items() for each in logs]
+    return np.array(rows, np.float32)
 
 
 def fitted_actions(scenario: Scenario, crowd: Crowd) -> Array:

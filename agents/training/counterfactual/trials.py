@@ -17,15 +17,16 @@ from mcra_gym.channel.copies import (
     skip_feedback_delay,
     transmitters_with_luck,
 )
-from mcra_gym.channel.state import State
+from mcra_gym.channel.state import State, of_lane
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage
 from mcra_gym.slot.streams import STREAM, seed_streams
-from mcra_gym.support.jit import inline, kernel
+from mcra_gym.support.jit import Record, inline, kernel, record_type
 
 from .capacity import Crowd, marginal_replicas
 
 Array = NDArray[np.float64]
+Integers = NDArray[np.int64]
 Luck = NDArray[np.void]
 
 # A trial prices the devices that it leaves by their number alone, so they must all be alike.
@@ -56,6 +57,14 @@ class Terms(NamedTuple):
     heaviest_price: float  # costs are scaled down where a device is dearer than this
 
 
+# `Terms` as a row of a table, for `of_lane`.
+TERMS = record_type(
+    hold="i8",
+    crowd=record_type(served="f8", replicas="i8", transmitters="f8"),
+    **dict.fromkeys(Terms._fields[2:], "f8"),
+)
+
+
 def fitted_terms(scenario: Scenario, crowd: Crowd, hold: int) -> Terms:
     """The prices are those of a fluid queue: a device waits, and delays all who come until then."""
     headroom = max(1 - scenario.mean_load * scenario.channels / crowd.served, _LEAST_HEADROOM)
@@ -73,26 +82,28 @@ def fitted_terms(scenario: Scenario, crowd: Crowd, hold: int) -> Terms:
 
 
 class Trials:
-    def __init__(self, terms: Terms, state: State, random: np.random.Generator) -> None:
-        self._terms, self._random = terms, random
-        self._shadow = fed_shadow(fitted_shadow(new_shadow(2), state), state)
-        self._luck = np.zeros(terms.hold * LUCK_STREAMS, STREAM)
+    def __init__(self, terms: NDArray[np.void], random: np.random.Generator) -> None:
+        self.terms, self._random, self._shadow = terms, random, new_shadow(2)
 
-    def costs(self, state: State, p: Array, replicas: Array, is_tried: NDArray[np.bool_]) -> Array:
+    def costs(
+        self, state: State, lanes: Integers, p: Array, replicas: Array, is_tried: NDArray[np.bool_]
+    ) -> Array:
         """By [lane, action], as are the arguments. Only differences within a lane mean anything."""
-        costs = np.zeros(p.shape)
-        seeds = self._random.integers(2**64, size=(len(p), len(self._luck)), dtype=np.uint64)
-        played = np.empty((p.shape[1], 3))
-        luck = seeds, self._luck
-        _try_actions(state, self._shadow, self._terms, *luck, p, replicas, is_tried, played, costs)
+        shadow = self._shadow = fed_shadow(fitted_shadow(self._shadow, state), state)
+        luck = np.zeros(self.terms["hold"].max() * LUCK_STREAMS, STREAM)
+        seeds = self._random.integers(2**64, size=(len(p), len(luck)), dtype=np.uint64)
+        played, costs = np.empty((p.shape[1], 3)), np.zeros(p.shape)
+        actions = p, replicas, is_tried
+        _try_actions(state, lanes, shadow, self.terms, seeds, luck, *actions, played, costs)
         return costs
 
 
 @kernel
 def _try_actions(
     state: State,
+    lanes: Integers,
     shadow: State,
-    terms: Terms,
+    all_terms: NDArray[np.void],
     seeds: NDArray[np.uint64],
     luck: Luck,
     p: Array,
@@ -101,50 +112,43 @@ def _try_actions(
     played: Array,
     costs: Array,
 ) -> None:
-    """A row of `played` holds the transmitters, the K and the cost of a slot that was tried.
+    """A row of `played` holds who transmits, the K and the cost of an action that was tried.
 
-    In a single slot, actions that make the same devices send the same K are played only once.
+    Actions that make the same devices send the same K are played only once. In a single slot the
+    number of transmitters tells who they are, and over several slots only p does.
     """
-    for lane in range(len(costs)):
-        if _count(is_tried[lane]) < 2:
-            continue
+    for trial, lane in enumerate(lanes):
+        terms = of_lane(all_terms, lane)
         copy_lane(state, lane, shadow, _FORK)
         skip_feedback_delay(shadow, _FORK, 1.0, 1)  # never out of rows: no devices are followed
-        seed_streams(luck, seeds[lane], 0)
+        seed_streams(luck[: terms.hold * LUCK_STREAMS], seeds[trial], 0)
         waiting, rows = contenders(shadow.hidden[_FORK]), 0
         price = terms.first_price + terms.price_rise * waiting
         for action in range(costs.shape[1]):
-            if not is_tried[lane, action]:
+            if not is_tried[trial, action]:
                 continue
-            chance, copies = p[lane, action], int(replicas[lane, action])
+            chance, copies = p[trial, action], int(replicas[trial, action])
             senders = transmitters_with_luck(shadow, _FORK, luck, 0, chance)
-            row = _row_of(played, rows, senders, copies) if terms.hold == 1 else rows
+            who = senders if terms.hold == 1 else chance
+            row = _row_of(played, rows, who, copies)
             if row == rows:
-                played[row, 0], played[row, 1], rows = senders, copies, rows + 1
+                played[row, 0], played[row, 1], rows = who, copies, rows + 1
                 played[row, 2] = _held_cost(shadow, terms, luck, senders, chance, copies)
             cost = played[row, 2] + price * _misfit(terms, waiting, chance, copies)
-            costs[lane, action] = cost * min(terms.heaviest_price / price, 1.0)
+            costs[trial, action] = cost * min(terms.heaviest_price / price, 1.0)
 
 
 @inline
-def _count(flags: NDArray[np.bool_]) -> int:
-    count = 0
-    for flag in flags:
-        count += flag
-    return count
-
-
-@inline
-def _row_of(played: Array, rows: int, senders: int, replicas: int) -> int:
+def _row_of(played: Array, rows: int, who: float, replicas: int) -> int:
     for row in range(rows):
-        if played[row, 0] == senders and (played[row, 1] == replicas or senders == 0):
+        if played[row, 0] == who and (played[row, 1] == replicas or who == 0):
             return row
     return rows
 
 
 @kernel
 def _held_cost(
-    shadow: State, terms: Terms, luck: Luck, senders: int, p: float, replicas: int
+    shadow: State, terms: Record, luck: Luck, senders: int, p: float, replicas: int
 ) -> float:
     """The cost of the slots that an action governs, and the price of the devices that it leaves."""
     copy_lane(shadow, _FORK, shadow, _TRIAL)
@@ -158,11 +162,11 @@ def _held_cost(
         )
         cost += left + terms.energy_price * sent
         left = float(hidden.backlog + hidden.repeaters)
-    return cost + left * (terms.first_price + terms.price_rise * (left - 1) / 2)
+    return float(cost + left * (terms.first_price + terms.price_rise * (left - 1) / 2))
 
 
 @inline
-def _misfit(terms: Terms, waiting: int, p: float, replicas: int) -> float:
+def _misfit(terms: Record, waiting: int, p: float, replicas: int) -> float:
     """Far from the best load, all p deliver nothing. This cost still points towards that load."""
     too_many = p * waiting * replicas / terms.jam_replicas
     too_few = _STARVED * min(terms.crowd.transmitters / max(waiting, 1), 1.0) / p

@@ -4,6 +4,6 @@ from .base import Learner
 from .counterfactual import Counterfactual
 from .evolution import Evolution
 from .imitation import Imitation
-from .mirrored import MirroredGradient
+from .universal import UniversalLearner
 
-__all__ = ["Counterfactual", "Evolution", "Imitation", "Learner", "MirroredGradient"]
+__all__ = ["Counterfactual", "Evolution", "Imitation", "Learner", "UniversalLearner"]

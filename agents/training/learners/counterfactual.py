@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from torch import nn
 
 from mcra_gym.control import View
+from mcra_gym.scenario import Scenario
 from mcra_gym.support.checks import real_number, whole_number
 
-from ...network import Array, Layer
+from ...network import RECURRENT, Array, Layer
 from ...recurrent import (
     GRU,
     INPUTS,
@@ -25,7 +26,7 @@ from ...recurrent import (
 )
 from ..counterfactual.actions import fitted_actions
 from ..counterfactual.capacity import crowd_of
-from ..counterfactual.trials import Trials, fitted_terms
+from ..counterfactual.trials import TERMS, Terms, Trials, fitted_terms
 from ..practice_lanes import PracticeLanes
 from ..recipes import Recipe
 from .base import Learner, float32_layer
@@ -35,7 +36,7 @@ _WARMUP = 0.02  # the share of the steps over which the learning rate rises
 _SCORE_UNIT = 0.1  # the cost that one point of score stands for
 _PLAUSIBLE = 0.01  # times the best action's weight. One with less is played only in a full trial
 _FULL_SHARE = 0.125  # of the trials, which play all actions
-_LEAST_WEIGHT = 0.001  # so that an action which was given up can come back
+LEAST_WEIGHT = 0.001  # so that an action which was given up can come back
 _UNIT_MEMORY = 0.9  # the share of past windows' tallies that each window keeps
 _LONGEST_HELD_DELAY = 64  # of a longer delay, only this much lengthens a trial
 _COSTLY_DELAY = 16  # a trial first plays through the delay, so beyond this one fewer are made
@@ -43,16 +44,23 @@ _FEWEST_ANNOUNCEMENTS = 3  # in a window, since the first has no slots before it
 
 Doubles = NDArray[np.float64]
 Flags = NDArray[np.bool_]
+Integers = NDArray[np.int64]
 
 
-class _Window(NamedTuple):
-    """Slots that the lanes played, from one announcement to a later one."""
+class Tried(NamedTuple):
+    """Announcements whose actions were tried, a row each."""
 
-    first_state: Array  # of the GRU
-    inputs: Array  # [slot, lane, input]
-    costs: Doubles  # [announcement, lane, action], as are the weights
+    slots: Integers  # within the window
+    lanes: Integers
+    costs: Doubles  # [announcement, action], as are the next two
     weights: Doubles  # zero for an action that was not tried
-    is_full: Flags  # [announcement, lane]
+    chances: Array  # of the softmax
+    is_full: Flags
+
+    def regrets(self) -> Doubles:
+        """Each cost, less the weighted mean of its row. Zero for an action that was not tried."""
+        means = (self.weights * self.costs).sum(axis=1) / self.weights.sum(axis=1)
+        return np.where(self.weights > 0, self.costs - means[:, None], 0)
 
 
 class Counterfactual(Learner):
@@ -61,6 +69,8 @@ class Counterfactual(Learner):
     As the softmax cools, the network spends itself on the actions that may be the best. A policy
     gradient on the same costs does worse, since it cannot take up an action that it has dropped.
     """
+
+    inputs = INPUTS
 
     def __init__(
         self,
@@ -86,18 +96,13 @@ class Counterfactual(Learner):
         self._trial_share = min(_COSTLY_DELAY / max(scenario.feedback_delay, 1), 1.0)
         intervals = math.ceil(whole_number("window", window, 1, 1000) / self._interval)
         self._announcements = max(intervals, _FEWEST_ANNOUNCEMENTS)
-        # Under a delay a mistake cannot be mended at once, so an action counts as held longer.
-        delay = min(scenario.feedback_delay, _LONGEST_HELD_DELAY)
-        hold = self._interval + math.ceil(recipe.delay_hold * delay)
-        hold += whole_number("extra_hold", extra_hold, 0, 1000)
+        self._extra_hold = whole_number("extra_hold", extra_hold, 0, 1000)
+        self._fit_to(scenario)
         units = whole_number("units", units, 1, 1024)
-        widths = [units + INPUTS, *(whole_number("net_arch", n, 1, 4096) for n in net_arch)]
+        widths = [units + self.inputs, *(whole_number("net_arch", n, 1, 4096) for n in net_arch)]
 
-        crowd = crowd_of(scenario)
-        self._actions = fitted_actions(scenario, crowd)
-        self._terms = fitted_terms(scenario, crowd, hold)
         torch.manual_seed(seed)
-        self._gru = nn.GRU(INPUTS, units)
+        self._gru = nn.GRU(self.inputs, units)
         outputs = [*widths[1:], len(self._actions)]
         linears = [nn.Linear(*sizes) for sizes in zip(widths, outputs, strict=True)]
         self._linears = nn.ModuleList(linears)
@@ -107,18 +112,31 @@ class Counterfactual(Learner):
         self._adam = torch.optim.Adam(biases, betas=(0.9, 0.99))
         self._tallies = np.zeros((2, 2))  # [usual or crowded, (sum of costs' variances, trials)]
 
+    def _fit_to(self, scenario: Scenario) -> None:
+        self._terms = self._terms_of(scenario)
+        self._actions = fitted_actions(scenario, self._terms.crowd)
+
+    def _terms_of(self, scenario: Scenario) -> Terms:
+        # Under a delay a mistake cannot be mended at once, so an action counts as held longer.
+        delay = min(scenario.feedback_delay, _LONGEST_HELD_DELAY)
+        hold = scenario.feedback_interval + math.ceil(self.recipe.delay_hold * delay)
+        return fitted_terms(scenario, crowd_of(scenario), hold + self._extra_hold)
+
     def connect(self, seed: int) -> None:
         self._random = np.random.default_rng(seed)
-        lanes = PracticeLanes(self.recipe, self._random)
-        self._env = lanes, Trials(self._terms, lanes.simulator.state, self._random)
         self._state = self.network().new_state(self.recipe.lanes)
+        self._env = self._new_env()
+
+    def _new_env(self) -> tuple[PracticeLanes, Trials]:
+        terms = np.array([self._terms], TERMS)
+        return PracticeLanes(self.recipe, self._random), Trials(terms, self._random)
 
     def improve(self) -> None:
-        lanes, _ = self._env
-        window, progress = self._play(), self.progress
+        first_state, progress = self._state, self.progress
+        inputs, tried = self._play()
         for parameter in self._parameters:
             parameter.grad = None
-        self._loss(window, lanes.is_crowded).backward()  # type: ignore[no-untyped-call]
+        self._loss(first_state, inputs, tried).backward()  # type: ignore[no-untyped-call]
         nn.utils.clip_grad_norm_(self._parameters, 1.0)
         rate = self._learning_rate * min(progress / _WARMUP + 0.1, 1)
         if self.recipe.decay_learning_rate:
@@ -126,71 +144,95 @@ class Counterfactual(Learner):
         self._muon.step(rate)
         self._adam.param_groups[0]["lr"] = rate
         self._adam.step()
-        self._state[lanes.restart_some(self._announcements * self._interval)] = 0
+        self._restart_some(len(inputs))
         self.num_timesteps += self._announcements * self.recipe.lanes
 
-    def _play(self) -> _Window:
-        """Play whole intervals, and try the actions wherever an announcement is due."""
-        network, first_state = self.network(), self._state
-        simulator, inputs, trials = self._env[0].simulator, [], []
-        for slot in range(self._announcements * self._interval):
-            view = simulator.view()
-            inputs.append(network_inputs(view, self._channels))
-            self._state = network.gru.step(inputs[-1], self._state)
-            if slot % self._interval:
-                simulator.step(view.announced_p, view.announced_replicas)
-            else:
-                trials.append(self._announce(view, network.scores(inputs[-1], self._state)))
-        costs, weights, is_full = map(np.array, zip(*trials, strict=True))
-        last_due = len(inputs) - self._interval
-        return _Window(first_state, np.array(inputs[: last_due + 1]), costs, weights, is_full)
+    def _restart_some(self, played_slots: int) -> None:
+        self._state[self._env[0].restart_some(played_slots)] = 0
 
-    def _announce(self, view: View, scores: Array) -> tuple[Doubles, Doubles, Flags]:
-        """Try the actions on copies, and play one: a draw from the softmax, and later the best."""
+    def _inputs(self, view: View) -> Array:
+        return network_inputs(view, self._channels)
+
+    def _play(self) -> tuple[Array, Tried]:
+        """Play whole intervals. Returns the inputs by [slot, lane], and the trials."""
+        network, lanes, inputs, trials = self.network(), self._env[0], [], []
+        for slot in range(self._announcements * self._interval):
+            view = lanes.simulator.view()
+            inputs.append(self._inputs(view))
+            self._state = network.gru.step(inputs[-1], self._state)
+            controls = np.array([view.announced_p, view.announced_replicas])
+            if len(due := np.flatnonzero(view.slot % lanes.rule("feedback_interval") == 0)):
+                scores = network.scores(inputs[-1][due], self._state[due])
+                controls[:, due], tried = self._announce(view, slot, due, scores)
+                trials.append(tried)
+            lanes.simulator.step(*controls)
+        return np.array(inputs), Tried(*map(np.concatenate, zip(*trials, strict=True)))
+
+    def _announce(self, view: View, slot: int, due: Integers, scores: Array) -> tuple[Any, Tried]:
+        """Try actions on copies, and choose one: a draw from the softmax, and later the best."""
         (lanes, trials), random = self._env, self._random
-        p = action_p(self._actions, view.announced_p[:, None])
-        replicas = np.minimum(self._actions[:, REPLICAS], view.channels[:, None], dtype=float)
+        p = action_p(self._actions, view.announced_p[due, None])
+        replicas = np.minimum(self._actions[:, REPLICAS], view.channels[due, None], dtype=float)
         logits = scores * (_SCORE_UNIT / self._temperature())
         chances = np.exp(logits - logits.max(axis=1, keepdims=True))
-        is_made = (random.random(len(view)) < self._trial_share) & ~lanes.hides_crowd()
-        is_full = is_made & (random.random(len(view)) < _FULL_SHARE)
-        is_tried = ((chances > _PLAUSIBLE) & is_made[:, None]) | is_full[:, None]
-        costs = trials.costs(lanes.simulator.state, p, replicas, is_tried)
-        weights = is_tried * (chances / chances.sum(axis=1, keepdims=True) + _LEAST_WEIGHT)
+        chances /= chances.sum(axis=1, keepdims=True)
+        weights, is_full = self._trial_weights(chances)
+        is_made = (random.random(len(due)) < self._trial_share) & ~lanes.hides_crowd()[due]
+        made = np.flatnonzero(is_made & (np.count_nonzero(weights, axis=1) > 1))
+        state, weights = lanes.simulator.state, weights[made]
+        costs = trials.costs(state, due[made], p[made], replicas[made], weights > 0)
 
         noise = random.gumbel(size=scores.shape) * (1 - self.progress)
-        chosen = np.arange(len(view)), (logits + noise).argmax(axis=1)
-        lanes.simulator.step(p[chosen], replicas[chosen])
-        return costs, weights, is_full
+        chosen = np.arange(len(due)), (logits + noise).argmax(axis=1)
+        tried = Tried(
+            np.full(len(made), slot), due[made], costs, weights, chances[made], is_full[made]
+        )
+        return (p[chosen], replicas[chosen]), tried
+
+    def _trial_weights(self, chances: Array) -> tuple[Doubles, Flags]:
+        """The weight of each action that is to be tried, and the rows in which all are."""
+        is_full = self._random.random(len(chances)) < _FULL_SHARE
+        is_plausible = chances > _PLAUSIBLE * chances.max(axis=1, keepdims=True)
+        return np.where(is_plausible | is_full[:, None], chances + LEAST_WEIGHT, 0.0), is_full
 
     def _temperature(self) -> float:
         cooling = self._last_temperature / self._first_temperature
         return float(self._first_temperature * cooling**self.progress)
 
-    def _loss(self, window: _Window, is_crowded: Flags) -> torch.Tensor:
+    def _loss(self, first_state: Array, all_inputs: Array, tried: Tried) -> torch.Tensor:
+        inputs = torch.from_numpy(all_inputs[: tried.slots.max(initial=0) + 1])
+        states, _ = self._gru(inputs, torch.from_numpy(first_state)[None])
+        rows = torch.from_numpy(tried.slots * len(first_state) + tried.lanes)
+        features = torch.cat([states, inputs], dim=2).flatten(0, 1).index_select(0, rows)
+        for linear in self._linears[:-1]:
+            features = linear(features).relu()
+        losses = self._losses(features, tried)
+        return losses.sum() / (self._announcements * len(first_state))
+
+    def _losses(self, features: torch.Tensor, tried: Tried) -> torch.Tensor:
         """The weighted variance of score + cost over the actions: zero for exact scores."""
-        inputs = torch.from_numpy(window.inputs)
-        states, _ = self._gru(inputs, torch.from_numpy(window.first_state)[None])
-        scores = torch.cat([states, inputs], dim=2)[:: self._interval]
-        *hidden, last = self._linears
-        for linear in hidden:
-            scores = linear(scores).relu()
-        shares = window.weights / (window.weights.sum(axis=2, keepdims=True) + 1e-30)
-        costs = window.costs - (shares * window.costs).sum(axis=2, keepdims=True)
+        shares = tried.weights / tried.weights.sum(axis=1, keepdims=True)
+        costs, importance = self._targets(tried)
+
+        weights = torch.from_numpy(shares).float()
+        errors = self._linears[-1](features) + torch.from_numpy(costs / _SCORE_UNIT).float()
+        errors = errors - (weights * errors).sum(dim=1, keepdim=True)
+        losses: torch.Tensor = torch.from_numpy(importance).float() * (
+            weights * errors.square()
+        ).sum(dim=1)
+        return _SCORE_UNIT * losses
+
+    def _targets(self, tried: Tried) -> tuple[Doubles, Doubles]:
+        """The costs in the unit that the scores learn, and how much each announcement counts."""
+        is_crowded = self._env[0].is_crowded[tried.lanes]
         # Each group of lanes has its own unit of cost, or the crowds would drown the usual states.
         for index, group in enumerate((~is_crowded, is_crowded)):
-            variances = costs[window.is_full & group].var(axis=1)
+            variances = tried.costs[tried.is_full & group].var(axis=1)
             self._tallies[index] *= _UNIT_MEMORY
             self._tallies[index] += variances.sum(), len(variances)
         units = np.sqrt((self._tallies[:, 0] + 1e-9) / (self._tallies[:, 1] + 1e-9))
-        costs /= units[is_crowded.astype(int), None]
-
-        weights = torch.from_numpy(shares).float()
-        errors = last(scores) + torch.from_numpy(costs / _SCORE_UNIT).float()
-        errors = errors - (weights * errors).sum(dim=2, keepdim=True)
-        lane_weights = torch.from_numpy(np.where(is_crowded, self._crowded_weight, 1.0)).float()
-        loss: torch.Tensor = (lane_weights * (weights * errors.square()).sum(dim=2)).mean()
-        return _SCORE_UNIT * loss
+        costs = tried.regrets() / units[is_crowded.astype(int), None]
+        return costs, np.where(is_crowded, self._crowded_weight, 1.0)
 
     def network(self) -> RecurrentNetwork:
         input_weight, state_weight, input_bias, state_bias = (
@@ -210,4 +252,4 @@ class Counterfactual(Learner):
         return RecurrentPolicy(self.network(), self._channels)
 
     def write(self, path: Path, description: dict[str, Any]) -> None:
-        self.network().write(path, description)
+        self.network().write(path, description | {"network": RECURRENT})

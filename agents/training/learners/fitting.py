@@ -15,11 +15,14 @@ from ...folders import AGENT, LEARNER
 from ..recipes import ALGORITHMS, Recipe
 from ..validation import CHECKPOINT_SECONDS, is_validation_due, validate
 from .base import Learner
+from .universal import UniversalLearner
 
 
 def new_learner(recipe: Recipe, seed: int) -> Learner:
     module, name, *_ = ALGORITHMS[recipe.algorithm]
-    kind = getattr(importlib.import_module(module), name)
+    kind = (
+        UniversalLearner if recipe.is_universal else getattr(importlib.import_module(module), name)
+    )
     try:
         learner: Learner = kind(recipe, seed, **recipe.hyperparameters)
     except TypeError as error:

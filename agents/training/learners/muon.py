@@ -29,6 +29,11 @@ class Muon:
             size = rate * _ADAM_RMS * math.sqrt(max(matrix.shape))
             matrix.data.sub_(_orthogonalized(ahead), alpha=size)
 
+    def decay(self, share: float) -> None:
+        """Its steps do not shrink, so over a long training the weights would only grow."""
+        for matrix, _ in self._momenta:
+            matrix.data.mul_(1 - share)
+
 
 def _orthogonalized(matrix: torch.Tensor) -> torch.Tensor:
     if len(matrix) > len(matrix.T):

@@ -13,7 +13,7 @@ from mcra_gym.agents import load_agent
 from mcra_gym.agents.recurrent import FOLLOWS, REPLICAS, action_p
 from mcra_gym.agents.training.counterfactual.actions import fitted_actions
 from mcra_gym.agents.training.counterfactual.capacity import Crowd, crowd_of, marginal_replicas
-from mcra_gym.agents.training.counterfactual.trials import Terms, Trials
+from mcra_gym.agents.training.counterfactual.trials import TERMS, Terms, Trials
 from mcra_gym.agents.training.practice_lanes import PracticeLanes
 from mcra_gym.agents.training.recipes import make_recipe, stored_recipe
 from mcra_gym.control import Setting
@@ -35,8 +35,10 @@ def tried(simulator, controls, terms=PLAIN):
     p, replicas = np.tile(np.transpose(controls)[:, None], (1, simulator.lanes, 1)).astype(
         float, "C"
     )
-    trials = Trials(terms, simulator.state, np.random.default_rng(0))
-    return trials.costs(simulator.state, p, replicas, np.ones(p.shape, bool))
+    trials = Trials(np.array([terms], TERMS), np.random.default_rng(0))
+    return trials.costs(
+        simulator.state, np.arange(simulator.lanes), p, replicas, np.ones(p.shape, bool)
+    )
 
 
 def trained(system, **changes):
@@ -172,13 +174,12 @@ def test_with_a_receiver_other_algorithms_take_modes_without_a_model(algorithm):
         ("counterfactual", {"scenario": "urgent"}, "lifetime off, not 2"),
         (None, {"scenario": "noma", "max_attempts": 3}, "max_attempts off, not 3.*ppo"),
         ("counterfactual", {"over_channels": (4, 8)}, "over_ ranges"),
-        ("counterfactual", {"recipe": "anywhere"}, "neither systems"),
+        ("counterfactual", {"recipe": "anywhere"}, "lifetime off"),
         ("counterfactual", {"backlog_weight": 2}, "backlog_weight has no effect"),
         ("counterfactual", {"obs_mode": "features"}, "obs_mode for counterfactual"),
         ("counterfactual", {"practice": {"channels": 4}}, "practise on the channels"),
         ("ppo", {"scenario": "noma", "obs_mode": "features"}, "need receiver off"),
         ("ppo", {"scenario": "noma", "action_mode": "relative"}, "need receiver off"),
-        ("mirrored", {"scenario": "noma"}, "need receiver off.*counterfactual"),
         ("evolution", {"scenario": "noma"}, "need receiver off.*counterfactual"),
         ("ppo", {"action_mode": "law"}, "action_mode for ppo 'law'"),
     ],

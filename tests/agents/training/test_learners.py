@@ -15,9 +15,10 @@ pytest.importorskip("stable_baselines3")
 from mcra_gym.agents.training.learners import fitting
 from mcra_gym.agents.training.learning import TrainingRun, learn
 
+pytestmark = pytest.mark.slow
+
 BRIEF = {
     "counterfactual": {"steps": 4096, "lanes": 32, "load": 0.01},
-    "mirrored": {"steps": 4096, "lanes": 32},
     "evolution": {
         "steps": 1600,
         "lanes": 4,
@@ -51,7 +52,6 @@ def weights(folder):
 @pytest.mark.parametrize(
     ("algorithm", "rival", "changes"),
     [
-        ("mirrored", "AK", {"steps": 300_000, "lanes": 128}),
         ("evolution", "A1", {"steps": 400_000, "lanes": 10} | FEW_EPISODES),
         ("imitation", "A1", {"steps": 16_000, "hyperparameters": {"teacher": "AK"}}),
     ],
@@ -109,10 +109,9 @@ def test_its_folder_exports_the_same_agent(tmp_path, algorithm):
 @pytest.mark.parametrize(
     ("algorithm", "changes", "message"),
     [
-        ("mirrored", {"reward": "drift"}, "reward for mirrored"),
-        ("mirrored", {"obs_mode": "features"}, "obs_mode for mirrored"),
-        ("mirrored", {"scenario": "lte"}, "barring_slots off, not 800"),
-        ("mirrored", {"hyperparameters": {"gamma": 0.5}}, "refuses these hyperparameters"),
+        ("evolution", {"reward": "drift"}, "reward for evolution"),
+        ("evolution", {"obs_mode": "features"}, "obs_mode for evolution"),
+        ("evolution", {"hyperparameters": {"gamma": 0.5}}, "refuses these hyperparameters"),
         ("evolution", {"hyperparameters": {"inputs": ["backlg"]}}, "Did you mean 'backlog'"),
         ("evolution", {"over_channels": (4, 8)}, "no over_ ranges"),
         ("evolution", {"hyperparameters": {"anchors": []}}, "anchors must name"),

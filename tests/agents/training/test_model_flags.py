@@ -19,6 +19,8 @@ from mcra_gym.agents.training.devices import DeviceVecEnv  # noqa: E402
 OWN_MODULE = """
 import gymnasium
 
+pytestmark = pytest.mark.slow
+
 print("registering")
 
 

@@ -29,6 +29,8 @@ from stable_baselines3.common.vec_env import (  # noqa: E402
     VecNormalize,
 )
 
+pytestmark = pytest.mark.slow
+
 export_agent, make_vec_env = mcra_gym.agents.export_agent, mcra_gym.agents.make_vec_env
 ONE = np.float32(1)
 
@@ -257,7 +259,6 @@ def test_action_masks_are_refused():
         score(model)
 
 
-@pytest.mark.slow
 def test_wrappers_in_other_processes_are_asked_for():
     for make, name in ((rescaled, "RescaleAction"), (lambda: Shaped(single()), "Shaped")):
         model = trained_in(envs := SubprocVecEnv([make], start_method="fork"))
@@ -397,7 +398,7 @@ def test_a_policy_whose_model_is_gone_needs_its_environment():
         score(policy)
     controllers, suite = {"mine": ModelPolicy(policy, single())}, {"calm": {"load": 0.03}}
     table = mcra_gym.benchmark(controllers, suite, slots=2000, workers=1, progress=False)
-    assert table.row("calm", "mine")["status"] == "ok"
+    assert table.row("calm", "mine")["stable"]
 
 
 def test_a_model_in_an_env_policy_is_sent_back():

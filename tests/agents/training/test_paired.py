@@ -9,7 +9,10 @@ pytest.importorskip("stable_baselines3")
 from mcra_gym.agents.training.curriculum import TrainingVecEnv
 from mcra_gym.agents.training.paired_env import TwinVecEnv
 
+pytestmark = pytest.mark.slow
+
 LANES = 64
+PAIRED = {"obs_mode": "system", "reward": "paired-regret", "regret_scale": 100.0}
 
 
 def action(p, log_replicas=0.0):
@@ -18,7 +21,7 @@ def action(p, log_replicas=0.0):
 
 
 def advantages(first, second, slots=20, **changes):
-    recipe = make_recipe("mirrored", lanes=LANES, crowded_share=0, **changes)
+    recipe = make_recipe("ppo", lanes=LANES, crowded_share=0, **PAIRED | changes)
     env = TwinVecEnv(recipe, seed=0)
     env.reset()
     return np.array([env.step(np.vstack([first, second]))[1] for _ in range(slots)])
@@ -50,7 +53,7 @@ def test_in_a_crowd_it_is_best_to_hold_back():
 
 
 def test_trying_the_second_action_leaves_the_lanes_as_they_were():
-    recipe = make_recipe("mirrored", "anywhere", lanes=LANES)
+    recipe = make_recipe("ppo", "anywhere", lanes=LANES)
     twins, alone = TwinVecEnv(recipe, seed=0), TrainingVecEnv(recipe, seed=0)
     np.testing.assert_array_equal(twins.reset()[:LANES], alone.reset())
     for _ in range(25):

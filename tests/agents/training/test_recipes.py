@@ -11,7 +11,6 @@ from mcra_gym.scenario.system import PHYSICS
 OWN = 'steps = 5000\nscenario = "delayed"\n[hyperparameters]\ngamma = 0.25\n'
 CELLS = [name for name in NAMED_SCENARIOS if "lte" in name]
 REFUSED = {
-    "mirrored": [*CELLS, *PHYSICS],
     "evolution": PHYSICS,
     "imitation": PHYSICS,
     "counterfactual": [*CELLS, "urgent"],

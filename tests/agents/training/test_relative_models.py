@@ -32,7 +32,7 @@ def test_a_model_keeps_its_mode_however_it_is_passed(make, tmp_path):
     model = sb3.A2C("MlpPolicy", make(), seed=0).learn(10)
     model.save(saved := tmp_path / "model.zip")
     agent = mcra_gym.agents.export_agent(ModelPolicy(saved, make()), tmp_path / "agent.json")
-    assert Agent(agent).description["format_version"] == 2
+    assert Agent(agent).description["format_version"] == 3
 
     def by_hand(action_mode):
         obs_mode = Agent(agent).obs_mode

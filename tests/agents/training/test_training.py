@@ -24,7 +24,10 @@ from mcra_gym.agents.training.models.policy import load_model
 from mcra_gym.agents.training.validation import validation_backlog
 
 train = mcra_gym.agents.train
-pytestmark = pytest.mark.filterwarnings("ignore:You have specified a mini-batch size")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:You have specified a mini-batch size"),
+]
 
 
 def contents(folder):

@@ -124,6 +124,7 @@ def test_ppo_takes_the_training_id_by_name():
     assert [episode["l"] for episode in model.ep_info_buffer] == [1000]
 
 
+@pytest.mark.slow
 def test_ppo_with_the_manuals_settings_learns_to_replicate():
     envs = make_vec_env(n_envs=128, seed=0, initial_backlog=(0, 10), max_episode_steps=200)
     settings = {
