@@ -19,6 +19,7 @@ nav:
       - compare-fairly.md
       - traffic.md
       - physics.md
+      - universal.md
       - devices.md
       - outside-the-simulator.md
   - Reference:

@@ -26,6 +26,8 @@ AK, PLANNER, BEST = "AK", "Planner", "best"
 PLANNER_OR_AK = "Planner or AK"  # the default reference, if Planner covers only some scenarios
 PAPER_CONTROLLERS = ("H1", "HK", "A1", "AK")
 RIVALS = ("A1-tuned", "AK-tuned", "Fixed-tuned", "Bayes", "Planner")
+# Told no more than Universal. docs/universal_figures.py tuned the last two over any-physics.
+BLIND_RIVALS = ("A1", "AK-blind", "Bayes-blind")
 DEVICE_RIVALS = (
     *("Aloha-tuned", "ThresholdAloha-tuned", "Backoff-tuned", "AlohaQ-tuned", "RoundRobin-tuned"),
     "OldestFirst",  # an oracle, so it is shown but never the best

@@ -68,7 +68,7 @@ def add_commands(commands: Any) -> None:
 def benchmark(controllers: list[str], **options: Any) -> None:
     """Compare controllers over a suite or a grid, on the same arrivals."""
     from mcra_gym.benchmarking import grid
-    from mcra_gym.benchmarking.entrants import AK, BEST, PAPER_CONTROLLERS, RIVALS
+    from mcra_gym.benchmarking.entrants import AK, BEST, BLIND_RIVALS, PAPER_CONTROLLERS, RIVALS
     from mcra_gym.benchmarking.store import REPORTS
 
     (draw,) = figure_writers(options, "figure", sources=controllers)
@@ -80,7 +80,9 @@ def benchmark(controllers: list[str], **options: Any) -> None:
         if "suite" in options:
             raise InputError("give --suite or scenario flags, not both")
         options["suite"] = grid(**keywords)
-    if not controllers:
+    if not controllers and options.get("suite") == "any-physics":
+        controllers = ["Universal", *BLIND_RIVALS]
+    elif not controllers:
         options.setdefault("reference", BEST)
         controllers = [
             name for name in PAPER_CONTROLLERS + RIVALS if options["with_ak"] or name != AK

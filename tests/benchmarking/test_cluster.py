@@ -124,9 +124,7 @@ def test_the_threads_of_a_worker_keep_their_warnings_apart():
 
 
 @pytest.mark.filterwarnings("ignore:the receiver .* runs as Python")
-def test_a_receiver_takes_along_the_modules_that_no_worker_has(
-    cluster, tmp_path, monkeypatch, capsys
-):
+def test_a_receiver_takes_along_the_modules_that_no_worker_has(cluster, tmp_path, monkeypatch):
     (tmp_path / "mine").mkdir()
     (tmp_path / "mine" / "my_radio.py").write_text(RADIO)
     monkeypatch.syspath_prepend(tmp_path / "mine")
@@ -150,9 +148,8 @@ def test_a_receiver_takes_along_the_modules_that_no_worker_has(
     assert expected > 0
     assert backlog(reads_the_module, cluster=cluster[0]) == expected
     assert backlog(radio.Antenna(), cluster=cluster[0]) == expected
-    assert "run in this process" not in capsys.readouterr().err
-    assert backlog(imports_the_module, cluster=cluster[0]) == expected
-    assert "run in this process" in capsys.readouterr().err
+    with pytest.raises(mcra_gym.InputError, match="move that import"):
+        backlog(imports_the_module, cluster=cluster[0])
 
 
 def test_seeds_train_on_the_cluster_as_they_do_locally(cluster, tmp_path):

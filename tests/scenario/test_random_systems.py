@@ -35,6 +35,7 @@ def draws(law, count):
         ("standard-cells", 20),
         ("deaf-standard-cells", 20),
         ("coded", 5),
+        ("any-physics", 5),
     ],
 )
 def test_a_law_stays_within_the_spans_that_it_declares(law, count):
