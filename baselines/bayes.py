@@ -12,6 +12,7 @@ from mcra_gym.control.model_based import ModelBased, Scope, model_scope
 from mcra_gym.control.tracking import least_p, new_trackers, track
 from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage, facts_of
 from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
 from mcra_gym.support.jit import Record, inline, kernel
 from mcra_gym.theory.success import loss_probabilities
 
@@ -60,6 +61,10 @@ class Bayes(ModelBased):
     def reset(self, setting: Setting, lanes: int) -> None:
         fewest, most = setting.channel_range
         checks.whole_number("channels for Bayes", most, 1, MAX_CHANNELS)
+        if setting.collisions_as_idle:
+            raise InputError(
+                "Bayes has no model of collisions_as_idle, and takes a jam for silence"
+            )
         self._scope(setting).warn(facts_of(setting))
         self._tables = [
             (occupancy(channels), _failures(channels, error_probs(setting)))

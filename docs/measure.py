@@ -16,11 +16,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from policy_figure import save_policy_figure
 
 import mcra_gym
 from mcra_gym import theory
 from mcra_gym.agents import seed_folders
-from mcra_gym.agents.training.figures import save_policy_figure
 from mcra_gym.agents.training.recipes import make_recipe
 from mcra_gym.baselines import A1
 from mcra_gym.benchmarking import SUITES, Comparison, grid

@@ -44,7 +44,7 @@ def blind_tuning() -> Iterator[Table]:
     def as_ak(formula: str) -> Any:
         return lambda point: walk(point) | {"floor": round(np.exp(point[2])), "formula": formula}
 
-    steps, floors = [(np.log(0.02), np.log(4)), (-0.9, 4)], [(0, np.log(8))]
+    steps, floors = [(np.log(0.02), np.log(4)), (-0.9, 4)], [(0, np.log(48))]
     searches = [(A1, walk, steps)]
     searches += [(BlindAK, as_ak(formula), steps + floors) for formula in ("appendix", "exact")]
     rows = []
@@ -53,7 +53,7 @@ def blind_tuning() -> Iterator[Table]:
         def mean(point: Any, kind: Any = kind, arguments: Any = arguments) -> float:
             return np.mean([_log_backlog(kind(**arguments(point)), each) for each in systems])
 
-        best = direct(mean, bounds, maxfun=15 * len(bounds))
+        best = direct(mean, bounds, maxfun=20 * len(bounds))
         found = ", ".join(f"{name}={value}" for name, value in arguments(best.x).items())
         rows.append([kind.__name__, found, f"{np.exp(best.fun):.4f}"])
     yield Table("Tuned over 32 other draws", ["rule", "arguments", "mean backlog"], rows, 2)

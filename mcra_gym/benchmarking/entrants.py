@@ -27,7 +27,13 @@ PLANNER_OR_AK = "Planner or AK"  # the default reference, if Planner covers only
 PAPER_CONTROLLERS = ("H1", "HK", "A1", "AK")
 RIVALS = ("A1-tuned", "AK-tuned", "Fixed-tuned", "Bayes", "Planner")
 # Told no more than Universal. docs/universal_figures.py tuned the last two over any-physics.
-BLIND_RIVALS = ("A1", "AK-blind", "Bayes-blind")
+BLIND_RIVALS = (
+    "A1",
+    "AK-blind",
+    "Bayes-blind",
+    "A1(a=-0.544, b=0.276)",
+    "AK-blind(floor=7, a=-0.51, b=0.227)",
+)
 DEVICE_RIVALS = (
     *("Aloha-tuned", "ThresholdAloha-tuned", "Backoff-tuned", "AlohaQ-tuned", "RoundRobin-tuned"),
     "OldestFirst",  # an oracle, so it is shown but never the best

@@ -5,7 +5,7 @@ slots, it also has a branch of `take_in`.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -30,7 +30,6 @@ from mcra_gym.modes.features_observation import (
 )
 from mcra_gym.modes.system_observation import SYSTEM_NAMES, remember, write_system_observation
 from mcra_gym.slot.scratch import most_heard
-from mcra_gym.support.checks import InputError, one_of
 from mcra_gym.support.intrinsics import move
 from mcra_gym.support.jit import Record, inline, kernel, record_type
 
@@ -110,24 +109,6 @@ def observation_space(obs_mode: str, setting: Setting) -> spaces.Box:
 def fits_any_channels(obs_mode: str, action_mode: str) -> bool:
     """Whether the spaces and their meaning are the same for every M."""
     return OBS_MODES[obs_mode].is_scaled and ACTION_MODES[action_mode].is_normalized
-
-
-def mode_of_space(space: spaces.Space[Any]) -> str:
-    """The mode whose observation space `space` is. Only an older model's is known by its size."""
-    if "obs_mode" in vars(space):
-        return one_of("obs_mode", vars(space)["obs_mode"], OBS_MODES)
-    if isinstance(space, spaces.Box) and len(space.shape) == 1:
-        if space.shape[0] == FEATURES_SIZE:
-            return "features"
-        if space.shape[0] == len(SYSTEM_NAMES):
-            return "system"
-        if space.shape[0] == len(BOOKS_NAMES):
-            return "books"
-        if space.shape[0] - HISTORY_SIZE in (0, 1):
-            return "history"
-        if space.shape[0] in (4, 5, 6):
-            return "oracle" if space.high[-1] > space.high[0] else "counts"
-    raise InputError(f"no obs_mode has the space {space}: wrap the policy in mcra_gym.EnvPolicy")
 
 
 def new_observer(

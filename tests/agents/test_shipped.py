@@ -1,3 +1,6 @@
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 from agreement import assert_positive_mean
@@ -5,7 +8,6 @@ from agreement import assert_positive_mean
 from mcra_gym import Setting, evaluate, load_controller, make_scenario
 from mcra_gym.agents import OutsideTrainingWarning, load_agent
 from mcra_gym.agents.shipped import WEIGHTS
-from mcra_gym.agents.training.figures import save_policy_figure
 from mcra_gym.agents.training.recipes import make_recipe, stored_recipe
 from mcra_gym.benchmarking.suites import SUITES
 
@@ -146,5 +148,8 @@ def test_learned_drains_a_crowd_about_as_fast_as_rivest():
 
 
 def test_the_policy_figure_is_drawn(tmp_path):
-    save_policy_figure(tmp_path / "policy.png", ("AK", "PPO"), channels=4, utilization=0.7)
+    script = runpy.run_path(str(Path(__file__).parents[2] / "docs" / "policy_figure.py"))
+    script["save_policy_figure"](
+        tmp_path / "policy.png", ("AK", "PPO"), channels=4, utilization=0.7
+    )
     assert (tmp_path / "policy.png").read_bytes().startswith(b"\x89PNG")

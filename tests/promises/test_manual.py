@@ -75,7 +75,8 @@ def test_commands_run_on_a_small_budget(page):
         assert main([*arguments, *SMALL_BUDGETS.get(arguments[0], [])]) == 0, arguments
 
 
-def test_the_table_of_keywords_is_the_declared_one():
+def test_the_table_of_keywords_is_the_declared_one(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "docs")
     (table,) = runpy.run_path(str(ROOT / "docs" / "measure.py"))["options"]()
     assert table.markdown() in (ROOT / "docs" / "scenarios.md").read_text("utf-8")
 

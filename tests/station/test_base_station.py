@@ -32,6 +32,7 @@ PAIRS = [
     for name in REAL_CONTROLLERS
     for scenario in SCENARIOS
     if not name.endswith("-tuned") or scenario == "late and varying"  # tuning takes a second
+    if (name, scenario) != ("Bayes", "deaf")  # which it refuses
 ]
 
 

@@ -38,8 +38,15 @@ stretches = st.lists(st.tuples(st.integers(1, 60), share, share, share, share), 
 JAM, ALL_LOST, ALL_DELIVERED = (60, 1, 0, 0, 0), (60, 1, 1, 0, 1), (60, 1, 1, 1, 0)
 
 
-@pytest.mark.parametrize("system", SYSTEMS)
-@pytest.mark.parametrize("controller", ADAPTIVE)
+@pytest.mark.parametrize(
+    ("controller", "system"),
+    [
+        (name, each)
+        for name in ADAPTIVE
+        for each in SYSTEMS
+        if name != "Bayes" or "deaf" not in each
+    ],
+)
 @settings(max_examples=5, deadline=None, derandomize=True, database=None)
 @given(stretches)
 @example([JAM, JAM])

@@ -19,9 +19,10 @@ from ..practice_lanes import DrawnLanes, PracticeLanes
 from ..recipes import Recipe
 from .counterfactual import LEAST_WEIGHT, Counterfactual, Doubles, Flags, Integers, Tried
 
+# The probe is a linear layer that reads so many hidden quantities off the last hidden layer.
 _PROBED, _PROBE_WEIGHT, _PROBE_RATE = 4, 0.3, 0.003
 _WEIGHT_DECAY = 0.05
-_TRIED_GAIN, _LEAST_TRIED = 1.4, 0.015
+_TRIED_GAIN, _LEAST_TRIED = 1.4, 0.015  # about ten actions are tried at first, and later three
 _LEVEL_SLOTS = 500  # over which a lane's mean backlog is taken
 _FIRST_LEVEL, _FIRST_SLOTS = 0.1, 30  # a guess at it, in slots of service, and its weight
 _LOWEST_LEVEL = 0.002  # devices. Below it, losses are too rare to learn from
