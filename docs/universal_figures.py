@@ -65,7 +65,7 @@ def any_physics() -> Iterator[Table]:
     if (second := RUNS / "universal-seed-1").exists():
         names["the same, training seed 1"] = str(second)
     names |= {name: name for name in BLIND_RIVALS}
-    options = {"reference": "Planner", "with_ak": False, "slots": 400_000}
+    options = {"reference": "Planner", "with_ak": False, "slots": 200_000}
     scores, rows = score("any-physics", names, "any-physics", **options), []
     for name in names:
         ours, lead = scores.standing(name), scores.against(name).standing("Universal")

@@ -63,18 +63,23 @@ def test_a_training_folder_resumes(tmp_path, stored, monkeypatch):
 
 @pytest.mark.parametrize(
     ("learner", "replicas_per_message"),  # as the release that wrote it measured, with this call
-    [("mirrored", 1.43730602), ("evolution", 4.23446490), ("imitation", 1.43294649)],
+    [
+        ("version-2/mirrored", 1.43730602),
+        ("version-2/evolution", 4.23446490),
+        ("version-2/imitation", 1.43294649),
+        ("version-3/universal", 1.73119605),
+    ],
 )
 @pytest.mark.slow
 def test_an_interrupted_learner_scores_as_it_did_and_goes_on(
     tmp_path, monkeypatch, learner, replicas_per_message
 ):
-    folder = shutil.copytree(RECURRENT.with_name(learner), tmp_path / "run")
+    folder = shutil.copytree(TRAINING.parent / learner, tmp_path / "run")
     now = mcra_gym.evaluate(folder, utilization=0.3, slots=4000, warmup=0)
     assert now.replicas_per_message == pytest.approx(replicas_per_message)
     pytest.importorskip("stable_baselines3")
     monkeypatch.setattr("mcra_gym.agents.training.runs._score", lambda *_: None)
-    if learner == "mirrored":  # its agents open, but the learner is gone
+    if learner.endswith("mirrored"):  # its agents open, but the learner is gone
         with pytest.raises(mcra_gym.InputError, match="unknown algorithm 'mirrored'"):
             mcra_gym.agents.train(folder, resume=True, progress=False)
         return

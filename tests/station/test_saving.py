@@ -158,7 +158,7 @@ def test_files_of_format_1_open():
 
 
 def next_slots(name):
-    """What followed the save: the counts and the next M, and the answer of release 1.0.0."""
+    """What followed the save: the counts and the next M, and the answer of its release."""
     with (STORED / "next-slots.csv").open(newline="") as file:
         rows = [row[1:] for row in csv.reader(file) if row[0] == name]
     return [(list(map(int, counts)), float(p), int(replicas)) for *counts, p, replicas in rows]
