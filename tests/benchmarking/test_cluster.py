@@ -14,14 +14,14 @@ import mcra_gym
 from mcra_gym.baselines import A1
 from mcra_gym.benchmarking import grid
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed")
 
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 RADIO = """
 import numpy as np
-
-pytestmark = pytest.mark.slow
 
 MOST = 1
 

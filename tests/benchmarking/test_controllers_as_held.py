@@ -16,6 +16,8 @@ from mcra_gym.baselines import AK
 from mcra_gym.benchmarking import Comparison
 from mcra_gym.benchmarking.snapshots import Snapshot
 
+pytestmark = pytest.mark.slow
+
 CALM, SLOTS = {"calm": {"load": 0.03}}, 2000
 
 HELPER = "K = 1\ndef k(): return K\n"
@@ -23,8 +25,6 @@ MINE = """
 import dataclasses, enum, functools, math, os, pathlib, random, sys, threading, typing
 import numpy as np
 import helper, mcra_gym
-
-pytestmark = pytest.mark.slow
 
 K, TABLE, RNG, LOCK = 1, {"k": np.ones(1)}, np.random.default_rng(0), threading.Lock()
 def rule(): return 1

@@ -143,9 +143,10 @@ def test_latex_holds_the_numbers(folder):
     assert (folder / "results.tex").read_text("utf-8") == comparison.latex()
     header, late, *_ = (line.split(" & ") for line in comparison.latex().split("\n") if "&" in line)
     assert header == ["", "AK", escape(LABEL), r"jams \\"]
-    mean, half = map(float, late[1].strip("$").split(r"\pm"))
+    printed = [float(number) for number in re.findall(r"[\d.]+", late[1])]  # a skewed interval
     row = comparison.row("late", "AK")
-    assert (mean, half) == pytest.approx((row["backlog"], row["backlog_high"] - mean), abs=half / 9)
+    exact = [row[name] for name in ("backlog", "backlog_low", "backlog_high")]
+    assert printed == pytest.approx(exact, abs=(exact[2] - exact[0]) / 9)
     assert late[3] == r"unstable \\"
     assert r" & late & prompt & soon \\" in comparison.latex(transpose=True)
 

@@ -176,7 +176,7 @@ class Fragile(A1):
         return super().act(view) if self.recovers else (1, self.replicas)
 
 
-@pytest.mark.parametrize(("utilization", "recovers"), [(0.55, True), (0.05, False)])
+@pytest.mark.parametrize(("utilization", "recovers"), [(0.6, True), (0.05, False)])
 def test_tuning_prefers_a_rule_that_recovers_unless_it_is_twice_as_bad(utilization, recovers):
     system = {"channels": 30, "utilization": utilization, "error_prob": 0.1}
     fragile, sound = (evaluate(Fragile(each), slots=20_000, **system) for each in (False, True))

@@ -16,10 +16,10 @@ from stable_baselines3.common.vec_env import VecNormalize  # noqa: E402
 
 from mcra_gym.agents.training.devices import DeviceVecEnv  # noqa: E402
 
+pytestmark = pytest.mark.slow
+
 OWN_MODULE = """
 import gymnasium
-
-pytestmark = pytest.mark.slow
 
 print("registering")
 
