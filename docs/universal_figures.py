@@ -81,9 +81,11 @@ def any_physics() -> Iterator[Table]:
 def universal_named() -> Iterator[Table]:
     systems = {name: {"scenario": name} for name in ("capture", "jammed", "noma", "coded")}
     systems |= {f"utilization {u}": {"utilization": u} for u in (0.3, 0.7)}
-    systems |= {name: {"receiver": each, "load": load} for name, (each, load) in unmet().items()}
+    for receiver in (two_at_once, outages, leaking):
+        load = round(0.6 * mcra_gym.theory.capacity(0.2, 10, receiver=receiver), 3)
+        systems[f"{receiver.name}, load {load}"] = {"receiver": receiver, "load": load}
     names = ["Universal", "Bayes-blind", "A1"]
-    options = {"reference": "Planner", "with_ak": False, "slots": 1_000_000}
+    options = {"reference": "Planner", "with_ak": False, "slots": 400_000}
     scores = score("universal-named", names, systems, **options)
     rows = [[system, *(_against(scores.row(system, name)) for name in names)] for system in systems]
     yield Table("Backlog against Planner", ["system", *names], rows)
@@ -93,8 +95,28 @@ def _against(row: dict[str, Any]) -> str:
     return against(row) if row["stable"] else row["status"]
 
 
-def unmet() -> dict[str, tuple[Any, float]]:
-    return {}
+# Three receivers of kinds that its law does not hold.
+@mcra_gym.receiver(jams_at=128)
+def two_at_once(slot, memory, random):
+    load = np.bincount(slot.channel, minlength=slot.channels)
+    return load, slot.intact & (load[slot.channel] <= 2)
+
+
+@mcra_gym.receiver(memory=1, jams_at=64)
+def outages(slot, memory, random):
+    """Nothing is decoded during a fade, which lasts five slots and comes every fifty."""
+    if random.random() < (0.2 if memory[0] else 0.02):
+        memory[0] = 1 - memory[0]
+    load = np.bincount(slot.channel, minlength=slot.channels)
+    return load, slot.intact & (load[slot.channel] == 1) & (memory[0] == 0)
+
+
+@mcra_gym.receiver(jams_at=64)
+def leaking(slot, memory, random):
+    """A collision also spoils the next channel."""
+    load = np.bincount(slot.channel, minlength=slot.channels)
+    below = load[(slot.channel - 1) % slot.channels]
+    return load, slot.intact & (load[slot.channel] == 1) & (below < 2)
 
 
 @mcra_gym.receiver(memory=1, jams_at=128)
