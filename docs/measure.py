@@ -72,9 +72,13 @@ def suite_scores(suite: str) -> Comparison:
     return score(suite, [*names, "Learned"], suite, reference=reference, slots=SLOTS[suite])
 
 
+def is_stable(row: dict[str, Any]) -> bool:
+    return row["status"] in ("ok", "metastable")
+
+
 def marked(row: dict[str, Any], text: str) -> str:
     """A row's figure, with its status unless that is ok. Only a stable row has a figure."""
-    if not row["stable"]:
+    if not is_stable(row):
         return row["status"]
     return text if row["status"] == "ok" else f"{text} ({row['status']})"
 
@@ -157,7 +161,7 @@ def procedure() -> Iterator[Table]:
         slots = 80_000 if "lte" in scenario else 2_000_000
         scores = score(scenario, names, {scenario: scenario}, reference="Planner", slots=slots)
         cells = [scores.row(scenario, name) for name in names]
-        costs = [marked(r, r["stable"] and estimate(r, "cost")) for r in cells]
+        costs = [marked(r, is_stable(r) and estimate(r, "cost")) for r in cells]
         bound = f"{cells[0]['bound']:#.4g}" if cells[0]["bound"] else ""
         rows.append([scenario, bound, *costs])
     yield Table("Cost per channel and slot", ["scenario", "bound", *names], rows)
@@ -242,7 +246,7 @@ def physics() -> Iterator[Table]:
     scores, rows = score("physics", names, "physics", slots=2_000_000), []
     for scenario in SUITES["physics"]:
         found = [scores.row(scenario, name) for name in names]
-        costs = [marked(r, r["stable"] and estimate(r, "backlog")) for r in found]
+        costs = [marked(r, is_stable(r) and estimate(r, "backlog")) for r in found]
         rows.append([scenario, f"{found[0]['bound']:#.4g}" if found[0]["bound"] else "", *costs])
     title = "Backlog per channel. HK-coded is an oracle."
     yield Table(title, ["scenario", "bound", *names], rows)
@@ -332,7 +336,7 @@ def seed_spread(name: str, folder: Path, suite: Any) -> list[str]:
 
 
 def outcome(row: dict[str, Any]) -> str:
-    if not row["stable"]:
+    if not is_stable(row):
         return "unstable"
     if row["over_reference_high"] < 1:
         return "wins"

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from measure import DOCS, RUNS, SEED, score, section, started, write_sections
+from measure import DOCS, RUNS, SEED, is_stable, score, section, started, write_sections
 from scipy.optimize import direct
 
 import mcra_gym
@@ -69,11 +69,14 @@ def any_physics() -> Iterator[Table]:
     scores, rows = score("any-physics", names, "any-physics", **options), []
     for name in names:
         ours, lead = scores.standing(name), scores.against(name).standing("Universal")
-        ratios = [change(ours.mean, ours.interval), change(ours.worst, None)]
+        own = [row for row in scores.rows if row["controller"] == name]
+        each = [row["over_reference"] for row in own if is_stable(row)]
+        ratios = [change(ours.mean, ours.interval)]
+        ratios += [change(np.median(each), None), change(max(each), None)]
         ratios.append(change(lead.mean, lead.interval) if name in BLIND_RIVALS else "")
-        unsettled = sum(not row["stable"] for row in scores.rows if row["controller"] == name)
-        rows.append([name, *ratios, str(unsettled), str(ours.metastable)])
-    header = ["controller", "vs Planner", "at worst", "Universal vs it", "not stable", "metastable"]
+        rows.append([name, *ratios, str(len(own) - len(each)), str(ours.metastable)])
+    header = ["controller", "vs Planner", "median", "at worst", "Universal vs it"]
+    header += ["not stable", "metastable"]
     yield Table("Backlog in the 32 draws, as a geometric mean where both are stable", header, rows)
 
 
@@ -92,7 +95,7 @@ def universal_named() -> Iterator[Table]:
 
 
 def _against(row: dict[str, Any]) -> str:
-    return against(row) if row["stable"] else row["status"]
+    return against(row) if is_stable(row) else row["status"]
 
 
 # Three receivers of kinds that its law does not hold.

@@ -10,7 +10,7 @@ from matplotlib.ticker import MultipleLocator
 
 from mcra_gym import theory
 from mcra_gym.benchmarking.entrants import PAPER_CONTROLLERS
-from mcra_gym.benchmarking.rows import Row
+from mcra_gym.benchmarking.rows import Row, has_value
 from mcra_gym.benchmarking.runner import benchmark
 from mcra_gym.benchmarking.suites import Suite, grid
 from mcra_gym.support import checks, plotting, storage
@@ -138,7 +138,7 @@ def approach_figure(rows: list[Row], width: float = plotting.WIDE) -> Figure:
 def _draw_controllers(panel: Any, rows: list[Row], across: str) -> None:
     styles = plotting.styles((row["controller"], row["oracle"]) for row in rows)
     for name, style in styles.items():
-        points = [row for row in rows if row["controller"] == name and row.get("stable")]
+        points = [row for row in rows if row["controller"] == name and has_value(row, "backlog")]
         x, low, mean, high = (
             np.array([row[column] for row in points])
             for column in (across, "backlog_low", "backlog", "backlog_high")

@@ -85,6 +85,9 @@ class Unpickler(pickle._Unpickler):  # the one in C lets no subclass see whose s
         is_data = isinstance(target, np.ndarray | np.dtype)
         if not (self._trusted or is_data or _is_listed(kind.__module__, kind.__qualname__)):
             raise UntrustedError(f"a change to {target!r}")
+        if isinstance(target, np.dtype) and np.__version__.startswith("1."):
+            state = self.stack[-1]  # NumPy 1 reads its flags as a signed byte, and NumPy 2 does not
+            self.stack[-1] = (*state[:7], (state[7] + 128) % 256 - 128, *state[8:])
         pickle._Unpickler.dispatch[pickle.BUILD[0]](self)  # type: ignore[arg-type]
         if isinstance(target, np.dtype) and not self._trusted:
             _refuse_objects(target)

@@ -103,12 +103,14 @@ def _sheet(file: IO[bytes], name: str | None) -> Any:
         names: list[Any] = [name] if name in workbook.sheet_names else workbook.sheet_names
         filled = [each for each in names if _is_filled(workbook.book[each])]
         name = files.chosen_part(filled, name)
-        frame = pd.read_excel(workbook, name, header=None, dtype=object, na_filter=False)
-    return frame.to_numpy()[:, :MAX_COLUMNS]
+        # `read_excel` would hide a cell's error, and in pandas 2.1 turn durations into numbers.
+        rows = [cells[:MAX_COLUMNS] for cells in workbook.book[name].values]
+    width = max(map(len, rows))
+    return [[*cells, *[None] * (width - len(cells))] for cells in rows]
 
 
 def _is_filled(sheet: Any) -> bool:
-    """Also refuses a sheet that pandas would pad to a vast rectangle."""
+    """Also refuses a sheet that would be padded to a vast rectangle."""
     sheet.reset_dimensions()  # some writers declare too few rows
     width, is_filled = 1, False
     for height, cells in enumerate(sheet.values, 1):
@@ -121,4 +123,4 @@ def _is_filled(sheet: Any) -> bool:
 def _cell_text(cell: Any) -> str:
     if isinstance(cell, timedelta):
         return f"{cell.days} days {cell % timedelta(days=1)}"
-    return str(cell)
+    return "" if cell is None else str(cell)

@@ -208,3 +208,11 @@ def test_the_dataframe_has_the_rows(folder):
     pytest.importorskip("pandas")
     frame = load_benchmark(folder).to_dataframe()
     assert frame.query("controller == 'AK'")["feedback_delay"].tolist() == [3, 0, 1]
+
+
+def test_the_papers_figure_has_a_point_for_each_stable_row():
+    suite = grid(error_prob=0, utilization=[0.3, 0.5])
+    rows = benchmark(["A1"], suite, reference="AK", **QUICK).rows
+    (panel,) = paper.backlog_figure(rows).axes
+    drawn = {float(y) for line in panel.lines for y in line.get_ydata()}
+    assert {row["backlog"] for row in rows} <= drawn

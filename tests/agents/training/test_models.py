@@ -398,7 +398,7 @@ def test_a_policy_whose_model_is_gone_needs_its_environment():
         score(policy)
     controllers, suite = {"mine": ModelPolicy(policy, single())}, {"calm": {"load": 0.03}}
     table = mcra_gym.benchmark(controllers, suite, slots=2000, workers=1, progress=False)
-    assert table.row("calm", "mine")["stable"]
+    assert table.row("calm", "mine")["status"] in ("ok", "metastable")
 
 
 def test_a_model_in_an_env_policy_is_sent_back():
