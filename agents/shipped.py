@@ -91,8 +91,8 @@ class LearnedAgent(ShippedAgent):
         """The one whose training left out the fewest keywords of `setting`, or else the first."""
         if setting.barring_slots:  # then p means something else
             networks = [_PROCEDURE, *(f"evolution-{recipe}" for recipe in _CELLS)]
-        elif setting.receiver or setting.collisions_as_idle:  # the others misread such counts
-            return _UNIVERSAL
+        elif setting.receiver or setting.collisions_as_idle or setting.population:
+            return _UNIVERSAL  # the others' estimates assume the paper's counts and arrivals
         else:
             networks = [super().network_for(setting), _PROCEDURE, _UNIVERSAL]
         facts = training_facts(setting)
