@@ -70,6 +70,12 @@ def _own_attributes(namespace: Any) -> list[Any]:
     return [
         (name, value)
         for name, value in sorted(namespace.items())
-        if isinstance(value, FunctionType | staticmethod | classmethod)
-        or not ((name.startswith("__") and name.endswith("__")) or name == "_abc_impl")
+        if not _is_record(name, value)
     ]
+
+
+def _is_record(name: str, value: Any) -> bool:
+    if name == "_abc_impl" or name.startswith("__annotate"):  # a function, from Python 3.14
+        return True
+    is_method = isinstance(value, FunctionType | staticmethod | classmethod)
+    return name.startswith("__") and name.endswith("__") and not is_method
