@@ -61,6 +61,7 @@ def test_the_deaf_cells_network_serves_a_cell_that_is_half_deaf(deafness):
         assert evaluate("Learned", scenario="lte", slots=32_000, **{deafness: True}).cost < 131
 
 
+@pytest.mark.slow
 def test_learned_serves_any_procedure_without_a_warning():
     networks = {network("Learned", scenario) for scenario in SUITES["any-procedure"].values()}
     assert networks == {"imitation-any-procedure"}

@@ -53,6 +53,7 @@ def test_it_acts_as_it_did_behind_its_wrappers(wrapped):
     assert controls(bare, lambda seen: policy.predict(seen)[0]) == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_it_meets_the_baselines_in_a_benchmark_which_notices_a_change(tmp_path):
     def scored(policy):
         options = {"slots": 2000, "workers": 1, "progress": False}

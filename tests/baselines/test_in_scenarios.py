@@ -57,6 +57,7 @@ def test_only_h1_and_hk_are_oracles(name: str) -> None:
     assert load_controller(name).oracle is (name in ("H1", "HK"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CLASSICAL if name not in ("Bayes", "Planner")])
 @pytest.mark.parametrize("channels", [1, 1024])
 def test_a_controller_works_at_both_ends_of_the_channel_range(name: str, channels: int) -> None:

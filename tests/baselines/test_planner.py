@@ -25,6 +25,7 @@ def test_planning_ahead_beats_choosing_for_the_coming_slot(scenario):
     assert_positive_mean(np.multiply(bayes.run_backlogs, 0.85) - ours.run_backlogs)
 
 
+@pytest.mark.slow
 def test_planner_allows_for_traffic_that_is_declared_bursty():
     bursty = markov_traffic(rates=[0.6, 2.2], transitions=[[0.98, 0.02], [0.05, 0.95]])
     system = {"traffic": bursty, "feedback_delay": 4, "slots": 60_000}

@@ -105,6 +105,7 @@ def test_never_sending_is_no_way_to_lose_nothing(traffic):
     assert found.p == 0.2
 
 
+@pytest.mark.slow
 def test_a_population_is_tuned_by_its_age_whatever_energy_costs():
     system = {"population": 12, "channels": 4, "load": 3, "energy_price": 500}
     by_cost, by_age = (tune("Aloha", metric=name, **system, **BRIEF).p for name in ("cost", "age"))

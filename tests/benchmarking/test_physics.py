@@ -22,6 +22,7 @@ def mine(slot, memory, random):
 """
 
 
+@pytest.mark.slow
 def test_a_parameter_of_a_receiver_is_an_axis(tmp_path):
     suite = mcra_gym.grid(receiver=[multipacket(most=most) for most in (2, 1)], channels=2)
     assert list(suite) == [f"M=2 receiver=multipacket(most={most})" for most in (2, 1)]
@@ -50,6 +51,7 @@ def test_workers_run_a_script_s_receiver_and_an_edit_meets_no_stale_score(tmp_pa
     assert edited == backlogs(2, workers=1) != first
 
 
+@pytest.mark.slow
 def test_the_command_line_sweeps_receivers_and_says_why_there_is_no_bound(tmp_path, capsys):
     receivers = ["none", "Jammer(1, switch_prob=0.1)", "own_receivers:multipacket(most=2)"]
     quick = ["--channels", "2", "--slots", "1000", "--workers", "1", "--out", str(tmp_path)]
@@ -60,6 +62,7 @@ def test_the_command_line_sweeps_receivers_and_says_why_there_is_no_bound(tmp_pa
     assert len({row["scenario"] for row in mcra_gym.load_benchmark(tmp_path).rows}) == 3
 
 
+@pytest.mark.slow
 def test_a_tuned_law_beats_each_of_its_values():
     frame = {"channels": 60, "load": 0.7, "error_prob": 0, "cancellation": True, "max_attempts": 1}
     ranges = {"replicas": {2, 3, 8}}

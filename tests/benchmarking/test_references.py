@@ -35,6 +35,7 @@ def test_results_can_be_read_against_another_reference(tmp_path):
     assert "vs H1" in again.markdown()
 
 
+@pytest.mark.slow
 def test_best_is_a_real_classical_controller_chosen_on_other_seeds(tmp_path, monkeypatch):
     seen = []
 
@@ -60,6 +61,7 @@ def test_a_rival_that_jams_when_it_is_scored_is_not_the_best(monkeypatch):
     assert table.row("calm", "Fixed(p=0)")["over_reference"] == math.inf
 
 
+@pytest.mark.slow
 def test_with_no_controllers_named_the_command_brings_the_strongest_rivals(tmp_path):
     flags = ["--scenario", "delayed", "--slots", "20000", "--workers", "1", "--out", str(tmp_path)]
     assert main(["benchmark", *flags]) == 0
@@ -170,6 +172,7 @@ def test_a_metastable_controller_is_marked_everywhere():
     assert "bold (which is metastable in 2)" in table.against("bold").verdict("AK")
 
 
+@pytest.mark.slow
 def test_a_skewed_interval_is_printed_as_its_ends():
     frame = {"channels": 200, "load": 0.55, "error_prob": 0, "cancellation": True}
     suite, options = grid(max_attempts=1, **frame), QUICK | {"slots": 2000, "with_ak": False}

@@ -106,6 +106,7 @@ def test_what_cannot_be_resumed_or_fingerprinted_is_refused():
         run(broken)
 
 
+@pytest.mark.slow
 def test_the_command_says_what_happened_and_resumes_in_a_new_process(capsys):
     command = ["benchmark", "mine:Mine", "PPO", "--load", "0.03", "--slots", "1000"]
     command += ["--workers", "1", "--out", "out", "--reference", "AK"]

@@ -52,6 +52,7 @@ def test_a_set_point_keeps_away_from_jams_that_its_own_passes_did_not_show():
     assert safest_shift(shifts, 100 + (shifts / 0.018 - 1) ** 2) == pytest.approx((0.018, 100))
 
 
+@pytest.mark.slow
 def test_acb_is_tuned_in_batches_and_beats_its_defaults_in_a_deaf_cell():
     system = {"scenario": "lte-deaf", "channels": 12, "grants": 4, "barring_slots": 40}
     system |= {"devices": 800, "duration": 200, "feedback_interval": 4}
@@ -79,6 +80,7 @@ def test_a_real_argument_stays_real_between_whole_ends():
     assert 0 < tune("Fixed(replicas=1)", ranges={"p": (0, 1)}, traffic=[200], **QUICK).p < 0.5
 
 
+@pytest.mark.slow
 def test_tuning_follows_from_its_seed_and_shares_none_with_scores(monkeypatch):
     seeds = set()
 

@@ -68,6 +68,7 @@ def test_many_devices_behave_as_the_papers_endless_crowd():
     assert many.backlog == pytest.approx(endless.backlog, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "physics",
     [

@@ -22,6 +22,7 @@ def system_of(row):
     return {name: row[name] for name in list(row)[:14] if name not in ("p", "replicas")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", table("procedure"), ids=lambda row: f"{row['delay']}")
 def test_a_fixed_control_matches_the_independent_simulation(row):
     result = evaluate(Constant(row["p"], row["replicas"]), slots=100, **system_of(row))

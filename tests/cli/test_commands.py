@@ -55,6 +55,7 @@ def test_a_trace_is_replayed_once(mcra):
     assert json.loads(output)["arrivals"] == 2500
 
 
+@pytest.mark.slow
 def test_a_users_class_is_benchmarked_over_a_grid_by_workers(mcra, tmp_path):
     (tmp_path / "mine.py").write_text("class Half:\n    def act(self, view): return 0.5, 1\n")
     command = "benchmark mine:Half --load 0.01 0.02 --channels 4 6 --slots 2000 --out out"
@@ -118,6 +119,7 @@ def test_reproduce_draws_three_figures(mcra, tmp_path):
     assert len(list(tmp_path.glob("out/*.pdf"))) == 3
 
 
+@pytest.mark.slow
 def test_an_agent_is_trained_exported_and_scored(mcra, tmp_path):
     pytest.importorskip("stable_baselines3")
     output = mcra("train --out 'my run' --set hyperparameters.gamma=0.5", *TINY_FLAGS)[1]

@@ -115,6 +115,7 @@ def test_a_training_does_not_discard_its_input(mcra, flags, file, text):
     assert_refused(mcra, f"train --out run --overwrite {flags} {file}", "an input of this command")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["png", "pdf", "svg"])
 def test_a_benchmark_that_goes_on_draws_its_own_figure_again(mcra, suffix):
     command = f"{BENCHMARK} --load 0.1 --figure a.{suffix} --out"

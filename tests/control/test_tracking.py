@@ -42,6 +42,7 @@ class Tracked:
         assert_positive_mean((1 - share) * (truth - truth.mean()) ** 2 - misses)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controller", ["Rivest", "AK"])
 def test_estimates_follow_the_hidden_load_and_errors(controller: str) -> None:
     tracked = Tracked(controller, started(4000, "blind")).play(700)

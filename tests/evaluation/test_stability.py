@@ -87,6 +87,7 @@ def test_a_system_that_is_overloaded_only_at_times_is_stable(keywords, backlog) 
     assert low < backlog < high  # from runs of ten million slots
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("warmup", [0, 20, 500])
 @pytest.mark.parametrize(

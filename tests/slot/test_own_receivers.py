@@ -52,6 +52,7 @@ def test_the_collision_channel_as_a_function_gives_the_same_slots(keywords):
     assert counts(own, 300) == counts(built_in, 300)
 
 
+@pytest.mark.slow
 def test_python_gives_what_compiled_code_gives_and_says_why_it_is_slow():
     with warnings.catch_warnings():
         warnings.simplefilter("error")

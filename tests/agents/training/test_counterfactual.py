@@ -194,6 +194,7 @@ def test_a_receiver_given_as_a_function_must_be_given_again():
         stored_recipe(make_recipe(receiver=multipacket(most=2)).describe())
 
 
+@pytest.mark.slow
 def test_it_resumes_with_a_receiver_from_a_module_unless_that_was_edited(tmp_path, monkeypatch):
     pytest.importorskip("stable_baselines3")
     from mcra_gym.agents.training import runs

@@ -86,6 +86,7 @@ def test_what_an_agent_file_cannot_hold_is_named(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_folder_its_model_and_its_agent_score_the_same(trained):
     sources = trained, trained / "model.zip", trained / "agent.json"
     scores = [evaluate(source, slots=2000).throughput for source in sources]
