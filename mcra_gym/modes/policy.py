@@ -23,9 +23,9 @@ _PASS_THE_MODEL = "pass the model itself as the controller, which also applies i
 class EnvPolicy(ModelBased):
     """A controller from a function that maps a batch of observations to a batch of actions.
 
-    It sees exactly what the environment would show it in `obs_mode`. If the spaces that it was
-    trained on are given, a scenario with other spaces is refused. The default modes are those of
-    `MCRA-Train-v0`; a policy from `MCRA-Train-v1` needs `action_mode="relative"`.
+    It sees exactly what the environment would show it in `obs_mode`. Both modes must be given,
+    since different ones have equal spaces. If the spaces that it was trained on are given, a
+    scenario with other spaces is refused.
     """
 
     _checked_setting: Setting | None = None  # so that further episodes in it do not warn again
@@ -33,8 +33,8 @@ class EnvPolicy(ModelBased):
     def __init__(
         self,
         predict: Callable[[NDArray[np.float32]], Any],
-        obs_mode: str = "features",
-        action_mode: str = "normalized",
+        obs_mode: str | None = None,
+        action_mode: str | None = None,
         trained_spaces: tuple[spaces.Space[Any], spaces.Space[Any]] | None = None,
     ) -> None:
         if model_behind(predict) is not None:
@@ -43,6 +43,12 @@ class EnvPolicy(ModelBased):
             raise InputError(
                 f"EnvPolicy takes a function from observations to actions, got {predict!r}. "
                 "A model's file is a controller as it is"
+            )
+        if obs_mode is None or action_mode is None:
+            raise InputError(
+                "EnvPolicy needs the obs_mode and the action_mode of the policy's training, as in "
+                "EnvPolicy(predict, 'features', 'relative') for MCRA-Train-v1, or with "
+                "'normalized' for MCRA-Train-v0"
             )
         self.predict = predict
         self.obs_mode = checks.one_of("obs_mode", obs_mode, OBS_MODES)

@@ -116,7 +116,9 @@ def test_only_a_declared_oracle_is_handed_hidden_state() -> None:
 
 
 def test_a_policy_on_oracle_observations_is_marked() -> None:
-    policy = EnvPolicy(lambda observations: np.zeros((len(observations), 2)), "oracle")
+    policy = EnvPolicy(
+        lambda observations: np.zeros((len(observations), 2)), "oracle", "normalized"
+    )
     assert evaluate(policy, slots=100).oracle is True
 
 

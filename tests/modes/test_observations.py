@@ -96,3 +96,9 @@ def test_a_policy_sees_in_evaluation_what_it_saw_in_the_environment(obs_mode: st
     for _ in actions:
         simulator.step(*policy.act(simulator.view(policy.oracle)))
     assert np.array_equal(shown, expected)
+
+
+@pytest.mark.parametrize("modes", [{}, {"obs_mode": "features"}, {"action_mode": "relative"}])
+def test_a_policy_is_never_scored_in_modes_that_were_not_given(modes):
+    with pytest.raises(ValueError, match="needs the obs_mode and the action_mode"):
+        EnvPolicy(lambda observations: observations[:, :2], **modes)

@@ -132,7 +132,7 @@ def test_the_memory_of_another_version_is_refused(path, monkeypatch):
 
 
 def test_another_python_opens_all_but_bytecode(path, monkeypatch):
-    policy = mcra_gym.EnvPolicy(lambda observations: np.zeros((1, 2)))
+    policy = mcra_gym.EnvPolicy(lambda observations: np.zeros((1, 2)), "features", "normalized")
     BaseStation(policy).save(own := path.with_name("own.json"))
     BaseStation("AK", scenario="noma").save(path)
     monkeypatch.setattr("platform.python_version_tuple", lambda: ("3", "99", "0"))

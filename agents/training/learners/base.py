@@ -42,7 +42,9 @@ class Learner(abc.ABC):
     def controller(self) -> Controller:
         layers = self.layers()
         return EnvPolicy(
-            lambda seen: run_network(layers, "clip", _ACTION_SPACE, seen), self.recipe.obs_mode
+            lambda seen: run_network(layers, "clip", _ACTION_SPACE, seen),
+            self.recipe.obs_mode,
+            self.recipe.action_mode,
         )
 
     def write(self, path: Path, description: dict[str, Any]) -> None:
