@@ -68,9 +68,7 @@ def _code_parts(code: CodeType) -> list[Any]:
 def _own_attributes(namespace: Any) -> list[Any]:
     """Without the records that Python keeps in a module or class, such as its file and line."""
     return [
-        (name, value)
-        for name, value in sorted(namespace.items())
-        if not _is_record(name, value)
+        (name, value) for name, value in sorted(namespace.items()) if not _is_record(name, value)
     ]
 
 
