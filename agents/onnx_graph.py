@@ -3,8 +3,7 @@
 The graph does what `RecurrentPolicy` does. It also keeps the announcements under way, which that
 reads from the simulator. A row of its state is the GRU's state, the slots since an announcement
 was due, and (log p, log K) of the latest feedback_delay + 1 slots, newest first. A universal
-agent's goes on with the slots played and its running averages. So zeros are the state before
-slot 0.
+agent's goes on with its history. So zeros are the state before slot 0.
 """
 
 import json
@@ -15,9 +14,10 @@ import numpy as np
 
 from mcra_gym.support import checks, storage
 
+from . import onnx_history
 from .network import Layer
 from .recurrent import FOLLOWS, LEAST_LOG_P, LOG_P, LOG_P_GAIN, REPLICAS, RecurrentAgent
-from .universal import AVERAGED, LEAST_SHARE, SHARES, SPANS, UniversalAgent
+from .universal import UniversalAgent
 
 _OPERATORS = {"identity": "Identity", "relu": "Relu", "tanh": "Tanh"}
 
@@ -100,31 +100,6 @@ agent (float[batch, 4] counts, float[batch, {state_size}] state {channels_input}
 }}
 """
 
-_HISTORY = """
-    # The further inputs of `History.inputs`.
-    applied_k = Exp (applied_log_k)
-    delivered_replicas = Mul (delivered, applied_k)
-    averaged_counts = Concat <axis = 1> (single, collided, delivered, delivered_replicas)
-    averaged_shares = Div (averaged_counts, last_channels)
-    averaged_p = Mul (applied_log_p, log_p_gain)
-    newest_values = Concat <axis = 1> (averaged_shares, applied_log_k, averaged_p)
-    for_each_span = Tile (newest_values, span_copies)
-    played = Clip (slot, one, longest_span)
-    next_slot = Add (slot, one)
-    lengths = Min (played, spans)
-    gaps = Sub (for_each_span, averages)
-    moves = Div (gaps, lengths)
-    next_averages = Add (averages, moves)
-    raised = Add (next_averages, least_share)
-    logs = Log (raised)
-    shifted_logs = Add (logs, two)
-    shown = Where (is_share, shifted_logs, next_averages)
-    log_played = Log (played)
-    measures = Concat <axis = 1> (log_last_channels, log_played)
-    told = Gemm (measures, told_weight, told_bias)
-    inputs = Concat <axis = 1> (slot_inputs, told, shown)
-"""
-
 
 def write_onnx(agent: RecurrentAgent | UniversalAgent, path: Path, system: dict[str, Any]) -> None:
     """The graph keeps the feedback delay and interval of `system`."""
@@ -133,15 +108,16 @@ def write_onnx(agent: RecurrentAgent | UniversalAgent, path: Path, system: dict[
     interval = checks.whole_number("feedback_interval", system.get("feedback_interval", 1), 1)
     constants, channels_vary = _constants(agent, delay, interval), "channel_range" in system
     has_history = isinstance(agent, UniversalAgent)
+    history = list(onnx_history.STATE_SIZES) * has_history
     model = onnx.parser.parse_model(
         _GRAPH.format(
             state_size=constants["state_parts"].sum(),
             channels_input=", float[batch, 1] channels" * channels_vary,
             coming_channels=f"Identity ({'channels' if channels_vary else 'last_channels'})",
             most_channels="last_channels" if has_history else "max_channels",
-            history=", slot, averages" * has_history,
-            inputs=_HISTORY if has_history else "inputs = Identity (slot_inputs)",
-            next_history=", next_slot, next_averages" * has_history,
+            history="".join(f", {name}" for name in history),
+            inputs=onnx_history.GRAPH if has_history else "inputs = Identity (slot_inputs)",
+            next_history="".join(f", next_{name}" for name in history),
             layers="".join(_layer(*each) for each in enumerate(agent.network.layers)),
             depth=len(agent.network.layers),
         )
@@ -190,23 +166,9 @@ def _constants(agent: RecurrentAgent | UniversalAgent, delay: int, interval: int
     }
     constants: dict[str, Any] = {}
     if isinstance(agent, UniversalAgent):
-        reals |= _history_constants(delay, interval)
-        indices["state_parts"] += [1, len(SPANS) * AVERAGED]
-        indices["span_copies"] = [1, len(SPANS)]
-        constants["is_share"] = np.tile(np.arange(AVERAGED) < SHARES, len(SPANS))
+        constants = onnx_history.history_constants(delay, interval)
+        indices["state_parts"] += onnx_history.STATE_SIZES.values()
     else:
         reals["max_channels"] = agent.max_channels
     constants |= {name: np.array(each, np.float32) for name, each in reals.items()}
     return constants | {name: np.array(each, np.int64) for name, each in indices.items()}
-
-
-def _history_constants(delay: int, interval: int) -> dict[str, Any]:
-    return {
-        "log_p_gain": LOG_P_GAIN,
-        "spans": np.repeat(SPANS, AVERAGED),
-        "longest_span": SPANS[-1],
-        "least_share": LEAST_SHARE,
-        "two": 2,
-        "told_weight": [[1, 0, 0, 0], [0, 0, 0, 0.5]],
-        "told_bias": np.log([1 / 16, 1 + delay, interval, SPANS[-1] ** -0.5]),
-    }

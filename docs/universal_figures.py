@@ -84,7 +84,7 @@ def any_physics() -> Iterator[Table]:
 def universal_named() -> Iterator[Table]:
     systems = {name: {"scenario": name} for name in ("capture", "jammed", "noma", "coded")}
     systems |= {f"utilization {u}": {"utilization": u} for u in (0.3, 0.7)}
-    for receiver in (two_at_once, outages, leaking):
+    for receiver in (uneven, false_alarms, few_decoders):
         load = round(0.6 * mcra_gym.theory.capacity(0.2, 10, receiver=receiver), 3)
         systems[f"{receiver.name}, load {load}"] = {"receiver": receiver, "load": load}
     names = ["Universal", "Bayes-blind", "A1"]
@@ -99,27 +99,28 @@ def _against(row: dict[str, Any]) -> str:
 
 
 # Three receivers of kinds that its law does not hold.
-@mcra_gym.receiver(jams_at=128)
-def two_at_once(slot, memory, random):
+@mcra_gym.receiver(jams_at=64)
+def uneven(slot, memory, random):
+    """The chance of a further error rises from 0 on the first channel to a half on the last."""
     load = np.bincount(slot.channel, minlength=slot.channels)
-    return load, slot.intact & (load[slot.channel] <= 2)
-
-
-@mcra_gym.receiver(memory=1, jams_at=64)
-def outages(slot, memory, random):
-    """Nothing is decoded during a fade, which lasts five slots and comes every fifty."""
-    if random.random() < (0.2 if memory[0] else 0.02):
-        memory[0] = 1 - memory[0]
-    load = np.bincount(slot.channel, minlength=slot.channels)
-    return load, slot.intact & (load[slot.channel] == 1) & (memory[0] == 0)
+    is_clear = random.random(len(slot.channel)) >= 0.5 * slot.channel / (slot.channels - 1)
+    return load, slot.intact & is_clear & (load[slot.channel] == 1)
 
 
 @mcra_gym.receiver(jams_at=64)
-def leaking(slot, memory, random):
-    """A collision also spoils the next channel."""
+def false_alarms(slot, memory, random):
+    """Noise makes one idle channel in twenty look single."""
     load = np.bincount(slot.channel, minlength=slot.channels)
-    below = load[(slot.channel - 1) % slot.channels]
-    return load, slot.intact & (load[slot.channel] == 1) & (below < 2)
+    looks = np.where((load == 0) & (random.random(slot.channels) < 0.05), 1, load)
+    return looks, slot.intact & (load[slot.channel] == 1)
+
+
+@mcra_gym.receiver(jams_at=64)
+def few_decoders(slot, memory, random):
+    """Only the first four single channels are decoded."""
+    load = np.bincount(slot.channel, minlength=slot.channels)
+    is_served = (load == 1) & (np.cumsum(load == 1) <= 4)
+    return load, slot.intact & is_served[slot.channel]
 
 
 @mcra_gym.receiver(memory=1, jams_at=128)

@@ -5,16 +5,19 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
-from mcra_gym.receivers import Capture, Jammer, PowerLevels
+import numpy as np
+
+from mcra_gym.receivers import Capture, Decoding, Jammer, PowerLevels
 from mcra_gym.scenario.coverage import Coverage, Span
 from mcra_gym.scenario.system import capacity
-from mcra_gym.slot.receiver import Receiver
+from mcra_gym.slot.receiver import Receiver, Slot
 
 Chance = Callable[[], float]  # uniform in [0, 1)
 Keywords = dict[str, Any]
 
 # A capacity takes some tenths of a second to sample, so training draws from so many physics.
-_TRAINING_PHYSICS, _USERS_PHYSICS = 640, 64
+_TRAINING_PHYSICS, _USERS_PHYSICS = 720, 64
+_GRADUAL_PHYSICS = 80  # of those, so many have a receiver that no suite holds
 _TRAINING_CHANNELS = [round(4 * 16 ** (step / 15)) for step in range(16)]
 _FIRST_SEED = 2**42  # far from the seeds that people type for a suite
 _USERS_SHARE = 1 / 3
@@ -53,7 +56,21 @@ def broad_physics(chance: Chance, receiver: Receiver | None = None) -> Keywords:
 def _training_physics(number: int) -> Keywords:
     chance = random.Random(_FIRST_SEED + number).random
     channels = _TRAINING_CHANNELS[number % len(_TRAINING_CHANNELS)]
-    return _physics(chance, channels, round(max(0.6 * chance() - 0.06, 0), 3))
+    physics = _physics(chance, channels, round(max(0.6 * chance() - 0.06, 0), 3))
+    if number < _GRADUAL_PHYSICS:
+        second, leak = (round(max(top * (1.4 * chance() - 0.4), 0), 2) for top in (0.9, 0.5))
+        gradual = Receiver(_gradual, 0, 64, {"second": second, "leak": leak})
+        physics |= {"receiver": gradual.snapshot(), "cancellation": False}
+    return physics
+
+
+def _gradual(slot: Slot, memory: Any, random: Any, second: float, leak: float) -> Decoding:
+    """A replica may outlive others on its channel, and those on other channels disturb it."""
+    load = np.bincount(slot.channel, minlength=slot.channels)
+    sharing = load[slot.channel] - 1
+    elsewhere = (len(sharing) - 1 - sharing) / slot.channels
+    chances = second ** (sharing * sharing) * np.exp(-leak * elsewhere)
+    return load, slot.intact & (random.random(len(sharing)) < chances)
 
 
 def _physics(chance: Chance, channels: int, error_prob: float) -> Keywords:

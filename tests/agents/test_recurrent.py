@@ -135,6 +135,7 @@ def test_a_graph_keeps_its_own_announcements(tmp_path, system):
     assert_graph_repeats(path, tmp_path, system, lanes=10, slots=300)
 
 
+@pytest.mark.slow
 def test_onnx_runtime_repeats_a_trained_agent_for_10_000_slots(tmp_path):
     assert_graph_repeats(TRAINED, tmp_path, {"scenario": "jammed"}, lanes=1, slots=10_000)
 
@@ -144,6 +145,7 @@ def test_onnx_runtime_repeats_a_trained_agent_for_10_000_slots(tmp_path):
     [
         {"channels": 5, "receiver": "Jammer(2, 0.05)"},
         {"channels": 40, "feedback_delay": 3, "feedback_interval": 2},
+        {"channels": 12, "cancellation": True, "collisions_as_idle": True},
     ],
     ids=str,
 )

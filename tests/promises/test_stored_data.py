@@ -67,7 +67,7 @@ def test_a_training_folder_resumes(tmp_path, stored, monkeypatch):
         ("version-2/mirrored", 1.43730602),
         ("version-2/evolution", 4.23446490),
         ("version-2/imitation", 1.43294649),
-        ("version-3/universal", 1.73119605),
+        ("version-3/universal", 2.64680233),
     ],
 )
 @pytest.mark.slow

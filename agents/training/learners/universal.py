@@ -11,16 +11,18 @@ from mcra_gym.control.loading import load_controller
 from mcra_gym.scenario import Scenario
 from mcra_gym.support.checks import InputError
 
+from ...history import UNIVERSAL_INPUTS, History
 from ...network import UNIVERSAL, Array
-from ...universal import UNIVERSAL_INPUTS, History, UniversalPolicy
+from ...universal import UniversalPolicy
 from ..counterfactual.actions import universal_actions
+from ..counterfactual.probing import Doubts, doubts_of, worth_of_news
 from ..counterfactual.trials import TERMS, Trials
 from ..practice_lanes import DrawnLanes, PracticeLanes
 from ..recipes import Recipe
 from .counterfactual import LEAST_WEIGHT, Counterfactual, Doubles, Flags, Integers, Tried
 
 # The probe is a linear layer that reads so many hidden quantities off the last hidden layer.
-_PROBED, _PROBE_WEIGHT, _PROBE_RATE = 4, 0.3, 0.003
+_PROBED, _PROBE_WEIGHT, _PROBE_RATE = 5, 1.0, 0.003
 _WEIGHT_DECAY = 0.05
 _TRIED_GAIN, _LEAST_TRIED = 1.4, 0.015  # about ten actions are tried at first, and later three
 _LEVEL_SLOTS = 500  # over which a lane's mean backlog is taken
@@ -37,7 +39,7 @@ class UniversalLearner(Counterfactual):
     smaller.
 
     A sampled cost is noisy. So the last hidden layer must also tell the lane's true load and
-    physics, which teaches the network far sooner to estimate them. The agent keeps no part of that.
+    physics, which are exact targets. The agent keeps no part of that.
     """
 
     inputs = UNIVERSAL_INPUTS
@@ -111,15 +113,20 @@ class UniversalLearner(Counterfactual):
 
     def improve(self) -> None:
         self._truths: list[Array] = []
+        self._doubts: list[Doubts] = []
         self._probe.zero_grad()
         super().improve()
         self._probe_adam.step()
         self._muon.decay(_WEIGHT_DECAY * self._adam.param_groups[0]["lr"])
 
     def _inputs(self, view: View) -> Array:
+        lanes, trials = self._env
+        feedback = lanes.rule("feedback_delay"), lanes.rule("feedback_interval")
+        inputs = self._history.inputs(view, *feedback)
         self._truths.append(self._truth(view))
-        rule = self._env[0].rule
-        return self._history.inputs(view, rule("feedback_delay"), rule("feedback_interval"))
+        crowd = trials.terms["crowd"]
+        self._doubts.append(doubts_of(lanes.simulator.state, view, crowd, self._history))
+        return inputs
 
     def _truth(self, view: View) -> Array:
         """What each lane's announcement should rest on, by [lane, quantity]."""
@@ -128,6 +135,7 @@ class UniversalLearner(Counterfactual):
         offered = view.announced_p * (hidden["backlog"] + rate) / best
         logs = np.log([offered + 0.05, rate / crowd["served"] + 0.02, best / view.channels])
         quantities = [2 * logs[0].clip(max=3), *logs[1:], 4 * hidden["error_prob"]]
+        quantities.append(np.log(crowd["replicas"]))
         return np.array(quantities, np.float32).T
 
     def _losses(self, features: torch.Tensor, tried: Tried) -> torch.Tensor:
@@ -149,11 +157,14 @@ class UniversalLearner(Counterfactual):
         levels = np.minimum(self._levels[tried.lanes] + _LOWEST_LEVEL, _HIGHEST_LEVEL * served)
         levels[is_crowded] = _HIGHEST_LEVEL * served[is_crowded]
         costs = tried.regrets() / (levels * terms["hold"])[:, None]
+        price = terms["first_price"] + terms["price_rise"] * levels
+        window = map(np.array, zip(*self._doubts, strict=True))
+        doubts = Doubts(*(each[tried.slots, tried.lanes] for each in window))
+        costs -= worth_of_news(doubts, self._actions) * (served * price / levels)[:, None]
         # An action that was given up may cost a thousand times the level, which no score need show.
         floor_share = LEAST_WEIGHT / (tried.chances + LEAST_WEIGHT)
         costs += floor_share * (costs.clip(-1, 1) - costs)
         # Each lane adds about as much noise to the gradient as any other.
-        price = terms["first_price"] + terms["price_rise"] * levels
         noise = price * np.sqrt(np.minimum(levels, _FAILING_SHARE * served)) / levels
         importance = lanes.rule("feedback_interval")[tried.lanes] / np.maximum(noise, 1)
         return costs, importance * np.where(is_crowded, self._crowded_weight, 1.0)

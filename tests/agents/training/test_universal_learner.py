@@ -3,10 +3,16 @@
 import numpy as np
 import pytest
 from own_receivers import multipacket
+from simulations import started
 
 import mcra_gym
 from mcra_gym import InputError, evaluate
 from mcra_gym.agents import Universal, load_agent
+from mcra_gym.agents.history import History
+from mcra_gym.agents.training.counterfactual.actions import universal_actions
+from mcra_gym.agents.training.counterfactual.capacity import crowd_of
+from mcra_gym.agents.training.counterfactual.probing import doubts_of, worth_of_news
+from mcra_gym.agents.training.counterfactual.trials import TERMS
 from mcra_gym.agents.training.practice_lanes import DrawnLanes
 from mcra_gym.agents.training.recipes import make_recipe
 
@@ -40,6 +46,7 @@ def test_a_system_may_take_over_in_mid_run_but_only_on_the_same_channels():
     assert any(old != new for old, new in pairs)
 
 
+@pytest.mark.slow
 def test_one_agent_is_made_for_systems_of_any_size_and_the_seed_decides_it(tmp_path):
     first, again = (train(tmp_path / name, recipe="universal", systems=SYSTEMS) for name in "ab")
     assert first.description["network"] == "universal"
@@ -79,3 +86,31 @@ def test_a_users_receiver_joins_the_law():
 def test_a_start_that_does_not_fit_is_refused(tmp_path, changes, message):
     with pytest.raises(InputError, match=message):
         train(tmp_path, **changes)
+
+
+def worth_by_action(backlog, p, replicas, singles_by_class=0, **system):
+    simulator = started(1, load=0.01, **system)
+    simulator.state.hidden["backlog"] = backlog
+    simulator.state.seen["announced_p"], simulator.state.seen["announced_replicas"] = p, replicas
+    crowd = np.array([crowd_of(simulator.scenario)], TERMS["crowd"])
+    history = History(1)
+    history.tallies[:, 0, 0] = singles_by_class
+    doubts = doubts_of(simulator.state, simulator.view(), crowd, history)
+    return worth_of_news(doubts, universal_actions())[0]
+
+
+def test_a_move_of_p_is_worth_something_only_where_a_deaf_cell_wastes_its_slots():
+    assert not worth_by_action(100, 0.03, 1).any()
+    at_best = worth_by_action(100, 0.1, 1, collisions_as_idle=True)
+    assert at_best == pytest.approx(0, abs=1e-5)
+    log_factors, follows, _ = universal_actions().T
+    moves = np.abs(log_factors[follows == 1])
+    for p in (0.03, 0.3):
+        worth = worth_by_action(100, p, 1, collisions_as_idle=True)[follows == 1]
+        assert 0 < worth[moves.argmin()] < 0.2 * worth[moves.argmax()]
+
+
+def test_a_crowd_under_the_wrong_replicas_gains_most_from_those_least_tried():
+    assert not worth_by_action(3, 1.0, 2).any()
+    worth, replicas = worth_by_action(100, 0.05, 2, [0, 3000, 0, 0]), universal_actions()[:, 2]
+    assert 0 < worth[replicas == 2].max() < 0.2 * worth[replicas == 1].min()
