@@ -20,6 +20,7 @@ nav:
       - traffic.md
       - physics.md
       - universal.md
+      - controls.md
       - devices.md
       - outside-the-simulator.md
   - Reference:

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import io
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
+from mcra_gym.control.announcement import Limits
 from mcra_gym.modes.actions import ACTION_MODES
-from mcra_gym.modes.observations import fits_any_channels, observation_space
+from mcra_gym.modes.observations import OBS_MODES, fits_any_channels
 from mcra_gym.modes.policy import EnvPolicy
+from mcra_gym.scenario.options import USUAL_CONTROLS
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 
-FORMAT_VERSION = 3  # which has universal networks
+FORMAT_VERSION = 3  # which has universal networks, and other controls than (p, K)
 FEED_FORWARD, RECURRENT, UNIVERSAL = "feed-forward", "recurrent", "universal"
 
 Array = NDArray[np.float32]
@@ -42,11 +45,16 @@ class Agent(EnvPolicy):
     def __init__(self, path: str | Path) -> None:
         self.path = path = Path(path)
         self.description = description = read_description(path, FEED_FORWARD)
-        super().__init__(self._predict, description["obs_mode"], description["action_mode"])
+        modes, controls = (
+            (description["obs_mode"], description["action_mode"]),
+            description.get("controls", USUAL_CONTROLS),
+        )
+        super().__init__(self._predict, *modes, controls=controls)
         with reporting_damage(path):
             self.layers = layers_in(read_arrays(path, description), description)
             channels = checks.channel_count(description["max_channels"])
-            self._space: Any = ACTION_MODES[self.action_mode](channels).space
+            limits = Limits(channels, tuple(controls), description.get("backoff"))
+            self._space: Any = ACTION_MODES[self.action_mode](limits).space
             self._predict(np.zeros((1, len(self.layers[0][0])), np.float32))
 
     def reset(self, setting: Setting, lanes: int) -> None:
@@ -54,7 +62,10 @@ class Agent(EnvPolicy):
         trained = self.description["max_channels"]
         if not portable and setting.max_channels != trained:
             raise InputError(f"the agent {self.path} works only with channels={trained}")
-        if observation_space(self.obs_mode, setting).shape != (len(self.layers[0][0]),):
+        if (backoff := self.description.get("backoff")) and tuple(backoff) != setting.backoff:
+            raise InputError(f"the agent {self.path} works only with backoff={tuple(backoff)}")
+        own = replace(setting, controls=self.controls or USUAL_CONTROLS)
+        if OBS_MODES[self.obs_mode].space(own).shape != (len(self.layers[0][0]),):
             raise InputError(
                 f"the agent {self.path} takes observations of another size than this scenario's: "
                 "it needs channel_range exactly if it was trained with one"
@@ -63,7 +74,8 @@ class Agent(EnvPolicy):
 
     def fingerprint(self) -> bytes:
         """What decides its actions, for a benchmark to tell whether stored results still apply."""
-        return str([self.description[key] for key in _KEYS]).encode()
+        keys = (key for key in (*_KEYS, "controls", "backoff") if key in self.description)
+        return str([self.description[key] for key in keys]).encode()
 
     def _predict(self, observations: Array) -> Any:
         return run_network(self.layers, self.description["output"], self._space, observations)

@@ -12,11 +12,21 @@ from typing import Any
 
 import numpy as np
 
+from mcra_gym.scenario.options import USUAL_CONTROLS
 from mcra_gym.support import checks, storage
 
 from . import onnx_history
 from .network import Layer
-from .recurrent import FOLLOWS, LEAST_LOG_P, LOG_P, LOG_P_GAIN, REPLICAS, RecurrentAgent
+from .recurrent import (
+    FOLLOWS,
+    LEAST_LOG_P,
+    LOG_P,
+    LOG_P_GAIN,
+    OPEN,
+    REPLICAS,
+    RecurrentAgent,
+    RecurrentNetwork,
+)
 from .universal import UniversalAgent
 
 _OPERATORS = {"identity": "Identity", "relu": "Relu", "tanh": "Tanh"}
@@ -24,7 +34,7 @@ _OPERATORS = {"identity": "Identity", "relu": "Relu", "tanh": "Tanh"}
 _GRAPH = """
 <ir_version: 7, opset_import: ["" : 13], producer_name: "mcra-gym">
 agent (float[batch, 4] counts, float[batch, {state_size}] state {channels_input})
-    => (float[batch] p, int64[batch] K, float[batch, {state_size}] next_state)
+    => (float[batch] p, int64[batch] K, {open_output} float[batch, {state_size}] next_state)
 {{
     memory, phase, announcements{history} = Split <axis = 1> (state, state_parts)
     announced = Gather <axis = 1> (announcements, newest)
@@ -90,6 +100,7 @@ agent (float[batch, 4] counts, float[batch, {state_size}] state {channels_input}
     next_phase = Mod <fmod = 1> (later_phase, interval)
     all_announcements = Concat <axis = 1> (latest, announcements)
     under_way, expired = Split <axis = 1> (all_announcements, queue_parts)
+    {opening}
     next_state = Concat <axis = 1> (next_memory, next_phase, under_way{next_history})
 
     control = Exp (latest)
@@ -99,6 +110,13 @@ agent (float[batch, 4] counts, float[batch, {state_size}] state {channels_input}
     K = Cast <to = 7> (whole_k)
 }}
 """
+# For a network that sets the channels. The state then ends with their latest announced number.
+_OPENING = """
+    wanted_open = Gather (action_open, best)
+    next_announced_open = Where (is_due, wanted_open, announced_open)
+    whole_open = Gather <axis = 1> (next_announced_open, first)
+    open_channels = Cast <to = 7> (whole_open)
+"""
 
 
 def write_onnx(agent: RecurrentAgent | UniversalAgent, path: Path, system: dict[str, Any]) -> None:
@@ -106,20 +124,32 @@ def write_onnx(agent: RecurrentAgent | UniversalAgent, path: Path, system: dict[
     onnx = checks.optional_module("onnx", "onnx")
     delay = checks.whole_number("feedback_delay", system.get("feedback_delay", 0), 0, 10**4)
     interval = checks.whole_number("feedback_interval", system.get("feedback_interval", 1), 1)
-    constants, channels_vary = _constants(agent, delay, interval), "channel_range" in system
+    network = agent.network.fitted_to(system.get("controls", USUAL_CONTROLS))
+    constants, channels_vary = (
+        _constants(agent, network, delay, interval),
+        "channel_range" in system,
+    )
     has_history = isinstance(agent, UniversalAgent)
-    history = list(onnx_history.STATE_SIZES) * has_history
+    history = (
+        list(onnx_history.STATE_SIZES) * has_history + ["announced_open"] * network.sets_channels
+    )
+    # The counts show only the open channels. A maximum gives the constant the shape of the batch.
+    coming = (
+        "Max (last_channels, max_channels)" if network.sets_channels else "Identity (last_channels)"
+    )
     model = onnx.parser.parse_model(
         _GRAPH.format(
             state_size=constants["state_parts"].sum(),
             channels_input=", float[batch, 1] channels" * channels_vary,
-            coming_channels=f"Identity ({'channels' if channels_vary else 'last_channels'})",
+            coming_channels="Identity (channels)" if channels_vary else coming,
+            open_output="int64[batch] open_channels," * network.sets_channels,
+            opening=_OPENING * network.sets_channels,
             most_channels="last_channels" if has_history else "max_channels",
             history="".join(f", {name}" for name in history),
             inputs=onnx_history.GRAPH if has_history else "inputs = Identity (slot_inputs)",
             next_history="".join(f", next_{name}" for name in history),
-            layers="".join(_layer(*each) for each in enumerate(agent.network.layers)),
-            depth=len(agent.network.layers),
+            layers="".join(_layer(*each) for each in enumerate(network.layers)),
+            depth=len(network.layers),
         )
     )
     model.graph.initializer.extend(
@@ -137,8 +167,9 @@ def _layer(index: int, layer: Layer) -> str:
     values_{index + 1} = {_OPERATORS[layer[2]]} (sums_{index})"""
 
 
-def _constants(agent: RecurrentAgent | UniversalAgent, delay: int, interval: int) -> dict[str, Any]:
-    network = agent.network
+def _constants(
+    agent: RecurrentAgent | UniversalAgent, network: RecurrentNetwork, delay: int, interval: int
+) -> dict[str, Any]:
     units, queue = len(network.gru.state_weight), 2 * (delay + 1)
     sizes = [4, 4, 2, 2, 2, 1]  # of the groups of inputs, as in `network_inputs`
     gains = [4, 2, 2, LOG_P_GAIN, 1, 1]
@@ -170,5 +201,8 @@ def _constants(agent: RecurrentAgent | UniversalAgent, delay: int, interval: int
         indices["state_parts"] += onnx_history.STATE_SIZES.values()
     else:
         reals["max_channels"] = agent.max_channels
+    if network.sets_channels:
+        reals["action_open"] = network.actions[:, OPEN]
+        indices["state_parts"] += [1]
     constants |= {name: np.array(each, np.float32) for name, each in reals.items()}
     return constants | {name: np.array(each, np.int64) for name, each in indices.items()}

@@ -3,13 +3,15 @@
 They need no filter and no formula, so the network is the whole controller.
 """
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from mcra_gym.control import Controller, Setting, View
+from mcra_gym.control import Announcement, Controller, Setting, View
+from mcra_gym.control.announcement import shortest_form
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 
@@ -29,8 +31,9 @@ INPUTS = 15
 LEAST_LOG_P = -20.0  # low enough for the largest crowd, and p can always rise again
 LOG_P_GAIN = 0.25
 # The columns of a table of actions. An action announces K, and log p = LOG_P + FOLLOWS × the
-# log p announced last, so it either sets p or multiplies it.
-LOG_P, FOLLOWS, REPLICAS = range(3)
+# log p announced last, so it either sets p or multiplies it. Only a network that sets the
+# channels has the last column.
+LOG_P, FOLLOWS, REPLICAS, OPEN = range(4)
 
 
 class GRU(NamedTuple):
@@ -66,6 +69,21 @@ class RecurrentNetwork(NamedTuple):
         for weight, bias, activation in self.layers:
             values = ACTIVATIONS[activation](values @ weight + bias)
         return values
+
+    @property
+    def sets_channels(self) -> bool:
+        return bool(self.actions.shape[1] > OPEN)
+
+    def fitted_to(self, controls: Sequence[str]) -> Self:
+        """Without the actions that need a control which is not among these."""
+        kept = (self.actions[:, REPLICAS] == 1) | ("replicas" in controls)
+        if self.sets_channels and "channels" not in controls:
+            kept &= self.actions[:, OPEN] == self.actions[:, OPEN].max()
+        if kept.all():
+            return self
+        *hidden, (weight, bias, activation) = self.layers
+        last = weight[:, kept], bias[kept], activation
+        return self._replace(layers=[*hidden, last], actions=self.actions[kept])
 
     def write(self, path: Path, description: dict[str, Any]) -> None:
         arrays = {f"gru_{name}": array for name, array in self.gru._asdict().items()}
@@ -110,15 +128,17 @@ class RecurrentPolicy(Controller):
         self.network, self.max_channels = network, max_channels
 
     def reset(self, setting: Setting, lanes: int) -> None:
+        self._network = self.network.fitted_to(setting.controls)
         self._state = self.network.new_state(lanes)
 
-    def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
-        network, inputs = self.network, self._inputs(view)
+    def act(self, view: View) -> tuple[Any, ...]:
+        network, inputs = self._network, self._inputs(view)
         self._state[view.slot == 0] = 0
         self._state = network.gru.step(inputs, self._state)
         chosen = network.actions[network.scores(inputs, self._state).argmax(axis=1)]
         replicas = np.minimum(chosen[:, REPLICAS].astype(np.int64), view.channels)
-        return action_p(chosen, view.announced_p), replicas
+        opened = chosen[:, OPEN] if network.sets_channels else None
+        return shortest_form(Announcement(action_p(chosen, view.announced_p), replicas, opened))
 
     def _inputs(self, view: View) -> Array:
         return network_inputs(view, self.max_channels)
@@ -165,7 +185,7 @@ def read_network(path: Path, kind: str, inputs: int) -> tuple[dict[str, Any], Re
 
 def _check_network(network: RecurrentNetwork, inputs: Array) -> None:
     scores = network.scores(inputs, network.gru.step(inputs, network.new_state(1)))
-    if network.actions.shape != (scores.shape[1], 3):
+    if network.actions.shape not in ((scores.shape[1], OPEN), (scores.shape[1], OPEN + 1)):
         raise InputError("its scores and its actions differ in number")
     if not (np.isfinite(scores).all() and np.isfinite(network.actions).all()):
         raise InputError("its weights are not finite")

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from mcra_gym.control import Setting, View
 from mcra_gym.control.model_based import ModelBased, Scope
-from mcra_gym.control.tracking import least_p
+from mcra_gym.filters.tracking import least_p
 from mcra_gym.scenario import capacity
 from mcra_gym.scenario.coverage import Coverage, facts_of
 from mcra_gym.scenario.random_systems import LAWS
@@ -26,7 +26,7 @@ WEIGHTS = Path(__file__).with_name("weights")
 _PROCEDURE = "imitation-any-procedure"
 _UNIVERSAL = "counterfactual-universal"
 # A cell with one of the two kinds of deafness gets the first, and only a deaf one leaves its jams.
-_CELLS = ("deaf-lte-cells", "lte-cells", "deaf-standard-cells", "standard-cells")
+_CELLS = ("deaf-standard-cells", "standard-cells", "deaf-lte-cells", "lte-cells")
 
 
 class OutsideTrainingWarning(UserWarning):

@@ -9,6 +9,7 @@ from .devices import Aloha, AlohaQ, Backoff, OldestFirst, RoundRobin, ThresholdA
 from .fixed import Fixed
 from .oracles import H1, HK, HKCoded
 from .planner import Planner
+from .proportional import Proportional
 
 __all__ = [
     "A1",
@@ -27,6 +28,7 @@ __all__ = [
     "HKCoded",
     "OldestFirst",
     "Planner",
+    "Proportional",
     "Rivest",
     "RoundRobin",
     "ThresholdAloha",

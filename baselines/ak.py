@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mcra_gym.control import Controller, Range, Setting, View
+from mcra_gym.filters.ak_estimate import Estimator, estimate, new_estimator
 from mcra_gym.support import checks
 from mcra_gym.support.jit import Record, inline, kernel, record_type
 from mcra_gym.theory.success import FORMULAS
 
 from .a1 import WALK_RANGES, walk_steps
-from .ak_estimate import Estimator, estimate, new_estimator
 from .tables import best_replicas, tabulate
 
 _RULE = record_type(a="f8", b="f8", floor="i8", interval="i8", falls_back="?")
@@ -27,7 +27,7 @@ class Memory(NamedTuple):
 class AK(Controller):
     """Proposition 4a: (1, f(Ñ)) while the estimate Ñ is below M, and A1's action otherwise.
 
-    Where λ or γ is hidden, it uses the running estimates of `mcra_gym.control.tracking`.
+    Where λ or γ is hidden, it uses the running estimates of `mcra_gym.filters.tracking`.
     """
 
     falls_back = True

@@ -9,25 +9,27 @@ from numpy.typing import ArrayLike, NDArray
 
 from mcra_gym.control import Setting, View
 from mcra_gym.control.model_based import ModelBased, Scope, model_scope
-from mcra_gym.control.tracking import least_p, new_trackers, track
-from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage, facts_of
-from mcra_gym.support import checks
-from mcra_gym.support.checks import InputError
-from mcra_gym.support.jit import Record, inline, kernel
-from mcra_gym.theory.success import loss_probabilities
-
-from .distributions import Array, assign, convolve, normal_law, poisson_law, reach
-from .occupancy import Occupancy, channels_of, most_senders, occupancy, prepare
-from .posterior import (
+from mcra_gym.filters.distributions import Array, assign, convolve, normal_law, poisson_law, reach
+from mcra_gym.filters.occupancy import Occupancy, channels_of, most_senders, occupancy, prepare
+from mcra_gym.filters.posterior import (
     NEGLIGIBLE,
     UNEXPLAINED,
     backlog_after,
     likelihood_by_senders,
     thin_likelihood,
 )
+from mcra_gym.filters.tracking import least_p, new_trackers, track
+from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, P_OR_PAIR, Coverage, facts_of
+from mcra_gym.support import checks
+from mcra_gym.support.checks import InputError
+from mcra_gym.support.jit import Record, inline, kernel
+from mcra_gym.theory.success import loss_probabilities
+
 from .tables import error_index, error_probs
 
-COVERAGE = Coverage(*ARRIVALS, *CONDITIONS, *FEEDBACK, "drop_penalty")
+COVERAGE = Coverage(
+    *ARRIVALS, *CONDITIONS, *FEEDBACK, "drop_penalty", "channel_price", controls=P_OR_PAIR
+)
 MAX_CHANNELS = 64
 
 _CROWDED = 0.6  # the share of the grid above which the running estimate takes over
@@ -55,6 +57,8 @@ class Bayes(ModelBased):
     also give λ and γ where they are hidden.
     """
 
+    _has_replicas = True
+
     def _scope(self, setting: Setting) -> Scope:
         return model_scope(self, COVERAGE)
 
@@ -73,14 +77,14 @@ class Bayes(ModelBased):
         beliefs, sizes = np.zeros((lanes, 8 * most + 60)), np.zeros(lanes, np.int64)
         work = np.zeros((4, beliefs.shape[1]))
         self._memory = Memory(beliefs, sizes, new_trackers(setting, lanes), work)
-        self._least_p = least_p(setting)
+        self._least_p, self._has_replicas = least_p(setting), setting.max_replicas > 1
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
         p, replicas = controls = np.empty((2, len(view)))
         for table, _ in self._tables:
             _remember(self._memory, table, view.records)
         for _, failures in self._tables:
-            _choose(self._memory, failures, view.records, controls)
+            _choose(self._memory, failures, self._has_replicas, view.records, controls)
         return np.maximum(p, self._least_p), replicas
 
 
@@ -141,7 +145,11 @@ def _observe(active: Array, table: Occupancy, tracker: Record, seen: Record, wor
 
 @kernel
 def _choose(
-    memory: Memory, tables: Failures, views: NDArray[np.void], controls: NDArray[np.float64]
+    memory: Memory,
+    tables: Failures,
+    has_replicas: bool,
+    views: NDArray[np.void],
+    controls: NDArray[np.float64],
 ) -> None:
     """Choose in the lanes whose coming slot has the channels of `tables`."""
     channels = len(tables.starts) - 2
@@ -152,7 +160,7 @@ def _choose(
         p, replicas = channels / tracker.active, 1
         if len(belief) > 0:
             failures = tables.expected[error_index(tracker.error_prob, len(tables.expected))]
-            replicas = _best_replicas(belief, tables.starts, failures)
+            replicas = _best_replicas(belief, tables.starts, failures) if has_replicas else 1
             p = _best_p(belief, channels) if replicas == 1 else 1.0
         controls[0, lane], controls[1, lane] = p, replicas
 

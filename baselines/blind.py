@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-from numpy.typing import ArrayLike
-
 from mcra_gym.control import Controller, Setting, View
 
 from .ak import AK
@@ -17,10 +15,10 @@ class _Blind(Controller):
     def reset(self, setting: Setting, lanes: int) -> None:
         super().reset(_what_it_sets(setting), lanes)
 
-    def act(self, view: View) -> tuple[ArrayLike, Any]:
+    def act(self, view: View) -> tuple[Any, ...]:
         records = view.records.copy()
         records["arrival_rate"] = records["error_prob"] = math.nan
-        return super().act(View(records))
+        return super().act(View(records, view.queue))
 
 
 class BlindAK(_Blind, AK):
@@ -33,4 +31,5 @@ class BlindBayes(_Blind, Bayes):
 
 def _what_it_sets(setting: Setting) -> Setting:
     names = ("channels", "channel_range", "feedback_delay", "feedback_interval", "barring_factors")
-    return Setting(load=None, error_prob=None, **{name: getattr(setting, name) for name in names})
+    told = {name: getattr(setting, name) for name in (*names, "controls")}
+    return Setting(load=None, error_prob=None, **told)

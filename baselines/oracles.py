@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mcra_gym.control import Controller, Setting, View
-from mcra_gym.slot.laws import peak
+from mcra_gym.slot.laws import peak_with
 from mcra_gym.slot.sampling import Physics
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
@@ -54,7 +54,8 @@ class HKCoded(Controller):
         physics = Physics(
             setting.channels, setting.error_prob, setting.cancellation, setting.receiver
         )
-        self._crowd, self._controls = peak(physics), sampled_controls(physics)
+        most = setting.max_replicas
+        self._crowd, self._controls = peak_with(physics, most), sampled_controls(physics, most)
 
     def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
         p, replicas = self._controls[np.minimum(view.active, len(self._controls) - 1)].T

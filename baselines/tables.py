@@ -44,10 +44,10 @@ def best_replicas(table: NDArray[np.int16], devices: int, channels: int, error_p
 
 
 @lru_cache(maxsize=16)
-def sampled_controls(physics: Physics) -> NDArray[np.float64]:
+def sampled_controls(physics: Physics, most_replicas: int) -> NDArray[np.float64]:
     """Row N, until N is a crowd, is the (p, K) with the most expected deliveries."""
     active = np.arange(2 * max(physics.channels, int(peak(physics).transmitters)) + 1)
-    choices = replica_choices(physics.channels)[::-1]
+    choices = replica_choices(most_replicas)[::-1]
     means = np.zeros((len(active), len(choices)))
     for column, replicas in enumerate(choices):
         laws = heard_laws(physics, replicas)

@@ -394,6 +394,27 @@ def cells() -> Iterator[Table]:
     yield Table(title, header, rows)
 
 
+@section
+def elastic() -> Iterator[Table]:
+    rows, reference = [], DOCS.parent / "tests" / "theory" / "reference" / "elastic.csv"
+    for row in csv.DictReader(reference.read_text("utf-8").splitlines()):
+        point = {name: float(row[name]) for name in ("load", "channel_price")}
+        system = {"scenario": "elastic", **point}
+        folder = RUNS / "elastic-{load}-{channel_price}".format(**point)
+        mcra_gym.agents.train(folder, resume=True, benchmark=False, **system)
+        rule, planner, agent = (
+            mcra_gym.evaluate(each, slots=2_000_000, seed=SEED, **system)
+            for each in ("Proportional-tuned", "Planner", folder)
+        )
+        bounds = theory.feasible_bound(10, error_prob=0.2, **point), float(row["bound_with_them"])
+        numbers = *(f"{value:g}" for value in point.values()), *(f"{each:.4f}" for each in bounds)
+        ratio = change(*paired_ratio([(agent, planner)], "cost"))
+        rows.append([*numbers, *map(_cost, (rule, planner, agent)), ratio])
+    header = ["λ", "price", "bound", "bound of fixed channels", "Proportional-tuned", "Planner"]
+    title = "Cost per channel and slot at M = 10 and γ = 0.2"
+    yield Table(title, [*header, "agent", "agent vs Planner"], rows, 0)
+
+
 def _cost(result: mcra_gym.Result) -> str:
     low, high = result.cost_ci
     return estimate(result.to_dict() | {"cost_low": low, "cost_high": high}, "cost")

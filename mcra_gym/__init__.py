@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mcra_gym.benchmarking import grid as grid
     from mcra_gym.benchmarking import load_benchmark as load_benchmark
     from mcra_gym.benchmarking import tune as tune
+    from mcra_gym.control import Announcement as Announcement
     from mcra_gym.control import Controller as Controller
     from mcra_gym.control import Range as Range
     from mcra_gym.control import Setting as Setting
@@ -47,7 +48,7 @@ __version__ = "2.0.0"
 
 _NAMES = {
     ".benchmarking": "benchmark grid load_benchmark tune",
-    ".control": "Controller Range Setting View",
+    ".control": "Announcement Controller Range Setting View",
     ".control.devices": "DevicePolicy DeviceView",
     ".control.loading": "load_controller",
     ".control.mixed": "MixedPolicy",

@@ -7,6 +7,8 @@ import gymnasium
 LEARNING_MODES = {"obs_mode": "features", "action_mode": "normalized", "reward_mode": "drift"}
 # The running estimates in `features` are derived for the collision channel.
 PHYSICS_MODES = LEARNING_MODES | {"obs_mode": "history"}
+# What the v0 of the standard's cells allows, although the standard does not.
+_FIRST_CELL = {"controls": ["p", "replicas"], "feedback_delay": 0}
 
 # id: (time limit, keywords). A burst's limit leaves a good controller time to drain it.
 ENVIRONMENTS: dict[str, tuple[int, dict[str, Any]]] = {
@@ -23,12 +25,15 @@ ENVIRONMENTS: dict[str, tuple[int, dict[str, Any]]] = {
     "MCRA-Urgent-v0": (1000, LEARNING_MODES | {"scenario": "urgent"}),
     "MCRA-LTE-v0": (8000, LEARNING_MODES | {"scenario": "lte"}),
     "MCRA-LTEDeaf-v0": (8000, LEARNING_MODES | {"scenario": "lte-deaf"}),
-    "MCRA-LTE3GPP-v0": (8000, LEARNING_MODES | {"scenario": "lte-3gpp"}),
-    "MCRA-LTE3GPPDeaf-v0": (8000, LEARNING_MODES | {"scenario": "lte-3gpp-deaf"}),
+    "MCRA-LTE3GPP-v0": (8000, LEARNING_MODES | {"scenario": "lte-3gpp"} | _FIRST_CELL),
+    "MCRA-LTE3GPP-v1": (8000, LEARNING_MODES | {"scenario": "lte-3gpp"}),
+    "MCRA-LTE3GPPDeaf-v0": (8000, LEARNING_MODES | {"scenario": "lte-3gpp-deaf"} | _FIRST_CELL),
+    "MCRA-LTE3GPPDeaf-v1": (8000, LEARNING_MODES | {"scenario": "lte-3gpp-deaf"}),
     "MCRA-Coded-v0": (1000, LEARNING_MODES | {"scenario": "coded"}),
     "MCRA-Capture-v0": (1000, PHYSICS_MODES | {"scenario": "capture"}),
     "MCRA-Jammed-v0": (1000, PHYSICS_MODES | {"scenario": "jammed"}),
     "MCRA-NOMA-v0": (1000, PHYSICS_MODES | {"scenario": "noma"}),
+    "MCRA-Elastic-v0": (1000, LEARNING_MODES | {"scenario": "elastic"}),
 }
 
 

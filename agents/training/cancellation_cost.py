@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from mcra_gym.control.announcement import Control
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.coverage import ARRIVALS, Coverage, Span
 from mcra_gym.slot.laws import heard_laws, replica_choices
@@ -57,11 +58,11 @@ def expected_cost(
     moments: NDArray[np.float32],
     backlog: int,
     rate: float,
-    control: tuple[float, int],
+    control: Control,
     price: float,
 ) -> float:
     """The mean of L + `price` × L² for the L devices left, less a term that no control changes."""
-    p, replicas = min(max(control[0], 1e-12), 1 - 1e-12), control[1]
+    p, replicas = min(max(control.p, 1e-12), 1 - 1e-12), control.replicas
     row = 0
     while _CHOICES[row] < min(replicas, _CHOICES[-1]):
         row += 1

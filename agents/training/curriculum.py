@@ -56,9 +56,7 @@ class TrainingVecEnv(RandomAccessVecEnv):
             return *announce(engine, actions), self._ending_episodes(), self._no_infos.copy()
         rewards = np.zeros(self.num_envs)
         if self._regret:
-            channels, trackers = engine.state.seen["channels"], engine.trackers
-            controls = engine.actions.controls(actions, channels, trackers)
-            rewards = self._regret.rewards(engine.state, trackers, controls)
+            rewards = self._regret.rewards(engine.state, engine.trackers, engine.controls(actions))
         for _ in range(self.scenario.feedback_interval):
             observations, slot_rewards, *_ = engine.step(actions)
             if not self._regret:
@@ -77,7 +75,7 @@ class TrainingVecEnv(RandomAccessVecEnv):
         is_served = slot > np.where(state.hidden["backlog"] > 0, 2 * duration, duration)
         return np.where(duration > 0, is_served, self._steps_left <= 0)
 
-    def _start(self, mask: NDArray[np.bool_], observations: NDArray[np.float32]) -> None:
+    def _start(self, mask: NDArray[np.bool_]) -> NDArray[np.float32]:
         lanes, recipe, random = np.flatnonzero(mask), self.recipe, self._random
         hidden, channels = self.engine.state.hidden, self.engine.state.seen["channels"]
         if recipe.over_channels:
@@ -99,7 +97,7 @@ class TrainingVecEnv(RandomAccessVecEnv):
             crowd *= random.random(len(lanes)) < recipe.crowded_share
             hidden["smallest_start"][lanes] = hidden["largest_start"][lanes] = crowd
         self._steps_left[lanes] = recipe.episode_steps
-        super()._start(mask, observations)
+        return super()._start(mask)
 
     def _draw(self, low: float, high: float, count: int) -> NDArray[np.float64]:
         margin = _OVERSHOOT * (high - low)

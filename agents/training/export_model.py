@@ -4,7 +4,9 @@ import os
 from pathlib import Path
 from typing import Any
 
+from mcra_gym.control.announcement import Limits
 from mcra_gym.modes.actions import ACTION_MODES
+from mcra_gym.scenario.options import USUAL_CONTROLS
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import MAX_CHANNELS, InputError
 
@@ -37,29 +39,36 @@ def export_model(model: Any, path: Path, channels: int | None, normalizer: Any) 
         raise InputError(
             f"cannot export this {algorithm}: {error}. Evaluate the model itself"
         ) from error
-    encoding = {
+    encoding: dict[str, Any] = {
         "obs_mode": policy.obs_mode,
         "action_mode": policy.action_mode,
         "max_channels": _channels(policy, channels),
         "output": output,
     }
+    if (controls := policy.controls or USUAL_CONTROLS) != USUAL_CONTROLS:
+        encoding |= {"controls": controls, "backoff": _backoff(policy)}
     storage.make_folder(path.parent)
     write_agent(path, layers, encoding | {"algorithm": algorithm, "steps": steps} | origin)
+
+
+def _backoff(policy: ModelPolicy) -> tuple[int, int] | None:
+    """Its range, if it is a control. An environment notes that on its spaces."""
+    backoff: tuple[int, int] | None = vars(policy.wrapping.spaces[1]).get("backoff")
+    return backoff
 
 
 def _channels(policy: ModelPolicy, given: int | None) -> int:
     """The M that the policy's spaces imply, or the largest M if they are the same for all."""
     observations, actions = policy.wrapping.spaces
     given = None if given is None else checks.channel_count(given)
+    mode, controls = ACTION_MODES[policy.action_mode], policy.controls or USUAL_CONTROLS
     if policy.obs_mode in ("counts", "oracle"):
         fitting = [int(observations.high[0])]
-    elif policy.action_mode == "literal":
-        fitting = [int(actions.high[1])]
-    elif ACTION_MODES[policy.action_mode].is_normalized:
+    elif mode.is_normalized or not {"replicas", "channels"} & set(controls):
         return given or MAX_CHANNELS
     else:
         tried = [given] if given else range(1, MAX_CHANNELS + 1)
-        fitting = [m for m in tried if ACTION_MODES[policy.action_mode](m).space == actions]
+        fitting = [m for m in tried if mode(Limits(m, controls, _backoff(policy))).space == actions]
     if not fitting or (given and given not in fitting):
         raise InputError(f"the model's spaces do not fit channels={given or 'any number'}")
     if len(fitting) > 1:

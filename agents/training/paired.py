@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mcra_gym.channel.arrivals import draw_arrivals
 from mcra_gym.channel.copies import (
     advance_copy,
     copy_lane,
@@ -19,8 +20,8 @@ from mcra_gym.channel.copies import (
     new_shadow,
     skip_feedback_delay,
 )
-from mcra_gym.channel.dynamics import draw_arrivals
 from mcra_gym.channel.state import State, of_lane
+from mcra_gym.control.announcement import Control, read_control
 from mcra_gym.modes.expected_backlog import fewest_failures
 from mcra_gym.modes.regret import Memo
 from mcra_gym.scenario import Scenario
@@ -30,7 +31,6 @@ from .cancellation_cost import MOMENTS_SHAPE, expected_cost, has_moments, heard_
 from .regret import (
     TRAINING_REGRET_COVERAGE,
     Array,
-    Control,
     Weights,
     excess_failures,
     new_memos,
@@ -80,8 +80,10 @@ class PairedRegret:
         else:
             episodes.methods[lane] = _BY_SAMPLING
 
-    def advantages(self, state: State, trackers: NDArray[np.void], controls: Array) -> Array:
-        """`controls` is [first or second, lane, (p, K)]."""
+    def advantages(
+        self, state: State, trackers: NDArray[np.void], controls: NDArray[np.void]
+    ) -> Array:
+        """`controls` is [first or second, lane]."""
         advantages, device_rows = np.empty(controls.shape[1]), 0
         while True:
             self._shadow = shadow = fitted_shadow(self._shadow, state, device_rows)
@@ -98,13 +100,12 @@ def _compare(
     trackers: NDArray[np.void],
     episodes: Episodes,
     weights: Weights,
-    controls: Array,
+    controls: NDArray[np.void],
     advantages: Array,
 ) -> bool:
     """Write `advantages`. Returns False if the shadow needs more rows for its devices."""
     for lane in range(len(advantages)):
-        first = controls[0, lane, 0], int(controls[0, lane, 1])
-        second = controls[1, lane, 0], int(controls[1, lane, 1])
+        first, second = read_control(controls[0, lane]), read_control(controls[1, lane])
         rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
         advantages[lane] = 0.0
         starts_crowded = hidden.largest_start > 0
@@ -115,7 +116,7 @@ def _compare(
         hold = rules.feedback_interval + math.ceil(weights.delay_hold * rules.feedback_delay)
         copy_lane(state, lane, shadow, _FORK)
         hold_arrival_rate(shadow, _FORK)
-        if not skip_feedback_delay(shadow, _FORK, *first):
+        if not skip_feedback_delay(shadow, _FORK, first):
             return False
         if episodes.methods[lane] == _BY_FORMULA:
             gain = _regret(shadow, hold, second, weights, episodes.memos[lane])
@@ -146,7 +147,7 @@ def _regret(shadow: State, hold: int, control: Control, weights: Weights, memo: 
     hidden, seen, regret = shadow.hidden[_TRIAL], shadow.seen[_TRIAL], 0.0
     for slot in range(hold):
         if slot > 0:
-            advance_copy(shadow, _TRIAL, *control)
+            advance_copy(shadow, _TRIAL, control)
         excess, weight = excess_failures(hidden, seen, control, weights, memo, slot > 0)
         regret += excess * weight
     return regret
@@ -158,7 +159,7 @@ def _sampled_gain(
 ) -> float:
     gain, samples = 0.0, max(_SAMPLED_SLOTS // hold, 1)
     for _ in range(samples):
-        draw_arrivals(shadow, shadow.rules[_FORK], _FORK, True)
+        draw_arrivals(shadow, shadow.rules[_FORK], _FORK)
         gain += _sampled_cost(shadow, hold, second, weights)
         gain -= _sampled_cost(shadow, hold, first, weights)
         copy_streams(shadow, _TRIAL, shadow, _FORK)  # so that the next sample draws fresh numbers
@@ -174,7 +175,7 @@ def _sampled_cost(shadow: State, hold: int, control: Control, weights: Weights) 
     copy_lane(shadow, _FORK, shadow, _TRIAL)
     rules, hidden, cost = shadow.rules[_TRIAL], shadow.hidden[_TRIAL], 0.0
     for _ in range(hold):
-        if not advance_copy(shadow, _TRIAL, *control):
+        if not advance_copy(shadow, _TRIAL, control):
             return math.nan
         cost += hidden.backlog + rules.drop_penalty * hidden.dropped
     left, channels = float(hidden.backlog), shadow.seen[_TRIAL].channels

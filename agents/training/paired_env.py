@@ -36,9 +36,8 @@ class TwinVecEnv(VecEnvWrapper):
 
     def step_wait(self) -> VecEnvStepReturn:
         engine = self._lanes.engine
-        channels, trackers = engine.state.seen["channels"], engine.trackers
-        controls = [engine.actions.controls(half, channels, trackers) for half in self._actions]
-        advantages = self._regret.advantages(engine.state, trackers, np.stack(controls))
+        controls = np.stack([engine.controls(half) for half in self._actions])
+        advantages = self._regret.advantages(engine.state, engine.trackers, controls)
         observations, _, dones, _ = self._lanes.step(self._actions[0])
         self._begin_episodes(dones)
         return (

@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel.arrivals import draw_arrivals
-from mcra_gym.channel.dynamics import start_lane
 from mcra_gym.channel.simulator import Simulator
 from mcra_gym.channel.state import State, of_lane
 from mcra_gym.scenario import Scenario
@@ -79,7 +78,7 @@ class PracticeLanes:
             state.hidden[name][crowded] = crowds
         if simulator.feed:
             simulator.feed.begin(state, simulator.scenarios, lanes.tolist())
-        _start_lanes(state, lanes)
+        simulator.start_lanes(lanes)
         if self._schedule:
             self._skip_into_schedule(lanes)
         # Some begin at any p, so that the network also learns to leave one that is far too low.
@@ -134,12 +133,6 @@ class DrawnLanes(PracticeLanes):
 
 
 @kernel
-def _start_lanes(state: State, lanes: Integers) -> None:
-    for lane in lanes:
-        start_lane(state, lane, True)
-
-
-@kernel
 def _redraw_arrivals(state: State, lanes: Integers) -> None:
     for lane in lanes:
-        draw_arrivals(state, of_lane(state.rules, lane), lane, True)
+        draw_arrivals(state, of_lane(state.rules, lane), lane)

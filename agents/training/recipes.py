@@ -16,9 +16,9 @@ from mcra_gym.modes.estimates import ESTIMATES_COVERAGE
 from mcra_gym.modes.observations import OBS_MODES, fits_any_channels
 from mcra_gym.modes.rewards import REWARD_MODES
 from mcra_gym.scenario import NAMED_SCENARIOS, RandomTraffic, Scenario, make_scenario
-from mcra_gym.scenario.coverage import Coverage, facts_of
+from mcra_gym.scenario.coverage import P_OR_PAIR, Coverage, facts_of
 from mcra_gym.scenario.named_receivers import as_receiver
-from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.scenario.options import KEYWORDS, OPTIONS
 from mcra_gym.scenario.random_physics import broad_physics
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError, real_number, whole_number
@@ -44,6 +44,8 @@ ALGORITHMS = {
     COUNTERFACTUAL: (OWN_LEARNERS, "Counterfactual", None, ("discrete",)),
 }
 _EPISODIC = ("evolution", "imitation")  # they play one whole episode at a time, in compiled code
+_EPISODIC_COVERAGE = Coverage(*OPTIONS, controls=P_OR_PAIR)
+_UNIVERSAL_COVERAGE = Coverage(*OPTIONS.keys() - {"barring_factors", "controls"})
 SAMPLED_REWARDS = tuple(name for name, mode in REWARD_MODES.items() if mode.is_sampled)
 PAIRED = "paired-regret"
 REWARDS = ("relative-regret", "regret", PAIRED, *SAMPLED_REWARDS)
@@ -179,6 +181,8 @@ class Recipe:
         if self.algorithm in _EPISODIC:
             obs_modes.append("books")
         checks.one_of(f"obs_mode for {self.algorithm}", self.obs_mode, obs_modes)
+        if self.algorithm in _EPISODIC and (gaps := self._gaps(_EPISODIC_COVERAGE)):
+            raise InputError(f"{self.algorithm} needs {gaps[0]}: train with the algorithm ppo")
         if self.algorithm in _EPISODIC and self.has_ranges:
             raise InputError(f"{self.algorithm} takes no over_ ranges: give a list of systems")
 
@@ -188,8 +192,8 @@ class Recipe:
             object.__setattr__(self, "start_from", str(self.start_from))
         if self.algorithm != COUNTERFACTUAL:
             return
-        if self.is_universal and any(each.barring_factors for each in self._sample()):
-            raise InputError("with systems or start_from, counterfactual takes no barring_factors")
+        if self.is_universal and (gaps := self._gaps(_UNIVERSAL_COVERAGE)):
+            raise InputError(f"with systems or start_from, counterfactual needs {gaps[0]}")
         if self.has_ranges:
             raise InputError(
                 "counterfactual takes no over_ ranges: use systems, utilization_range, "
@@ -346,8 +350,8 @@ def make_recipe(
     """Layer the shared defaults, a named recipe or a TOML file, the algorithm's, and `changes`.
 
     `changes` are fields of `Recipe`, `scenario`, and keywords of `Scenario`. A named scenario
-    brings the recipe of its name. The default algorithm is ppo, or counterfactual where only that
-    fits: with a receiver, `start_from` or the recipe universal.
+    brings the recipe of its name. The default algorithm is ppo, or counterfactual where that does
+    better: with a receiver, `start_from`, the recipe universal, or the channels as a control.
     """
     book = tomllib.loads(Path(__file__).with_name("recipes.toml").read_text(encoding="utf-8"))
     changes = {name: value for name, value in changes.items() if value is not None}
@@ -364,7 +368,8 @@ def make_recipe(
     if algorithm is None:
         system = functools.reduce(_changed, [tasks[name], *own], make_scenario())
         needs_no_model = system.receiver or is_continued or name == "universal"
-        algorithm = COUNTERFACTUAL if needs_no_model else "ppo"
+        sets_channels = "channels" in system.controls and not TRIALS_COVERAGE.gaps(system)
+        algorithm = COUNTERFACTUAL if needs_no_model or sets_channels else "ppo"
     tuned = book["algorithms"][checks.one_of("algorithm", algorithm, ALGORITHMS)]
     layers = [tasks["default"], tasks[name], tuned["default"], tuned.get(name, {})]
     layers += [tuned.get("start-from", {})] * is_continued + own

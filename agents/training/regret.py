@@ -18,6 +18,7 @@ from mcra_gym.channel.copies import (
     skip_feedback_delay,
 )
 from mcra_gym.channel.state import State, of_lane
+from mcra_gym.control.announcement import Control, read_control
 from mcra_gym.modes.expected_backlog import fewest_failures
 from mcra_gym.modes.regret import FORMULA_COVERAGE, MEMO_COLUMNS, Memo, least_cost, slot_cost
 from mcra_gym.scenario.coverage import Span
@@ -30,7 +31,6 @@ TRAINING_REGRET_COVERAGE = FORMULA_COVERAGE.plus(
 )
 
 Array = NDArray[np.float64]
-Control = tuple[float, int]  # (p, K)
 
 _MEMO_ROWS = 32
 
@@ -56,7 +56,9 @@ class AnnouncementRegret:
         self._weights, self._is_relative = weights, is_relative
         self._shadow, self._memos = new_shadow(1), new_memos(lanes)
 
-    def rewards(self, state: State, trackers: NDArray[np.void], controls: Array) -> Array:
+    def rewards(
+        self, state: State, trackers: NDArray[np.void], controls: NDArray[np.void]
+    ) -> Array:
         """Minus the logarithm of each lane's regret, measured against the stake or the scale."""
         self._shadow, rewards = fitted_shadow(self._shadow, state), np.empty(len(controls))
         settings = self._weights, self._is_relative
@@ -70,13 +72,13 @@ def _write_rewards(
     shadow: State,
     trackers: NDArray[np.void],
     memos: Array,
-    controls: Array,
+    controls: NDArray[np.void],
     weights: Weights,
     is_relative: bool,
     rewards: Array,
 ) -> None:
     for lane in range(len(rewards)):
-        control = controls[lane, 0], int(controls[lane, 1])
+        control = read_control(controls[lane])
         rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
         if rules.feedback_delay == 0 and rules.feedback_interval == 1:
             regret = _slot_regret(hidden, seen, control, weights, memos[lane])
@@ -99,10 +101,10 @@ def _regret_ahead(
     """The mean over the slots that an announcement governs, which are played ahead on a copy."""
     interval, regret = of_lane(state.rules, lane).feedback_interval, 0.0
     copy_lane(state, lane, shadow, 0)
-    skip_feedback_delay(shadow, 0, *control)  # never out of rows: no devices are followed here
+    skip_feedback_delay(shadow, 0, control)  # never out of rows: no devices are followed here
     for slot in range(interval):
         if slot > 0:
-            advance_copy(shadow, 0, *control)
+            advance_copy(shadow, 0, control)
         regret += _slot_regret(shadow.hidden[0], shadow.seen[0], control, weights, memo) / interval
     return float(regret)
 
@@ -124,7 +126,7 @@ def excess_failures(
     With `over_best`, those of the best control are subtracted. The weight grows with the backlog,
     and a lone transmitter's failure is discounted, since a failure in a crowd takes longer to undo.
     """
-    channels, (p, replicas) = seen.channels, control
+    channels, p, replicas = seen.channels, control.p, control.replicas
     backlog = float(hidden.backlog + hidden.repeaters)
     lone_weight = channels / (channels + weights.lone_discount)
     situation = backlog, hidden.arrival_rate, channels, hidden.error_prob, lone_weight, 0.0

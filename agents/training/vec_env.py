@@ -95,8 +95,7 @@ class RandomAccessVecEnv(LaneAttributes, VecEnv):
             self.engine.seed({lane: seed or 0 for lane, seed in enumerate(self._seeds)})
         self._reset_seeds()
         self._started = True
-        observations = self.engine.new_observations()
-        self._start(np.ones(self.num_envs, bool), observations)
+        observations = self._start(np.ones(self.num_envs, bool))
         if self._viewer:
             self._viewer.record()
         return observations
@@ -122,7 +121,7 @@ class RandomAccessVecEnv(LaneAttributes, VecEnv):
                         "t": seconds,
                     },
                 }
-            self._start(dones, observations)
+            observations = self._start(dones)
         if self._viewer:
             self._viewer.record()
         return observations, rewards.astype(np.float32), dones, infos
@@ -134,10 +133,11 @@ class RandomAccessVecEnv(LaneAttributes, VecEnv):
             info["TimeLimit.truncated"] = False
         return observations, rewards, dones, infos
 
-    def _start(self, mask: NDArray[np.bool_], observations: NDArray[np.float32]) -> None:
-        self.engine.start(mask, observations)
+    def _start(self, mask: NDArray[np.bool_]) -> NDArray[np.float32]:
+        observations = self.engine.start(mask)
         self._returns[mask] = 0
         self._note_reset_infos(mask)
+        return observations
 
     def _note_reset_infos(self, mask: NDArray[np.bool_]) -> None:
         for lane in np.flatnonzero(mask).tolist():

@@ -2,9 +2,10 @@
 
 import math
 
+from mcra_gym.control.announcement import Queue, under_way
+from mcra_gym.filters.distributions import Array, add_scaled, fill, first_moment, mass, poisson_law
 from mcra_gym.support.jit import Record, inline, kernel
 
-from ..distributions import Array, add_scaled, fill, first_moment, mass, poisson_law
 from .model import Model, nearest_action, play_slot, prepare_departures
 from .values import drain_rate, prepare_regrets
 
@@ -23,7 +24,8 @@ def planned_action(
     belief: Array,
     size: int,
     visits: Array,
-    pending: Array,
+    queue: Queue,
+    slot: int,
     work: Array,
 ) -> int:
     """The action with the least expected regret over up to three futures.
@@ -58,7 +60,7 @@ def planned_action(
             stake = weight * rule.jump_prob * rule.exposure
         if stake > 0:
             rate /= weight
-            length = _forecast(model, level, rate, pending, law, size, work[3:])
+            length = _forecast(model, level, rate, queue, slot, law, size, work[3:])
             _add_regrets(model, rule, level, rates, rate, stake, law[:length], regrets)
     best = 0
     for action in range(1, len(regrets)):
@@ -68,22 +70,36 @@ def planned_action(
 
 @inline
 def _forecast(
-    model: Model, level: int, rate: float, pending: Array, law: Array, size: int, work: Array
+    model: Model,
+    level: int,
+    rate: float,
+    queue: Queue,
+    slot: int,
+    law: Array,
+    size: int,
+    work: Array,
 ) -> int:
     """Move `law[:size]` through the announcements under way, and return its new size."""
     total = mass(law[:size])
     for backlog in range(size):
         law[backlog] /= total
-    return _play_pending(model, level, rate, pending, law, size, work) if len(pending) else size
+    return _play_queue(model, level, rate, queue, slot, law, size, work) if len(queue) else size
 
 
 @kernel
-def _play_pending(
-    model: Model, level: int, rate: float, pending: Array, law: Array, size: int, work: Array
+def _play_queue(
+    model: Model,
+    level: int,
+    rate: float,
+    queue: Queue,
+    slot: int,
+    law: Array,
+    size: int,
+    work: Array,
 ) -> int:
     arrivals = work[0, : poisson_law(rate, 1e-7, work[0, : len(law)])]
-    for slot in range(len(pending)):
-        action = nearest_action(model.controls, pending[slot, 0], pending[slot, 1])
+    for ahead in range(len(queue)):
+        action = nearest_action(model.controls, under_way(queue, slot, ahead))
         size = play_slot(model, level, action, arrivals, law, size, work[1])
     escaped = 1 - mass(law[:size])
     if escaped > 1e-3:  # past the grid, which its last backlog stands for

@@ -3,14 +3,13 @@
 import copy
 import math
 from dataclasses import replace
-from typing import Self
-
-from numpy.typing import ArrayLike
+from typing import Any, Self
 
 from mcra_gym.control import Setting, View
 from mcra_gym.control.model_based import ModelBased, Scope, model_scope
 from mcra_gym.scenario import Scenario
-from mcra_gym.scenario.coverage import Coverage, facts_of
+from mcra_gym.scenario.coverage import P_OR_PAIR, Coverage, facts_of
+from mcra_gym.scenario.options import USUAL_CONTROLS
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 
@@ -22,12 +21,12 @@ _SHORT_LIFETIME = 6  # slots; chosen on random systems
 
 
 class Planner(ModelBased):
-    """Picks the (p, K) with the least long-run cost, for the slots in which it will apply.
+    """Picks the announcement with the least long-run cost, for the slots in which it will apply.
 
     Where waiting devices are alike, it keeps their exact posterior and plans by dynamic
     programming. Where they sleep, count their attempts or cannot be heard colliding, it keeps the
-    mean and variance of their number, and plans by forecasts. It warns of keywords that the model
-    which it chose leaves out.
+    mean and variance of their number, and plans by forecasts. Only the first model also chooses
+    the open channels. It warns of keywords that the model which it chose leaves out.
 
     It expects a hidden load to jump every `load_memory` slots. By default that is what the
     scenario declares of its traffic. If that is nothing, the first model takes 500, and the second
@@ -78,7 +77,7 @@ class Planner(ModelBased):
             self._planner = procedure.ProcedurePlanner(memory)
         self._planner.reset(setting, lanes)
 
-    def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
+    def act(self, view: View) -> tuple[Any, ...]:
         return self._planner.act(view)
 
 
@@ -97,14 +96,15 @@ def _without_idle_rules(setting: Setting) -> Setting:
 def _coverage(setting: Setting) -> Coverage:
     if not _is_counted(setting):
         return procedure.COVERAGE
-    is_sampled = (
-        setting.receiver or setting.cancellation
-    )  # and with its slots, how they are counted
-    return counting.COVERAGE.plus("collisions_as_idle") if is_sampled else counting.COVERAGE
+    if setting.receiver or setting.cancellation:
+        # Its slots are sampled with all channels open, and as they are counted.
+        return counting.COVERAGE.plus("collisions_as_idle", controls=P_OR_PAIR)
+    return counting.COVERAGE
 
 
 def _is_counted(setting: Setting) -> bool:
     """Whether the counting model fits better than that of the procedure."""
+    setting = replace(setting, controls=USUAL_CONTROLS)  # the devices decide it
     left_out = set(counting.COVERAGE.gaps(setting))
     if setting.max_channels > counting.MAX_CHANNELS:
         return not (left_out or setting.follows_devices)  # and then it refuses so many channels

@@ -2,13 +2,24 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from mcra_gym.control import Controller, Setting, View
-from mcra_gym.control.tracking import (
+from mcra_gym.control import Announcement, Controller, Setting, View
+from mcra_gym.control.announcement import shortest_form, under_way
+from mcra_gym.filters.distributions import Array
+from mcra_gym.filters.joint_posterior import (
+    Rates,
+    assume_estimates,
+    expire,
+    let_rate_move,
+    observe,
+    rate_grid,
+)
+from mcra_gym.filters.occupancy import Occupancy, channels_of, occupancy, prepare, span_of
+from mcra_gym.filters.tracking import (
     ERROR_GRID,
     PRIOR_ERROR_PROB,
     least_p,
@@ -16,17 +27,21 @@ from mcra_gym.control.tracking import (
     track,
     track_by_likelihood,
 )
-from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage, ModelWarning, Span
+from mcra_gym.scenario.coverage import (
+    ARRIVALS,
+    CONDITIONS,
+    FEEDBACK,
+    WITH_CHANNELS,
+    Coverage,
+    ModelWarning,
+    Span,
+)
 from mcra_gym.support import checks
 from mcra_gym.support.jit import Record, inline, kernel, record_type
 from mcra_gym.support.waiting import waiting
 
-from ..distributions import Array
-from ..occupancy import Occupancy, channels_of, prepare, span_of
 from .choice import crowd_p, fluid_slot, mean_backlog, planned_action
-from .model import Model, crowd_of, new_model
-from .pending import note_announcement
-from .posterior import Rates, assume_estimates, expire, let_rate_move, observe, rate_grid
+from .model import OPEN, REPLICAS, Model, P, crowd_of, new_model
 from .sampled import Heard, rows_of, sample
 
 MAX_CHANNELS = 64
@@ -36,7 +51,8 @@ COVERAGE = Coverage(
     *ARRIVALS,
     *CONDITIONS,
     *FEEDBACK,
-    *("grants", "cancellation", "receiver", "drop_penalty", "energy_price"),
+    *("grants", "cancellation", "receiver", "drop_penalty", "energy_price", "channel_price"),
+    controls=WITH_CHANNELS,
     lifetime=Span(1, LONGEST_LIFETIME, or_none=True),
 )
 
@@ -56,8 +72,8 @@ class Tables(NamedTuple):
 
     rule: NDArray[np.void]
     rates: Rates
-    models: dict[int, Model]  # by M, as is the next
-    occupancies: dict[int, Occupancy]
+    models: dict[int, Model]  # by M
+    occupancies: dict[int, Occupancy]  # by the open channels
 
 
 class Memory(NamedTuple):
@@ -66,7 +82,6 @@ class Memory(NamedTuple):
     beliefs: Array  # [lane, rate, backlog]
     sizes: NDArray[np.int64]  # of each belief; 0 while the running estimates stand in for it
     visits: Array  # [lane, rate]: the slots spent at each rate
-    pending: Array  # [lane, slot, (p, K)]: announced, and in force in the coming slots
     ages: Array  # [lane, age]: the expected backlog by its age, under a lifetime
     trackers: NDArray[np.void]
     work: Array
@@ -79,6 +94,8 @@ class CountingPlanner(Controller):
     A crowd too large for its grid is left to the running estimates, and planned for as a fluid.
     """
 
+    _sets_channels = False
+
     def __init__(self, load_memory: float) -> None:
         self.load_memory = load_memory
 
@@ -90,30 +107,31 @@ class CountingPlanner(Controller):
             )
             checks.warn(message, ModelWarning)
         self._tables = _tabulate(setting, self.load_memory)
-        rates, states = self._tables.models[setting.max_channels].regrets.shape[1:3]
-        self._least_p = least_p(setting)
+        _, rates, states, _ = self._tables.models[setting.max_channels].regrets.shape
+        actions = max(len(model.controls) for model in self._tables.models.values())
+        self._least_p, self._sets_channels = least_p(setting), "channels" in setting.controls
         self._memory = Memory(
             np.zeros((lanes, rates, states)),
             np.zeros(lanes, np.int64),
             np.zeros((lanes, rates)),
-            np.ones((lanes, setting.feedback_delay, 2)),
             np.zeros((lanes, setting.lifetime or 0)),
             new_trackers(setting, lanes),
-            np.zeros((5, states)),
+            np.zeros((5, max(states, actions))),
         )
 
-    def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
+    def act(self, view: View) -> tuple[Any, ...]:
         (rule, rates, models, occupancies), memory, views = self._tables, self._memory, view.records
-        controls = np.empty((2, len(view)))
-        played, coming = models, models
-        if len(models) > 1:
-            played = {m: models[m] for m in set((view.idle + view.single + view.collided).tolist())}
-            coming = {m: models[m] for m in set(view.channels.tolist())}
-        for channels in played:
-            _remember(memory, rates, occupancies[channels], models[channels].heard, views)
-        for model in coming.values():
-            _decide(memory, rule, rates.values, model, views, controls)
-        return np.maximum(controls[0], self._least_p), controls[1]
+        controls = np.empty((3, len(view)))
+        for opened in set(view.open_channels.tolist()) if len(occupancies) > 1 else occupancies:
+            heard = models[max(opened, min(models))].heard
+            _remember(memory, rates, occupancies[opened], heard, views)
+        for channels in set(view.channels.tolist()) if len(models) > 1 else models:
+            _decide(memory, rule, rates.values, models[channels], views, view.queue, controls)
+        p, opened = (
+            np.maximum(controls[0], self._least_p),
+            controls[2] if self._sets_channels else None,
+        )
+        return shortest_form(Announcement(p, controls[1], opened))
 
 
 @lru_cache(maxsize=4)
@@ -133,7 +151,8 @@ def _tabulate(setting: Setting, load_memory: float) -> Tables:
     crowd = crowd_of(setting, most, typical)
     states = 8 * max(most, math.ceil(crowd.transmitters)) + 60
     rates = rate_grid(known, crowd.load * (fewest + most) / 2, states, 1 / load_memory)
-    models, occupancies = {}, {}
+    models, closable = {}, range(1, fewest) if "channels" in setting.controls else ()
+    occupancies = {opened: occupancy(opened) for opened in closable}
     for channels in range(fewest, most + 1):
         heard, occupancies[channels] = sample(setting, channels, error_probs)
         models[channels] = new_model(
@@ -167,7 +186,6 @@ def _remember(
                 tracker.active = tracker.arrival_rate
         else:
             track(tracker, seen)
-        note_announcement(memory.pending[lane], seen)
         size = memory.sizes[lane]
         if tracker.active > _CROWDED * belief.shape[1]:
             size = 0
@@ -194,30 +212,33 @@ def _decide(
     rates: Array,
     model: Model,
     views: NDArray[np.void],
+    queues: NDArray[np.void],
     controls: Array,
 ) -> None:
-    """Choose (p, K) in the lanes whose coming slot has the channels of `model`."""
+    """Choose p, K and the open channels, in the lanes whose coming M is that of `model`."""
     rule = rules[0]
     for lane in range(len(views)):
         seen, tracker, belief = views[lane], memory.trackers[lane], memory.beliefs[lane]
         if seen.channels != model.channels:
             continue
         p, replicas = seen.announced_p, float(seen.announced_replicas)
+        opened = float(seen.announced_channels)
         if seen.slot % rule.stride == 0:
-            size, pending = memory.sizes[lane], memory.pending[lane]
+            size, queue = memory.sizes[lane], queues[lane]
             backlog = mean_backlog(belief, size) if size > 0 else tracker.backlog
             level, is_sampled = _level(tracker, len(model.capacities)), len(model.heard.laws) > 0
-            for slot in range(len(pending)):
+            for ahead in range(len(queue)):
                 if is_sampled:  # only a crowd matters here, and it is served at capacity
                     backlog = max(backlog + tracker.arrival_rate - model.capacities[level], 0.0)
                 else:
-                    backlog = fluid_slot(
-                        tracker, seen.channels, backlog, pending[slot, 0], pending[slot, 1]
-                    )
+                    control = under_way(queue, seen.slot, ahead)
+                    usable, copies = min(control.channels, seen.channels), float(control.replicas)
+                    backlog = fluid_slot(tracker, usable, backlog, control.p, copies)
+            opened = float(seen.channels)
             is_crowd = size == 0 or backlog > _CROWDED * belief.shape[1]
             if is_crowd and is_sampled:
                 p = min(model.crowd_senders / (backlog + tracker.arrival_rate), 1.0)
-                replicas = model.controls[-1, 1]
+                replicas = model.controls[-1, REPLICAS]
             elif is_crowd:
                 p, replicas = crowd_p(tracker, seen.channels, backlog, rule.stride), 1.0
             else:
@@ -229,8 +250,10 @@ def _decide(
                     belief,
                     size,
                     memory.visits[lane],
-                    pending,
+                    queue,
+                    seen.slot,
                     memory.work,
                 )
-                p, replicas = model.controls[action, 0], model.controls[action, 1]
-        controls[0, lane], controls[1, lane] = p, replicas
+                chosen = model.controls[action]
+                p, replicas, opened = chosen[P], chosen[REPLICAS], chosen[OPEN]
+        controls[0, lane], controls[1, lane], controls[2, lane] = p, replicas, opened

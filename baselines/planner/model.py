@@ -10,38 +10,77 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
-from mcra_gym.slot.laws import Peak, peak, replica_choices
-from mcra_gym.support.jit import allocating, kernel
+from mcra_gym.control.announcement import rungs
+from mcra_gym.filters.distributions import (
+    Array,
+    add_scaled,
+    add_trial,
+    binomial_law,
+    convolve,
+    fill,
+    reach,
+)
+from mcra_gym.filters.occupancy import most_senders
+from mcra_gym.slot.laws import Peak, peak_with, replica_choices
+from mcra_gym.support.jit import Record, allocating, kernel
 from mcra_gym.theory.success import loss_probabilities
 
-from ..distributions import Array, add_scaled, add_trial, binomial_law, convolve, fill, reach
-from ..occupancy import most_senders
 from .sampled import Heard, physics_of, rows_of
 
 P_STEP = 1.06  # between neighbouring p; it costs under 0.02% of the throughput
+P, REPLICAS, OPEN, CHANCES_ROW = range(4)  # the columns of an action
+
 _NEGLIGIBLE = 1e-15
+# While some channels are closed, to open one more does better than to go past these.
+_LEAST_P_WITH_CLOSED, _MOST_REPLICAS_WITH_CLOSED = 0.4, 8
 
 
 class Model(NamedTuple):
     channels: int
-    controls: Array  # [action, (p, K)]: K falling at p = 1, then p falling at a crowd's K
+    # A block for each number of open channels, the fewest first. In a block K falls at p = 1, and
+    # then p falls at a crowd's K.
+    controls: Array  # [action, column]
     crowd_senders: float  # the transmitters that serve a crowd best
     grants: int
     feedback_loss: float
     heard: Heard
     capacities: Array  # [γ]: the most devices that can leave in a slot, on average
-    leave_chances: Array  # [γ, K, n]: that one of n transmitters is heard and learns of it
+    leave_chances: (
+        Array  # [γ, CHANCES_ROW, n]: that one of n transmitters is heard and learns of it
+    )
     departures: NDArray[np.float32]  # [γ, action, d, N]: the chance that d of N devices leave
     supports: NDArray[np.int64]  # [γ, action, d]: the range of N where that chance counts
     has_departures: NDArray[np.bool_]  # [γ]
     regrets: NDArray[np.float32]  # [γ, rate, backlog, action]
     has_regrets: NDArray[np.bool_]  # [γ, rate]
+    channel_price: float
 
 
 def crowd_of(setting: Setting, channels: int, error_prob: float) -> Peak:
     """How a crowd is served best."""
     physics = physics_of(setting, channels, error_prob)
-    return peak(physics) if physics.is_sampled else Peak((1 - error_prob) / math.e, 1, channels)
+    if physics.is_sampled:
+        return peak_with(physics, setting.max_replicas)
+    return Peak((1 - error_prob) / math.e, 1, channels)
+
+
+def _actions(
+    setting: Setting, channels: int, crowd: Peak, states: int
+) -> list[tuple[float, int, int]]:
+    """Each one's p, K and open channels."""
+    is_sampled = physics_of(setting, channels, 0.0).is_sampled
+    most = min(channels, setting.max_replicas)
+    ladder = replica_choices(most) if is_sampled else rungs(1, most)
+    p = P_STEP ** -np.arange(1, math.log(states / max(crowd.transmitters, 0.5), P_STEP) + 2)
+    actions = []
+    for opened in (
+        rungs(1, channels, 10)[:-1] if "channels" in setting.controls and not is_sampled else ()
+    ):
+        most = min(opened, _MOST_REPLICAS_WITH_CLOSED)
+        actions += [(1.0, replicas, opened) for replicas in ladder[::-1] if replicas <= most]
+        actions += [(value, 1, opened) for value in p[p >= _LEAST_P_WITH_CLOSED]]
+    actions += [(1.0, replicas, channels) for replicas in ladder[::-1]]
+    return actions + [(value, crowd.replicas, channels) for value in p]
 
 
 def new_model(
@@ -52,24 +91,21 @@ def new_model(
     error_probs: tuple[float, ...],
     rates: int,
 ) -> Model:
-    ladder, feedback_loss = [1], setting.feedback_loss
-    while ladder[0] < channels:
-        ladder.insert(0, min(ladder[0] + max(ladder[0] // 5, 1), channels))
-    if len(heard.laws) > 0:
-        ladder = replica_choices(channels)[::-1]
+    feedback_loss = setting.feedback_loss
     typical, most_heard = error_probs[len(error_probs) // 4], heard.laws.shape[2] - 1
-    load, crowd_replicas, crowd_senders = crowd_of(setting, channels, typical)
+    load, _, crowd_senders = crowd = crowd_of(setting, channels, typical)
     capacities = channels * load * (1 - np.array(error_probs)) / (1 - typical) * (1 - feedback_loss)
     grants = min(setting.grants or most_heard, most_heard)
-    p = P_STEP ** -np.arange(1, math.log(states / max(crowd_senders, 0.5), P_STEP) + 2)
-    controls = np.array([(1, k) for k in ladder] + [(value, crowd_replicas) for value in p], float)
+    listed = _actions(setting, channels, crowd, states)
+    kinds = list(dict.fromkeys(action[1:] for action in listed))  # each K, with its open channels
+    controls = np.array([(*action, kinds.index(action[1:])) for action in listed], float)
 
     levels, actions = len(error_probs), len(controls)
-    leave_chances = np.zeros((levels, channels + 1, most_senders(channels, 1)))
-    for replicas in ladder:
-        most = most_senders(channels, replicas)
-        loss = loss_probabilities(most - 1, channels, error_probs, replicas, "exact")
-        leave_chances[:, replicas, 1:most] = (1 - loss).clip(0) * (1 - feedback_loss)
+    leave_chances = np.zeros((levels, len(kinds), most_senders(channels, 1)))
+    for row, (replicas, opened) in enumerate(kinds):
+        most = most_senders(opened, replicas)
+        loss = loss_probabilities(most - 1, opened, error_probs, replicas, "exact")
+        leave_chances[:, row, 1:most] = (1 - loss).clip(0) * (1 - feedback_loss)
     return Model(
         channels,
         controls,
@@ -84,6 +120,7 @@ def new_model(
         np.zeros(levels, bool),
         np.zeros((levels, rates, states, actions), np.float32),
         np.zeros((levels, rates), bool),
+        float(setting.channel_price),
     )
 
 
@@ -92,10 +129,10 @@ def prepare_departures(model: Model, level: int) -> None:
     outcomes, states = model.departures.shape[2:]
     given_senders, law = np.zeros((states, outcomes)), np.zeros(outcomes)
     for action in range(len(model.controls)):
-        p, replicas = model.controls[action, 0], int(model.controls[action, 1])
-        if action == 0 or replicas != model.controls[action - 1, 1]:
+        control = model.controls[action]
+        if action == 0 or control[CHANCES_ROW] != model.controls[action - 1, CHANCES_ROW]:
             for senders in range(states):
-                _leavers(model, level, replicas, senders, given_senders[senders], law)
+                _leavers(model, level, control, senders, given_senders[senders], law)
         sender_law = np.zeros(states + 1)
         sender_law[0] = 1.0
         for active in range(states):
@@ -106,7 +143,7 @@ def prepare_departures(model: Model, level: int) -> None:
             for left in range(outcomes):
                 if law[left] > _NEGLIGIBLE:
                     model.departures[level, action, left, active] = law[left]
-            add_trial(sender_law[: active + 2], p)
+            add_trial(sender_law[: active + 2], control[P])
         for left in range(outcomes):
             counted = np.flatnonzero(model.departures[level, action, left])
             if len(counted) > 0:
@@ -117,19 +154,20 @@ def prepare_departures(model: Model, level: int) -> None:
 
 @allocating
 def _leavers(
-    model: Model, level: int, replicas: int, senders: int, out: Array, work: Array
+    model: Model, level: int, control: Array, senders: int, out: Array, work: Array
 ) -> None:
     """On the collision channel, those who leave are taken as binomial, with the exact mean."""
     if len(model.heard.laws) > 0:
         fill(out, 0.0)
-        laws = model.heard.laws[rows_of(model.heard, level, replicas)]
+        laws = model.heard.laws[rows_of(model.heard, level, int(control[REPLICAS]))]
         heard = laws[min(senders, len(laws) - 1)]
         for count in range(1, len(out)):
             binomial_law(count, 1 - model.feedback_loss, work)
             add_scaled(out, heard[:, count].sum(), work)
         out[0] += max(1 - out.sum(), 0.0)
         return
-    chances, most = model.leave_chances[level, replicas], model.grants
+    chances = model.leave_chances[level, int(control[CHANCES_ROW])]
+    most = min(model.grants, int(control[OPEN]))
     binomial_law(senders, chances[senders] if senders < len(chances) else 0.0, out)
     if senders > most:
         fill(out[most + 1 :], 0.0)
@@ -137,16 +175,22 @@ def _leavers(
 
 
 @kernel
-def nearest_action(controls: Array, p: float, replicas: float) -> int:
-    action = 0
-    while controls[action, 1] > max(replicas, 1.0):
+def nearest_action(controls: Array, announced: Record) -> int:
+    first = 0
+    while controls[first, OPEN] < min(announced.channels, controls[-1, OPEN]):
+        first += 1
+    last = len(controls) - 1
+    while controls[last, OPEN] > controls[first, OPEN]:
+        last -= 1
+    action, p, replicas = first, announced.p, announced.replicas
+    while controls[action, REPLICAS] > replicas:
         action += 1
-    if p >= 1 or replicas > controls[-1, 1]:
+    if p >= 1 or replicas > controls[last, REPLICAS]:
         return action
-    while controls[action, 1] > 1:
+    while controls[action, REPLICAS] > 1:
         action += 1
     steps = -math.log(max(p, 1e-12)) / math.log(P_STEP)
-    return min(action + int(steps + 0.5), len(controls) - 1)
+    return min(action + int(steps + 0.5), last)
 
 
 @kernel

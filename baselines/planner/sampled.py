@@ -6,13 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
+from mcra_gym.filters.joint_posterior import Laws
+from mcra_gym.filters.occupancy import Occupancy, occupancy, sampled_occupancy
 from mcra_gym.slot.laws import replica_choices, slot_laws
 from mcra_gym.slot.sampling import Physics, Reporting
 from mcra_gym.support.jit import inline
-
-from ..occupancy import Occupancy, occupancy, sampled_occupancy
-
-Laws = NDArray[np.float32]  # [n, `counts_class`, N_s]; the last n stands for all larger ones
 
 
 class Heard(NamedTuple):

@@ -17,8 +17,8 @@ ALWAYS_NAMED = ("scenario", *SYMBOLS)  # in a label, and in this order, even wit
 def axis_values(name: str, value: Any, most: int) -> list[Any] | None:
     """The values along the axis `name`, or None if `value` holds throughout.
 
-    A list that `Scenario` accepts as one value is not an axis: two numbers for a pair, or the
-    counts of `traffic`. At most `most` values are read.
+    A list that `Scenario` accepts as one value is not an axis: two numbers for a pair, names
+    of controls, or the counts of `traffic`. At most `most` values are read.
     """
     if value is None or name not in (*ALWAYS_NAMED, *KEYWORDS):
         return None
@@ -29,6 +29,8 @@ def axis_values(name: str, value: Any, most: int) -> list[Any] | None:
     if not is_many or getattr(value, "ndim", None) == 0:
         return [value] if name in ALWAYS_NAMED else None
     values = list(itertools.islice(value, most))
+    if name == "controls" and all(isinstance(each, str) and "," not in each for each in values):
+        return None
     if name in KEYWORDS and KEYWORDS[name].kind.is_pair and len(values) == 2:
         is_pair = all(map(_is_number, values)) and isinstance(checks.plain(value), list)
         return None if is_pair else values

@@ -61,7 +61,9 @@ def rivals_in(scenarios: Collection[Scenario]) -> tuple[str, ...]:
     """Those that the reference `best` brings in."""
     has_procedure = any(scenario.has_procedure for scenario in scenarios)
     has_population = any(scenario.population for scenario in scenarios)
-    return RIVALS + ("ACB-tuned",) * has_procedure + DEVICE_RIVALS * has_population
+    sets_channels = any("channels" in scenario.controls for scenario in scenarios)
+    rules = ("ACB-tuned",) * has_procedure + ("Proportional-tuned",) * sets_channels
+    return RIVALS + rules + DEVICE_RIVALS * has_population
 
 
 @functools.cache

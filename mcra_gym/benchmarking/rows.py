@@ -89,8 +89,17 @@ def cost_column(outcomes: list[Outcome], counts_energy: bool) -> str:
     """The cost, or the backlog or age if the cost is no more than that."""
     results = [outcome.result for outcome in outcomes if outcome.result]
     if results and all("population" in each.scenario for each in results):
-        return "cost" if any("energy_price" in each.scenario for each in results) else "age"
-    priced = {"population", "lifetime", "max_attempts", *["energy_price"] * counts_energy}
+        has_price = any(
+            {"energy_price", "channel_price"} & each.scenario.keys() for each in results
+        )
+        return "cost" if has_price else "age"
+    priced = {
+        "population",
+        "lifetime",
+        "max_attempts",
+        "channel_price",
+        *["energy_price"] * counts_energy,
+    }
     is_cost = any(priced & each.scenario.keys() or each.loss is not None for each in results)
     return "cost" if is_cost else "backlog"
 

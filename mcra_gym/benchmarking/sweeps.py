@@ -31,8 +31,8 @@ class Coordinates:
         self.points = {name: _point(each) for name, each in descriptions.items()}
         parameters = dict.fromkeys(k for p in self.points.values() for k in p if k not in KEYWORDS)
         self.points = {name: parameters | point for name, point in self.points.items()}
-        for name in KEYWORDS:
-            if all(isinstance(v, tuple) and v[0] == v[1] for v in self._values(name) - {None}):
+        for name in (name for name, keyword in KEYWORDS.items() if keyword.kind.is_pair):
+            if all(v[0] == v[1] for v in self._values(name) - {None}):
                 for point in self.points.values():
                     point[name] = point[name] and point[name][0]
         # Load and utilization follow from each other, so only one counts as swept. The one that

@@ -49,9 +49,10 @@ class Trial(NamedTuple):
         costs = np.full(groups, np.nan)
         scale, stretch = self.slots * self.scenario.channels, math.ceil(self.slots / _CHECKS)
         longest = self._longest
-        # A device that still waits at the end is charged the replicas that it would need at
-        # capacity. Otherwise, under a high price, never sending would be the cheapest choice.
-        unsent_cost = self.scenario.energy_price * math.e / (1 - self.scenario.mean_error_prob)
+        # A device that still waits at the end is charged the replicas and channels that it would
+        # need at capacity. Otherwise, under a high price, never sending would be cheapest.
+        prices = self.scenario.energy_price + self.scenario.channel_price
+        unsent_cost = prices * math.e / (1 - self.scenario.mean_error_prob)
         while np.isnan(costs).any():
             run.play(stretch)
             is_jammed = run.is_jammed_for_good().reshape(groups, -1).any(axis=1)

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from mcra_gym.benchmarking.batch_search import STEPS, can_batch, search_in_batches
 from mcra_gym.benchmarking.metrics import COST, METRICS, checked_metric
@@ -253,7 +252,7 @@ class SelfTuning(Controller):
         self._controller = self.for_scenario(setting._as_scenario())
         self._controller.reset(setting, lanes)
 
-    def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
+    def act(self, view: View) -> tuple[Any, ...]:
         return self._controller.act(view)
 
 
@@ -271,6 +270,10 @@ class TunedFixed(SelfTuning):
 
 class TunedACB(SelfTuning):
     base = "ACB"
+
+
+class TunedProportional(SelfTuning):
+    base = "Proportional"
 
 
 class TunedAloha(SelfTuning):

@@ -1,31 +1,77 @@
 """From what the base station announces to what is in force: its interval, delay and rounding."""
 
-from mcra_gym.channel.state import ANNOUNCED, IN_FLIGHT, IN_FORCE, IS_LAW, PROPOSED, State
+from mcra_gym.channel.state import State
+from mcra_gym.control.announcement import (
+    NO_LAW,
+    UNLIMITED,
+    Control,
+    new_control,
+    plain_control,
+    read_control,
+    under_way,
+    write_control,
+)
 from mcra_gym.scenario.options import BARRING_FACTORS
-from mcra_gym.slot.replica_law import Law
 from mcra_gym.support.jit import Record, inline, kernel
 
 
 @inline
-def announce(
-    state: State, rules: Record, lane: int, p: float, replicas: int, beyond_paper: bool
-) -> None:
-    """Write the announcement, and the (p, K) in force, to the lane's `seen` record."""
+def start_announcements(state: State, rules: Record, lane: int) -> None:
+    """Until the first one applies, every field is as if it were no control."""
     seen = state.seen[lane]
-    is_due = (
-        not beyond_paper or rules.feedback_interval == 1 or seen.slot % rules.feedback_interval == 0
+    _make_latest(rules, seen, plain_control(1.0, 1, UNLIMITED))
+    for position in range(rules.feedback_delay):
+        write_control(_latest(seen), state.queue[lane, position])
+    _put_in_force(seen, _latest(seen))
+
+
+@inline
+def announce(state: State, rules: Record, lane: int, control: Control) -> None:
+    """Write the announcement, and the one that comes into force, to the lane's `seen` record."""
+    seen = state.seen[lane]
+    if state.is_beyond_paper:
+        if rules.feedback_interval == 1 or seen.slot % rules.feedback_interval == 0:
+            _make_latest(rules, seen, control)
+        in_force = _latest(seen)
+        if rules.feedback_delay > 0:
+            oldest = under_way(state.queue[lane, : rules.feedback_delay], seen.slot, 0)
+            in_force = read_control(oldest)
+            write_control(_latest(seen), oldest)
+        _put_in_force(seen, in_force)
+    else:
+        seen.p = seen.announced_p = control.p
+        seen.announced_replicas = control.replicas
+        seen.replicas = min(control.replicas, seen.channels)
+
+
+@inline
+def _make_latest(rules: Record, seen: Record, control: Control) -> None:
+    p = control.p if rules.controls_p else 1.0
+    seen.announced_p = nearest_barring_factor(p) if rules.barring_factors else p
+    seen.announced_replicas = control.replicas if rules.controls_replicas else 1
+    seen.announced_law = control.law if rules.controls_replicas else NO_LAW
+    channels = control.channels if rules.controls_channels else UNLIMITED
+    seen.announced_channels = min(channels, rules.max_channels)
+    backoff = control.backoff if rules.controls_backoff else UNLIMITED
+    seen.announced_backoff = min(backoff, rules.backoff_high)
+
+
+@inline
+def _latest(seen: Record) -> Control:
+    return new_control(
+        seen.announced_p,
+        seen.announced_replicas,
+        seen.announced_channels,
+        seen.announced_backoff,
+        seen.announced_law,
     )
-    if is_due:
-        if beyond_paper and rules.barring_factors:
-            p = nearest_barring_factor(p)
-        seen.announced_p, seen.announced_replicas = p, replicas
-    p, replicas = seen.announced_p, seen.announced_replicas
-    if beyond_paper and rules.feedback_delay > 0:
-        oldest = state.in_flight[lane, seen.slot % rules.feedback_delay]
-        p, replicas, oldest[0], oldest[1] = oldest[0], int(oldest[1]), p, replicas
-    if beyond_paper and state.laws.shape[2] > 0:
-        _announce_law(state.laws[lane], is_due, rules.feedback_delay, seen.slot)
-    seen.p, seen.replicas = p, min(replicas, seen.channels)
+
+
+@inline
+def _put_in_force(seen: Record, control: Control) -> None:
+    seen.open_channels = min(control.channels, seen.channels)
+    seen.p, seen.replicas = control.p, min(control.replicas, seen.open_channels)
+    seen.backoff, seen.law = control.backoff, control.law
 
 
 @kernel
@@ -34,21 +80,3 @@ def nearest_barring_factor(p: float) -> float:
     for factor in BARRING_FACTORS:
         nearest = factor if abs(factor - p) < abs(nearest - p) else nearest
     return nearest
-
-
-@kernel
-def _announce_law(laws: Law, is_due: bool, delay: int, slot: int) -> None:
-    """A law of K takes the same way as (p, K). A proposal holds for one slot."""
-    for entry in range(laws.shape[1]):
-        if is_due:
-            laws[ANNOUNCED, entry] = laws[PROPOSED, entry]
-        laws[IN_FORCE, entry] = laws[ANNOUNCED, entry]
-        if delay > 0:
-            oldest = IN_FLIGHT + slot % delay
-            laws[IN_FORCE, entry], laws[oldest, entry] = laws[oldest, entry], laws[ANNOUNCED, entry]
-    laws[PROPOSED, IS_LAW] = 0
-
-
-@inline
-def has_law_in_force(state: State, lane: int) -> bool:
-    return bool(state.laws.shape[2] > 0 and state.laws[lane, IN_FORCE, IS_LAW])

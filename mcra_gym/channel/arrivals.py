@@ -9,20 +9,18 @@ from mcra_gym.support.jit import Record, inline, kernel
 
 
 @inline
-def draw_arrivals(state: State, rules: Record, lane: int, beyond_paper: bool) -> None:
+def draw_arrivals(state: State, rules: Record, lane: int) -> None:
     hidden, traffic = state.hidden[lane], state.traffic_streams[lane]
-    if beyond_paper and rules.has_population:
+    if state.is_beyond_paper and rules.has_population:
         draw_messages(state.devices[lane], rules, hidden, traffic, state.seen[lane].slot)
         return
-    if not beyond_paper or rules.traffic == STEADY:
+    if not state.is_beyond_paper or rules.traffic == STEADY:
         hidden.arrivals = poisson(traffic, hidden.arrival_rate, hidden.no_arrival_prob)
         return
     slot, block = state.seen[lane].slot, state.drawn.shape[1]
     entry = rules.schedule_start + hidden.schedule_position
-    if rules.is_drawn and block > 0:
+    if rules.is_drawn:
         _draw_scheduled(rules.traffic, state.drawn[lane, slot % block], hidden, traffic)
-    elif rules.is_drawn:  # a copy that looks ahead is not fed, and goes on at the present rate
-        _draw_scheduled(MEANS, hidden.arrival_rate, hidden, traffic)
     elif hidden.schedule_position < rules.schedule_length and state.schedule[entry].slot == slot:
         hidden.schedule_position += 1
         _draw_scheduled(rules.traffic, state.schedule[entry].value, hidden, traffic)

@@ -1,66 +1,34 @@
-"""A slot in which the devices of a population choose their channels, and no (p, K) applies."""
+"""The devices of a population that choose their channels: what they know, and who transmits."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.channel import dynamics
 from mcra_gym.channel.devices import Table, swap_ready
 from mcra_gym.channel.population import age_of, has_message
-from mcra_gym.channel.state import State, of_lane
-from mcra_gym.slot.own_receiver import LaneReceiver
-from mcra_gym.slot.placing import Choices, Offer, place_chosen
-from mcra_gym.slot.scratch import HEARD
-from mcra_gym.slot.stages import receive
+from mcra_gym.channel.state import State
+from mcra_gym.slot.placing import Choices
 from mcra_gym.support.jit import Record, inline, kernel, record_type
 
 # All that a device knows of itself. `DeviceView` says what each field is.
 OWN = record_type(age="i8", waited="i8", sent="i2", has_message="?", acknowledged="?")
 
 
-@kernel
-def advance_all(state: State, choices: NDArray[np.int16]) -> None:
-    for lane in range(len(choices)):
-        advance_devices(state, lane, choices[lane])
-
-
 @inline
-def advance_devices(state: State, lane: int, choices: Choices) -> None:
-    """Play one slot, and draw the messages of the next."""
-    rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
-    table, stream, scratch = state.devices[lane], state.channel_streams[lane], state.scratch
-    dynamics.refuse_interrupted(hidden)
-    transmitters = _choose(table, choices)
-    numbers, no_attempts = table[:transmitters]["ready"], table[:0]["coming_attempt"]
-    no_law, channels = state.drawn[lane, :0], int(np.int64(seen.channels))
-    offer = Offer(transmitters, 0, no_law, channels, hidden.error_prob, no_attempts, numbers)
-    placement = place_chosen(stream, offer, choices, scratch)
-    receiver = LaneReceiver(rules.receiving, hidden.receiver_stream, state.receiver_memory[lane])
-    hidden.is_interrupted = True  # and it stays so if the receiver raises
-    reception = receive(placement, offer, receiver, scratch, state.outcomes[lane])
-    hidden.is_interrupted = False
-    # For recordings and frames, p and K are what the devices did on average.
-    seen.p = seen.announced_p = transmitters / hidden.ready if hidden.ready else 1.0
-    replicas = int(placement.placed / transmitters + 0.5) if transmitters else 1
-    seen.replicas = seen.announced_replicas = replicas
-    dynamics.report(rules, seen, reception, True)
-    dynamics.settle(state, rules, lane, transmitters, 0, reception, True)
-    for grant in range(seen.delivered):
-        table[scratch[HEARD, grant]].is_acknowledged = True
-    dynamics.move_on(state, rules, lane, True)
-
-
-@inline
-def _choose(table: Table, choices: Choices) -> int:
+def follow_choices(table: Table, hidden: Record, seen: Record, choices: Choices) -> int:
     """Bring those who transmit to the front of the ready list, and return their number."""
-    transmitters = 0
+    transmitters = sent = 0
     for number in range(len(choices)):
         device, replicas = table[number], 0
         for replica in range(choices.shape[1]):
             replicas += choices[number, replica] > 0
-        device.sent, device.is_acknowledged = replicas * has_message(device), False
+        is_ready = device.position >= 0
+        device.sent, device.is_acknowledged = replicas * is_ready, False
         if device.sent > 0:
             swap_ready(table, transmitters, device.position)
-            transmitters += 1
+            transmitters, sent = transmitters + 1, sent + replicas
+    # For recordings and frames, p and K are what the devices do on average.
+    seen.p = seen.announced_p = transmitters / hidden.ready if hidden.ready else 1.0
+    seen.replicas = seen.announced_replicas = int(sent / transmitters + 0.5) if transmitters else 1
     return transmitters
 
 

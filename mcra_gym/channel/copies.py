@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from mcra_gym.channel.dynamics import advance_lane
 from mcra_gym.channel.simulator import rows_for_slot
 from mcra_gym.channel.state import RULES, STEADY, State, new_state, of_lane, widened
+from mcra_gym.control.announcement import Control, plain_control
 from mcra_gym.scenario import Scenario
 from mcra_gym.slot.streams import binomial, uniform
 from mcra_gym.support.jit import Record, inline, kernel
@@ -30,27 +31,17 @@ def new_shadow(lanes: int) -> State:
 def fitted_shadow(shadow: State, state: State, device_rows: int = 0) -> State:
     """`shadow`, with room for any lane of `state` as it is now, and for at least `device_rows`.
 
-    A user's random traffic goes on at its present rate there, unless `fed_shadow` follows.
+    A copy that plays past the end of its block of a user's random traffic begins the block again.
     """
-    laws = shadow.laws
-    if laws.shape[1:] != state.laws.shape[1:]:
-        laws = np.zeros((len(laws), *state.laws.shape[1:]))
     return shadow._replace(
-        laws=laws,
-        receiver_memory=widened(shadow.receiver_memory, state.receiver_memory.shape[1]),
+        laws=state.laws,
         schedule=state.schedule,
         scratch=state.scratch,
-        in_flight=widened(shadow.in_flight, state.in_flight.shape[1]),
+        receiver_memory=widened(shadow.receiver_memory, state.receiver_memory.shape[1]),
+        queue=widened(shadow.queue, state.queue.shape[1]),
+        drawn=widened(shadow.drawn, state.drawn.shape[1]),
         devices=widened(shadow.devices, max(state.devices.shape[1], device_rows)),
     )
-
-
-def fed_shadow(shadow: State, state: State) -> State:
-    """`shadow`, whose copies also get their lane's block of a user's random traffic.
-
-    A copy that plays past the end of the block begins it again.
-    """
-    return shadow._replace(drawn=widened(shadow.drawn, state.drawn.shape[1]))
 
 
 @kernel
@@ -61,17 +52,13 @@ def copy_lane(state: State, lane: int, shadow: State, copy: int) -> None:
     shadow.hidden[copy], shadow.seen[copy] = state.hidden[lane], state.seen[lane]
     copy_streams(state, lane, shadow, copy)
     for position in range(rules.feedback_delay):
-        for part in range(2):
-            shadow.in_flight[copy, position, part] = state.in_flight[lane, position, part]
+        shadow.queue[copy, position] = state.queue[lane, position]
     for row in range(max(state.hidden[lane].rows_used, rules.alarms) * rules.follows_devices):
         shadow.devices[copy, row] = state.devices[lane, row]
     for entry in range(rules.receiving.memory_size):
         shadow.receiver_memory[copy, entry] = state.receiver_memory[lane, entry]
-    for position in range(shadow.drawn.shape[1]):
+    for position in range(state.drawn.shape[1]):
         shadow.drawn[copy, position] = state.drawn[lane, position]
-    for row in range(state.laws.shape[1]):
-        for entry in range(state.laws.shape[2]):
-            shadow.laws[copy, row, entry] = state.laws[lane, row, entry]
 
 
 @kernel
@@ -83,12 +70,12 @@ def copy_streams(state: State, lane: int, shadow: State, copy: int) -> None:
 
 
 @kernel
-def advance_copy(shadow: State, copy: int, p: float, replicas: int) -> bool:
+def advance_copy(shadow: State, copy: int, control: Control) -> bool:
     """Play one slot. Returns False instead if the shadow needs more rows for its devices."""
     rows = rows_for_slot(shadow.rules[copy], shadow.hidden[copy], shadow.seen[copy])
     if rows > shadow.devices.shape[1]:
         return False
-    advance_lane(shadow, copy, p, replicas, True, True)
+    advance_lane(shadow, copy, control)
     return True
 
 
@@ -116,10 +103,11 @@ def transmitters_with_luck(
 
 @kernel
 def advance_with_luck(
-    shadow: State, copy: int, luck: NDArray[np.void], slot: int, transmitters: int, replicas: int
+    shadow: State, copy: int, luck: NDArray[np.void], slot: int, transmitters: int, control: Control
 ) -> None:
-    """Play one slot in which so many transmit. With the same luck and K, they pick alike.
+    """Play one slot in which so many transmit, whatever the p of `control`.
 
+    With the same luck, K and channels, they pick alike.
     The devices must be alike, and `skip_feedback_delay` must have gone before. From here on the
     copy counts earlier repeaters among its backlog.
     """
@@ -128,19 +116,19 @@ def advance_with_luck(
     hidden.backlog, hidden.arrivals, hidden.repeaters = transmitters, 0, 0
     shadow.channel_streams[copy] = luck[LUCK_STREAMS * slot + _PLACING]
     hidden.receiver_stream = luck[LUCK_STREAMS * slot + _RECEIVING]
-    advance_copy(shadow, copy, 1.0, replicas)
+    advance_copy(shadow, copy, plain_control(1.0, control.replicas, control.channels))
     hidden.backlog += silent
 
 
 @kernel
-def skip_feedback_delay(shadow: State, copy: int, p: float, replicas: int) -> bool:
+def skip_feedback_delay(shadow: State, copy: int, control: Control) -> bool:
     """Play up to the slot in which an announcement made now starts to apply.
 
     From there on, each control applies at once. Returns False as `advance_copy` does.
     """
     rules = shadow.rules[copy]
     for _ in range(rules.feedback_delay):
-        if not advance_copy(shadow, copy, p, replicas):
+        if not advance_copy(shadow, copy, control):
             return False
     rules.feedback_delay, rules.feedback_interval = 0, 1
     return True

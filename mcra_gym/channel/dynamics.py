@@ -1,27 +1,29 @@
 """How one lane starts, and how it moves from slot to slot."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from mcra_gym.channel import devices, population
-from mcra_gym.channel.announcements import announce, has_law_in_force
-from mcra_gym.channel.arrivals import draw_arrivals as draw_arrivals
-from mcra_gym.channel.arrivals import move_channels, redraw_conditions
-from mcra_gym.channel.state import IN_FORCE, IS_LAW, STEADY, State, of_lane
-from mcra_gym.slot.fused import fused_count
+from mcra_gym.channel.announcements import announce, start_announcements
+from mcra_gym.channel.arrivals import draw_arrivals, move_channels, redraw_conditions
+from mcra_gym.channel.choosing import follow_choices
+from mcra_gym.channel.state import STEADY, State, of_lane
+from mcra_gym.control.announcement import NO_LAW
+from mcra_gym.slot.fused import fused_count, fused_in_detail
 from mcra_gym.slot.own_receiver import LaneReceiver
-from mcra_gym.slot.placing import Offer
+from mcra_gym.slot.placing import Offer, place_chosen
 from mcra_gym.slot.receiver import ReceiverError
 from mcra_gym.slot.reception import Reception, reported_counts
 from mcra_gym.slot.scratch import HEARD, WORD
-from mcra_gym.slot.stages import place_and_receive
+from mcra_gym.slot.stages import place_and_receive, receive
 from mcra_gym.slot.streams import below, binomial, uniform
 from mcra_gym.support.jit import Record, inline, kernel
 
 
 @kernel
-def start_lane(state: State, lane: int, beyond_paper: bool) -> None:
+def start_lane(state: State, lane: int) -> None:
     """Begin an episode. Only the random streams carry over from the one before."""
     rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
     traffic = state.traffic_streams[lane]
@@ -32,20 +34,19 @@ def start_lane(state: State, lane: int, beyond_paper: bool) -> None:
     hidden.total_backlog = hidden.total_replicas = 0.0
     hidden.total_arrivals = hidden.total_delivered = hidden.last_delivery = 0
     hidden.total_attempts = hidden.total_delay = 0.0
-    hidden.total_dropped = hidden.dropped = hidden.asleep = 0
+    hidden.total_dropped = hidden.dropped = hidden.asleep = hidden.replaced = 0
     hidden.devices_to_come = rules.devices
     hidden.no_arrival_prob = math.exp(-hidden.arrival_rate)
-    if beyond_paper:
-        devices.clear(hidden)
-        hidden.is_interrupted, hidden.age, hidden.total_age = False, 0, 0.0
+    if state.is_beyond_paper:
+        hidden.is_interrupted, hidden.age, hidden.total_age, hidden.total_open = False, 0, 0.0, 0
+        if rules.follows_devices:
+            devices.clear(state.devices[lane], rules, hidden)
         if rules.has_population:
             population.start(state.devices[lane], rules, hidden)
         for entry in range(state.receiver_memory.shape[1]):
             state.receiver_memory[lane, entry] = 0.0
-        for row in range(state.laws.shape[1] if state.laws.shape[2] > 0 else 0):
-            state.laws[lane, row, IS_LAW] = 0.0
         redraw_conditions(rules, hidden, seen.channels, traffic)
-    if beyond_paper and rules.has_channel_range:
+    if state.is_beyond_paper and rules.has_channel_range:
         choices = rules.channel_range_high - rules.channel_range_low + 1
         seen.channels = rules.channel_range_low + below(traffic, choices)
     rate_is_public = rules.traffic == STEADY and not rules.has_utilization_range
@@ -53,119 +54,123 @@ def start_lane(state: State, lane: int, beyond_paper: bool) -> None:
     seen.error_prob = math.nan if rules.has_error_prob_range else hidden.error_prob
     seen.slot = seen.single = seen.collided = seen.delivered = 0
     seen.idle = seen.channels
-    seen.p = seen.announced_p = 1.0
-    seen.replicas = seen.announced_replicas = 1
-    for position in range(rules.feedback_delay):
-        state.in_flight[lane, position, 0] = state.in_flight[lane, position, 1] = 1.0
-    draw_arrivals(state, rules, lane, beyond_paper)
+    start_announcements(state, rules, lane)
+    draw_arrivals(state, rules, lane)
 
 
 @inline
-def advance_lane(
-    state: State, lane: int, p: float, replicas: int, beyond_paper: bool, has_stages: bool
-) -> None:
-    """Announce (p, K), play one slot, and draw the arrivals of the next.
+def advance_lane(state: State, lane: int, decision: Any) -> None:
+    """Play one slot, and draw the arrivals of the next.
 
-    `beyond_paper` is a switch, which may be off in the paper's model on up to 64 channels.
-    `has_stages` is that of `place_and_receive`.
+    `decision` is the base station's `Control`, or in a `ChoosingState` the devices' `Choices`.
     """
     rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
-    if beyond_paper:
-        refuse_interrupted(hidden)
-    announce(state, rules, lane, p, replicas, beyond_paper)
-    transmitters, repeaters = _choose(state, rules, lane, beyond_paper)
-    reception = _place_and_receive(state, rules, lane, transmitters, beyond_paper, has_stages)
-    report(rules, seen, reception, beyond_paper)
-    settle(state, rules, lane, transmitters, repeaters, reception, beyond_paper)
-    move_on(state, rules, lane, beyond_paper)
-
-
-@inline
-def refuse_interrupted(hidden: Record) -> None:
-    if hidden.is_interrupted:
+    if state.is_beyond_paper and hidden.is_interrupted:
         raise ReceiverError("the receiver failed in the middle of a slot: reset the environment")
+    if state.devices_choose:
+        transmitters, repeaters = follow_choices(state.devices[lane], hidden, seen, decision), 0
+    else:
+        announce(state, rules, lane, decision)
+        transmitters, repeaters = _choose(state, rules, lane)
+    reception = _place_and_receive(state, rules, lane, transmitters, decision)
+    _report(state, rules, lane, reception)
+    _settle(state, rules, lane, transmitters, repeaters, reception)
+    _move_on(state, rules, lane)
 
 
 @inline
 def active_devices(hidden: Record) -> int:
     """N of the coming slot: the ready devices."""
-    return int(hidden.backlog + hidden.arrivals + hidden.repeaters - hidden.asleep)
+    present = hidden.backlog + hidden.arrivals + hidden.repeaters
+    return int(present - hidden.asleep - hidden.replaced)
 
 
 @inline
-def _choose(state: State, rules: Record, lane: int, beyond_paper: bool) -> tuple[int, int]:
+def _choose(state: State, rules: Record, lane: int) -> tuple[int, int]:
     """How many transmit, and, where devices are alike, how many of those are repeaters."""
     hidden, seen, stream = state.hidden[lane], state.seen[lane], state.channel_streams[lane]
-    if beyond_paper and rules.follows_devices:
+    if state.is_beyond_paper and rules.follows_devices:
         if not rules.has_population:
             devices.enrol(state.devices[lane], rules, hidden, seen.slot)
         return devices.choose(state.devices[lane], rules, hidden, stream, seen.p, seen.slot), 0
     waiting = binomial(stream, hidden.backlog + hidden.arrivals, seen.p)
-    repeaters = binomial(stream, hidden.repeaters, seen.p) if beyond_paper else 0
+    repeaters = binomial(stream, hidden.repeaters, seen.p) if state.is_beyond_paper else 0
     return waiting + repeaters, repeaters
 
 
 @inline
 def _place_and_receive(
-    state: State, rules: Record, lane: int, transmitters: int, beyond_paper: bool, has_stages: bool
+    state: State, rules: Record, lane: int, transmitters: int, decision: Any
 ) -> Reception:
     hidden, seen, stream = state.hidden[lane], state.seen[lane], state.channel_streams[lane]
     scratch, outcomes = state.scratch, state.outcomes[lane]
-    replicas, channels = int(np.int64(seen.replicas)), int(np.int64(seen.channels))
-    if beyond_paper and (rules.needs_detail or channels > WORD or state.laws.shape[2] > 0):
-        attempts = state.devices[lane, : transmitters * rules.power_ramping]["coming_attempt"]
-        law = state.laws[lane, IN_FORCE, : state.laws.shape[2] * has_law_in_force(state, lane)]
-        numbers = state.devices[lane, : transmitters * rules.has_population]["ready"]
-        offer = Offer(transmitters, replicas, law, channels, hidden.error_prob, attempts, numbers)
-        receiver = LaneReceiver(
-            rules.receiving, hidden.receiver_stream, state.receiver_memory[lane]
-        )
-        hidden.is_interrupted = True  # and it stays so if the receiver raises
-        reception = place_and_receive(stream, offer, receiver, scratch, outcomes, has_stages)
-        hidden.is_interrupted = False
-        return reception
-    return fused_count(
-        stream, transmitters, replicas, channels, hidden.error_prob, scratch, outcomes
+    replicas, channels = int(np.int64(seen.replicas)), int(np.int64(seen.open_channels))
+    error_prob, has_law = hidden.error_prob, seen.law != NO_LAW
+    if not (state.is_beyond_paper and (rules.needs_detail or channels > WORD or has_law)):
+        return fused_count(stream, transmitters, replicas, channels, error_prob, scratch, outcomes)
+    front = state.devices[lane, :transmitters]
+    offer = Offer(
+        transmitters,
+        replicas,
+        has_law,
+        state.laws[max(seen.law, 0)],
+        channels,
+        error_prob,
+        rules.power_ramping,
+        front["coming_attempt"],
+        front["ready"],
     )
+    receiver = LaneReceiver(rules.receiving, hidden.receiver_stream, state.receiver_memory[lane])
+    hidden.is_interrupted = True  # and it stays so if the receiver raises
+    if state.devices_choose:
+        placement = place_chosen(stream, offer, decision, scratch)
+        reception = receive(placement, offer, receiver, scratch, outcomes)
+    elif state.has_stages:
+        reception = place_and_receive(stream, offer, receiver, scratch, outcomes)
+    else:
+        reception = fused_in_detail(stream, offer, rules.cancellation, scratch, outcomes)
+    hidden.is_interrupted = False
+    return reception
 
 
 @inline
-def report(rules: Record, seen: Record, reception: Reception, beyond_paper: bool) -> None:
+def _report(state: State, rules: Record, lane: int, reception: Reception) -> None:
     """Write what the base station makes of the slot."""
     single, collided, delivered = reception.single, reception.collided, reception.heard
-    if beyond_paper:
+    if state.is_beyond_paper:
         single, collided = reported_counts(
             reception, rules.errors_as_collisions, rules.collisions_as_idle
         )
         delivered = min(delivered, rules.grants) if rules.has_grants else delivered
-    seen.idle = seen.channels - single - collided
+    seen = state.seen[lane]
+    seen.idle = seen.open_channels - single - collided
     seen.single, seen.collided, seen.delivered = single, collided, delivered
 
 
 @inline
-def settle(
+def _settle(
     state: State,
     rules: Record,
     lane: int,
     transmitters: int,
     repeaters: int,
     reception: Reception,
-    beyond_paper: bool,
 ) -> None:
     """Give each device its fate, and keep the totals."""
     hidden, seen, stream = state.hidden[lane], state.seen[lane], state.channel_streams[lane]
     waiting = hidden.backlog + hidden.arrivals
-    if beyond_paper and rules.follows_devices:
+    if state.is_beyond_paper and (rules.controls_channels or rules.channel_price > 0):
+        hidden.total_open += seen.open_channels * (waiting > 0 or seen.slot < rules.traffic_end)
+    if state.is_beyond_paper and rules.follows_devices:
         table, heard = state.devices[lane], state.scratch[HEARD, : reception.heard]
-        if rules.has_population:
-            population.settle(table, rules, hidden, seen, stream, transmitters, heard)
-        else:
-            devices.settle(table, rules, hidden, seen, stream, transmitters, heard)
+        devices.settle(table, rules, hidden, seen, stream, transmitters, heard)
+        hidden.age += rules.population
+        hidden.total_age += hidden.age
         waiting -= hidden.dropped
     else:
         hidden.delivered = granted = seen.delivered
         hidden.total_attempts += transmitters - repeaters
-        if beyond_paper and rules.feedback_loss > 0:
+        if state.is_beyond_paper and rules.feedback_loss > 0:
             first = _first_deliveries(stream, granted, transmitters - repeaters, transmitters)
             hidden.repeaters += binomial(stream, granted, rules.feedback_loss) - (granted - first)
             hidden.delivered = first
@@ -188,12 +193,12 @@ def _first_deliveries(stream: Record, granted: int, waiting: int, transmitters: 
 
 
 @inline
-def move_on(state: State, rules: Record, lane: int, beyond_paper: bool) -> None:
+def _move_on(state: State, rules: Record, lane: int) -> None:
     hidden, seen, traffic = state.hidden[lane], state.seen[lane], state.traffic_streams[lane]
     seen.slot += 1
-    if beyond_paper and rules.has_channel_range:
+    if state.is_beyond_paper and rules.has_channel_range:
         move_channels(rules, seen, traffic)
     redraws = rules.has_utilization_range or rules.has_error_prob_range
-    if beyond_paper and redraws and uniform(traffic) < 1 / rules.redraw_slots:
+    if state.is_beyond_paper and redraws and uniform(traffic) < 1 / rules.redraw_slots:
         redraw_conditions(rules, hidden, seen.channels, traffic)
-    draw_arrivals(state, rules, lane, beyond_paper)
+    draw_arrivals(state, rules, lane)

@@ -1,19 +1,20 @@
-"""A batch of lanes, driven by (p, K) and free of any RL interface."""
+"""A batch of lanes, driven by announcements and free of any RL interface."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from mcra_gym.channel.choosing import OWN, advance_all, write_all_own
+from mcra_gym.channel.choosing import OWN, write_all_own
 from mcra_gym.channel.dynamics import active_devices, advance_lane, start_lane
 from mcra_gym.channel.feed import BLOCK_SLOTS, MAX_FED_LANES, Feed
 from mcra_gym.channel.state import (
-    IS_LAW,
-    PROPOSED,
     SEEN,
+    ChoosingState,
+    FusedState,
+    PaperState,
     State,
     new_state,
     of_lane,
@@ -22,23 +23,20 @@ from mcra_gym.channel.state import (
     with_scenario,
     with_schedules,
 )
-from mcra_gym.control import View
+from mcra_gym.control import Announcement, View
+from mcra_gym.control.announcement import NO_LAW, Limits, first_misfit, literal_control
 from mcra_gym.control.devices import DeviceView, check_set_size, population_of
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.random_traffic import RandomTraffic
-from mcra_gym.scenario.replica_laws import law_table
-from mcra_gym.slot.scratch import WORD
 from mcra_gym.slot.stages import needs_stages
 from mcra_gym.slot.streams import seed_streams
 from mcra_gym.support.checks import InputError, whole_number
 from mcra_gym.support.jit import Record, entry_point, inline, kernel
 
 MAX_LANES = 1_000_000
-MAX_IN_FLIGHT = 50_000_000  # lanes × feedback_delay, at 16 bytes each
+MAX_IN_FLIGHT = 50_000_000  # lanes × feedback_delay, at 24 bytes each
 MAX_FOLLOWED = 40_000_000  # lanes × the devices followed in the fullest one, at 64 bytes each
 MAX_POPULATIONS = 10_000_000  # lanes × population
-
-_ROUNDING = 1e-6  # what float32 arithmetic may add to a value on the edge of its range
 
 
 class Simulator:
@@ -50,8 +48,13 @@ class Simulator:
         self.scenarios = [scenario] * self.lanes
         self.state = new_state(scenario, self.lanes, record_outcomes)
         self.feed: Feed | None = None
-        self.needs_upkeep = self.is_beyond_paper = self.has_stages = False
-        self._most_channels = 0
+        self.needs_upkeep = self.has_laws = False
+        self.kind: type = (
+            PaperState  # the leanest class of `State` whose kernels play all its lanes
+        )
+        self.limits = Limits.of(scenario)
+        # Each field lies in one piece, which is quicker to write.
+        self._rows = np.full((self.lanes, len(scenario.controls) + 1), float(NO_LAW), order="F")
         self._provide_for(scenario, 0)
 
     @property
@@ -67,19 +70,23 @@ class Simulator:
             for lane in lanes:
                 self.scenarios[lane] = scenario
         self.state = with_schedules(self.state, self.scenarios)
+        if self.has_laws:
+            self.allow_laws(1)
 
     def _provide_for(self, scenario: Scenario, lane: int) -> None:
         """`lane` is one whose rules are those of `scenario`."""
         if isinstance(scenario.traffic, RandomTraffic) and not self.feed:
             self.feed = Feed(self.lanes)
             self.state = self.state._replace(drawn=widened(self.state.drawn, BLOCK_SLOTS))
-        self._most_channels = max(self._most_channels, scenario.max_channels)
+        most_channels = max(self.limits.max_channels, scenario.max_channels)
+        self.limits = self.limits._replace(max_channels=most_channels)
+        self._layout = _layout_of(self.limits)
         self.needs_upkeep |= bool(self.feed) or scenario.follows_devices
-        self.is_beyond_paper = (
-            self.is_beyond_paper or scenario.channels > WORD or not scenario.is_paper_model
-        )
         receiving = self.state.rules["receiving"][min(lane, len(self.state.rules) - 1)]
-        self.has_stages |= needs_stages(receiving, scenario.max_channels)
+        if needs_stages(receiving, scenario.max_channels):
+            self.kind = State
+        elif self.kind is PaperState and not scenario.is_paper_model:
+            self.kind = FusedState
 
     def seed(self, seeds: Sequence[int], lanes: Any = slice(None)) -> None:
         """Restart the random streams of `lanes`, one seed each."""
@@ -94,7 +101,11 @@ class Simulator:
     def start(self) -> None:
         if self.feed:
             self.feed.begin(self.state, self.scenarios, list(range(self.lanes)))
-        _start_kernel(self.is_beyond_paper)(self.state, self.is_beyond_paper)
+        self.start_lanes(np.arange(self.lanes))
+
+    def start_lanes(self, lanes: NDArray[np.int64]) -> None:
+        """Any random traffic of theirs must have begun."""
+        _start_kernel(self.kind)(self.state, np.ascontiguousarray(lanes, np.int64))
 
     def keep_up(self) -> None:
         """Do before a slot what kernels cannot: draw users' traffic, and make room for devices."""
@@ -106,23 +117,31 @@ class Simulator:
             rows = min(rows * 3 // 2 + 16, MAX_FOLLOWED // self.lanes)
             self.state = self.state._replace(devices=widened(self.state.devices, rows))
 
-    def step(self, p: ArrayLike, replicas: ArrayLike | Mapping[int, ArrayLike]) -> None:
+    def step(self, *fields: Any) -> None:
+        """`play`, for the fields of an `Announcement`."""
+        self.play(Announcement(*fields))
+
+    def play(self, announcement: Announcement) -> None:
         """Play one slot in every lane. A bad value is refused before any lane moves."""
-        p, most = self._per_lane("p", p), self._most_channels
-        if isinstance(replicas, Mapping):
-            replicas = self.propose_laws(law_table(replicas, most, self.lanes))
-        replicas = self._per_lane("replicas", replicas)
+        rows = self.rows_of(announcement)
         if self.needs_upkeep:
             self.keep_up()
-        switches = self.is_beyond_paper, self.has_stages
-        if (lane := _step_kernel(*switches)(self.state, p, replicas, most, *switches)) >= 0:
-            self.state.laws[:, PROPOSED, : IS_LAW + 1] = 0
-            refuse_control(p[lane], replicas[lane], most)
+        if (lane := _step_kernel(self.kind)(self.state, self._layout, rows)) >= 0:
+            self.limits.refuse(rows[lane])
+
+    def rows_of(self, announcement: Announcement) -> NDArray[np.float64]:
+        """Each lane's numbers, in the layout with a law. `state` may then be new."""
+        chances = self.limits.write(announcement, self._rows)
+        if chances is not None:
+            self._rows[:, -1] = self.store_laws(chances)
+        elif self.has_laws:
+            self._rows[:, -1] = NO_LAW
+        return self._rows
 
     def step_devices(self, choices: NDArray[np.int16]) -> None:
         """Play one slot of a population's own choices, as `as_choices` returns them."""
         self.make_room(choices.shape[2])
-        advance_all(self.state, choices)
+        _step_choosing(ChoosingState(*self.state), choices)
 
     def make_room(self, replicas: int) -> None:
         """For a slot in which every device of the population chooses so many channels."""
@@ -138,32 +157,31 @@ class Simulator:
         write_all_own(self.state, own)
         return DeviceView(own, self.view().records, random)
 
-    @property
-    def has_laws(self) -> bool:
-        """Whether a law of K was ever announced."""
-        return self.state.laws.size > 0
-
     def allow_laws(self, most_replicas: int) -> None:
         """Make room for laws of K up to `most_replicas`. `state` may then be new."""
-        laws = self.state.laws
-        if most_replicas >= laws.shape[2]:
-            size = self.lanes * laws.shape[1] * most_replicas
-            whole_number("lanes × (feedback_delay + 3) × a law's largest K", size, 0, MAX_IN_FLIGHT)
-            wider = np.ones((*laws.shape[:2], most_replicas + 1))
-            wider[..., IS_LAW] = 0
-            wider[..., : laws.shape[2]] = laws
-            self.state = self.state._replace(laws=wider)
-            self.is_beyond_paper = self.has_stages = True
+        rows, width = self.state.laws.shape
+        needed_rows = self.lanes * (self.state.queue.shape[1] + 2)
+        if needed_rows > rows or most_replicas >= width:
+            size = needed_rows * max(most_replicas, width - 1)
+            whole_number("lanes × (feedback_delay + 2) × a law's largest K", size, 0, MAX_IN_FLIGHT)
+            more = (0, max(needed_rows - rows, 0)), (0, max(most_replicas + 1 - width, 0))
+            self.state = self.state._replace(laws=np.pad(self.state.laws, more, constant_values=1))
+        self.has_laws, self.kind = True, State
 
-    def propose_laws(self, chances: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Let the next step announce `chances[lane, K]`. Returns the mean K, to pass to it."""
+    def store_laws(self, chances: NDArray[np.float64]) -> NDArray[np.int64]:
+        """Keep `chances[lane, K]` for each lane's next announcement, and return their rows.
+
+        A lane uses its rows in turn: for the announcement in force, those under way, and this one.
+        """
         width = chances.shape[1]
         self.allow_laws(width - 1)
-        proposed = self.state.laws[:, PROPOSED]
-        np.minimum(chances.cumsum(axis=1), 1, out=proposed[:, :width])
-        proposed[:, width - 1 :], proposed[:, IS_LAW] = 1, 1
-        means: NDArray[np.float64] = chances @ np.arange(width)
-        return means
+        rules, laws = self.state.rules, self.state.laws
+        announcements = -(-self.state.seen["slot"] // rules["feedback_interval"])
+        turns = announcements % (rules["feedback_delay"] + 2)
+        rows: NDArray[np.int64] = turns * self.lanes + np.arange(self.lanes)
+        laws[rows, :width] = np.minimum(chances.cumsum(axis=1), 1)
+        laws[rows, width - 1 :] = 1
+        return rows
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         """A receiver's addresses hold only in the process that compiled it."""
@@ -176,23 +194,10 @@ class Simulator:
         """A copy of what the base station sees; for an oracle, with N, λM and γ filled in."""
         seen = self.state.seen.view(np.uint8).copy().view(SEEN)  # bytes copy ten times faster
         if not oracle:
-            return View(seen)
+            return View(seen, self.state.queue)
         active = np.empty(self.lanes, np.int64)
         _reveal(self.state.hidden, seen, active)
-        return View(seen, active)
-
-    def _per_lane(self, name: str, values: ArrayLike) -> NDArray[np.float64]:
-        try:
-            array = np.asarray(values, np.float64, order="C")
-        except (TypeError, ValueError):
-            raise InputError(f"{name} must be numbers, got {values!r}") from None
-        if array.ndim == 0:
-            return np.full(self.lanes, array)
-        if array.shape != (self.lanes,):
-            raise InputError(
-                f"{name} must be one number or have shape ({self.lanes},), got shape {array.shape}"
-            )
-        return array
+        return View(seen, self.state.queue, active)
 
 
 def check_size(scenario: Scenario, lanes: int) -> None:
@@ -225,57 +230,50 @@ def _check_followed(lanes: int, devices: float) -> None:
         )
 
 
-@inline
-def is_control(p: float, replicas: float, most_replicas: int) -> bool:
-    """Whether (p, K) is in range. NaN is not."""
-    p_fits = -_ROUNDING <= p <= 1 + _ROUNDING
-    return p_fits and 1 - _ROUNDING <= replicas <= most_replicas * (1 + _ROUNDING)
+@cache
+def _layout_of(limits: Limits) -> NDArray[np.void]:
+    return limits.layout(has_law=True)
 
 
-@inline
-def rounded_control(p: float, replicas: float) -> tuple[float, int]:
-    return min(max(p, 0.0), 1.0), int(replicas + 0.5)
-
-
-def refuse_control(p: float, replicas: float, most_replicas: int) -> NoReturn:
-    if is_control(float(p), 1.0, 1):
-        raise InputError(f"replicas (K) must be from 1 to {most_replicas}, got {replicas:.8g}")
-    raise InputError(f"p must be in [0, 1], got {p:.8g}")
+def sample_state(kind: type[State]) -> State:
+    """For the signature of a kernel with the switches of `kind`."""
+    return kind(*new_state(Scenario(), 2))
 
 
 @cache
-def _start_kernel(beyond_paper: bool) -> Callable[..., None]:
-    return entry_point(_start_all, new_state(Scenario(), 2), beyond_paper)
+def _start_kernel(kind: type) -> Callable[..., None]:
+    return entry_point(_start_lanes, sample_state(kind), np.arange(2))
 
 
 @cache
-def _step_kernel(*switches: bool) -> Callable[..., int]:
-    return entry_point(_step_all, new_state(Scenario(), 2), np.empty(2), np.empty(2), 1, *switches)
+def _step_kernel(kind: type) -> Callable[..., int]:
+    return entry_point(
+        _step_all, sample_state(kind), Limits(1).layout(), np.empty((2, 3), order="F")
+    )
 
 
 @kernel
-def _start_all(state: State, beyond_paper: bool) -> None:
-    for lane in range(len(state.seen)):
-        start_lane(state, lane, beyond_paper)
+def _start_lanes(state: State, lanes: NDArray[np.int64]) -> None:
+    for lane in lanes:
+        start_lane(state, lane)
 
 
 @kernel
-def _step_all(
-    state: State,
-    p: NDArray[np.float64],
-    replicas: NDArray[np.float64],
-    most_replicas: int,
-    beyond_paper: bool,
-    has_stages: bool,
-) -> int:
-    """Returns the first lane whose control is out of range, or −1 after the slot."""
-    for lane in range(len(p)):
-        if not is_control(p[lane], replicas[lane], most_replicas):
-            return lane
-    for lane in range(len(p)):
-        lane_p, lane_replicas = rounded_control(p[lane], replicas[lane])
-        advance_lane(state, lane, lane_p, lane_replicas, beyond_paper, has_stages)
+def _step_all(state: State, layouts: NDArray[np.void], rows: NDArray[np.float64]) -> int:
+    """Returns the first lane whose announcement is out of range, or −1 after the slot."""
+    layout = layouts[0]
+    misfit = first_misfit(layout, rows)
+    if misfit >= 0:
+        return misfit
+    for lane in range(len(rows)):
+        advance_lane(state, lane, literal_control(layout, rows[lane]))
     return -1
+
+
+@kernel
+def _step_choosing(state: ChoosingState, choices: NDArray[np.int16]) -> None:
+    for lane in range(len(choices)):
+        advance_lane(state, lane, choices[lane])
 
 
 @kernel
@@ -290,7 +288,7 @@ def _rows_needed(rules: NDArray[np.void], hidden: NDArray[np.void], seen: NDArra
 def rows_for_slot(rules: Record, hidden: Record, seen: Record) -> int:
     """The rows of `State.devices` that a lane's coming slot needs."""
     new = hidden.arrivals + hidden.backlog * (seen.slot == 0)
-    return int(hidden.rows_taken + new) if rules.follows_devices else 0
+    return int(hidden.rows_taken + new) if rules.follows_devices and not rules.has_population else 0
 
 
 @kernel

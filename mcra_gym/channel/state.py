@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel.devices import DEVICE
+from mcra_gym.control.announcement import CONTROL
 from mcra_gym.scenario import Scenario
-from mcra_gym.scenario.options import OPTIONS
+from mcra_gym.scenario.options import CONTROLS, OPTIONS
 from mcra_gym.scenario.random_traffic import RandomTraffic
 from mcra_gym.slot.own_receiver import RECEIVING
 from mcra_gym.slot.receiver_code import receiving_record
@@ -20,9 +21,7 @@ from mcra_gym.slot.streams import STREAM
 from mcra_gym.support.jit import Record, inline, record_type
 
 STEADY, COUNTS, MEANS, HAZARDS = range(4)
-# The rows of a lane's laws of K. From IN_FLIGHT on there is one for each slot of the delay.
-PROPOSED, ANNOUNCED, IN_FORCE, IN_FLIGHT = range(4)
-IS_LAW = 0  # this entry of a row is 0 where a common K was announced instead
+_ENDLESS = 2**62
 
 
 def _option_fields() -> dict[str, str]:
@@ -39,11 +38,14 @@ RULES = record_type(
     traffic="i8",
     schedule_start="i8",  # the lane's stretch of `State.schedule`
     schedule_length="i8",
+    traffic_end="i8",  # the slot from which nothing arrives
+    max_channels="i8",
     alarms="i8",  # more than the longest sleep of a device
     receiving=RECEIVING,
     needs_detail="?",  # whether its slot is more than `fused_count` plays
     follows_devices="?",
     is_drawn="?",
+    **{f"controls_{name}": "?" for name in CONTROLS},
     **_option_fields(),
 )
 
@@ -62,6 +64,12 @@ SEEN = record_type(
     replicas="i4",
     announced_replicas="i4",
     channels="i4",  # of the coming slot
+    open_channels="i4",  # this and the next two applied in the last slot
+    backoff="i4",
+    law="i4",
+    announced_channels="i4",
+    announced_backoff="i4",
+    announced_law="i4",
 )
 
 HIDDEN = record_type(
@@ -80,7 +88,8 @@ HIDDEN = record_type(
     total_replicas="f8",
     total_attempts="f8",  # of delivered devices, or of all where they are alike
     dropped="i4",  # in the last slot
-    asleep="i4",  # messages that sit out the coming slot: barred, backing off or replaced
+    asleep="i4",  # devices that sit out the coming slot: barred or backing off
+    replaced="i4",  # in a population, the messages that the coming slot's arrivals replace
     # The rest is ordered by how many scenarios touch it in a step, which keeps it out of the cache
     # for the others. The paper's model touches none of it.
     is_interrupted="?",  # by an error of the receiver, which leaves the slot half played
@@ -90,6 +99,7 @@ HIDDEN = record_type(
     free_row="i4",
     oldest="i4",
     newest="i4",
+    total_open="i8",  # channels with a control or a price, until traffic that ends has left
     total_delay="f8",  # of delivered devices, where they are followed
     total_dropped="i8",
     schedule_position="i8",
@@ -102,20 +112,42 @@ HIDDEN = record_type(
 )
 
 
-class State(NamedTuple):
+class _Arrays(NamedTuple):
     rules: NDArray[np.void]  # read it with `of_lane`
     hidden: NDArray[np.void]
     seen: NDArray[np.void]
     traffic_streams: NDArray[np.void]  # never touched by a controller's choices
     channel_streams: NDArray[np.void]
-    in_flight: NDArray[np.float64]  # (lane, slot modulo delay, (p, K))
+    queue: NDArray[np.void]  # (lane, slot modulo delay): the announcements under way
     schedule: NDArray[np.void]  # those of all lanes, end to end
     drawn: NDArray[np.float64]  # (lane, slot modulo a block), with no columns unless fed
     devices: NDArray[np.void]  # (lane, row), with no rows unless devices are followed
     scratch: NDArray[np.int64]
     outcomes: NDArray[np.int8]  # (lane, channel), with no columns unless recorded
     receiver_memory: NDArray[np.float64]  # (lane, entry)
-    laws: NDArray[np.float64]  # (lane, row, K), with no K until a law of K is announced
+    laws: NDArray[np.float64]  # (row, K): the laws of K that announcements refer to
+
+
+class State(_Arrays):
+    """Its class attributes are switches, which are compiled in. This class plays any slot."""
+
+    is_beyond_paper = True  # whether a slot may be more than the paper's, on up to 64 channels
+    has_stages = True  # whether it may be more than `slot.fused` plays
+    devices_choose = False
+
+
+class FusedState(State):
+    has_stages = False
+
+
+class PaperState(FusedState):
+    is_beyond_paper = False
+
+
+class ChoosingState(State):
+    """The devices of a population choose their channels, and obey no announcement."""
+
+    devices_choose = True
 
 
 @inline
@@ -143,14 +175,14 @@ def new_state(scenario: Scenario, lanes: int, record_outcomes: bool = False) -> 
         np.zeros(lanes, SEEN),
         np.zeros(lanes, STREAM),
         np.zeros(lanes, STREAM),
-        np.zeros((lanes, 0, 2)),
+        np.zeros((lanes, 0), CONTROL),
         np.zeros(0, SCHEDULE),
         np.zeros((lanes, 0)),
         np.zeros((lanes, 0), DEVICE),
         new_scratch(),
         np.zeros((lanes, int(record_outcomes)), np.int8),
         np.zeros((lanes, 0)),
-        np.zeros((lanes, 0, 0)),
+        np.ones((1, 1)),
     )
     return with_schedules(with_scenario(blank, scenario, np.arange(lanes)), [scenario])
 
@@ -167,8 +199,7 @@ def with_scenario(state: State, scenario: Scenario, lanes: NDArray[np.int64]) ->
     return state._replace(
         devices=widened(state.devices, device_rows * scenario.follows_devices),
         rules=with_row(state.rules, _rules(scenario), lanes, len(hidden)),
-        in_flight=widened(state.in_flight, scenario.feedback_delay),
-        laws=widened(state.laws, IN_FLIGHT + scenario.feedback_delay),
+        queue=widened(state.queue, scenario.feedback_delay),
         receiver_memory=widened(state.receiver_memory, memory_size),
         scratch=widened(state.scratch, CERTAIN_JAM * scenario.max_channels),
         outcomes=widened(outcomes, scenario.max_channels) if outcomes.size else outcomes,
@@ -222,8 +253,12 @@ def _rules(scenario: Scenario) -> NDArray[np.void]:
         scenario.follows_devices or scenario.cancellation or scenario.receiver
     )
     rules["alarms"] = scenario.longest_sleep + 1
+    rules["traffic_end"] = scenario.schedule.duration if scenario.schedule else _ENDLESS
+    rules["max_channels"] = scenario.max_channels
+    for name in scenario.controls:
+        rules[f"controls_{name}"] = True
     for name, (default, kind, *_) in OPTIONS.items():
-        if (value := getattr(scenario, name)) is None or kind.type is str:
+        if (value := getattr(scenario, name)) is None or kind.type in (str, tuple):
             continue
         if kind.is_pair:
             rules[f"{name}_low"], rules[f"{name}_high"] = value

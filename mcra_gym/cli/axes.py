@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from mcra_gym import receivers
-from mcra_gym.scenario.options import RECEIVER, TRAFFIC_KEYWORDS, Kind
+from mcra_gym.scenario.options import CONTROLS, NAMES, RECEIVER, TRAFFIC_KEYWORDS, Kind
 from mcra_gym.slot.receiver import Receiver
 from mcra_gym.support.calls import imported
 
@@ -50,7 +50,9 @@ class Axis:
         if self.kind is RECEIVER:
             names = [None if word.lower() == "none" else word for word in words]
             return names if names[1:] or names == [None] else names[0]
-        if self.kind.type is str:  # the scenario has the better message for a wrong name
+        if (
+            self.kind.type is str or self.kind is NAMES
+        ):  # the scenario has the better message for a wrong name
             return words if len(words) > 1 else words[0]
         if wrong := [word for word in words if not self._fits(word)]:
             raise argparse.ArgumentTypeError(f"invalid value: {wrong[0]!r}")
@@ -76,6 +78,8 @@ class Axis:
             return None if word.lower() == "none" else _receiver_name(word)
         if self.kind.type is str:
             return {name: name for name in TRAFFIC_KEYWORDS}[word]
+        if self.kind is NAMES:
+            return [CONTROLS.index(name) for name in word.split(",")]
         if word.lower() == "none":
             return None
         if self.kind.is_pair and ":" in word:

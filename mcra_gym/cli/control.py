@@ -22,7 +22,8 @@ _UNKNOWN = "unknown"
 _CONDITIONS = ("load", "error_prob")  # which may be unknown
 _PROTOCOL = (
     "It writes a line 'p K' for slot 0, and another for each line 'idle single collided delivered' "
-    "that it reads. Under --channel-range, a fifth number is M of the next slot."
+    "that it reads. Under --channel-range, a fifth number is M of the next slot. "
+    "The channels and the backoff follow K where they are among the --controls."
 )
 
 

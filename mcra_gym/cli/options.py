@@ -12,15 +12,16 @@ import mcra_gym
 from mcra_gym.cli.axes import Axis
 from mcra_gym.cli.axes import number as number
 from mcra_gym.scenario import NAMED_SCENARIOS
-from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.scenario.options import KEYWORDS, NAMES
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 from mcra_gym.traces import DATE_ORDERS, HOLDS, UNITS
 from mcra_gym.traces.reading import Options
 
 CONTROLLER_HELP = (
-    "a name (H1, HK, A1, AK, AK-plain, Rivest, Bayes, Planner, Fixed, ACB, HK-coded, Universal, "
-    "Learned, PPO, AK-blind, Bayes-blind, A1-tuned, AK-tuned, Fixed-tuned, ACB-tuned) with any "
+    "a name (H1, HK, A1, AK, AK-plain, Rivest, Bayes, Planner, Fixed, ACB, Proportional, HK-coded, "
+    "Universal, Learned, PPO, AK-blind, Bayes-blind, A1-tuned, AK-tuned, Fixed-tuned, ACB-tuned, "
+    "Proportional-tuned) with any "
     "literal arguments, as in 'Fixed(p=0.5)', a training folder, an agent's .json, module:Class, "
     "or an SB3 .zip (which runs code)"
 )
@@ -28,7 +29,8 @@ SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 
 _AXES_HELP = (
     "Each flag takes several values, which span a grid: --feedback-delay 0 2 4, "
-    "--errors-as-collisions off on, --channel-range 5:15 8:12. Two plain numbers are one pair."
+    "--errors-as-collisions off on, --channel-range 5:15 8:12, --controls p p,replicas. "
+    "Two plain numbers are one pair, and names without a comma are one choice of controls."
 )
 # A number after one of these flags is always its value, and never the folder of a controller.
 _ALWAYS_LISTS = ("--channels=", "--load=", "--utilization=", "--error-prob=")
@@ -104,6 +106,8 @@ def add_scenario_flags(
         form: dict[str, Any] = {"type": str if kind.type is str else number, "metavar": symbol}
         if kind.type is bool:
             form = {"nargs": "?", "metavar": "on|off"} if several else SWITCH
+        elif kind is NAMES and not several:
+            form = {"nargs": "+", "metavar": symbol}
         elif kind.is_pair and several:
             form["metavar"] = "LOW:HIGH"
         elif kind.is_pair:

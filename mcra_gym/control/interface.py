@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import PublicOptions
@@ -30,10 +30,6 @@ class Setting(PublicOptions):
         return Scenario(**told | ({} if self.channels_vary else {"channel_range": None}))
 
     @property
-    def max_channels(self) -> int:
-        return self.channel_range[1]
-
-    @property
     def channels_vary(self) -> bool:
         return self.channel_range[0] < self.channel_range[1]
 
@@ -49,13 +45,23 @@ class View:
     delivered: NDArray[np.int32]
     p: NDArray[np.float64]  # applied in the last slot
     replicas: NDArray[np.int32]  # under a law of K, its mean, rounded
+    open_channels: NDArray[np.int32]  # i + s + c
+    backoff: NDArray[np.int32]  # its upper end, or 0
     announced_p: NDArray[np.float64]  # the latest announcement, perhaps not yet in force
     announced_replicas: NDArray[np.int32]
+    announced_channels: NDArray[np.int32]
+    announced_backoff: NDArray[np.int32]
     arrival_rate: NDArray[np.float64]  # λM; NaN where hidden, except for an oracle
     error_prob: NDArray[np.float64]  # γ; likewise
 
-    def __init__(self, records: NDArray[np.void], active: NDArray[np.int64] | None = None) -> None:
+    def __init__(
+        self,
+        records: NDArray[np.void],
+        queue: NDArray[np.void],
+        active: NDArray[np.int64] | None = None,
+    ) -> None:
         self.records = records  # the same fields as one structured array, for compiled code
+        self.queue = queue  # [lane, slot modulo the delay], for `under_way`; it is no copy
         self._active = active
 
     @property
@@ -84,15 +90,15 @@ class Range(NamedTuple):
 
 
 class Controller:
-    """Chooses (p, K) for a batch of lanes. Any object with such an `act` method will do."""
+    """Announces for a batch of lanes. Any object with such an `act` method will do."""
 
     oracle = False  # True asks for hidden state, and marks the results
 
     def reset(self, setting: Setting, lanes: int) -> None:
         """Forget everything, and prepare for `lanes` independent systems."""
 
-    def act(self, view: View) -> tuple[ArrayLike, Any]:
-        """Return p and K, each one number or an array with one entry a lane.
+    def act(self, view: View) -> tuple[Any, ...]:
+        """Return an `Announcement`, or the pair (p, K): numbers, or arrays with one entry a lane.
 
         K may also be a law: a dict from each K to its chance, which is again a number or an array.
         """

@@ -57,13 +57,14 @@ class Attributes:
         self._spec = spec
 
     def _label_spaces(self, *spaces: Space[Any]) -> None:
-        """Note the modes on each space, so that a model is not scored in other modes than its own.
+        """Note the modes and controls on each space, so that a model is scored with its own.
 
         A model keeps both its spaces, so the labels survive a wrapper that replaces one of them.
         """
         labels = {"obs_mode": self.engine.obs_mode, "action_mode": self.engine.action_mode}
+        limits = self.engine.actions.limits
         for space in spaces:
-            vars(space).update(labels)
+            vars(space).update(labels, controls=limits.controls, backoff=limits.backoff)
 
     def _seed_unseeded(self, first_seed: int | None) -> None:
         """Seed a first reset that was given no seed, so that `np_random_seed` replays it."""

@@ -8,26 +8,23 @@ import contextlib
 import copy
 import weakref
 from collections import defaultdict
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.channel.state import SEEN
-from mcra_gym.control import Controller, Setting, View
+from mcra_gym.channel.state import SEEN, widened
+from mcra_gym.control import Announcement, Controller, Setting, View
+from mcra_gym.control.announcement import CONTROL, Limits, as_announcement
 from mcra_gym.control.devices import DevicePolicy
 from mcra_gym.control.loading import fitted_to, is_oracle, sees_scenario
 from mcra_gym.control.model_based import warn_of_hidden_gaps
 from mcra_gym.envs.engine import Engine
 from mcra_gym.modes.actions import MOST_LAW_REPLICAS, LiteralActions
 from mcra_gym.scenario import Scenario
-from mcra_gym.scenario.replica_laws import law_table
-from mcra_gym.support.checks import InputError
+from mcra_gym.support.checks import InputError, whole_number
 
 Integers = NDArray[np.int64]
 
-_CONTROL_SIZE = 2 + MOST_LAW_REPLICAS  # p, K, and under a law the chance of each K from 1 on
 _MOST_FITTED = 1024
 _MISSED = (
     "the controller has missed a slot of this episode: call predict before every step from the "
@@ -50,8 +47,10 @@ class Cohort:
             )
         self.controller, self.lanes, self.starts = controller, lanes, starts[lanes]
         self.present = np.ones(len(lanes), bool)  # still in the episode that they began together
-        self.slot, self.controls = -1, np.zeros((len(lanes), _CONTROL_SIZE))
-        self._literal = LiteralActions(setting.max_channels)
+        self._literal = LiteralActions(Limits.of(setting))
+        # A number for each control, and then under a law the chance of each K from 1 on.
+        self.controls = np.zeros((len(lanes), len(setting.controls) + MOST_LAW_REPLICAS))
+        self.slot, self._delay = -1, setting.feedback_delay
         if hasattr(controller, "reset"):
             controller.reset(setting, len(lanes))
         _IN_USE[id(controller)] = self
@@ -65,22 +64,23 @@ class Cohort:
         """Bring `controls` up to the coming slot, once."""
         # A controller cannot lose lanes, so each one that has left shows a copy of one that stays.
         rows = np.where(self.present, self.lanes, self.lanes[self.present.argmax()])
-        oracle = is_oracle(self.controller)
-        view = View(all_lanes.records[rows], all_lanes.active[rows] if oracle else None)
-        slot, channels = int(view.slot[0]), view.channels.copy()
+        active = all_lanes.active[rows] if is_oracle(self.controller) else None
+        view = View(all_lanes.records[rows], all_lanes.queue[rows, : self._delay], active)
+        slot = int(view.slot[0])
         if slot not in (self.slot, self.slot + 1) or (view.slot != slot).any():
             raise InputError(_MISSED)
         if slot > self.slot:
-            control = self.controller.act(view)
-            self.controls[:, 2:] = 0
-            if isinstance(control, tuple | list) and control and isinstance(control[-1], Mapping):
-                most = min(self._literal.max_channels, MOST_LAW_REPLICAS)
-                chances = law_table(control[-1], most, len(rows))
-                self.controls[:, 2 : 1 + chances.shape[1]] = chances[:, 1:]
-                control = *control[:-1], chances @ np.arange(chances.shape[1])
-            pairs = _pairs(control, len(rows))[self.present]
-            self.controls[self.present, :2] = self._literal.controls(pairs, channels[self.present])
+            self._keep(as_announcement(self.controller.act(view)))
             self.slot = slot
+
+    def _keep(self, announcement: Announcement) -> None:
+        numbers, law = np.hsplit(self.controls, [-MOST_LAW_REPLICAS])
+        chances = self._literal.limits.write(announcement, numbers)
+        self._literal.check(numbers[self.present])
+        law[:] = 0
+        if chances is not None:
+            most = whole_number("each K of a law", chances.shape[1] - 1, 1, MOST_LAW_REPLICAS)
+            law[:, :most] = chances[:, 1:]
 
 
 class Cohorts:
@@ -98,7 +98,7 @@ class Cohorts:
     def controls(self, slots: Integers, starts: Integers) -> NDArray[np.float64]:
         """Each lane's control, given the number of its coming slot and how often it was started."""
         self._regroup(slots, starts)
-        controls = np.empty((len(slots), _CONTROL_SIZE))
+        controls = np.empty((len(slots), self._cohorts[0].controls.shape[1]))
         kinds = {is_oracle(cohort.controller) for cohort in self._cohorts}
         views = {oracle: self._view(oracle) for oracle in kinds}
         for cohort in self._cohorts:
@@ -150,16 +150,9 @@ class Cohorts:
     def _view(self, oracle: bool) -> View:
         views = [engine.simulator.view(oracle) for engine in self._engines]
         records = np.concatenate([view.records.view(np.uint8) for view in views]).view(SEEN)
-        return View(records, np.concatenate([view.active for view in views]) if oracle else None)
-
-
-def _pairs(control: Any, lanes: int) -> NDArray[np.float64]:
-    pairs = np.empty((lanes, 2))
-    with contextlib.suppress(TypeError, ValueError):
-        if isinstance(control, tuple | list) and {*map(np.shape, control)} <= {(), (lanes,)}:
-            pairs[:, 0], pairs[:, 1] = control
-            return pairs
-    raise InputError(
-        f"act(view) must return the pair (p, K), each one number or of shape ({lanes},), "
-        f"got {control!r}"
-    )
+        longest_delay = max(view.queue.shape[1] for view in views)
+        queue = np.concatenate(
+            [widened(view.queue, longest_delay) for view in views], dtype=CONTROL
+        )
+        active = np.concatenate([view.active for view in views]) if oracle else None
+        return View(records, queue, active)

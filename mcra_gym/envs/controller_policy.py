@@ -10,7 +10,8 @@ from mcra_gym.envs.cohorts import Cohorts
 from mcra_gym.envs.engine import Engine
 from mcra_gym.envs.observation_check import ObservationCheck
 from mcra_gym.envs.unwrapping import engines_under
-from mcra_gym.modes.actions import P_DECADES
+from mcra_gym.modes.actions import MOST_LAW_REPLICAS, Wanted
+from mcra_gym.modes.decoding import P_DECADES
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 
@@ -72,31 +73,49 @@ class ControllerPolicy:
         return _joined(parts, is_batch), None
 
     def _actions(self, engine: Engine, controls: NDArray[np.float64]) -> Any:
-        channels, trackers = engine.state.seen["channels"], engine.trackers
-        controls, chances = controls[:, :2], controls[:, 2:]
-        if (has_law := chances.any(axis=1)).any():
-            if engine.action_mode != "law":
-                raise InputError(
-                    f"{engine.action_mode} actions cannot express the controller's law of K: "
-                    "pass action_mode='law'"
-                )
-            common = controls[~has_law, 1].clip(1, chances.shape[1]).astype(int)
+        numbers, chances = np.hsplit(controls, [-MOST_LAW_REPLICAS])
+        wanted = {
+            name: column.clip(0, 1) if name == "p" else np.floor(column + 0.5)
+            for name, column in zip(engine.actions.limits.controls, numbers.T, strict=True)
+        }
+        channels, has_law = engine.state.seen["channels"], chances.any(axis=1)
+        if has_law.any() and not engine.actions.has_law:
+            raise InputError(
+                f"{engine.action_mode} actions cannot express the controller's law of K: "
+                "pass action_mode='law'"
+            )
+        weights = {}
+        if engine.actions.has_law:
+            common = wanted["replicas"][~has_law].clip(1, MOST_LAW_REPLICAS).astype(int)
             chances[~has_law, common - 1] = 1
-            return engine.actions.nearest(controls[:, 0], chances, channels, trackers)
-        actions = engine.actions.nearest(controls[:, 0], controls[:, 1], channels, trackers)
-        if not self._takes_nearest:
-            wanted, sent = controls.copy(), engine.actions.controls(actions, channels, trackers)
-            for pairs in (wanted, sent):
-                pairs[:, 1] = np.minimum(pairs[:, 1], channels)
-            is_far = (abs(sent - wanted) > _TOLERANCE * wanted + 10.0**-P_DECADES).any(axis=1)
-            if is_far.any():
-                lane = is_far.argmax()
-                raise InputError(
-                    f"{engine.action_mode} actions cannot express the controller's (p, K) = "
-                    f"({wanted[lane, 0]:.3g}, {wanted[lane, 1]:g}): use action_mode='literal', or "
-                    f"pass nearest=True to play ({sent[lane, 0]:.3g}, {sent[lane, 1]:g}) instead"
-                )
+            weights["replicas"] = chances
+        actions = engine.actions.nearest(wanted | weights, channels, engine.trackers)
+        if not (self._takes_nearest or has_law.any()):
+            _check_near(engine, wanted, engine.controls(actions))
         return actions
+
+
+def _check_near(engine: Engine, wanted: Wanted, sent: NDArray[np.void]) -> None:
+    channels = engine.state.seen["channels"]
+    limits = {
+        "replicas": channels,
+        "channels": channels,
+        "backoff": engine.state.rules["backoff_high"],
+    }
+    meant, played = (
+        np.column_stack([np.minimum(each[name], limits.get(name, 1)) for name in wanted])
+        for each in (wanted, sent)
+    )
+    is_far = (abs(played - meant) > _TOLERANCE * meant + 10.0**-P_DECADES).any(axis=1)
+    if is_far.any():
+        first, instead = (
+            ", ".join(f"{n:.4g}" for n in each[is_far.argmax()]) for each in (meant, played)
+        )
+        raise InputError(
+            f"{engine.action_mode} actions cannot express the controller's "
+            f"({', '.join(wanted).replace('replicas', 'K')}) = ({first}): use "
+            f"action_mode='literal', or pass nearest=True to play ({instead}) instead"
+        )
 
 
 def _joined(parts: Any, is_batch: bool) -> Any:

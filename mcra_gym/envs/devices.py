@@ -8,10 +8,11 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.channel.choosing import OWN, advance_devices, write_own
+from mcra_gym.channel.choosing import OWN, write_own
+from mcra_gym.channel.dynamics import advance_lane
 from mcra_gym.channel.population import age_of
 from mcra_gym.channel.simulator import Simulator
-from mcra_gym.channel.state import State, of_lane
+from mcra_gym.channel.state import ChoosingState, of_lane
 from mcra_gym.control import Setting
 from mcra_gym.control.devices import (
     DeviceView,
@@ -122,7 +123,7 @@ class DeviceVectorEnv:
         shape = choices.shape[:2]
         observations = np.empty((*shape, len(modes.DEVICE_NAMES)), np.float32)
         rewards, mode = np.empty(shape), modes.DEVICE_REWARD_MODES.index(self.reward_mode)
-        state = self._simulator.state
+        state = ChoosingState(*self._simulator.state)
         _step(state, choices, mode, self._own, self._identities, observations, rewards)
         if self.team_reward:
             rewards[:] = rewards.mean(axis=1, keepdims=True)
@@ -178,7 +179,7 @@ class DeviceVectorEnv:
 
 @kernel
 def _step(
-    state: State,
+    state: ChoosingState,
     choices: NDArray[np.int16],
     reward_mode: int,
     own: NDArray[np.void],
@@ -192,7 +193,7 @@ def _step(
         energy_price = of_lane(state.rules, lane).energy_price
         for number in range(len(own)):
             reward[number] = age_of(table[number], seen.slot)  # until the slot is played
-        advance_devices(state, lane, choices[lane])
+        advance_lane(state, lane, choices[lane])
         for number in range(len(own)):
             write_own(table[number], seen.slot, own[number])
             reward[number] = device_reward(reward_mode, own[number], reward[number], energy_price)

@@ -3,28 +3,24 @@
 import inspect
 from collections.abc import Callable, Mapping
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel.feed import next_seed
-from mcra_gym.channel.simulator import Simulator
+from mcra_gym.channel.simulator import Simulator, sample_state
 from mcra_gym.channel.state import State
 from mcra_gym.control import Setting
+from mcra_gym.control.announcement import CONTROL, Limits
 from mcra_gym.envs import stepping
 from mcra_gym.envs.info import Infos, lane_counts, new_infos, single_info, write_infos
 from mcra_gym.envs.next_episode import NextEpisode
-from mcra_gym.envs.stepping import TASK, EngineArrays
+from mcra_gym.envs.stepping import TASK, EngineArrays, ModelFreeArrays
 from mcra_gym.envs.systems import Systems
-from mcra_gym.modes.actions import ACTION_MODES, LawActions, first_bad_pair
-from mcra_gym.modes.observations import (
-    OBS_MODES,
-    Observer,
-    new_observer,
-    observation_space,
-    with_setting,
-)
+from mcra_gym.modes.actions import ACTION_MODES, LawActions
+from mcra_gym.modes.observations import OBS_MODES
+from mcra_gym.modes.observer import Observer
 from mcra_gym.modes.rewards import REWARD_MODES, check_reward, new_rewarder
 from mcra_gym.scenario import Scenario, make_scenario
 from mcra_gym.scenario.options import KEYWORDS
@@ -37,6 +33,19 @@ NO_LIMIT = 2**62
 
 # Observations, rewards, which lanes reached the time limit, how many did, and infos.
 Step = tuple[NDArray[np.float32], NDArray[np.float64], NDArray[np.bool_], int, Infos]
+
+
+class Variant(NamedTuple):
+    """The classes that an engine's kernels are compiled for."""
+
+    arrays: Any
+    state: Any
+    observer: Any
+
+    def sample(self) -> EngineArrays:
+        observer = self.observer.new(Setting.of(Scenario()), 2)
+        sample: EngineArrays = self.arrays(sample_state(self.state), observer, np.zeros(1, TASK))
+        return sample
 
 
 class Engine:
@@ -72,7 +81,7 @@ class Engine:
         self.next_episode = NextEpisode(scenario, self.lanes, modes)
 
         setting = Setting.of(scenario)
-        self.actions = ACTION_MODES[self.action_mode](scenario.max_channels)
+        self.actions = ACTION_MODES[self.action_mode](Limits.of(scenario))
         if isinstance(self.actions, LawActions):
             if not REWARD_MODES[self.reward_mode].is_sampled:
                 raise InputError(
@@ -80,15 +89,17 @@ class Engine:
                     "formula is for a common K: pass reward_mode='drift'"
                 )
             self.simulator.allow_laws(self.actions.most_replicas)
-            self.actions.propose = self.simulator.propose_laws
-        self.observation_space = observation_space(self.obs_mode, setting)
+            self.actions.store = self.simulator.store_laws
+        mode, uses_estimates = OBS_MODES[self.obs_mode], self.actions.uses_estimates
+        self.observation_space = mode.space(setting)
         self._batch_shape = (self.lanes, *self.observation_space.shape)
+        self._controls = np.empty(self.lanes, CONTROL)  # working memory of a step
         self._task = np.zeros(1, TASK)
         self._task["time_limit"] = self.time_limit
-        self._task["max_channels"] = scenario.max_channels
-        self._task["decoding"] = self.actions.decoding
+        self._task["has_trackers"] = mode.uses_estimates or uses_estimates
+        self._task["decoder"] = self.actions.decoder
         self._task["rewarder"] = new_rewarder(self.reward_mode)
-        self._gather(new_observer(self.obs_mode, setting, self.lanes, self.actions.uses_estimates))
+        self._gather(mode.new(setting, self.lanes, uses_estimates))
         self.systems = None if systems is None else Systems(systems, self.next_episode, keywords)
         self.seeds: list[int | None] = [None] * self.lanes
         self.starts = np.zeros(self.lanes, np.int64)  # calls of `start`; autoresets do not count
@@ -112,11 +123,9 @@ class Engine:
     def _gather(self, observer: Observer) -> None:
         """Collect the kernels' arguments anew, after the simulator or the observer has changed."""
         self.arrays = EngineArrays(self.simulator.state, observer, self._task)
-        remembers = observer.memory.size > 0 or len(observer.trackers) > 0
-        keeps_estimates = remembers or not REWARD_MODES[self.reward_mode].is_sampled
-        beyond_paper, has_stages = self.simulator.is_beyond_paper, self.simulator.has_stages
-        shows_system = OBS_MODES[self.obs_mode].shows_system
-        self.switches = beyond_paper, keeps_estimates, has_stages, shows_system
+        uses_models = self._task["has_trackers"][0] or not REWARD_MODES[self.reward_mode].is_sampled
+        kind = EngineArrays if uses_models else ModelFreeArrays
+        self.variant = Variant(kind, self.simulator.kind, type(observer))
 
     def lane_scenario(self, lane: int) -> Scenario:
         """That of the coming episode, or of the running one where each episode draws its own."""
@@ -132,39 +141,44 @@ class Engine:
     def new_observations(self) -> NDArray[np.float32]:
         return np.empty(self._batch_shape, np.float32)
 
-    def observations(self) -> NDArray[np.float32]:
-        """Those of the last step or start, once more."""
-        observations = self.new_observations()
-        _, keeps_estimates, _, shows_system = self.switches
-        switches = keeps_estimates, shows_system
-        _observe_kernel(*switches)(self.arrays, observations, *switches)
-        return observations
-
-    def start(self, mask: NDArray[np.bool_], observations: NDArray[np.float32]) -> None:
-        """Begin an episode in the lanes of `mask`, and write their rows of `observations`."""
+    def start(self, mask: NDArray[np.bool_]) -> NDArray[np.float32]:
+        """Begin an episode in the lanes of `mask`, and return the observations of all lanes."""
         self._prepare_start(mask)
-        beyond_paper, keeps_estimates, _, shows_system = self.switches
-        switches = beyond_paper, keeps_estimates, shows_system
-        _start_kernel(*switches)(self.arrays, np.array(mask, bool), observations, *switches)
+        self.simulator.start_lanes(np.flatnonzero(mask))
         self.starts += mask
+        return self.observations(is_new=np.array(mask, bool))
+
+    def observations(self, is_new: NDArray[np.bool_] | None = None) -> NDArray[np.float32]:
+        """Those of the coming slot. The lanes of `is_new` have just been started."""
+        observations, is_new = (
+            self.new_observations(),
+            np.zeros(self.lanes, bool) if is_new is None else is_new,
+        )
+        _observe_kernel(self.variant.arrays, self.variant.observer)(
+            self.arrays, is_new, observations
+        )
+        return observations
 
     def step(self, actions: Any) -> Step:
         """Step every lane; one that is past its time limit starts afresh instead, with reward 0."""
-        lanes, pairs = self.lanes, self.actions.pairs(actions, self.lanes)
+        lanes, rows = self.lanes, self.actions.rows(actions, self.lanes)
         coming = self.next_episode
         if self.simulator.needs_upkeep or coming.waiting or coming.generators or self.systems:
-            self._prepare_step(pairs)
+            self._prepare_step(rows)
         observations, rewards = self.new_observations(), np.empty(lanes)
         truncated, infos = np.empty(lanes, bool), new_infos(lanes)
-        switches = self.switches
-        finished, flagged_lane = _batch_step_kernel(*switches)(
-            self.arrays, pairs, observations, rewards, truncated, infos, *switches
+        finished, flagged_lane = _batch_step_kernel(self.variant)(
+            self.arrays, rows, self._controls, observations, rewards, truncated, infos
         )
         if finished < 0:
-            self.actions.refuse(*pairs[flagged_lane])
+            self.actions.refuse(rows[flagged_lane])
         if flagged_lane >= 0:
-            self.actions.note_clipped(pairs.item(flagged_lane, 0), pairs.item(flagged_lane, 1))
+            self.actions.note_clipped(rows[flagged_lane].tolist())
         return observations, rewards, truncated, finished, infos
+
+    def controls(self, actions: Any) -> NDArray[np.void]:
+        """What each lane's action means in its coming slot."""
+        return self.actions.controls(actions, self.state.seen, self.trackers)
 
     def keep_up(self) -> None:
         """Do before a slot what kernels cannot: draw users' traffic, and make room for devices."""
@@ -172,12 +186,12 @@ class Engine:
         if self.simulator.state is not self.arrays.state:
             self._gather(self.arrays.observer)
 
-    def _prepare_step(self, pairs: NDArray[np.float64]) -> None:
+    def _prepare_step(self, rows: NDArray[np.float64]) -> None:
         if self.simulator.needs_upkeep:
             self.keep_up()
-        starting, mode = self.state.seen["slot"] >= self.time_limit, self.actions
-        # A step that is about to be refused must change nothing.
-        if starting.any() and first_bad_pair(pairs, mode.decoding, mode.max_channels) < 0:
+        starting = self.state.seen["slot"] >= self.time_limit
+        if starting.any():
+            self.actions.check(rows)  # since a step that is refused must change nothing
             self._prepare_start(starting)
 
     def _prepare_start(self, mask: NDArray[np.bool_]) -> None:
@@ -198,7 +212,7 @@ class Engine:
             simulator.change(changes)
             observer = self.arrays.observer
             for scenario, group in changes:
-                observer = with_setting(observer, Setting.of(scenario), np.array(group), self.lanes)
+                observer = observer.with_setting(Setting.of(scenario), np.array(group))
             self._gather(observer)
         if simulator.feed:
             simulator.feed.begin(self.state, simulator.scenarios, lanes)
@@ -228,27 +242,21 @@ def checked_time_limit(max_episode_steps: Any) -> int:
 
 
 @cache
-def _start_kernel(*switches: bool) -> Callable[..., None]:
-    sample = Engine(2)
-    mask, out = np.ones(2, bool), sample.new_observations()
-    return entry_point(stepping.start_lanes, sample.arrays, mask, out, *switches)
+def _observe_kernel(arrays: type, observer: type) -> Callable[..., None]:
+    sample, out = Variant(arrays, State, observer).sample(), np.empty((2, 4), np.float32)
+    return entry_point(stepping.observe_lanes, sample, np.ones(2, bool), out)
 
 
 @cache
-def _observe_kernel(*switches: bool) -> Callable[..., None]:
-    sample = Engine(2)
-    out = sample.new_observations()
-    return entry_point(stepping.observe_lanes, sample.arrays, out, *switches)
+def _batch_step_kernel(variant: Variant) -> Callable[..., tuple[int, int]]:
+    actions = np.empty((2, 2)), np.empty(2, CONTROL)
+    outputs = np.empty((2, 4), np.float32), np.empty(2), np.empty(2, bool), new_infos(2)
+    return entry_point(stepping.step_lanes, variant.sample(), *actions, *outputs)
 
 
 @cache
-def _batch_step_kernel(*switches: bool) -> Callable[..., tuple[int, int]]:
-    sample = Engine(2)
-    outputs = sample.new_observations(), np.empty(2), np.empty(2, bool), new_infos(2)
-    return entry_point(stepping.step_lanes, sample.arrays, np.empty((2, 2)), *outputs, *switches)
-
-
-@cache
-def single_step_kernel(*switches: bool) -> Callable[..., tuple[bool, float, float, Any]]:
+def single_step_kernel(
+    variant: Variant, numbers: int
+) -> Callable[..., tuple[int, float, float, Any]]:
     out = np.empty(4, np.float32)
-    return entry_point(stepping.step_single, Engine(1).arrays, 0.0, 0.0, out, *switches)
+    return entry_point(stepping.step_single, variant.sample(), (0.0,) * numbers, out)

@@ -7,9 +7,10 @@ import numpy as np
 
 from mcra_gym.channel.simulator import check_size
 from mcra_gym.control import Setting
+from mcra_gym.control.announcement import Limits
 from mcra_gym.modes.actions import ACTION_MODES
 from mcra_gym.modes.estimates import estimates_scope
-from mcra_gym.modes.observations import observation_space
+from mcra_gym.modes.observations import OBS_MODES
 from mcra_gym.modes.rewards import check_reward
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.coverage import facts_of
@@ -126,6 +127,11 @@ class NextEpisode:
 
     def checked(self, scenario: Scenario) -> Scenario:
         """`scenario`, unless the environment cannot take it."""
+        if Limits.of(scenario)[1:] != self._spaces[1][1:]:
+            raise InputError(
+                "a change of controls, or of a backoff that is one, would alter the actions: make "
+                "a new environment"
+            )
         if self._spaces_of(scenario) != self._spaces:
             raise InputError(
                 "this change of channels or channel_range would alter the spaces: make a new "
@@ -136,8 +142,9 @@ class NextEpisode:
         check_size(scenario, len(self.scenarios))
         return scenario
 
-    def _spaces_of(self, scenario: Scenario) -> tuple[list[float], int | None]:
+    def _spaces_of(self, scenario: Scenario) -> tuple[list[float], Limits]:
         """All that a scenario decides about the observations' bounds and the actions' meaning."""
-        bounds = observation_space(self._modes["obs_mode"], Setting.of(scenario)).high.tolist()
+        bounds = OBS_MODES[self._modes["obs_mode"]].space(Setting.of(scenario)).high.tolist()
         is_normalized = ACTION_MODES[self._modes["action_mode"]].is_normalized
-        return bounds, None if is_normalized else scenario.max_channels
+        limits = Limits.of(scenario)
+        return bounds, limits._replace(max_channels=0) if is_normalized else limits

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mcra_gym.envs.attributes import KEYWORD_ATTRIBUTES, Attributes
 from mcra_gym.envs.engine import Engine, joined_keywords, single_step_kernel
 from mcra_gym.envs.info import single_info
+from mcra_gym.envs.stepping import PLAYED, REFUSED
 from mcra_gym.rendering import FRAMES_PER_SECOND, RENDER_MODES, Viewer
 from mcra_gym.scenario import NAMED_SCENARIOS, Scenario
 from mcra_gym.support import checks
@@ -26,7 +27,8 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
     M. A device leaves once one of its replicas is alone on a channel and not corrupted.
 
     ## Actions
-    (p, K). `action_mode` is `literal`, `normalized`, `relative`, `discrete`, `hybrid` or `law`.
+    (p, K), or a number for each of the scenario's `controls`.
+    `action_mode` is `literal`, `normalized`, `relative`, `discrete`, `hybrid` or `law`.
 
     ## Observations
     (i, s, c, N_s): the idle, single and collided channels and the delivered messages.
@@ -74,8 +76,7 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
             self.engine.seed({0: seed})
         elif not self._started:
             self._seed_unseeded(self.np_random_seed)
-        observations = self.engine.new_observations()
-        self.engine.start(np.ones(1, bool), observations)
+        observations = self.engine.start(np.ones(1, bool))
         self._started = True
         if self._viewer:
             self._viewer.record()
@@ -85,27 +86,16 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
         if not self._started:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
         engine = self.engine
-        first, second = engine.actions.pair(action)
+        numbers = engine.actions.numbers(action)
         if engine.simulator.needs_upkeep:
             engine.keep_up()
         observation = np.empty(self._shape, _FLOAT32)
-        # Spelled out, since passing them with a star would add a twentieth to the time of a step.
-        beyond_paper, keeps_estimates, has_stages, shows_system = engine.switches
-        step = single_step_kernel(beyond_paper, keeps_estimates, has_stages, shows_system)
-        in_range, reward, p, counts = step(
-            engine.arrays,
-            first,
-            second,
-            observation,
-            beyond_paper,
-            keeps_estimates,
-            has_stages,
-            shows_system,
-        )
-        if not in_range:
-            engine.actions.refuse(first, second)
-        if second > 1.0 and engine.actions.is_normalized:
-            engine.actions.note_clipped(first, second)
+        step = single_step_kernel(engine.variant, len(numbers))
+        fate, reward, p, counts = step(engine.arrays, numbers, observation)
+        if fate != PLAYED:
+            if fate == REFUSED:
+                engine.actions.refuse(numbers)
+            engine.actions.note_clipped(numbers)
         if self._viewer:
             self._viewer.record()
         return observation, reward, False, False, single_info(counts, p)

@@ -1,9 +1,7 @@
 """The compiled step: decode the action, play the slot, and give the reward and the observation.
 
-Four switches are compiled in, so that an id pays for nothing that it does not use, neither in a
-step nor while it compiles. `beyond_paper` and `has_stages` are those of `advance_lane`, and
-`shows_system` is that of `take_in`. `keeps_estimates` is on if a mode remembers anything from slot
-to slot: a history, the running estimates or the memos of the regret. With all on, any lane runs.
+The classes of `EngineArrays`, its state and its observer are compiled in. So an id pays for nothing
+that it does not use, neither in a step nor while it compiles.
 """
 
 from typing import NamedTuple
@@ -13,164 +11,129 @@ from numpy.typing import NDArray
 
 from mcra_gym.channel.dynamics import active_devices, advance_lane, start_lane
 from mcra_gym.channel.state import State, of_lane
+from mcra_gym.control.announcement import Array, Control, fits, read_control
 from mcra_gym.envs.info import Infos, lane_counts, write_info
-from mcra_gym.modes.actions import decode, first_bad_pair, first_clipped_pair, is_valid_pair
-from mcra_gym.modes.observations import Observer, take_in, take_in_all, write_observation
-from mcra_gym.modes.regret import situation_of
-from mcra_gym.modes.rewards import REWARDER, slot_reward
+from mcra_gym.filters.tracking import track
+from mcra_gym.modes.decoding import DECODER, decode, decode_lanes, is_clipped
+from mcra_gym.modes.observer import Floats, Observer
+from mcra_gym.modes.regret import regret_reward, situation_of
+from mcra_gym.modes.rewards import REWARDER, is_regret, sampled_reward
 from mcra_gym.support.jit import inline, kernel, record_type
 
 # What all lanes share. It is one record, since each further array would slow every call.
-TASK = record_type(time_limit="i8", max_channels="i8", decoding="i8", rewarder=REWARDER)
+TASK = record_type(time_limit="i8", has_trackers="?", decoder=DECODER, rewarder=REWARDER)
+
+PLAYED, CLIPPED, REFUSED = range(3)  # what became of an action
 
 
-class EngineArrays(NamedTuple):
-    """All that the kernels know of an environment."""
-
+class _Arrays(NamedTuple):
     state: State
     observer: Observer
     task: NDArray[np.void]  # one record of type TASK
 
 
-@inline
-def step_lane(
-    arrays: EngineArrays,
-    lane: int,
-    first: float,
-    second: float,
-    beyond_paper: bool,
-    keeps_estimates: bool,
-    has_stages: bool = True,
-) -> float:
-    """Play one slot under the action (`first`, `second`), and return its reward."""
-    decoding, channels = arrays.task[0].decoding, arrays.state.seen[lane].channels
-    trackers = arrays.observer.trackers
-    p, replicas = decode(decoding, first, second, channels, trackers, lane, keeps_estimates)
-    return _play_lane(arrays, lane, p, replicas, beyond_paper, keeps_estimates, has_stages)
+class EngineArrays(_Arrays):
+    """All that the kernels know of an environment."""
+
+    uses_models = True  # a switch: whether a mode may need the running estimates or the regret
+
+
+class ModelFreeArrays(EngineArrays):
+    uses_models = False
 
 
 @inline
-def _play_lane(
-    arrays: EngineArrays,
-    lane: int,
-    p: float,
-    replicas: int,
-    beyond_paper: bool,
-    keeps_estimates: bool,
-    has_stages: bool,
-) -> float:
-    state, task = arrays.state, arrays.task[0]
+def control_of(arrays: EngineArrays, lane: int, numbers: Array) -> Control:
+    """What the numbers of an action mean in the lane's coming slot."""
+    channels = arrays.state.seen[lane].channels
+    return decode(arrays.task[0].decoder, numbers, channels, arrays.observer.trackers, lane)
+
+
+@inline
+def play_lane(arrays: EngineArrays, lane: int, control: Control) -> float:
+    """Play one slot, and return its reward."""
+    state, rewarder = arrays.state, arrays.task[0].rewarder
     rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
     backlog, situation = hidden.backlog, situation_of(rules, hidden, seen)
-    advance_lane(state, lane, p, replicas, beyond_paper, has_stages)
-    return slot_reward(
-        task.rewarder, rules, hidden, seen, backlog, situation, beyond_paper, keeps_estimates
-    )
+    advance_lane(state, lane, control)
+    if arrays.uses_models and is_regret(rewarder):
+        return regret_reward(rewarder.memos, situation, seen.p, int(np.int64(seen.replicas)))
+    return sampled_reward(rewarder, state, lane, backlog)
 
 
 @inline
-def observe_lane(
-    arrays: EngineArrays,
-    lane: int,
-    out: NDArray[np.float32],
-    keeps_estimates: bool,
-    shows_system: bool = True,
-) -> None:
-    seen, active = arrays.state.seen[lane], active_devices(arrays.state.hidden[lane])
-    write_observation(arrays.observer, lane, seen, active, out, keeps_estimates, shows_system)
+def take_in(arrays: EngineArrays, lane: int) -> None:
+    """Update the lane's running estimates and memory with the last slot."""
+    observer, seen = arrays.observer, arrays.state.seen[lane]
+    if arrays.uses_models and arrays.task[0].has_trackers:
+        track(observer.trackers[lane], seen)
+    observer.update(observer, lane, seen)
+
+
+@inline
+def observe_lane(arrays: EngineArrays, lane: int, out: Floats) -> None:
+    state, observer = arrays.state, arrays.observer
+    active = active_devices(state.hidden[lane])
+    observer.write(observer, lane, state.seen[lane], state.queue[lane], active, out)
 
 
 @kernel
-def observe_lanes(
-    arrays: EngineArrays, out: NDArray[np.float32], keeps_estimates: bool, shows_system: bool
-) -> None:
+def observe_lanes(arrays: EngineArrays, is_new: NDArray[np.bool_], out: Floats) -> None:
+    """Write every lane's observation. Those of `is_new` have just been started."""
     for lane in range(len(out)):
-        observe_lane(arrays, lane, out[lane], keeps_estimates, shows_system)
-
-
-@kernel
-def start_lanes(
-    arrays: EngineArrays,
-    mask: NDArray[np.bool_],
-    out: NDArray[np.float32],
-    beyond_paper: bool,
-    keeps_estimates: bool,
-    shows_system: bool,
-) -> None:
-    for lane in range(len(mask)):
-        if mask[lane]:
-            start_lane(arrays.state, lane, beyond_paper)
-            if keeps_estimates:
-                take_in(arrays.observer, lane, arrays.state.seen[lane], shows_system)
-            observe_lane(arrays, lane, out[lane], keeps_estimates, shows_system)
+        if is_new[lane]:
+            take_in(arrays, lane)
+        observe_lane(arrays, lane, out[lane])
 
 
 @kernel
 def step_lanes(
     arrays: EngineArrays,
-    pairs: NDArray[np.float64],
-    observations: NDArray[np.float32],
-    rewards: NDArray[np.float64],
+    rows: Array,
+    controls: NDArray[np.void],
+    observations: Floats,
+    rewards: Array,
     truncated: NDArray[np.bool_],
     infos: Infos,
-    beyond_paper: bool,
-    keeps_estimates: bool,
-    has_stages: bool,
-    shows_system: bool,
 ) -> tuple[int, int]:
-    """Returns how many lanes reached the time limit, and the first with a clipped action or −1.
+    """Returns how many lanes reached the time limit, and one with a clipped action or −1.
 
     If an action is out of range, no lane moves, and it returns −1 and the lane of that action.
     """
-    state, task = arrays.state, arrays.task[0]
-    bad_lane = first_bad_pair(pairs, task.decoding, task.max_channels)
-    if bad_lane >= 0:
-        return -1, bad_lane
-    # In a loop of their own, the processor overlaps the lanes' powers. Each (p, K) then waits in
-    # `infos`, which are written only at the end.
-    trackers, all_replicas, all_p = arrays.observer.trackers, infos[0][0], infos[1]
-    for lane in range(len(pairs)):
-        first, second, channels = pairs[lane, 0], pairs[lane, 1], state.seen[lane].channels
-        all_p[lane], all_replicas[lane] = decode(
-            task.decoding, first, second, channels, trackers, lane, keeps_estimates
-        )
-    for lane in range(len(pairs)):
+    state, observer, task = arrays.state, arrays.observer, arrays.task[0]
+    misfit, clipped = decode_lanes(task.decoder, rows, state.seen, observer.trackers, controls)
+    if misfit >= 0:
+        return -1, misfit
+    for lane in range(len(rows)):
         if state.seen[lane].slot >= task.time_limit:
-            start_lane(state, lane, beyond_paper)
+            start_lane(state, lane)
             rewards[lane] = 0.0
         else:
-            p, replicas = all_p[lane], all_replicas[lane]
-            rewards[lane] = _play_lane(
-                arrays, lane, p, replicas, beyond_paper, keeps_estimates, has_stages
-            )
-    if keeps_estimates:
-        take_in_all(arrays.observer, state.seen, shows_system)
+            rewards[lane] = play_lane(arrays, lane, read_control(controls[lane]))
+    # In short loops, the processor can overlap several lanes.
+    if arrays.uses_models:
+        for lane in range(len(observer.trackers)):
+            track(observer.trackers[lane], state.seen[lane])
+    for lane in range(len(rows)):
+        observer.update(observer, lane, state.seen[lane])
     finished = 0
-    for lane in range(len(pairs)):
-        observe_lane(arrays, lane, observations[lane], keeps_estimates, shows_system)
+    for lane in range(len(rows)):
+        observe_lane(arrays, lane, observations[lane])
         write_info(state, lane, infos)
         truncated[lane] = state.seen[lane].slot >= task.time_limit
         finished += truncated[lane]
-    return finished, first_clipped_pair(pairs, task.decoding)
+    return finished, clipped
 
 
 @kernel
 def step_single(
-    arrays: EngineArrays,
-    first: float,
-    second: float,
-    out: NDArray[np.float32],
-    beyond_paper: bool,
-    keeps_estimates: bool,
-    has_stages: bool,
-    shows_system: bool,
-) -> tuple[bool, float, float, tuple[int, ...]]:
-    """Step lane 0. Returns whether the action was in range, the reward, p and the counts."""
-    state, task = arrays.state, arrays.task[0]
-    in_range, reward = is_valid_pair(first, second, task.decoding, task.max_channels), 0.0
-    if in_range:
-        reward = step_lane(arrays, 0, first, second, beyond_paper, keeps_estimates, has_stages)
-        if keeps_estimates:
-            take_in(arrays.observer, 0, state.seen[0], shows_system)
-        observe_lane(arrays, 0, out, keeps_estimates, shows_system)
-    return in_range, reward, state.seen[0].p, lane_counts(state, 0)
+    arrays: EngineArrays, numbers: Array, out: Floats
+) -> tuple[int, float, float, tuple[int, ...]]:
+    """Step lane 0. Returns what became of the action, the reward, p and the counts."""
+    state, decoder, fate, reward = arrays.state, arrays.task[0].decoder, REFUSED, 0.0
+    if fits(decoder.layout, numbers):
+        fate = CLIPPED if is_clipped(decoder, numbers) else PLAYED
+        reward = play_lane(arrays, 0, control_of(arrays, 0, numbers))
+        take_in(arrays, 0)
+        observe_lane(arrays, 0, out)
+    return fate, reward, state.seen[0].p, lane_counts(state, 0)

@@ -79,8 +79,7 @@ class RandomAccessVectorEnv(LaneAttributes, VectorEnv[NDArray[np.float32], Any, 
                 spares = self.np_random.integers(2**63, size=self.num_envs).tolist()
                 seeds = [spare if s is None else s for s, spare in zip(seeds, spares, strict=True)]
         self.engine.seed({lane: s for lane, s in enumerate(seeds) if s is not None and mask[lane]})
-        observations = self.engine.new_observations() if mask.all() else self.engine.observations()
-        self.engine.start(mask, observations)
+        observations = self.engine.start(mask)
         self._started = True
         if self._viewer:
             self._viewer.record(mask)
@@ -99,7 +98,7 @@ class RandomAccessVectorEnv(LaneAttributes, VectorEnv[NDArray[np.float32], Any, 
         final = None
         if finished and mode is AutoresetMode.SAME_STEP:
             final = self._final_infos(observations, infos, truncated)
-            engine.start(truncated, observations)
+            observations = engine.start(truncated)
             infos = engine.infos()
         if self._viewer:
             self._viewer.record()

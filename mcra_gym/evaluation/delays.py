@@ -62,7 +62,7 @@ class DeviceDelays:
             self._histogram = np.pad(self._histogram, (0, len(self._histogram)))
         hidden = state.hidden
         tally = self._histogram, self._late, self._longest, self._deadline
-        if state.devices.size:
+        if state.rules["follows_devices"][0]:
             _count_followed(hidden, state.devices, tally)
             return
         while not self._overflowed:

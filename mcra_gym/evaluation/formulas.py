@@ -43,7 +43,16 @@ def cost(measured: Measurement) -> Estimate:
         )
     if scenario.energy_price:
         terms.append(Term(replicas, scenario.energy_price, 1))
+    if scenario.channel_price:
+        terms.append(Term(measured.total("open"), scenario.channel_price, 1))
     return _per_channel_and_slot(measured, measured.cost, terms)
+
+
+def open_channels(measured: Measurement) -> Estimate | None:
+    scenario = measured.scenario
+    if "channels" not in scenario.controls or scenario.schedule:
+        return None
+    return mean_interval(measured.total("open") * scenario.channels / measured.channel_slots)
 
 
 def age(measured: Measurement) -> Estimate | None:

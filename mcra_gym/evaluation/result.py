@@ -54,7 +54,7 @@ class Result:
     Delays, their percentiles and `attempts` are those of the delivered messages. `loss` is None
     where nothing can be dropped.
 
-    In a population, the cost is `age` + `energy_price` × replicas per device and slot, and a
+    In a population, the cost is `age` plus the prices per device and slot, and a
     replaced message counts as dropped. There `stable` is False if devices starve, which makes only
     the age and the cost infinite.
     """
@@ -75,7 +75,8 @@ class Result:
         "infinite")
     delay_ci: Interval = UNBOUNDED
     cost: float = metric(
-        formulas.cost, "backlog + drop_penalty × drops + energy_price × replicas",
+        formulas.cost,
+        "backlog + drop_penalty × drops + energy_price × replicas + channel_price × open channels",
         "per channel and slot", "infinite")
     cost_ci: Interval = UNBOUNDED
     success: float | None = metric(formulas.success, "the messages that are delivered", "share")
@@ -92,6 +93,10 @@ class Result:
         formulas.replicas_per_message, "the replicas sent for a message, delivered or dropped",
         "per message", "measured")
     replicas_per_message_ci: Interval | None = None
+    open_channels: float | None = metric(
+        formulas.open_channels, "the channels that are open, where they are a control and the "
+        "traffic is steady", "per slot")
+    open_channels_ci: Interval | None = None
     age: float | None = metric(
         formulas.age, "in a population, the mean time since a device made the newest message that "
         "it delivered", "slots")

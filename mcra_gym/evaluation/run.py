@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from mcra_gym.channel.simulator import Simulator
 from mcra_gym.control import Controller, Setting
+from mcra_gym.control.announcement import as_announcement
 from mcra_gym.control.devices import DevicePolicy, as_choices, population_of, warn_of_announcements
 from mcra_gym.control.loading import fitted_to, is_oracle
 from mcra_gym.evaluation.delays import DeviceDelays
@@ -75,10 +76,7 @@ class Run:
                 view, channels = simulator.device_view(self._random), simulator.scenario.channels
                 simulator.step_devices(as_choices(policy.act(view), view.shape, channels))
             else:
-                control = act(simulator.view(oracle))
-                if not isinstance(control, tuple | list) or len(control) != 2:
-                    raise InputError(f"act(view) must return the pair (p, K), got {control!r}")
-                simulator.step(*control)
+                simulator.play(as_announcement(act(simulator.view(oracle))))
             if self.delays:
                 self.delays.update(simulator.state, slot)
         self.slot += slots
@@ -130,7 +128,8 @@ class Run:
         In a population it is that of all devices: what the reward `age` takes off, times N.
         """
         scenario = self.request.scenario
+        prices = scenario.energy_price * self.total("replicas")
+        prices += scenario.channel_price * self.total("open")
         if scenario.population:
-            return self.total("age") + scenario.energy_price * self.total("replicas")
-        drops = scenario.drop_penalty * self.total("dropped")
-        return self.total("backlog") + drops + scenario.energy_price * self.total("replicas")
+            return self.total("age") + prices
+        return self.total("backlog") + scenario.drop_penalty * self.total("dropped") + prices

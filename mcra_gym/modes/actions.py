@@ -1,256 +1,303 @@
 """The action modes. Each is a class in `ACTION_MODES`, which owns its space.
 
-A mode turns an action into a pair of numbers, and the kernel `decode` turns that into (p, K). Only
-a mode whose pairs depend on a lane's state for their meaning needs a branch of its own there.
+A mode turns an action into a number for each control, and `modes/decoding.py` reads those.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from mcra_gym.channel.simulator import is_control, refuse_control, rounded_control
-from mcra_gym.control.tracking import TRACKER
-from mcra_gym.support.checks import MAX_CHANNELS, InputError, warn
-from mcra_gym.support.jit import inline, kernel
+from mcra_gym.control import Announcement
+from mcra_gym.control.announcement import CONTROL, NO_LAW, Array, Limits, rungs
+from mcra_gym.modes import decoding
+from mcra_gym.modes.decoding import DECODER, P_DECADES, Trackers, decode_batch
+from mcra_gym.scenario.options import USUAL_CONTROLS
+from mcra_gym.support.checks import InputError, warn
 
-P_DECADES = 4  # normalized and discrete actions reach down to p = 10^-4
 MOST_LAW_REPLICAS = 8
-LOG_P_RANGE = P_DECADES * math.log(10)
-LOGS = np.log(np.arange(MAX_CHANNELS + 1).clip(1))  # log M or log K, for kernels to look up
 _SEQUENCES, _NUMBERS = (list, tuple), (float, int)
-_NO_TRACKERS = np.zeros(0, TRACKER)
-_LITERAL, _NORMALIZED, _RELATIVE = range(3)  # the branches of `decode`
 
 Column = NDArray[Any]  # one entry a lane
-Trackers = NDArray[np.void]
+Wanted = dict[str, Column]  # the value of each control
+Seen = NDArray[np.void]
 
 
 class LiteralActions:
-    """(p, K) as they are; K is rounded half up."""
+    """A number for each control, as it is. Whole numbers are rounded half up."""
 
-    space: spaces.Space[Any]
-    decoding = _LITERAL
-    is_normalized = False  # whether it takes any two numbers, and means the same for every M
-    uses_estimates = False  # the running ones, of `control.tracking`
+    scale = decoding.LITERAL
+    has_law = False
+    is_normalized = False  # whether it takes any numbers, and means the same for every M
+    uses_estimates = False  # the running ones, of `filters.tracking`
 
-    def __init__(self, max_channels: int) -> None:
-        self.max_channels = max_channels
+    def __init__(self, limits: Limits) -> None:
+        if not limits.controls:
+            raise InputError("an action needs at least one control, and controls is empty")
+        self.limits, self._size = limits, len(limits.controls)
         self.space = self._space()
+        self.decoder = np.zeros(1, DECODER)
+        self.decoder["scale"] = self.scale
+        self.decoder["backoff_low"], self.decoder["backoff_high"] = limits.backoff or (0, 0)
+        self.decoder["layout"] = limits.layout(self.has_law, self.scale == decoding.LITERAL)
 
     def _space(self) -> spaces.Space[Any]:
-        low, high = np.array([[0, 1], [1, self.max_channels]], np.float32)
+        low, high = np.array([*self.limits.ranges.values()], np.float32).T
         return spaces.Box(low, high)
 
-    def pair(self, action: Any) -> tuple[float, float]:
-        """One action as two numbers."""
+    def numbers(self, action: Any) -> tuple[float, ...]:
+        """Those of one action."""
         values = action.tolist() if type(action) is np.ndarray else action
-        if type(values) in _SEQUENCES and len(values) == 2:
-            first, second = values
-            if type(first) in _NUMBERS and type(second) in _NUMBERS:
-                return first, second
-        first, second = _numbers(action, (2,)).tolist()
-        return first, second
+        if type(values) in _SEQUENCES and len(values) == self._size:
+            for value in values:
+                if type(value) not in _NUMBERS:
+                    break
+            else:
+                return tuple(values)
+        return tuple(_numbers(action, (self._size,)).tolist())
 
-    def pairs(self, actions: Any, lanes: int) -> NDArray[np.float64]:
-        """One action a lane, as an array of shape (lanes, 2)."""
-        return _numbers(actions, (lanes, 2))
+    def rows(self, actions: Any, lanes: int) -> Array:
+        """The numbers of one action a lane."""
+        return _numbers(actions, (lanes, self._size))
 
-    def checked_pairs(self, actions: Any, lanes: int) -> NDArray[np.float64]:
-        """`pairs`, unless one is out of range."""
-        pairs = self.pairs(actions, lanes)
-        if (lane := first_bad_pair(pairs, self.decoding, self.max_channels)) >= 0:
-            self.refuse(*pairs[lane])
-        return pairs
+    def check(self, rows: Array) -> None:
+        """Refuse the first row that is out of range."""
+        lowest, highest = (
+            self.decoder["layout"][end][:, : rows.shape[1]] for end in ("lowest", "highest")
+        )
+        for row in rows[~((lowest <= rows) & (rows <= highest)).all(axis=1)]:
+            self.refuse(row)
 
-    def refuse(self, first: float, second: float) -> NoReturn:
-        refuse_control(first, second, self.max_channels)
+    def refuse(self, numbers: Sequence[float] | Array) -> NoReturn:
+        self.limits.refuse(numbers)
 
-    def note_clipped(self, first: float, second: float) -> None:
-        """Called with a normalized action whose second number lies above 1."""
+    def note_clipped(self, numbers: Sequence[float]) -> None:
+        """Called with a normalized action whose number for K lies above 1."""
 
-    def controls(
-        self, actions: Any, channels: NDArray[np.int32], trackers: Trackers = _NO_TRACKERS
-    ) -> NDArray[np.float64]:
-        """The (p, K) of each lane's action, given its channels and its running estimates."""
-        pairs = np.array(self.checked_pairs(actions, len(channels)))
-        if self.is_normalized and (lane := first_clipped_pair(pairs, self.decoding)) >= 0:
-            self.note_clipped(*pairs[lane].tolist())
-        _decode_in_place(pairs, self.decoding, np.array(channels, np.int64), trackers)
-        return pairs
+    def controls(self, actions: Any, seen: Seen, trackers: Trackers) -> NDArray[np.void]:
+        """The `CONTROL` that each action means in its lane, unless one is out of range."""
+        rows, controls = self.rows(actions, len(seen)), np.empty(len(seen), CONTROL)
+        misfit, clipped = decode_batch(self.decoder, rows, seen, trackers, controls)
+        if misfit >= 0:
+            self.refuse(rows[misfit])
+        if clipped >= 0:
+            self.note_clipped(rows[clipped].tolist())
+        return controls
 
-    def announcement(self, actions: Any, channels: Column, trackers: Trackers) -> tuple[Any, Any]:
+    def announcement(self, actions: Any, seen: Seen, trackers: Trackers) -> Announcement:
         """The same as a controller returns it."""
-        p, replicas = self.controls(actions, channels, trackers).T
-        return p, replicas
+        controls = self.controls(actions, seen, trackers)
+        ranges = self.limits.ranges.items()
+        return Announcement(
+            **{name: np.minimum(controls[name], high) for name, (_, high) in ranges}
+        )
 
-    def nearest(self, p: Column, replicas: Column, channels: Column, trackers: Trackers) -> Any:
-        """The batch of actions whose `controls` come nearest to (p, K)."""
-        return np.stack([p, replicas], axis=-1).astype(np.float32)
+    def nearest(self, wanted: Wanted, channels: Column, trackers: Trackers) -> Any:
+        """The batch of actions that come nearest to `wanted`."""
+        return np.column_stack([wanted[name] for name in self.limits.controls]).astype(np.float32)
 
 
 class NormalizedActions(LiteralActions):
-    """p = 10^(4·min(a₀, 0)) and K = round(M^max(a₁, 0)), after clipping to [−1, 1].
+    """p = 10^(4·min(a, 0)) and K = round(M^max(a, 0)), after clipping each a to [−1, 1].
 
-    Half of each axis gives p = 1 or K = 1, so that a noisy policy can hold either exactly.
+    The open channels are round(M^(1 + min(a, 0))), and the choices of a backoff are cut likewise.
+    So half of each axis gives a control's default, and a noisy policy can hold that exactly.
     """
 
-    decoding = _NORMALIZED
+    scale = decoding.NORMALIZED
     is_normalized = True
     _misreading = "'normalized', which clips it to [-1, 1] and reads it as p = 1 on all channels"
     _evidence = 0.0  # that the caller means (p, K) literally; the warning comes at 1
     _has_seen_noise = False
 
-    def note_clipped(self, first: float, second: float) -> None:
+    def note_clipped(self, numbers: Sequence[float]) -> None:
         """Warn once if such actions look like a literal (p, K), and not like a trainer's noise.
 
-        Noise is seldom a whole number, and soon puts the first number outside [0, 1].
+        Noise is seldom a whole number, and soon puts the number for p outside [0, 1].
         """
-        if self._evidence >= 1:
+        if self._evidence >= 1 or self.limits.controls[:2] != USUAL_CONTROLS:
             return
-        is_whole = second % 1 == 0
-        if not 0 <= first <= 1 or (self._has_seen_noise and not is_whole):
+        p, replicas = numbers[:2]
+        is_whole = replicas % 1 == 0
+        if not 0 <= p <= 1 or (self._has_seen_noise and not is_whole):
             self._evidence, self._has_seen_noise = 0.0, True
         elif is_whole:
             self._evidence += 1 / 8 if self._has_seen_noise else 1
-        elif second >= 1.5:
+        elif replicas >= 1.5:
             self._evidence += 1 / 32
         if self._evidence >= 1:
             warn(
-                f"the action ({first:g}, {second:g}) looks like (p, K), but action_mode is "
+                f"the action ({p:g}, {replicas:g}) looks like (p, K), but action_mode is "
                 f"{self._misreading}: pass action_mode='literal'"
             )
 
     def _space(self) -> spaces.Space[Any]:
-        return spaces.Box(-1, 1, (2,), np.float32)
+        return spaces.Box(-1, 1, (self._size,), np.float32)
 
-    def refuse(self, first: float, second: float) -> NoReturn:
-        raise InputError(f"action must be two numbers in [-1, 1], got ({first:g}, {second:g})")
+    def refuse(self, numbers: Sequence[float] | Array) -> NoReturn:
+        got = ", ".join(f"{number:g}" for number in numbers)
+        raise InputError(f"action must be numbers in [-1, 1], got ({got})")
 
-    def nearest(self, p: Column, replicas: Column, channels: Column, trackers: Trackers) -> Any:
-        return _clipped_pairs(_log_p(p) / P_DECADES, _exponent(replicas, channels))
+    def nearest(self, wanted: Wanted, channels: Column, trackers: Trackers) -> Any:
+        columns = [self._scaled(name, wanted, channels, trackers) for name in self.limits.controls]
+        return np.column_stack(columns).clip(-1, 1).astype(np.float32)
+
+    def _scaled(self, name: str, wanted: Wanted, channels: Column, trackers: Trackers) -> Column:
+        if name == "p":
+            return _log_p(wanted["p"]) / P_DECADES
+        if name == "replicas":
+            return _exponent(wanted["replicas"], channels)
+        low, high = self.limits.ranges[name]
+        choices = channels if name == "channels" else np.array(high - low + 1)
+        return _exponent(wanted[name] - low + 1, choices) - 1
 
 
 class RelativeActions(NormalizedActions):
-    """p = min(1, √2^a₀·M/(N̂ + 1)) and K = round(M^max((2a₁ + 1)/3, 0)), after clipping to [−1, 1].
+    """p = min(1, √2^a·M/(N̂ + 1)) and K = round(M^max((2a + 1)/3, 0)), after clipping to [−1, 1].
 
     N̂ is the running estimate of N, so that a trainer's noise on p does not jam the channel. The
-    factor on p has a narrow range because a policy learns a₀ = 1 in calm slots, and meets a large
-    backlog too rarely to learn anything else there.
+    factor on p has a narrow range because a policy learns a = 1 in calm slots, and meets a large
+    backlog too rarely to learn anything else there. For p, M counts only the open channels.
     """
 
-    decoding = _RELATIVE
+    scale = decoding.RELATIVE
     uses_estimates = True
     _misreading = "'relative', which clips it to [-1, 1] and sends a replica on every channel"
 
-    def nearest(self, p: Column, replicas: Column, channels: Column, trackers: Trackers) -> Any:
-        octaves = _log_p(p, 1e-300) / math.log10(2) + np.log2((trackers["active"] + 1) / channels)
+    def _scaled(self, name: str, wanted: Wanted, channels: Column, trackers: Trackers) -> Column:
+        if name != "p":
+            normalized = super()._scaled(name, wanted, channels, trackers)
+            return 1.5 * normalized - 0.5 if name == "replicas" else normalized
+        p, opened = wanted["p"], np.minimum(wanted.get("channels", channels), channels)
+        octaves = _log_p(p, 1e-300) / math.log10(2) + np.log2((trackers["active"] + 1) / opened)
         # The margin keeps p = 1 exact when the action is rounded to float32.
-        octaves = np.where(p < 1, octaves, np.maximum(octaves + 1e-6, 0))
-        return _clipped_pairs(2 * octaves, 1.5 * _exponent(replicas, channels) - 0.5)
+        scaled: Column = np.where(p < 1, 2 * octaves, 2 * np.maximum(octaves + 1e-6, 0))
+        return scaled
 
 
 class DiscreteActions(LiteralActions):
-    """An index into a ladder: K rising at p = 1, then p falling at K = 1."""
+    """An index into a ladder: K rising at p = 1, then p falling at K = 1.
+
+    Any further control multiplies the ladder by its own rungs.
+    """
 
     def _space(self) -> spaces.Space[Any]:
-        replicas = [1]
-        while replicas[-1] < self.max_channels:
-            replicas.append(min(replicas[-1] + max(replicas[-1] // 5, 1), self.max_channels))
-        p = 10 ** (-np.arange(1, 8 * P_DECADES + 1) / 8)
-        self.ladder = np.array([(1, k) for k in replicas] + [(value, 1) for value in p], float)
+        ranges = self.limits.ranges
+        p = 10 ** (-np.arange(1, 8 * P_DECADES * ("p" in ranges) + 1) / 8)
+        pairs = [(1, k) for k in rungs(*ranges.get("replicas", (1, 1)))] + [(each, 1) for each in p]
+        others = (rungs(*ranges.get(name, (0, 0))) for name in Announcement._fields[2:])
+        rows = [Announcement(*pair, *rest) for pair, *rest in itertools.product(pairs, *others)]
+        self.ladder = np.array([[getattr(row, name) for name in ranges] for row in rows], float)
         return spaces.Discrete(len(self.ladder))
 
-    def pair(self, action: Any) -> tuple[float, float]:
-        p, replicas = self.ladder[_indices("action", action, (), len(self.ladder))].tolist()
-        return p, replicas
+    def numbers(self, action: Any) -> tuple[float, ...]:
+        return tuple(self.ladder[_indices("action", action, (), len(self.ladder))].tolist())
 
-    def pairs(self, actions: Any, lanes: int) -> NDArray[np.float64]:
+    def rows(self, actions: Any, lanes: int) -> Array:
         return self.ladder[_indices("action", actions, (lanes,), len(self.ladder))]
 
-    def nearest(self, p: Column, replicas: Column, channels: Column, trackers: Trackers) -> Any:
-        wanted = np.stack([_log_p(p), np.log10(replicas)], axis=-1)
-        return np.square(wanted[:, None] - np.log10(self.ladder)).sum(axis=-1).argmin(axis=-1)
+    def nearest(self, wanted: Wanted, channels: Column, trackers: Trackers) -> Any:
+        logs = _log_p(np.column_stack([wanted[name] for name in self.limits.controls]))
+        return np.square(logs[:, None] - _log_p(self.ladder)).sum(axis=-1).argmin(axis=-1)
 
 
 class HybridActions(LiteralActions):
-    """([p], K − 1): a continuous probability and a discrete number of replicas."""
+    """([p], K − 1): a continuous probability, and each whole number less its lowest value."""
 
     def _space(self) -> spaces.Space[Any]:
-        return spaces.Tuple([spaces.Box(0, 1, (1,)), spaces.Discrete(self.max_channels)])
+        return spaces.Tuple(
+            spaces.Box(0, 1, (1,)) if name == "p" else spaces.Discrete(high - low + 1)
+            for name, (low, high) in self.limits.ranges.items()
+        )
 
-    def pair(self, action: Any) -> tuple[float, float]:
-        p, replicas = self._stack(action, ()).tolist()
-        return p, replicas
+    def numbers(self, action: Any) -> tuple[float, ...]:
+        return tuple(self._stack(action, ()).tolist())
 
-    def pairs(self, actions: Any, lanes: int) -> NDArray[np.float64]:
+    def rows(self, actions: Any, lanes: int) -> Array:
         return self._stack(actions, (lanes,))
 
-    def nearest(self, p: Column, replicas: Column, channels: Column, trackers: Trackers) -> Any:
-        return p[:, None].astype(np.float32), replicas.astype(np.int64) - 1
+    def nearest(self, wanted: Wanted, channels: Column, trackers: Trackers) -> Any:
+        return tuple(
+            wanted["p"][:, None].astype(np.float32)
+            if name == "p"
+            else wanted[name].astype(np.int64) - low
+            for name, (low, _) in self.limits.ranges.items()
+        )
 
-    def _stack(self, action: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
-        if not isinstance(action, tuple | list) or len(action) != 2:
-            raise InputError(f"a hybrid action must be a pair (p, K - 1), got {action!r}")
-        index = _indices("K - 1", action[1], shape, self.max_channels)
-        return np.stack([_numbers(action[0], shape, "p", column=True), index + 1.0], axis=-1)
+    def _stack(self, action: Any, shape: tuple[int, ...]) -> Array:
+        ranges = self.limits.ranges
+        labels = [
+            name if name == "p" else f"{name.replace('replicas', 'K')} - {low}"
+            for name, (low, _) in ranges.items()
+        ]
+        if not isinstance(action, tuple | list) or len(action) != self._size:
+            raise InputError(f"a hybrid action must be ({', '.join(labels)}), got {action!r}")
+        columns = [
+            _numbers(part, shape, label, column=True)
+            if label == "p"
+            else _indices(label, part, shape, high - low + 1) + float(low)
+            for part, label, (low, high) in zip(action, labels, ranges.values(), strict=True)
+        ]
+        return np.stack(columns, axis=-1)
 
 
-class LawActions(LiteralActions):
-    """p as in `normalized`, then a weight for each K up to 8, from which each device draws its own.
+class LawActions(NormalizedActions):
+    """As `normalized`, but with a weight for each K up to 8, from which each device draws its own.
 
     A weight at or below 0 rules its K out. If all are, the K of the highest is taken.
     """
 
-    def __init__(self, max_channels: int) -> None:
-        super().__init__(max_channels)
-        # An environment sets this. It is handed each batch of chances [lane, K] that is decoded.
-        self.propose: Callable[[NDArray[np.float64]], Any] | None = None
+    has_law = True
+    is_normalized = False  # the number of weights depends on M
 
-    @property
-    def most_replicas(self) -> int:
-        return min(self.max_channels, MOST_LAW_REPLICAS)
+    def __init__(self, limits: Limits) -> None:
+        if "replicas" not in limits.controls:
+            raise InputError("action_mode='law' needs replicas among the controls")
+        self.most_replicas = min(limits.max_channels, MOST_LAW_REPLICAS)
+        self._width = len(limits.controls) - 1 + self.most_replicas
+        super().__init__(limits)
+        # An environment sets this. It stores each batch of chances [lane, K], and returns the rows.
+        self.store: Callable[[Array], Any] | None = None
 
     def _space(self) -> spaces.Space[Any]:
-        return spaces.Box(-1, 1, (1 + self.most_replicas,), np.float32)
+        return spaces.Box(-1, 1, (self._width,), np.float32)
 
-    def pair(self, action: Any) -> tuple[float, float]:
-        p, replicas = self.pairs(_numbers(action, (1 + self.most_replicas,))[None], 1)[0].tolist()
-        return p, replicas
+    def numbers(self, action: Any) -> tuple[float, ...]:
+        return tuple(self.rows(_numbers(action, (self._width,))[None], 1)[0].tolist())
 
-    def pairs(self, actions: Any, lanes: int) -> NDArray[np.float64]:
-        """Each lane's p and mean K."""
-        p, chances = self._decode(actions, lanes)
-        if self.propose:
-            self.propose(chances)
-        return np.column_stack([p, chances @ np.arange(chances.shape[1])])
+    def rows(self, actions: Any, lanes: int) -> Array:
+        """In the place of the weights they have the mean K, and last the law's row."""
+        before, chances, after = self._parts(actions, lanes)
+        laws = self.store(chances) if self.store else np.full(lanes, NO_LAW)
+        return np.column_stack([before, chances @ np.arange(chances.shape[1]), after, laws])
 
-    def announcement(self, actions: Any, channels: Column, trackers: Trackers) -> tuple[Any, Any]:
-        p, chances = self._decode(actions, len(channels))
-        return p, dict(enumerate(chances.T[1:], 1))
+    def announcement(self, actions: Any, seen: Seen, trackers: Trackers) -> Announcement:
+        law = dict(enumerate(self._parts(actions, len(seen))[1].T[1:], 1))
+        return super().announcement(actions, seen, trackers)._replace(replicas=law)
 
-    def nearest(self, p: Column, replicas: Column, channels: Column, trackers: Trackers) -> Any:
-        """`replicas` may also be the chances [lane, K − 1] of a law."""
-        if replicas.ndim == 1:
-            replicas = np.eye(self.most_replicas)[
-                replicas.clip(1, self.most_replicas).astype(int) - 1
-            ]
-        weights = replicas[:, : self.most_replicas]
-        return np.column_stack([_log_p(p) / P_DECADES, weights]).astype(np.float32)
+    def _scaled(self, name: str, wanted: Wanted, channels: Column, trackers: Trackers) -> Column:
+        """The wanted replicas are the chances [lane, K − 1] of a law."""
+        if name == "replicas":
+            return wanted["replicas"][:, : self.most_replicas]
+        return super()._scaled(name, wanted, channels, trackers)
 
-    def _decode(self, actions: Any, lanes: int) -> tuple[Column, NDArray[np.float64]]:
-        values = _numbers(actions, (lanes, 1 + self.most_replicas))
+    def _parts(self, actions: Any, lanes: int) -> tuple[Array, Array, Array]:
+        """The numbers before the weights, the chances [lane, K], and the numbers after them."""
+        values, first = (
+            _numbers(actions, (lanes, self._width)),
+            self.limits.controls.index("replicas"),
+        )
         if np.isnan(values).any():
-            raise InputError(f"action must be {values.shape[1]} numbers in [-1, 1], got NaN")
-        chances = values.clip(0, 1)
-        chances[:, 0] = 0
+            raise InputError(f"action must be {self._width} numbers in [-1, 1], got NaN")
+        before, weights, after = np.hsplit(values, [first, first + self.most_replicas])
+        chances = np.column_stack([np.zeros(lanes), weights.clip(0, 1)])
         has_none = ~chances.any(axis=1)
-        chances[has_none, 1 + values[has_none, 1:].argmax(axis=1)] = 1
-        p = 10 ** (P_DECADES * values[:, 0].clip(-1, 0))
-        return p, chances / chances.sum(axis=1, keepdims=True)
+        chances[has_none, 1 + weights[has_none].argmax(axis=1)] = 1
+        return before, chances / chances.sum(axis=1, keepdims=True), after
 
 
 ACTION_MODES = {
@@ -263,69 +310,6 @@ ACTION_MODES = {
 }
 
 
-@inline
-def is_valid_pair(first: float, second: float, decoding: int, max_channels: int) -> bool:
-    if decoding == _LITERAL:
-        return is_control(first, second, max_channels)
-    return not (math.isnan(first) or math.isnan(second))  # anything else is clipped
-
-
-@kernel
-def first_bad_pair(pairs: NDArray[np.float64], decoding: int, max_channels: int) -> int:
-    """The first lane whose action is out of range, or −1."""
-    for lane in range(len(pairs)):
-        if not is_valid_pair(pairs[lane, 0], pairs[lane, 1], decoding, max_channels):
-            return lane
-    return -1
-
-
-@kernel
-def first_clipped_pair(pairs: NDArray[np.float64], decoding: int) -> int:
-    """The first lane whose action has a second number that is clipped to 1, or −1."""
-    for lane in range(0 if decoding == _LITERAL else len(pairs)):
-        if pairs[lane, 1] > 1:
-            return lane
-    return -1
-
-
-@inline
-def decode(
-    decoding: int,
-    first: float,
-    second: float,
-    channels: int,
-    trackers: Trackers,
-    lane: int,
-    keeps_estimates: bool,
-) -> tuple[float, int]:
-    """The (p, K) that a lane's pair means. `trackers` are read only if the mode uses estimates."""
-    p, replicas = first, second
-    if keeps_estimates and decoding == _RELATIVE:
-        p, devices = 1.0, trackers[lane].active + 1
-        if 1.5 * devices > channels:  # or else even the least factor, 1/√2, gives p = 1
-            p = 2.0 ** (min(max(first, -1.0), 1.0) / 2) * channels / devices
-        replicas = 1.0 if second <= -0.5 else _power(channels, (second + 0.5) / 1.5)
-    elif decoding == _NORMALIZED:
-        p = 1.0 if first >= 0 else 10.0 ** (P_DECADES * max(first, -1.0))
-        replicas = 1.0 if second <= 0 else _power(channels, second)
-    return rounded_control(p, replicas)
-
-
-@inline
-def _power(channels: int, exponent: float) -> float:
-    return math.exp(min(exponent, 1.0) * LOGS[np.uint32(channels)])
-
-
-@kernel
-def _decode_in_place(
-    pairs: NDArray[np.float64], decoding: int, channels: NDArray[np.int64], trackers: Trackers
-) -> None:
-    for lane in range(len(pairs)):
-        first, second = pairs[lane, 0], pairs[lane, 1]
-        p, replicas = decode(decoding, first, second, channels[lane], trackers, lane, True)
-        pairs[lane, 0], pairs[lane, 1] = p, replicas
-
-
 def _log_p(p: Column, least: float = 10.0**-P_DECADES) -> Column:
     return np.log10(np.maximum(p, least))
 
@@ -334,10 +318,6 @@ def _exponent(replicas: Column, channels: Column) -> Column:
     """log K / log M."""
     exponent: Column = np.log(replicas) / np.log(np.maximum(channels, 2))
     return exponent
-
-
-def _clipped_pairs(first: Column, second: Column) -> NDArray[np.float32]:
-    return np.stack([first, second], axis=-1).clip(-1, 1).astype(np.float32)
 
 
 def _numbers(

@@ -8,12 +8,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from gymnasium import spaces
 
+from mcra_gym.channel.state import of_lane
 from mcra_gym.control import Setting
-from mcra_gym.control.barring import returning
-from mcra_gym.modes import system_observation
-from mcra_gym.modes.actions import LOG_P_RANGE
-from mcra_gym.modes.procedure_estimates import (
+from mcra_gym.control.announcement import Queue
+from mcra_gym.filters.barring import returning
+from mcra_gym.filters.procedure_estimates import (
     ESTIMATES,
     TINY,
     failure_prob,
@@ -21,10 +22,17 @@ from mcra_gym.modes.procedure_estimates import (
     service_rate,
     update_estimates,
 )
-from mcra_gym.modes.system_observation import SYSTEM_NAMES, Memory
+from mcra_gym.modes.decoding import LOG_P_RANGE
+from mcra_gym.modes.observer import Floats, Observer
+from mcra_gym.modes.system_observation import (
+    SYSTEM_NAMES,
+    SystemObserver,
+    remember,
+    write_system_observation,
+)
 from mcra_gym.support.jit import Record, inline, outline
 
-SYSTEM_MEMORY_START = ESTIMATES.itemsize // np.dtype(np.float32).itemsize
+_SYSTEM_MEMORY_START = ESTIMATES.itemsize // np.dtype(np.float32).itemsize
 _SAMPLES = 8  # slots at which the books are read, for a mean over a stretch
 _REPLICA_LOAD = 0.6  # replicas on a channel at which about the fewest messages fail
 _JAM_RELIEF = 1.2  # the fall of log p that lets a jam run out of attempts
@@ -69,25 +77,47 @@ BOOKS_NAMES = (*SYSTEM_NAMES, *BookReadings._fields)
 _FIRST_READING, _READINGS = len(SYSTEM_NAMES), len(BookReadings._fields)
 
 
-def first_memory(setting: Setting) -> Memory:
-    of_system = np.zeros(system_observation.memory_size(setting), np.float32)
-    return np.concatenate([new_estimates(setting).view(np.float32), of_system])
+class BooksObserver(SystemObserver):
+    @classmethod
+    def space(cls, setting: Setting) -> spaces.Box:
+        return spaces.Box(-1, 1, (len(BOOKS_NAMES),), np.float32)
+
+    @classmethod
+    def first_memory(cls, setting: Setting) -> Floats:
+        estimates = new_estimates(setting).view(np.float32)
+        return np.concatenate([estimates, super().first_memory(setting)])
+
+    @staticmethod
+    @inline
+    def update(observer: Observer, lane: int, seen: Record) -> None:
+        memory, tracker = observer.memory[lane], observer.trackers[lane]
+        _keep_books(memory, tracker, seen)
+        remember(memory[_SYSTEM_MEMORY_START:], tracker, seen)
+
+    @staticmethod
+    @inline
+    def write(
+        observer: Observer, lane: int, seen: Record, queue: Queue, active: int, out: Floats
+    ) -> None:
+        memory, tracker = observer.memory[lane], observer.trackers[lane]
+        layout = of_lane(observer.layout, lane)
+        write_system_observation(memory[_SYSTEM_MEMORY_START:], layout, tracker, seen, queue, out)
+        _write_book_readings(memory, layout.delay, layout.interval, tracker, seen, out)
 
 
 @inline
-def _estimates_in(memory: Memory) -> Record:
-    return memory[:SYSTEM_MEMORY_START].view(ESTIMATES)[0]
+def _estimates_in(memory: Floats) -> Record:
+    return memory[:_SYSTEM_MEMORY_START].view(ESTIMATES)[0]
 
 
 @outline
-def keep_books(memory: Memory, tracker: Record, seen: Record) -> None:
-    """Take in one slot, after `tracker` has. Slot 0 starts afresh."""
+def _keep_books(memory: Floats, tracker: Record, seen: Record) -> None:
     update_estimates(_estimates_in(memory), seen, tracker.error_prob)
 
 
 @outline
-def write_book_readings(
-    memory: Memory, delay: int, interval: int, tracker: Record, seen: Record, out: Memory
+def _write_book_readings(
+    memory: Floats, delay: int, interval: int, tracker: Record, seen: Record, out: Floats
 ) -> None:
     now, channels = _estimates_in(memory), seen.channels
     service, half_wait = service_rate(now, channels, tracker.error_prob), now.barring_slots / 2

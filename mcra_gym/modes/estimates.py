@@ -14,7 +14,7 @@ ESTIMATES_COVERAGE = Coverage(
     *("feedback_delay", "feedback_interval", "feedback_loss"),
     *("errors_as_collisions", "collisions_as_idle", "grants", "cancellation"),
     *("lifetime", "max_attempts", "backoff", "barring_slots", "barring_factors", "power_ramping"),
-    *("drop_penalty", "energy_price"),
+    *("drop_penalty", "energy_price", "controls", "channel_price"),
 )
 
 

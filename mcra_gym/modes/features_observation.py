@@ -1,14 +1,18 @@
 """The `history` observation, and `features`, which adds the running estimates to it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from gymnasium import spaces
 
-from mcra_gym.modes.actions import LOG_P_RANGE, LOGS
+from mcra_gym.channel.state import of_lane
+from mcra_gym.control import Setting
+from mcra_gym.control.announcement import Queue
+from mcra_gym.modes.decoding import LOG_P_RANGE, LOGS
+from mcra_gym.modes.observer import Floats, Observer
 from mcra_gym.support.intrinsics import move
-from mcra_gym.support.jit import Record, inline, kernel
+from mcra_gym.support.jit import Record, inline, kernel, record_type
 
 HISTORY_SLOTS = 4
 _SLOT_ENTRIES = ("idle", "single", "collided", "delivered", "log_p", "log_replicas")
@@ -51,8 +55,77 @@ FEATURE_NAMES = (
 FEATURES_SIZE = len(FEATURE_NAMES)
 
 
+class HistoryObserver(Observer):
+    """Its shares are of the open channels. So it ends with their number, if that is a control."""
+
+    is_scaled = True
+    layout_type = record_type(max_channels="i8", channels_vary="?", shows_open="?")
+
+    @classmethod
+    def space(cls, setting: Setting) -> spaces.Box:
+        size = HISTORY_SIZE + setting.channels_vary + ("channels" in setting.controls)
+        return spaces.Box(0, 1, (size,), np.float32)
+
+    @classmethod
+    def layout_of(cls, setting: Setting) -> tuple[Any, ...]:
+        return setting.max_channels, setting.channels_vary, "channels" in setting.controls
+
+    @classmethod
+    def first_memory(cls, setting: Setting) -> Floats:
+        return np.zeros(HISTORY_SIZE, np.float32)
+
+    @staticmethod
+    @inline
+    def update(observer: Observer, lane: int, seen: Record) -> None:
+        _add_to_history(observer.memory[lane], seen)
+
+    @staticmethod
+    @inline
+    def write(
+        observer: Observer, lane: int, seen: Record, queue: Queue, active: int, out: Floats
+    ) -> None:
+        layout = of_lane(observer.layout, lane)
+        move(out, observer.memory[lane], HISTORY_SIZE)
+        if layout.channels_vary:
+            out[HISTORY_SIZE] = seen.channels / layout.max_channels
+        if layout.shows_open:
+            out[-1] = seen.open_channels / layout.max_channels
+
+
+class FeaturesObserver(Observer):
+    uses_estimates = is_scaled = True
+    layout_type = record_type(interval="i8", conditions_change="?")
+
+    @classmethod
+    def space(cls, setting: Setting) -> spaces.Box:
+        return spaces.Box(-1, 1, (FEATURES_SIZE,), np.float32)
+
+    @classmethod
+    def layout_of(cls, setting: Setting) -> tuple[Any, ...]:
+        is_hidden, interval = None in (setting.load, setting.error_prob), setting.feedback_interval
+        return interval, is_hidden or setting.channels_vary or interval > 1
+
+    @classmethod
+    def first_memory(cls, setting: Setting) -> Floats:
+        return np.zeros(FEATURES_SIZE, np.float32)
+
+    @staticmethod
+    @inline
+    def update(observer: Observer, lane: int, seen: Record) -> None:
+        memory, layout = observer.memory[lane], of_lane(observer.layout, lane)
+        _add_to_history(memory, seen)
+        _write_estimates(observer.trackers[lane], seen, layout, memory[HISTORY_SIZE:])
+
+    @staticmethod
+    @inline
+    def write(
+        observer: Observer, lane: int, seen: Record, queue: Queue, active: int, out: Floats
+    ) -> None:
+        move(out, observer.memory[lane], FEATURES_SIZE)
+
+
 @inline
-def add_to_history(history: NDArray[np.float32], seen: Record) -> None:
+def _add_to_history(history: Floats, seen: Record) -> None:
     """Newest slot first: the counts over M, then the announced p and K on log scales."""
     move(history[_PER_SLOT:], history, HISTORY_SIZE - _PER_SLOT)
     channels = np.uint32(seen.idle + seen.single + seen.collided)
@@ -69,9 +142,7 @@ def add_to_history(history: NDArray[np.float32], seen: Record) -> None:
 
 
 @inline
-def write_estimates(
-    tracker: Record, seen: Record, layout: Record, out: NDArray[np.float32]
-) -> None:
+def _write_estimates(tracker: Record, seen: Record, layout: Record, out: Floats) -> None:
     """The entries of `features` that follow the history."""
     channels, active, variance = np.uint32(seen.channels), tracker.active, tracker.active_variance
     log_crowding = math.log(active + 1) - LOGS[channels]
@@ -91,9 +162,7 @@ def write_estimates(
 
 
 @kernel
-def _write_conditions(
-    tracker: Record, seen: Record, interval: int, out: NDArray[np.float32]
-) -> None:
+def _write_conditions(tracker: Record, seen: Record, interval: int, out: Floats) -> None:
     channels, rate = seen.channels, tracker.arrival_rate
     conditions = Conditions(
         utilization=2 * rate * math.e / (channels * (1 - tracker.error_prob)) - 1,
@@ -107,6 +176,6 @@ def _write_conditions(
 
 
 @inline
-def _write_clipped(values: tuple[float, ...], out: NDArray[np.float32]) -> None:
+def _write_clipped(values: tuple[float, ...], out: Floats) -> None:
     for position in range(len(values)):
         out[position] = min(max(values[position], -1.0), 1.0)

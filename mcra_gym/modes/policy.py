@@ -1,19 +1,22 @@
 """Turns a policy for the environment into a controller."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from mcra_gym.control import Setting, View
+from mcra_gym.control.announcement import Limits, shortest_form
 from mcra_gym.control.loading import model_behind
 from mcra_gym.control.model_based import ModelBased, Scope
 from mcra_gym.modes.actions import ACTION_MODES
 from mcra_gym.modes.estimates import estimates_scope
-from mcra_gym.modes.observations import OBS_MODES, new_observer, observation_space, observe_all
+from mcra_gym.modes.observations import OBS_MODES, observe_all
 from mcra_gym.scenario.coverage import facts_of
+from mcra_gym.scenario.options import NAMES
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 
@@ -26,6 +29,7 @@ class EnvPolicy(ModelBased):
     It sees exactly what the environment would show it in `obs_mode`. Both modes must be given,
     since different ones have equal spaces. If the spaces that it was trained on are given, a
     scenario with other spaces is refused.
+    Its actions are for `controls`, which by default are those of the scenario.
     """
 
     _checked_setting: Setting | None = None  # so that further episodes in it do not warn again
@@ -36,6 +40,7 @@ class EnvPolicy(ModelBased):
         obs_mode: str | None = None,
         action_mode: str | None = None,
         trained_spaces: tuple[spaces.Space[Any], spaces.Space[Any]] | None = None,
+        controls: Sequence[str] | None = None,
     ) -> None:
         if model_behind(predict) is not None:
             raise InputError(f"EnvPolicy takes a function of your own: {_PASS_THE_MODEL}")
@@ -54,11 +59,15 @@ class EnvPolicy(ModelBased):
         self.obs_mode = checks.one_of("obs_mode", obs_mode, OBS_MODES)
         self.action_mode = checks.one_of("action_mode", action_mode, ACTION_MODES)
         self.trained_spaces = trained_spaces
+        self.controls = None if controls is None else NAMES.check("controls", controls)
         self.oracle = OBS_MODES[self.obs_mode].is_oracle
 
     def reset(self, setting: Setting, lanes: int) -> None:
-        self._actions = ACTION_MODES[self.action_mode](setting.max_channels)
-        space = observation_space(self.obs_mode, setting)
+        own, mode = (
+            replace(setting, controls=self.controls or setting.controls),
+            OBS_MODES[self.obs_mode],
+        )
+        self._actions, space = ACTION_MODES[self.action_mode](Limits.of(own)), mode.space(own)
         if self.trained_spaces and self.trained_spaces != (space, self._actions.space):
             raise InputError(
                 f"this policy was trained on the spaces {self.trained_spaces}, but this scenario "
@@ -68,20 +77,21 @@ class EnvPolicy(ModelBased):
         if setting != self._checked_setting:
             self._scope(setting).warn(facts_of(setting))
             self._checked_setting = setting
-        self._observer = new_observer(self.obs_mode, setting, lanes, self._actions.uses_estimates)
+        self._observer = mode.new(own, lanes, self._actions.uses_estimates)
         self._shape = (lanes, *space.shape)
 
     def _scope(self, setting: Setting) -> Scope:
         return estimates_scope(self.obs_mode, self.action_mode)
 
-    def act(self, view: View) -> tuple[ArrayLike, ArrayLike]:
+    def act(self, view: View) -> tuple[Any, ...]:
         observations = np.empty(self._shape, np.float32)
         active = view.active if self.oracle else np.zeros(len(view), np.int64)
-        observe_all(self._observer, view.records, active, observations)
+        observe_all(self._observer, view.records, view.queue, active, observations)
         actions = self.predict(observations)
         if type(actions) is tuple and len(actions) == 2 and _ends_with_state(actions):
             raise InputError(f"predict returned (actions, state): take [0], or {_PASS_THE_MODEL}")
-        return self._actions.announcement(actions, view.channels, self._observer.trackers)
+        trackers = self._observer.trackers
+        return shortest_form(self._actions.announcement(actions, view.records, trackers))
 
 
 def _ends_with_state(pair: tuple[Any, ...]) -> bool:

@@ -1,11 +1,12 @@
-"""The reward modes. A mode is an entry of `REWARD_MODES` and a branch of `slot_reward`."""
+"""The reward modes. A mode is an entry of `REWARD_MODES` and a branch of `sampled_reward`."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.modes.regret import MEMOS, REGRET_COVERAGE, Situation, regret_reward
+from mcra_gym.channel.state import State, of_lane
+from mcra_gym.modes.regret import MEMOS, REGRET_COVERAGE
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.coverage import Coverage
 from mcra_gym.support.checks import InputError
@@ -54,25 +55,22 @@ def check_reward(reward_mode: str, scenario: Scenario) -> None:
 
 
 @inline
-def slot_reward(
-    rewarder: Record,
-    rules: Record,
-    hidden: Record,
-    seen: Record,
-    backlog_before: int,
-    situation: Situation,
-    beyond_paper: bool,
-    keeps_estimates: bool,
-) -> float:
-    """The reward of the slot just played. `situation` is that in which it began."""
-    if keeps_estimates and rewarder.mode == _REGRET:
-        return regret_reward(rewarder.memos, situation, seen.p, int(np.int64(seen.replicas)))
-    energy: float = rules.energy_price * hidden.replicas_sent
-    penalty = rules.drop_penalty * hidden.dropped if beyond_paper else 0.0
-    if beyond_paper and rewarder.mode == _AGE:
-        return float((-hidden.age - energy) / rules.population)
+def is_regret(rewarder: Record) -> bool:
+    return bool(rewarder.mode == _REGRET)
+
+
+@inline
+def sampled_reward(rewarder: Record, state: State, lane: int, backlog_before: int) -> float:
+    """The reward of the slot just played."""
+    rules, hidden = of_lane(state.rules, lane), state.hidden[lane]
+    prices, penalty = rules.energy_price * hidden.replicas_sent, 0.0
+    if state.is_beyond_paper:
+        prices += rules.channel_price * state.seen[lane].open_channels
+        penalty = rules.drop_penalty * hidden.dropped
+        if rewarder.mode == _AGE:
+            return float((-hidden.age - prices) / rules.population)
     if rewarder.mode == _DRIFT:
-        return float(backlog_before - hidden.backlog - penalty - energy)
+        return float(backlog_before - hidden.backlog - penalty - prices)
     if rewarder.mode == _THROUGHPUT:
-        return float((hidden.delivered - energy) / rules.channels)
-    return float((-hidden.backlog - penalty - energy) / rules.channels)
+        return float((hidden.delivered - prices) / rules.channels)
+    return float((-hidden.backlog - penalty - prices) / rules.channels)

@@ -4,24 +4,25 @@ All of it follows from what the base station sees and is told.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from gymnasium import spaces
 
+from mcra_gym.channel.state import of_lane
 from mcra_gym.control import Setting
-from mcra_gym.modes.actions import LOG_P_RANGE
+from mcra_gym.control.announcement import Queue, under_way
+from mcra_gym.modes.decoding import LOG_P_RANGE
+from mcra_gym.modes.observer import Floats, Observer
 from mcra_gym.support.jit import Record, inline, kernel, record_type
 from mcra_gym.theory.estimator import collision_moments
 
-# A lane's memory holds running means over each of these spans of slots, then the last estimate of
-# the backlog, and then a ring buffer of the announcements (p, K) that do not apply yet.
+# A lane's memory holds running means over each of these spans of slots, and then the last estimate
+# of the backlog.
 _SPANS = (8.0, 32.0, 128.0, 512.0)
 _ARRIVAL_SPANS = (4.0, 16.0, 64.0, 256.0, 1024.0)
 # Where each part of the memory begins.
-_SINGLE, _COLLIDED, _HELD_BACK, _ARRIVALS, _BACKLOG, _RING = 0, 4, 8, 12, 17, 18
-
-Memory = NDArray[np.float32]
+_SINGLE, _COLLIDED, _HELD_BACK, _ARRIVALS, _BACKLOG = 0, 4, 8, 12, 17
 
 
 class Readings(NamedTuple):
@@ -105,28 +106,45 @@ SYSTEM_NAMES = (*Readings._fields, *_constant_entries(Setting(channel_range=(1, 
 _READINGS = len(Readings._fields)
 _CONSTANT_ENTRIES = len(SYSTEM_NAMES) - _READINGS
 
-CONSTANTS = record_type(delay="i8", mean_channels="f8", entries=f"({_CONSTANT_ENTRIES},)f4")
 
-
-def constants_of(setting: Setting) -> tuple[int, float, list[float]]:
-    """What the kernels need of `setting`, as a record of type CONSTANTS."""
-    return (
-        setting.feedback_delay,
-        sum(setting.channel_range) / 2,
-        [*_constant_entries(setting).values()],
+class SystemObserver(Observer):
+    uses_estimates = is_scaled = True
+    layout_type = record_type(
+        interval="i8", delay="i8", mean_channels="f8", entries=f"({_CONSTANT_ENTRIES},)f4"
     )
 
+    @classmethod
+    def space(cls, setting: Setting) -> spaces.Box:
+        return spaces.Box(-1, 1, (len(SYSTEM_NAMES),), np.float32)
 
-def memory_size(setting: Setting) -> int:
-    return _RING + 2 * setting.feedback_delay
+    @classmethod
+    def layout_of(cls, setting: Setting) -> tuple[Any, ...]:
+        feedback = setting.feedback_interval, setting.feedback_delay
+        return *feedback, sum(setting.channel_range) / 2, [*_constant_entries(setting).values()]
+
+    @classmethod
+    def first_memory(cls, setting: Setting) -> Floats:
+        return np.zeros(_BACKLOG + 1, np.float32)
+
+    @staticmethod
+    @inline
+    def update(observer: Observer, lane: int, seen: Record) -> None:
+        remember(observer.memory[lane], observer.trackers[lane], seen)
+
+    @staticmethod
+    @inline
+    def write(
+        observer: Observer, lane: int, seen: Record, queue: Queue, active: int, out: Floats
+    ) -> None:
+        layout, tracker = of_lane(observer.layout, lane), observer.trackers[lane]
+        write_system_observation(observer.memory[lane], layout, tracker, seen, queue, out)
 
 
 @kernel
-def remember(memory: Memory, constants: Record, tracker: Record, seen: Record) -> None:
-    """Take in one slot, after `tracker` has. Slot 0 starts afresh."""
+def remember(memory: Floats, tracker: Record, seen: Record) -> None:
     if seen.slot == 0:
         for position in range(len(memory)):
-            memory[position] = position >= _RING  # the ring starts with p = K = 1
+            memory[position] = 0.0
         for span in range(len(_ARRIVAL_SPANS)):
             memory[_ARRIVALS + span] = tracker.arrival_rate
         return
@@ -139,19 +157,16 @@ def remember(memory: Memory, constants: Record, tracker: Record, seen: Record) -
     memory[_BACKLOG] = tracker.backlog
     for span in range(len(_ARRIVAL_SPANS)):
         _update_mean(memory, _ARRIVALS + span, arrived, min(_ARRIVAL_SPANS[span], seen.slot + 1))
-    if constants.delay > 0:
-        newest = _RING + 2 * ((seen.slot - 1) % constants.delay)
-        memory[newest], memory[newest + 1] = seen.announced_p, seen.announced_replicas
 
 
 @inline
-def _update_mean(memory: Memory, position: int, value: float, span: float) -> None:
+def _update_mean(memory: Floats, position: int, value: float, span: float) -> None:
     memory[position] += (value - memory[position]) / span
 
 
 @kernel
 def write_system_observation(
-    memory: Memory, constants: Record, interval: int, tracker: Record, seen: Record, out: Memory
+    memory: Floats, layout: Record, tracker: Record, seen: Record, queue: Queue, out: Floats
 ) -> None:
     channels, played = seen.channels, seen.idle + seen.single + seen.collided
     log_channels = max(math.log(channels), 0.5)
@@ -159,8 +174,8 @@ def write_system_observation(
     if is_hidden:
         rate = max(memory[_ARRIVALS + 2], 1e-3 * channels)
     efficiency = (1 - tracker.error_prob) * (1 - tracker.feedback_loss) / math.e
-    utilization = rate / (constants.mean_channels * efficiency)
-    ahead, at_worst, log_p, log_replicas = _forecast(memory, constants, tracker, seen)
+    utilization = rate / (layout.mean_channels * efficiency)
+    ahead, at_worst, log_p, log_replicas = _forecast(queue[: layout.delay], tracker, seen)
     crowding = math.log((ahead + rate + 1) / channels)
     variance = tracker.active_variance
     readings = Readings(
@@ -206,19 +221,17 @@ def write_system_observation(
         error_prob=3 * tracker.error_prob / (tracker.error_prob + 0.5) - 1,
         log_channels=math.log(channels) / math.log(32) - 1,
         inverse_channels=8 / (channels + 1) - 1,
-        spare_channels=2 * (channels / constants.mean_channels - 1),
-        interval_phase=seen.slot % interval / interval,
+        spare_channels=2 * (channels / layout.mean_channels - 1),
+        interval_phase=seen.slot % layout.interval / layout.interval,
     )
     for position in range(_READINGS):
         out[position] = min(max(readings[position], -1.0), 1.0)
     for position in range(_CONSTANT_ENTRIES):
-        out[_READINGS + position] = constants.entries[position]
+        out[_READINGS + position] = layout.entries[position]
 
 
 @inline
-def _forecast(
-    memory: Memory, constants: Record, tracker: Record, seen: Record
-) -> tuple[float, float, float, float]:
+def _forecast(queue: Queue, tracker: Record, seen: Record) -> tuple[float, float, float, float]:
     """Play the announcements that do not apply yet on the estimates.
 
     Returns the backlog after them, as expected and one standard deviation above that, and their
@@ -226,16 +239,18 @@ def _forecast(
     """
     expected, rate = tracker.backlog, tracker.arrival_rate
     at_worst = expected + math.sqrt(max(tracker.active_variance - rate, 0.0))
-    excess = math.sqrt(rate / max(constants.delay, 1) + tracker.rate_variance)
+    excess = math.sqrt(rate / max(len(queue), 1) + tracker.rate_variance)
     log_p = log_replicas = 0.0
-    for ahead in range(constants.delay):
-        oldest = _RING + 2 * ((seen.slot + ahead) % constants.delay)
-        p, replicas = memory[oldest], min(memory[oldest + 1], seen.channels)
-        log_free = math.log1p(-min(p * replicas / seen.channels, 0.999))
+    for ahead in range(len(queue)):
+        control = under_way(queue, seen.slot, ahead)
+        channels = min(control.channels, seen.channels)
+        # Stored agents learned on announcements of single precision.
+        p, replicas = np.float64(np.float32(control.p)), float(min(control.replicas, channels))
+        log_free = math.log1p(-min(p * replicas / channels, 0.999))
         expected = _fluid_slot(tracker, expected, rate, p, replicas, log_free)
         at_worst = _fluid_slot(tracker, at_worst, rate + excess, p, replicas, log_free)
-        log_p += _log(p) / constants.delay
-        log_replicas += _log(replicas) / constants.delay
+        log_p += _log(p) / len(queue)
+        log_replicas += _log(replicas) / len(queue)
     return expected, at_worst, log_p, log_replicas
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mcra_gym.rendering.slots import RECENT_SLOTS, Slot
 from mcra_gym.slot.reception import COLLIDED, CORRUPTED, DELIVERED, IDLE
 
-ABSENT = 4  # a channel that the slot did not have, or a slot not yet played
+ABSENT = 4  # a channel that the slot did not have or kept closed, or a slot not yet played
 
 
 class Look(NamedTuple):
@@ -70,7 +70,9 @@ def grid_title(now: Slot, max_channels: int, rows: int) -> str:
     title = f"{max_channels:,} channel{'s' * (max_channels > 1)}"
     if 0 < len(now.outcomes) < max_channels:
         title = f"{len(now.outcomes):,} of {title}"
-    return title if rows == max_channels else f"{title}, as shares"
+    if rows < max_channels:
+        title += ", as shares"
+    return title if now.backoff is None else f"{title}, backoff up to {now.backoff:,}"
 
 
 def latest(recent: Sequence[Slot]) -> Slot:

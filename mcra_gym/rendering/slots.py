@@ -11,7 +11,8 @@ RECENT_SLOTS = 48
 
 class Slot(NamedTuple):
     number: int
-    outcomes: NDArray[np.int8]  # one for each channel that the slot had
+    outcomes: NDArray[np.int8]  # one for each channel that was open
     backlog: int
     p: float  # as announced
     replicas: int
+    backoff: int | None = None  # where it is a control

@@ -38,7 +38,10 @@ class Viewer:
             outcomes = state.outcomes[lane, :channels].copy()
             backlog = state.hidden["backlog"][lane]
             announced = float(seen["announced_p"]), int(seen["announced_replicas"])
-            self.recent[lane].append(Slot(int(seen["slot"]), outcomes, int(backlog), *announced))
+            is_set = "backoff" in self.simulator.limits.controls
+            backoff = int(seen["announced_backoff"]) if is_set else None
+            slot = Slot(int(seen["slot"]), outcomes, int(backlog), *announced, backoff)
+            self.recent[lane].append(slot)
         if self.render_mode == "human":
             self._show()
 

@@ -90,7 +90,8 @@ class Recorder:
         self._before: list[tuple[NDArray[Any], NDArray[Any]]] = []
         self._after: list[tuple[NDArray[Any], NDArray[Any]]] = []
         for name, quantity in QUANTITIES.items():
-            if name == "age" and not request.scenario.population:
+            is_off = quantity.control not in (None, *request.scenario.controls)
+            if is_off or (name == "age" and not request.scenario.population):
                 continue
             source = getattr(self.run.simulator.state, quantity.record)[quantity.field]
             self._columns[name] = np.empty((request.slots, runs), source.dtype)

@@ -28,6 +28,7 @@ class Quantity(NamedTuple):
     record: str  # of the simulator's state
     field: str
     is_read_before: bool = False  # the field describes the coming slot, not the last one
+    control: str | None = None  # it is recorded only where this is a control
 
 
 QUANTITIES = {
@@ -42,6 +43,8 @@ QUANTITIES = {
     "p": Quantity("probability p", "seen", "p"),
     "replicas": Quantity("replicas K", "seen", "replicas"),
     "channels": Quantity("channels M", "seen", "channels", is_read_before=True),
+    "open_channels": Quantity("open channels", "seen", "open_channels", control="channels"),
+    "backoff": Quantity("backoff (slots)", "seen", "backoff", control="backoff"),
     "age": Quantity("mean age (slots)", "hidden", "age"),  # of a population only
 }
 USUAL_QUANTITIES = ("backlog", "p", "replicas")
@@ -71,6 +74,9 @@ class Recorded:
         labels = {name: QUANTITIES[name].label for name in check_quantities(quantities)}
         if "age" in labels and self._all_series()[0].age is None:
             raise InputError("only a population has an age: set population=N")
+        for name in labels:
+            if getattr(self._all_series()[0], name) is None:
+                raise InputError(f"{name} is recorded only where it is among the controls")
         return over_time(self._all_series(), labels, band, window, width)
 
     def plot_delays(self, *, width: float = 3.5) -> "Figure":
@@ -147,6 +153,8 @@ class Series(Recorded):
     p: NDArray[np.float64]  # in force in the slot, as is `replicas`
     replicas: Counts
     channels: Counts
+    open_channels: Counts | None = None  # where they are a control, as is the next
+    backoff: Counts | None = None
     age: NDArray[np.float64] | None = None  # the mean over a population, after the slot
 
     @property

@@ -104,10 +104,11 @@ class Entrant:
 
     @property
     def score(self) -> str:
-        """In devices. Where drops or replicas have a price, the backlog alone would mislead."""
+        """In devices. Where anything else has a price, the backlog alone would mislead."""
         run, scenario = self.run, self.run.request.scenario
         name = "age" if scenario.population else "backlog"
-        name = "cost" if scenario.can_drop or scenario.energy_price else name
+        has_price = scenario.can_drop or scenario.energy_price or scenario.channel_price
+        name = "cost" if has_price else name
         score = f"mean {name} {run.total_cost()[0] / run.slot / (scenario.population or 1):,.2f}"
         return score + f", {run.total('dropped')[0]:,.0f} dropped" * scenario.can_drop
 

@@ -32,19 +32,29 @@ class ModelWarning(InputWarning):
 
 
 class Span(NamedTuple):
-    """The values that are covered: numbers from `low` to `high`, or one of `names`."""
+    """The values that are covered: numbers from `low` to `high`, or one of `names`.
+
+    Of the controls, any choice among `names` is covered that includes those `needed`.
+    """
 
     low: float = math.inf
     high: float = -math.inf
     or_none: bool = False  # whether it may also be hidden or off
     names: tuple[str, ...] = ()
+    needed: tuple[str, ...] = ()
 
     def holds(self, value: Any) -> bool:
         if value is None:
             return self.or_none
+        if self.needed:
+            return set(self.needed) <= set(value) <= set(self.names)
         if self.names or not isinstance(value, int | float | tuple):
             return isinstance(value, str) and value in self.names
         return bool(self.low - _ROUNDING <= np.min(value) <= np.max(value) <= self.high + _ROUNDING)
+
+
+P_OR_PAIR = Span(names=("p", "replicas"), needed=("p",))
+WITH_CHANNELS = Span(names=("p", "replicas", "channels"), needed=("p",))
 
 
 class Coverage:
@@ -67,6 +77,8 @@ class Coverage:
         span = self.spans.get(name)
         if span is None:
             known = _text(name, OPTIONS[name].default)
+        elif span.needed:
+            known = f"among {span.names} that include {' and '.join(span.needed)}"
         else:
             ends = dict.fromkeys(span[:2] if span.low <= span.high else [None])
             known = " or ".join(span.names) or " to ".join(_text(name, end) for end in ends)

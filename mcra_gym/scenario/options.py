@@ -4,7 +4,7 @@ Its check, its flag, its field in the kernels' rules and its row in the manual f
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any, NamedTuple
@@ -53,10 +53,26 @@ def pair(kind: Kind) -> Kind:
     return Kind(kind.type, f"a pair from {kind.limits}", check, is_pair=True)
 
 
+def _checked_controls(name: str, value: Any) -> tuple[str, ...]:
+    """Names in the order of an action's numbers. A text may hold several, between commas."""
+    if isinstance(value, Set):
+        value = sorted(value, key=lambda each: CONTROLS.index(checks.one_of(name, each, CONTROLS)))
+    entries = listed if isinstance(listed := checks.plain(value), list) else [value]
+    words = (word.strip() for entry in entries for word in str(entry).split(","))
+    names = tuple(checks.one_of(name, word, CONTROLS) for word in words)
+    if len(set(names)) < len(names):
+        raise InputError(f"{name} must name each control once, got {value!r}")
+    return names
+
+
 def option(default: Any, kind: Kind, symbol: str, help: str) -> Any:
     return field(default=default, metadata={"option": Option(default, kind, symbol, help)})
 
 
+CONTROLS = ("p", "replicas", "channels", "backoff")  # the fields of an `Announcement`
+USUAL_CONTROLS = CONTROLS[:2]
+
+NAMES = Kind(tuple, f"any of {', '.join(CONTROLS)}", _checked_controls)
 SWITCH = Kind(bool, "True or False", checks.flag)
 TRAFFIC = Kind(str, "poisson, uniform, beta or your own", lambda name, value: as_traffic(value))
 RECEIVER = Kind(
@@ -73,6 +89,7 @@ class PublicOptions:
     channels: int = option(10, whole(1, checks.MAX_CHANNELS), "M", "number of channels")
     load: float | None = option(0.1, LOAD, "λ", "arrivals per channel and slot")
     error_prob: float | None = option(0.2, CHANCE, "γ", "chance that a replica is corrupted")
+    controls: tuple[str, ...] = option(USUAL_CONTROLS, NAMES, "NAME", "what the controller sets")
     feedback_delay: int = option(0, whole(0, 1000), "SLOTS", "until an announcement applies")
     feedback_interval: int = option(1, whole(1, 1000), "SLOTS", "between announcements")
     feedback_loss: float = option(0.0, CHANCE, "P", "chance of a missed acknowledgement")
@@ -94,6 +111,15 @@ class PublicOptions:
         None, whole(1, 100_000), "N", "so many devices with fixed numbers, and the age as the cost")
     drop_penalty: float = option(100.0, real(0, 1e9), "SLOTS", "what a drop adds to the cost")
     energy_price: float = option(0.0, real(0, 1e6), "SLOTS", "what a replica adds to the cost")
+    channel_price: float = option(0.0, real(0, 1e6), "SLOTS", "what an open channel adds to it")
+
+    @property
+    def max_channels(self) -> int:
+        return self.channel_range[1] if self.channel_range else self.channels
+
+    @property
+    def max_replicas(self) -> int:
+        return self.max_channels if "replicas" in self.controls else 1
 
     @property
     def has_procedure(self) -> bool:
@@ -152,7 +178,11 @@ DEVICE_KEYWORDS = ("lifetime", "max_attempts", "backoff", "barring_slots", "powe
 PROCEDURE_KEYWORDS = (*DEVICE_KEYWORDS, "grants", "collisions_as_idle", "cancellation")
 LOAD_KEYWORDS = ("load", "utilization", "utilization_range")
 TRAFFIC_KEYWORDS = {"poisson": LOAD_KEYWORDS, "uniform": ("devices",), "beta": ("devices",)}
-SEQUENCE_KEYWORDS = ("traffic", *(name for name, each in OPTIONS.items() if each.kind.is_pair))
+SEQUENCE_KEYWORDS = (
+    "traffic",
+    "controls",
+    *(name for name, each in OPTIONS.items() if each.kind.is_pair),
+)
 ALTERNATIVES = (LOAD_KEYWORDS, ("error_prob", "error_prob_range"))
 # keyword: those without one of which it does nothing
 NEEDS = {

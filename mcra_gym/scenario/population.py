@@ -4,10 +4,11 @@ from mcra_gym.scenario.coverage import Coverage
 from mcra_gym.scenario.options import Options
 from mcra_gym.support.checks import InputError
 
-ANNOUNCEMENT_KEYWORDS = ("feedback_delay", "feedback_interval", "barring_factors")
+ANNOUNCEMENT_KEYWORDS = ("feedback_delay", "feedback_interval", "barring_factors", "controls")
 
 _KEYWORDS = (
-    *("channels", "load", "error_prob", "energy_price"),
+    *("channels", "load", "error_prob", "energy_price", "channel_price"),
+    *("lifetime", "max_attempts", "backoff"),
     *("cancellation", "receiver", "grants", "errors_as_collisions", "collisions_as_idle"),
     *ANNOUNCEMENT_KEYWORDS,
 )

@@ -102,8 +102,10 @@ def _coverage_of_cell(keywords: Keywords) -> Coverage:
     spans = {
         name: Span(*value) if isinstance(value, tuple) else Span(value, value)
         for name, value in keywords.items()
-        if name != "traffic"
+        if name not in ("traffic", "controls")
     }
+    if controls := keywords.get("controls"):
+        spans["controls"] = Span(names=controls, needed=controls)
     return Coverage(**spans, traffic=Span(names=("beta",)), utilization=Span(or_none=True))
 
 

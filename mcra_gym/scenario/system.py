@@ -47,8 +47,14 @@ PROCEDURE: dict[str, dict[str, Any]] = {
     "lte-deaf": _LTE | _DEAF,
     "coded": {"channels": 32, "load": 0.345, "cancellation": True},
 }
-# The standard has 16 barring factors, and changes them at most every 640 ms.
-_STANDARD = _LTE | {"barring_factors": True, "feedback_interval": 128}
+# The standard has 16 barring factors, and changes them at most every 640 ms. A device sends one
+# preamble an attempt, and reads a new factor in the next broadcast, 80 ms later.
+_STANDARD = _LTE | {
+    "barring_factors": True,
+    "feedback_interval": 128,
+    "controls": ("p",),
+    "feedback_delay": 16,
+}
 STANDARD_CELLS: dict[str, dict[str, Any]] = {
     "lte-3gpp": _STANDARD,
     "lte-3gpp-deaf": _STANDARD | _DEAF,
@@ -58,7 +64,8 @@ PHYSICS: dict[str, dict[str, Any]] = {
     "jammed": {"load": 0.12, "receiver": "Jammer(4, 0.02)"},
     "noma": {"channels": 8, "load": 0.375, "receiver": "PowerLevels(2)"},
 }
-NAMED_SCENARIOS = REALISTIC | PROCEDURE | STANDARD_CELLS | PHYSICS
+_ELASTIC = {"controls": ("p", "replicas", "channels"), "channel_price": 0.2}
+NAMED_SCENARIOS = REALISTIC | PROCEDURE | STANDARD_CELLS | PHYSICS | {"elastic": _ELASTIC}
 
 
 # Under these keywords no controller delivers more than `Scenario.service_load`.
@@ -68,6 +75,7 @@ _OVERLOAD_CHECK = Coverage(
     *FEEDBACK,
     *("lifetime", "max_attempts", "backoff", "barring_slots", "barring_factors", "power_ramping"),
     *("grants", "collisions_as_idle", "cancellation", "receiver", "drop_penalty", "energy_price"),
+    *("controls", "channel_price"),
 )
 
 
@@ -146,6 +154,8 @@ class Scenario(Options):
         self._settle_load(given)
         self._set("_given", given)
         check_population(self)
+        if "backoff" in self.controls and not self.backoff:
+            raise InputError("to control the backoff, give its range too, as in backoff=(1, 20)")
         for name, ranges in options.NEEDS.items():
             if getattr(self, name) != OPTIONS[name].default and not given.keys() & ranges:
                 checks.warn(f"{name} has no effect without {' or '.join(ranges)}")
@@ -184,10 +194,6 @@ class Scenario(Options):
         if keywords["scenario"] is None:
             raise InputError("scenario must be a name, a Scenario or a dict of keywords, got None")
         return make_scenario(**keywords)
-
-    @property
-    def max_channels(self) -> int:
-        return self.channel_range[1] if self.channel_range else self.channels
 
     @property
     def mean_channels(self) -> float:

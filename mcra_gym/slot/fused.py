@@ -97,16 +97,16 @@ def _place_each(
 
     Returns the number of devices placed, and the busy, collided and corrupted channels.
     """
-    channels, error_prob, attempts = offer.channels, offer.error_prob, offer.attempts
+    channels = offer.channels
     is_crowded = offer.transmitters * replicas >= _LIKELY_JAM * channels
     if is_crowded and _draws_a_jam(stream, offer.transmitters, replicas, channels):
         every_channel = ~(-2 << channels - 1)
         return 0, every_channel, every_channel, 0
     busy = collided = corrupted = devices = 0
-    words, threshold = words_of(stream), threshold_of(error_prob)
+    words, threshold = words_of(stream), threshold_of(offer.error_prob)
     while devices < offer.transmitters and count_bits(collided) < channels:
-        if len(attempts) > 0:
-            threshold = threshold_of(error_prob_of(error_prob, attempts, devices))
+        if offer.ramps_power:
+            threshold = threshold_of(error_prob_of(offer, devices))
         own, own_corrupted, words = _pick_channels(words, replicas, channels, threshold)
         corrupted |= own_corrupted
         collided |= busy & own

@@ -106,6 +106,15 @@ def peak(physics: Physics) -> Peak:
     return best
 
 
+@lru_cache(maxsize=64)
+def peak_with(physics: Physics, most_replicas: int) -> Peak:
+    """`peak`, where K is either free or always 1."""
+    best = peak(physics)
+    return (
+        best if best.replicas <= most_replicas else _refined_peak(physics, 1, _survey(physics, 1))
+    )
+
+
 @lru_cache(maxsize=1024)
 def _survey(physics: Physics, replicas: int) -> _Survey:
     sampler, most = Sampler(physics, replicas), _HEAVIEST_LOAD * physics.channels // replicas

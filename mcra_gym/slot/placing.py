@@ -18,11 +18,13 @@ class Offer(NamedTuple):
 
     transmitters: int
     replicas: int  # of each, unless there is a law
+    has_law: bool
     law: Law
     channels: int
     error_prob: float
-    attempts: NDArray[np.int32]  # the number of each one's attempt; empty without power ramping
-    numbers: NDArray[np.int32]  # each one's fixed number; empty without a population
+    ramps_power: bool
+    attempts: NDArray[np.int32]  # the number of each one's attempt, if power is ramped
+    numbers: NDArray[np.int32]  # each one's fixed number, in a population
 
 
 class Placement(NamedTuple):
@@ -39,12 +41,12 @@ def place(stream: Record, offer: Offer, stops_at_jam: bool, scratch: Scratch) ->
     channels, transmitters = offer.channels, offer.transmitters
     for channel in range(channels):
         scratch[LOADS, channel] = 0
-    are_alike = len(offer.law) == 0 and len(offer.attempts) == 0
+    are_alike = not (offer.has_law or offer.ramps_power)
     uncollided = channels if stops_at_jam else channels + 1  # placing goes on while any is left
     placed, left, device = 0, uncollided, 0
     while device < transmitters and left > 0:
-        copies = draw_replicas(stream, offer.law, channels) if len(offer.law) else offer.replicas
-        error_prob = error_prob_of(offer.error_prob, offer.attempts, device)
+        copies = draw_replicas(stream, offer.law, channels) if offer.has_law else offer.replicas
+        error_prob = error_prob_of(offer, device)
         stop = transmitters if are_alike else device + 1
         device, placed, left = _place_alike(
             stream, device, stop, copies, channels, error_prob, placed, left, scratch
@@ -109,13 +111,15 @@ def place_chosen(stream: Record, offer: Offer, choices: Choices, scratch: Scratc
 
 
 @inline
-def error_prob_of(error_prob: float, attempts: NDArray[np.int32], device: int) -> float:
-    return float(error_prob ** np.int64(attempts[device])) if len(attempts) > 0 else error_prob
+def error_prob_of(offer: Offer, device: int) -> float:
+    if offer.ramps_power:
+        return float(offer.error_prob ** np.int64(offer.attempts[device]))
+    return offer.error_prob
 
 
 @inline
 def replicas_of(stream: Record, offer: Offer, devices: int) -> int:
     """What `devices` of the transmitters send, where their replicas need not be placed."""
-    if len(offer.law) > 0:
+    if offer.has_law:
         return draw_total_replicas(stream, offer.law, offer.channels, devices)
     return devices * offer.replicas

@@ -1,6 +1,6 @@
 """A law of K, from which each transmitter draws its own number of replicas.
 
-Entry k of a law, from 1 on, is the chance of at most k replicas. An empty law means a common K.
+Entry k of a law, from 1 on, is the chance of at most k replicas.
 Where a slot has fewer channels than a device draws, it uses them all.
 """
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mcra_gym.slot.fused import fused_in_detail
 from mcra_gym.slot.own_receiver import LOOKS, LaneReceiver, Memory
 from mcra_gym.slot.placing import Offer
 from mcra_gym.slot.receiver import Receiver
@@ -22,7 +23,7 @@ from mcra_gym.slot.scratch import (
 )
 from mcra_gym.slot.stages import needs_stages, place_and_receive
 from mcra_gym.slot.streams import STREAM, below, seed_streams
-from mcra_gym.support.jit import Record, allocating, entry_point, inline
+from mcra_gym.support.jit import Record, allocating, inline
 
 Array = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -72,6 +73,21 @@ def counts_class(single: int, busy: int, modulus: int) -> int:
     return single % modulus * modulus + busy % modulus
 
 
+class _LaneArrays(NamedTuple):
+    receiving: NDArray[np.void]
+    streams: NDArray[np.void]
+    memory: Memory
+    scratch: Scratch
+
+
+class _Lane(_LaneArrays):
+    has_stages = True  # a switch, as in the simulator's `State`
+
+
+class _FusedLane(_Lane):
+    has_stages = False
+
+
 class Sampler:
     """Its slots follow from a fixed seed. A receiver's memory runs on from each to the next."""
 
@@ -83,7 +99,7 @@ class Sampler:
         law: Law | None = None,
     ) -> None:
         self.physics, self.replicas = physics, replicas
-        self._law = np.zeros(0) if law is None else law
+        self._has_law, self._law = law is not None, np.zeros(0) if law is None else law
         self._reporting = reporting or Reporting()
         self._receiving = receiving_record(physics.receiver, physics.cancellation, physics.channels)
         self._streams = np.zeros(2, STREAM)
@@ -117,57 +133,60 @@ class Sampler:
             np.zeros((rows, (channels + 1) * (channels + 2) // 2 * has_counts)),
             np.zeros(rows),
         )
-        slot = self.replicas, self._law, channels, float(error_prob), self._reporting
-        lane = self._receiving, self._streams, self._memory, self._scratch
-        has_stages = len(self._law) > 0 or needs_stages(self._receiving[0], channels)
-        play = entry_point(_play, *lane, 0, *slot, 0, modulus, tally, 0, has_stages)
+        replicas = self.replicas, self._has_law, self._law
+        slot = *replicas, channels, float(error_prob), self._reporting
+        has_stages = self._has_law or needs_stages(self._receiving[0], channels)
+        kind = _Lane if has_stages else _FusedLane
+        lane = kind(self._receiving, self._streams, self._memory, self._scratch)
         for row in range(rows):  # a row at a time, so that Ctrl-C is heard
-            arguments = *lane, int(senders[row]), *slot, int(slots[row]), modulus, tally, row
-            play(*arguments, has_stages)
+            _play(lane, int(senders[row]), *slot, int(slots[row]), modulus, has_counts, tally, row)
         return tally
 
 
 @allocating
 def _play(
-    receiving: NDArray[np.void],
-    streams: NDArray[np.void],
-    memory: Memory,
-    scratch: Scratch,
+    lane: _Lane,
     senders: int,
     replicas: int,
+    has_law: bool,
     law: Law,
     channels: int,
     error_prob: float,
     reporting: Reporting,
     slots: int,
     modulus: int,
+    has_counts: bool,
     tally: Tally,
     row: int,
-    has_stages: bool,
 ) -> None:
+    receiving, streams, memory, scratch = lane
     population = receiving[0].population
     # With a stride, as in the simulator, so that its compiled code is shared.
     numbers = np.zeros(2 * max(senders, population) * (population > 0), np.int32)[::2]
     for place in range(len(numbers)):
         numbers[place] = place
-    offer = Offer(senders, replicas, law, channels, error_prob, numbers[:0], numbers)
+    offer = Offer(senders, replicas, has_law, law, channels, error_prob, False, numbers, numbers)
     receiver = LaneReceiver(receiving[0], streams[1], memory)
     no_outcomes = np.zeros(0, np.int8)
     total_heard, heard, counts, distorted = tally
     errors_as_collisions, collisions_as_idle = reporting
     for _ in range(slots):
-        if has_stages and population > 0:
-            _draw_numbers(streams[0], numbers, senders, population)
-        reception = place_and_receive(streams[0], offer, receiver, scratch, no_outcomes, has_stages)
+        if lane.has_stages:
+            if population > 0:
+                _draw_numbers(streams[0], numbers, senders, population)
+            reception = place_and_receive(streams[0], offer, receiver, scratch, no_outcomes)
+        else:
+            cancels = receiving[0].cancellation
+            reception = fused_in_detail(streams[0], offer, cancels, scratch, no_outcomes)
         total_heard[row] += reception.heard
         single, collided = reported_counts(reception, errors_as_collisions, collisions_as_idle)
         if modulus > 0:
             heard[row, counts_class(single, single + collided, modulus), reception.heard] += 1
-        if counts.shape[1] > 0:
+        if has_counts:
             counts[row, outcome_index(single + collided, single)] += 1
             if collisions_as_idle:
                 distorted[row] += 1
-            elif has_stages and senders * replicas < receiving[0].jams_at * channels:
+            elif lane.has_stages and senders * replicas < receiving[0].jams_at * channels:
                 distorted[row] += _is_distorted(reception, channels, errors_as_collisions, scratch)
 
 

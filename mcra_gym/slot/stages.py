@@ -17,16 +17,10 @@ MAX_REPLICAS = 10_000_000  # in a slot that is not known to be jammed
 
 @inline
 def place_and_receive(
-    stream: Record,
-    offer: Offer,
-    receiver: LaneReceiver,
-    scratch: Scratch,
-    outcomes: Outcomes,
-    has_stages: bool,
+    stream: Record, offer: Offer, receiver: LaneReceiver, scratch: Scratch, outcomes: Outcomes
 ) -> Reception:
-    """`has_stages` is a switch. It may be off if K is common and `needs_stages` says no."""
     kind = receiver.kind
-    if has_stages and (len(offer.law) > 0 or _needs_stages(kind, offer.channels)):
+    if offer.has_law or _needs_stages(kind, offer.channels):
         return _unless_jammed(stream, offer, receiver, scratch, outcomes)
     return fused_in_detail(stream, offer, kind.cancellation, scratch, outcomes)
 
@@ -46,14 +40,12 @@ def _unless_jammed(
     stream: Record, offer: Offer, receiver: LaneReceiver, scratch: Scratch, outcomes: Outcomes
 ) -> Reception:
     law, channels, jam = offer.law, offer.channels, receiver.kind.jams_at * offer.channels
-    each = mean_replicas(law, channels) if len(law) > 0 else offer.replicas
+    each = mean_replicas(law, channels) if offer.has_law else offer.replicas
     is_jammed = offer.transmitters * each >= jam
     if not is_jammed or receiver.kind.memory_size > 0:
         # A receiver's memory must move on even in a jam, so it meets the lightest one.
         senders = min(int(jam / each) + 1, offer.transmitters) if is_jammed else offer.transmitters
-        played = Offer(
-            senders, offer.replicas, law, channels, offer.error_prob, offer.attempts, offer.numbers
-        )
+        played = Offer(senders, *offer[1:])
         reception = _in_room(stream, played, receiver, scratch, outcomes)
         if not is_jammed:
             return reception
@@ -84,7 +76,8 @@ def _in_room(
     stream: Record, offer: Offer, receiver: LaneReceiver, scratch: Scratch, outcomes: Outcomes
 ) -> Reception:
     """`in_stages`, in a scratch of its own where the shared one might be too small."""
-    most = offer.transmitters * max(offer.replicas, min(len(offer.law) - 1, offer.channels))
+    each = min(len(offer.law) - 1, offer.channels) if offer.has_law else offer.replicas
+    most = offer.transmitters * each
     if most < scratch.shape[1]:
         return in_stages(stream, offer, receiver, scratch, outcomes)
     if receiver.kind.has_function and most > MAX_REPLICAS:

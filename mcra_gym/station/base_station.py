@@ -8,15 +8,15 @@ from typing import Any, Self
 
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import KEYWORDS
-from mcra_gym.station import controller_memory
-from mcra_gym.station.announcer import Announcer, Control
+from mcra_gym.station import controller_memory, version_1
+from mcra_gym.station.announcer import Announcer
 from mcra_gym.station.counts import checked_channels, checked_counts
 from mcra_gym.station.keywords import controller_and_setting
-from mcra_gym.station.unpickling import UntrustedError
+from mcra_gym.station.unpickling import Unpickler, UntrustedError, Version1Unpickler
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # in which an announcement also has channels and a backoff
 _KEYS = ("announcements", "controller", "sha256", "versions")
 
 
@@ -77,34 +77,35 @@ class BaseStation:
         return self._announcer.slot
 
     @property
-    def announcement(self) -> Control:
+    def announcement(self) -> tuple[Any, ...]:
         """The (p, K) to broadcast for the coming slot. It applies `feedback_delay` slots later.
 
-        K is a dict of chances if the controller announces a law of K.
+        K is a dict of chances if the controller announces a law of K. Where the channels or the
+        backoff are controls, it is a whole `Announcement`.
         """
         return self._announcer.announced()
 
     @property
-    def in_force(self) -> Control:
-        """The (p, K) that devices obey in the coming slot, with K cut to its M."""
+    def in_force(self) -> tuple[Any, ...]:
+        """What devices obey in the coming slot, in the same form. K is cut to its open channels."""
         return self._announcer.in_force()
 
     def observe(
         self, idle: int, single: int, collided: int, delivered: int, channels: int | None = None
-    ) -> Control:
+    ) -> tuple[Any, ...]:
         """Take in a slot's counts, and return the `announcement` for the next.
 
-        Counts that cannot be raise an `InputError`, and change nothing.
+        Impossible counts raise an `InputError`, and change nothing.
 
         Args:
-            idle: i, the channels without a replica.
+            idle: i, the open channels without a replica.
             single: s, those with one.
             collided: c, those with more.
             delivered: N_s, the devices that were heard and granted.
             channels: M of the next slot under a `channel_range`; by default it stays.
         """
         self._refuse_if_half_decided()
-        played = coming = self._announcer.channels
+        played, coming = self._announcer.open_channels, self._announcer.channels
         counts = checked_counts(self.setting, played, idle, single, collided, delivered)
         if channels is not None:
             coming = checked_channels(self.setting, "channels", channels)
@@ -174,9 +175,13 @@ class BaseStation:
 
     def _restore(self, saved: dict[str, Any], trusted: bool) -> None:
         packed, python = base64.b64decode(saved["controller"]), saved["versions"]["python"]
-        self.controller, self.setting = controller_memory.unpack(packed, python, trusted)
+        announcements, is_version_1 = saved["announcements"], saved.get("format_version") == 1
+        reader = Version1Unpickler if is_version_1 else Unpickler
+        self.controller, self.setting = controller_memory.unpack(packed, python, trusted, reader)
+        if is_version_1:
+            announcements = version_1.announcements(announcements, self.setting)
         self._announcer = Announcer(self.setting, self.setting.channels)
-        self._announcer.restore(saved["announcements"])
+        self._announcer.restore(announcements)
         self._is_deciding = False
 
 

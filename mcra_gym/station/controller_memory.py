@@ -24,13 +24,15 @@ def pack(controller: Controller, setting: Setting) -> bytes:
     return zlib.compress(file.getvalue())
 
 
-def unpack(packed: bytes, python_version: str, trusted: bool) -> tuple[Controller, Setting]:
+def unpack(
+    packed: bytes, python_version: str, trusted: bool, reader: type[Unpickler]
+) -> tuple[Controller, Setting]:
     """`python_version` packed the bytes. If they are `trusted`, any code that they hold runs."""
     pickled = zlib.decompress(packed)
     is_same_python = tuple(python_version.split(".")[:2]) == platform.python_version_tuple()[:2]
     if trusted and b"CodeType" in pickled and not is_same_python:  # it could crash this one
         raise ValueError(f"it holds your own code, as the bytecode of Python {python_version}")
-    spare, setting = Unpickler(pickled, None, trusted).load()
+    spare, setting = reader(pickled, None, trusted).load()
     if not (type(setting) is Setting and isinstance(setting.receiver, Receiver | None)):
         raise ValueError("it holds no valid setting")  # `reset` would import a receiver's name
     if not _is_shipped(spare):
@@ -38,7 +40,7 @@ def unpack(packed: bytes, python_version: str, trusted: bool) -> tuple[Controlle
             raise ValueError("it holds no controller")
         return spare, setting
     spare.reset(setting, 1)
-    controller, _ = Unpickler(pickled, _tables_of(spare), trusted).load()
+    controller, _ = reader(pickled, _tables_of(spare), trusted).load()
     # Compiled code does not check its bounds, so it must never meet another version's arrays.
     if not _arrays_of(spare) <= _arrays_of(controller):
         raise ValueError(f"{type(controller).__name__} now keeps another kind of memory")

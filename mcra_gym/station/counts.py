@@ -25,8 +25,9 @@ def checked_counts(setting: Setting, channels: int, *values: Any) -> Counts:
     counts = Counts(*map(whole_number, Counts._fields, values, (0, 0, 0, 0), limits))
     if (total := counts.idle + counts.single + counts.collided) != channels:
         hint = ". A new M is given a slot ahead" if setting.channels_vary else ""
+        kind = "open channels" if "channels" in setting.controls else "channels"
         raise InputError(
-            f"idle + single + collided must be the {channels} channels of the slot, got "
+            f"idle + single + collided must be the {channels} {kind} of the slot, got "
             f"{counts.idle} + {counts.single} + {counts.collided} = {total}{hint}"
         )
     if setting.collisions_as_idle and counts.collided:

@@ -3,9 +3,8 @@
 import io
 import re
 from collections.abc import Iterator
-from typing import TextIO
+from typing import Any, TextIO
 
-from mcra_gym.station.announcer import Control
 from mcra_gym.station.base_station import BaseStation
 from mcra_gym.station.counts import Counts
 from mcra_gym.support.checks import InputError
@@ -35,12 +34,15 @@ def serve(station: BaseStation, source: TextIO, answers: TextIO, in_force: bool 
             raise InputError(f"line {number}: {error}") from error
 
 
-def control_line(control: Control) -> str:
-    """`p K`, or for a law `p K:chance K:chance ...`, in digits that read back exactly."""
-    p, replicas = control
+def control_line(announcement: tuple[Any, ...]) -> str:
+    """`p K`, and then any channels and backoff, in digits that read back exactly.
+
+    A law stands in the place of K, as `K:chance K:chance ...`.
+    """
+    p, replicas, *others = announcement
     if isinstance(replicas, dict):
-        return f"{p!r} {' '.join(f'{count}:{chance!r}' for count, chance in replicas.items())}\n"
-    return f"{p!r} {replicas}\n"
+        replicas = " ".join(f"{count}:{chance!r}" for count, chance in replicas.items())
+    return " ".join(str(each) for each in (p, replicas, *others) if each is not None) + "\n"
 
 
 def counts_in(line: str) -> list[int]:

@@ -6,7 +6,6 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from mcra_gym.station.announcer import Control
 from mcra_gym.station.base_station import BaseStation, HalfDecidedError
 
 _SIGNALS = [
@@ -18,7 +17,7 @@ def run_and_save(run: Callable[[], None], station: BaseStation, path: str) -> No
     """Save `station` before `run`, so that a bad path fails early, and after it however it ends."""
     stop, observe = _Stop(), station.observe
 
-    def observe_whole_slot(*counts: int) -> Control:
+    def observe_whole_slot(*counts: int) -> tuple[Any, ...]:
         stop.may_raise = False
         announcement = observe(*counts)
         stop.allow()

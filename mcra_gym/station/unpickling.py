@@ -15,9 +15,10 @@ import numpy as np
 
 from mcra_gym.control.trained_system import is_users_receiver
 from mcra_gym.scenario.named_receivers import as_receiver
+from mcra_gym.station import version_1
 from mcra_gym.support.checks import InputError
 
-# Stored files name these, so each keeps its name and place.
+# Stored files name these, so a move or a change of their fields needs a migration.
 _CLASSES = {
     "gymnasium.spaces.box": "Box",
     "gymnasium.spaces.discrete": "Discrete",
@@ -30,7 +31,6 @@ _CLASSES = {
     "mcra_gym.baselines.a1": "A1 Rivest",
     "mcra_gym.baselines.acb": "ACB",
     "mcra_gym.baselines.ak": "AK AKPlain Memory",
-    "mcra_gym.baselines.ak_estimate": "Estimator",
     "mcra_gym.baselines.bayes": "Bayes Memory",
     "mcra_gym.baselines.blind": "BlindAK BlindBayes",
     "mcra_gym.baselines.fixed": "Fixed",
@@ -38,12 +38,17 @@ _CLASSES = {
     "mcra_gym.baselines.planner.counting": "CountingPlanner Memory",
     "mcra_gym.baselines.planner.procedure.controller": "Memory ProcedurePlanner",
     "mcra_gym.baselines.planner.procedure.search": "Search",
-    "mcra_gym.baselines.planner.procedure.streaks": "Streaks",
+    "mcra_gym.baselines.proportional": "Proportional",
+    "mcra_gym.control.announcement": "Limits",
     "mcra_gym.control.interface": "Setting",
+    "mcra_gym.filters.ak_estimate": "Estimator",
     "mcra_gym.modes.actions": (
         "DiscreteActions HybridActions LawActions LiteralActions NormalizedActions RelativeActions"
     ),
-    "mcra_gym.modes.observations": "Observer",
+    "mcra_gym.modes.books_observation": "BooksObserver",
+    "mcra_gym.modes.counts_observation": "CountsObserver",
+    "mcra_gym.modes.features_observation": "FeaturesObserver HistoryObserver",
+    "mcra_gym.modes.system_observation": "SystemObserver",
 }
 _FUNCTIONS = {
     ("mcra_gym.agents.network", "Agent._predict"),
@@ -120,6 +125,24 @@ def _refuse_objects(dtype: np.dtype[Any]) -> np.dtype[Any]:
     if dtype.hasobject:  # its bytes would be taken for addresses
         raise UntrustedError("an array of objects")
     return dtype
+
+
+class Version1Unpickler(Unpickler):
+    dispatch: ClassVar[dict[int, Callable[[Any], None]]] = dict(Unpickler.dispatch)
+
+    def find_class(self, module: str, name: str) -> Any:
+        module = version_1.MOVED.get(module, module)
+        if (module, name) not in version_1.TUPLES:
+            return super().find_class(module, name)
+        still_exists, upgrade = version_1.TUPLES[module, name]
+        kind = super().find_class(module, name) if still_exists else None
+        return type(name, (), {"__new__": lambda _, *fields: upgrade(kind, *fields)})
+
+    def _set_state(self) -> None:
+        super()._set_state()
+        version_1.upgrade_object(self.stack[-1])
+
+    dispatch[pickle.BUILD[0]] = _set_state
 
 
 _STAND_INS: dict[tuple[str, str], Any] = {

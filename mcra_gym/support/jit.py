@@ -49,12 +49,10 @@ def entry_point(function: Function, *arguments: Any) -> Function:
     """The machine code of `function` for arguments of exactly these types.
 
     It skips Numba's type dispatch, which costs more than a slot does, and with it every check.
-    A bool is a switch: its value is compiled in, and the code that it turns off is left out.
+    It does not tell named tuples by their classes either, so a sample of a subclass compiles that
+    subclass's switches in, for any tuple with the same fields.
     """
-    signature = tuple(
-        numba.types.literal(argument) if isinstance(argument, bool) else numba.typeof(argument)
-        for argument in arguments
-    )
+    signature = tuple(map(numba.typeof, arguments))
     return cast(Function, cast(Any, function).compile(signature))
 
 

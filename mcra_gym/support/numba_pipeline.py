@@ -10,33 +10,54 @@ import uuid
 from types import CodeType, SimpleNamespace
 from typing import Any
 
-import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
-from numba.core.ir import Arg, Assign, Const
-from numba.core.ir_utils import build_definitions
+from numba.core.ir import Arg, Assign, Expr, Global
+from numba.core.ir_utils import build_definitions, get_definition, guard
+from numba.core.types.containers import BaseNamedTuple
 from numba.core.untyped_passes import IRProcessing
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)
-class _FoldSwitches(FunctionPass):  # type: ignore[misc]
-    """Makes a constant of each argument that is a literal bool, so that dead branches go."""
+class _FoldClassAttributes(FunctionPass):  # type: ignore[misc]
+    """Makes a constant of each class attribute that is read from a named tuple argument.
 
-    _name = "mcra_gym_fold_switches"
+    Numba types a named tuple by its class. So a subclass can turn a branch off with a flag, or name
+    the kernel to call, and no function has to hand that choice down.
+    """
+
+    _name = "mcra_gym_fold_class_attributes"
 
     def __init__(self) -> None:  # abstract in the base class
         super().__init__()
 
     def run_pass(self, state: Any) -> bool:
+        state.func_ir._definitions = build_definitions(state.func_ir.blocks)
         for block in state.func_ir.blocks.values():
             for statement in block.find_insts(Assign):
-                value = statement.value
-                kind = state.args[value.index] if isinstance(value, Arg) else None
-                if isinstance(kind, numba.types.BooleanLiteral):
-                    statement.value = Const(kind.literal_value, value.loc)
+                read = statement.value
+                owner = _type_of(read.value, state) if _is_attribute(read) else None
+                if isinstance(owner, BaseNamedTuple) and read.attr not in owner.fields:
+                    constant = getattr(owner.instance_class, read.attr)
+                    statement.value = Global(read.attr, constant, read.loc)
         state.func_ir._definitions = build_definitions(state.func_ir.blocks)
         return True
+
+
+def _is_attribute(value: Any) -> bool:
+    return isinstance(value, Expr) and value.op == "getattr"
+
+
+def _type_of(variable: Any, state: Any) -> Any:
+    """That of an argument or of its field, however deep. Otherwise None."""
+    source = guard(get_definition, state.func_ir, variable)
+    if isinstance(source, Arg):
+        return state.args[source.index]
+    owner = _type_of(source.value, state) if _is_attribute(source) else None
+    if isinstance(owner, BaseNamedTuple) and source.attr in owner.fields:
+        return owner[owner.fields.index(source.attr)]
+    return None
 
 
 class _Library(JITCodeLibrary):  # type: ignore[misc]
@@ -77,7 +98,7 @@ class KernelCompiler(CompilerBase):  # type: ignore[misc]
             idle = ["inline_closure_likes", "make_function_op_code_to_jit_function", "with_lifting"]
             idle += ["inline_inlinables", "find_literally", "literal_unroll", "LiteralPropagation"]
             passes.passes = [each for each in passes.passes if each[0].name() not in idle]
-        passes.add_pass_after(_FoldSwitches, IRProcessing)
+        passes.add_pass_after(_FoldClassAttributes, IRProcessing)
         passes.finalize()
         return [passes]
 

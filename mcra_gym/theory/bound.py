@@ -4,8 +4,10 @@ from functools import lru_cache
 from typing import Any
 
 from mcra_gym.scenario import Scenario, capacity
-from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, Coverage
+from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, WITH_CHANNELS, Coverage
 from mcra_gym.scenario.named_receivers import as_receiver
+from mcra_gym.scenario.options import KEYWORDS, USUAL_CONTROLS
+from mcra_gym.scenario.system import checked_physics
 from mcra_gym.slot.receiver import NoCapacityError
 from mcra_gym.slot.sampling import Physics
 from mcra_gym.support import checks
@@ -18,6 +20,7 @@ from mcra_gym.theory.holding import least_held_backlog
 from mcra_gym.theory.iteration import least_backlog
 
 MAX_INTERVAL = 128
+MAX_CHOSEN_CHANNELS = 32  # where they are a control; each number needs laws of its own
 _SMALLEST_SAMPLED = 5e-4  # below it, too few failures are sampled
 # With an interval or sampled laws, more would take minutes and gigabytes.
 MAX_HELD_UTILIZATION = 0.95
@@ -26,13 +29,14 @@ _HAS_MEMORY = "the receiver has memory, which a controller could learn to forese
 
 _TIGHT = Coverage(
     *("channels", "load", "error_prob", "initial_backlog", "feedback_interval"),
-    *("cancellation", "receiver"),
+    *("cancellation", "receiver", "channel_price"),
     *("channel_change_prob", "redraw_slots", "drop_penalty"),  # these have no effect by themselves
+    controls=WITH_CHANNELS,
 )
 # These can only raise the cost, so the bound that ignores them still holds.
 _VALID = _TIGHT.plus(
     *("feedback_delay", "feedback_loss", "errors_as_collisions", "collisions_as_idle"),
-    *("grants", "barring_factors", "energy_price"),
+    *("grants", "barring_factors", "energy_price", "controls"),
 )
 _GRANT_QUEUE = _VALID.plus(
     *ARRIVALS,
@@ -48,6 +52,7 @@ def feasible_bound(
     feedback_interval: int = 1,
     cancellation: bool = False,
     receiver: Any = None,
+    channel_price: float | None = None,
 ) -> float:
     """The least mean backlog per channel of a controller told the backlog but not the arrivals.
 
@@ -63,6 +68,9 @@ def feasible_bound(
         cancellation: the value then rests on sampled slots, and is good to about 1% above 0.01, and
             3% at 0.001.
         receiver: other physics than collisions, which is sampled likewise. It must have no memory.
+        channel_price: with it the controller also chooses the open channels, each of which costs
+            so much in a slot, and the value is the least cost. This takes only the paper's model,
+            on up to 32 channels.
 
     Examples:
         >>> round(theory.feasible_bound(10, load=0.7 * theory.capacity(0.2), error_prob=0.2), 4)
@@ -79,7 +87,13 @@ def feasible_bound(
             f"with feedback_interval, cancellation or a receiver, load must be at most "
             f"{MAX_HELD_UTILIZATION} of capacity, got {chain.utilization:.6g} of it"
         )
-    return _feasible_bound(chain.physics, float(load), interval)
+    if channel_price is None:
+        return _feasible_bound(chain.physics, float(load), interval, USUAL_CONTROLS, 0.0)
+    if interval > 1 or chain.physics.is_sampled:
+        raise InputError("channel_price takes no feedback_interval, cancellation or receiver")
+    checks.whole_number("channels with a channel_price", channels, 1, MAX_CHOSEN_CHANNELS)
+    price = KEYWORDS["channel_price"].kind.check("channel_price", channel_price)
+    return _feasible_bound(chain.physics, float(load), 1, (*USUAL_CONTROLS, "channels"), price)
 
 
 def scenario_bound(scenario: Scenario) -> float | None:
@@ -94,7 +108,11 @@ def why_no_bound(scenario: Scenario) -> str | None:
 
 def is_bound_loose(scenario: Scenario) -> bool:
     """Whether the scenario has a handicap that its bound leaves out."""
-    return bool(_TIGHT.gaps(scenario)) or _interval_in_reach(scenario) < scenario.feedback_interval
+    allows_replicas = (
+        bool(scenario.cancellation or scenario.receiver) and scenario.max_replicas == 1
+    )
+    is_held_longer = _interval_in_reach(scenario) < scenario.feedback_interval
+    return bool(_TIGHT.gaps(scenario)) or allows_replicas or is_held_longer
 
 
 def _bound_or_reason(scenario: Scenario) -> tuple[float | None, str | None]:
@@ -109,6 +127,8 @@ def _bound_or_reason(scenario: Scenario) -> tuple[float | None, str | None]:
         return None, _HAS_MEMORY
     load, error_prob, channels = scenario.mean_load, scenario.mean_error_prob, scenario.channels
     receiving = scenario.cancellation, scenario.receiver
+    if "channels" in scenario.controls and (any(receiving) or channels > MAX_CHOSEN_CHANNELS):
+        return None, f"it chooses among up to {MAX_CHOSEN_CHANNELS} collision channels"
     try:
         limit = capacity(error_prob, channels, *receiving)
     except NoCapacityError:
@@ -116,14 +136,21 @@ def _bound_or_reason(scenario: Scenario) -> tuple[float | None, str | None]:
     most = MAX_HELD_UTILIZATION if any(receiving) else MAX_UTILIZATION
     if scenario.overloaded or load > most * limit + 1e-13:
         return None, "the load is too near the capacity, or above it"
-    bound = feasible_bound(channels, load, error_prob, _interval_in_reach(scenario), *receiving)
+    physics, interval = (
+        checked_physics(channels, error_prob, *receiving),
+        _interval_in_reach(scenario),
+    )
+    chosen_price = scenario.channel_price * ("channels" in scenario.controls)
+    bound = _feasible_bound(physics, load, interval, scenario.controls, chosen_price)
     if any(receiving) and bound < _SMALLEST_SAMPLED:
         return None, "failures are too rare to be sampled"
-    return bound, None
+    return bound + (scenario.channel_price - chosen_price), None
 
 
 def _interval_in_reach(scenario: Scenario) -> int:
     """Announcing more often cannot hurt, so any divisor of the interval gives a bound."""
+    if "channels" in scenario.controls:
+        return 1
     is_sampled = scenario.cancellation or scenario.receiver
     longest = (
         MAX_INTERVAL if is_sampled or scenario.utilization <= MAX_HELD_UTILIZATION + 1e-12 else 1
@@ -133,8 +160,10 @@ def _interval_in_reach(scenario: Scenario) -> int:
 
 @lru_cache(maxsize=1024)
 @waiting("computing the feasible bound")
-def _feasible_bound(physics: Physics, load: float, interval: int) -> float:
-    chain = BacklogChain(physics.channels, load, *physics[1:])
+def _feasible_bound(
+    physics: Physics, load: float, interval: int, controls: tuple[str, ...], channel_price: float
+) -> float:
+    chain = BacklogChain(physics.channels, load, *physics[1:], controls, channel_price)
     if interval > 1 or physics.is_sampled:
         return chain.converged(lambda states: least_held_backlog(chain, states, interval))
     return chain.converged(lambda states: least_backlog(chain, states))

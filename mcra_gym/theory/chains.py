@@ -1,7 +1,7 @@
 """The backlog as a Markov chain, and the exact steady state of H1 and HK."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_banded
 from scipy.special import gammaln, xlog1py, xlogy
 
+from mcra_gym.scenario.options import USUAL_CONTROLS
 from mcra_gym.scenario.system import capacity, checked_physics
 from mcra_gym.slot.laws import heard_laws, peak, replica_choices
 from mcra_gym.support import checks
@@ -68,8 +69,13 @@ class BacklogChain:
         error_prob: float,
         cancellation: bool = False,
         receiver: Any = None,
+        controls: Sequence[str] = USUAL_CONTROLS,
+        channel_price: float = 0.0,
     ) -> None:
         self.channels = checks.channel_count(channels, MAX_EXACT_CHANNELS)
+        self.most_replicas = self.channels if "replicas" in controls else 1
+        self.fewest_open = 1 if "channels" in controls else self.channels
+        self.channel_price = channel_price
         self.physics = physics = checked_physics(channels, error_prob, cancellation, receiver)
         sampled = capacity(error_prob, channels, *physics[2:]) if physics.is_sampled else None
         load, self.error_prob = stable_point(load, error_prob, sampled)
@@ -106,9 +112,9 @@ class BacklogChain:
         if self.physics.is_sampled:
             yield from self._sampled_controls(states)
             return
-        for replicas in range(1, self.channels + 1):
+        for replicas in range(1, self.most_replicas + 1):
             yield 1.0, replicas
-        for replicas in range(2, min(self.channels, 4) + 1):
+        for replicas in range(2, min(self.most_replicas, 4) + 1):
             for p in (0.98, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5):
                 yield p, replicas
         p = 1.0
@@ -160,8 +166,11 @@ class BacklogChain:
         _add_moves(np.ascontiguousarray(deliveries[:, ::-1]), self.arrival_law, moves)
         return moves
 
-    def solve(self, moves: Array) -> tuple[float, Array]:
-        """The mean backlog, and each state's relative value, of the chain cut after `moves`."""
+    def solve(self, moves: Array, prices: Array | float = 0.0) -> tuple[float, Array]:
+        """The mean cost, and each state's relative value, of the chain cut after `moves`.
+
+        The cost of a state is its backlog and its entry of `prices`.
+        """
         fall, rise, states = self.channels, len(self.arrival_law) - 1, len(moves)
         backlog, steps = np.arange(states), np.arange(-fall, rise + 1)
         moves[(steps >= states - backlog[:, None]) | (steps == 0)] = (
@@ -174,9 +183,10 @@ class BacklogChain:
         from_empty = np.zeros(states - 1)
         from_empty[:rise] = moves[0, fall + 1 :]
         visits = solve_banded((rise, fall), outflow[1:].T, from_empty)
-        mean = float(visits @ backlog[1:] / (1 + visits.sum()))
+        costs = backlog + prices
+        mean = float((costs[0] + visits @ costs[1:]) / (1 + visits.sum()))
         bands = [np.roll(outflow[1:, fall + k], k) for k in range(rise, -fall - 1, -1)]
-        values = solve_banded((fall, rise), np.array(bands), backlog[1:] - mean)
+        values = solve_banded((fall, rise), np.array(bands), costs[1:] - mean)
         return mean, np.append(0.0, values)
 
     def converged(self, mean_backlog: Callable[[int], float]) -> float:

@@ -37,7 +37,7 @@ def delivered_law(
     return _law(transmitters, channels, error_prob, replicas, weights)
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=512)
 @waiting("tabulating deliveries")
 def delivered_laws(channels: int, error_prob: float, replicas: int) -> NDArray[np.float64]:
     """Row n is the law of N_s for n transmitters.

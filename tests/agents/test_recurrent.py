@@ -135,6 +135,12 @@ def test_a_graph_keeps_its_own_announcements(tmp_path, system):
     assert_graph_repeats(path, tmp_path, system, lanes=10, slots=300)
 
 
+def test_a_graph_announces_the_open_channels(tmp_path):
+    system = {"scenario": "elastic", "feedback_delay": 2, "feedback_interval": 3}
+    path = random_agent(tmp_path / "agent.json", **system)
+    assert_graph_repeats(path, tmp_path, system, lanes=10, slots=300)
+
+
 @pytest.mark.slow
 def test_onnx_runtime_repeats_a_trained_agent_for_10_000_slots(tmp_path):
     assert_graph_repeats(TRAINED, tmp_path, {"scenario": "jammed"}, lanes=1, slots=10_000)
@@ -170,10 +176,12 @@ def assert_graph_repeats(path, tmp_path, system, lanes, slots, flags=()):
         inputs = {"counts": counts, "state": state}
         if "channel_range" in system:
             inputs["channels"] = view.channels.astype(np.float32)[:, None]
-        *control, state = session.run(["p", "K", "next_state"], inputs)
+        *control, state = session.run(None, inputs)
         theirs.append(control)
         simulator.step(*agent.act(view))
-        ours.append([simulator.view().announced_p, simulator.view().announced_replicas])
+        view = simulator.view()
+        announced = [view.announced_p, view.announced_replicas, view.announced_channels]
+        ours.append(announced[: 2 + ("channels" in simulator.scenario.controls)])
     np.testing.assert_allclose(theirs, ours, rtol=1e-6)
     assert len(np.unique(ours)) > 4
 

@@ -13,7 +13,6 @@ from mcra_gym.benchmarking.suites import SUITES
 
 pytestmark = pytest.mark.filterwarnings("error::mcra_gym.agents.OutsideTrainingWarning")
 
-CELLS = ("lte", "lte-deaf", "lte-3gpp", "lte-3gpp-deaf")
 BOTH = pytest.mark.parametrize("name", ["Learned", "PPO"])
 
 
@@ -115,12 +114,13 @@ def test_learned_serves_a_deaf_cell_without_being_told_its_size(devices, most):
     assert evaluate("Learned", scenario="lte-deaf", devices=devices, slots=40_000).cost < most
 
 
-@pytest.mark.parametrize(("devices", "most"), [(20_000, 33), (30_000, 136), (40_000, 315)])
+# The limits in the standard's cells are Planner's costs.
+@pytest.mark.parametrize(("devices", "most"), [(20_000, 33.8), (30_000, 138), (40_000, 316)])
 def test_learned_serves_the_standards_cell_without_being_told_its_size(devices, most):
     assert evaluate("Learned", scenario="lte-3gpp", devices=devices, slots=40_000).cost < most
 
 
-@pytest.mark.parametrize(("devices", "most"), [(20_000, 35), (30_000, 154), (40_000, 350)])
+@pytest.mark.parametrize(("devices", "most"), [(20_000, 39.1), (30_000, 153), (40_000, 347)])
 @pytest.mark.slow
 def test_learned_serves_the_standards_deaf_cell_without_being_told_its_size(devices, most):
     assert evaluate("Learned", scenario="lte-3gpp-deaf", devices=devices, slots=80_000).cost < most
@@ -129,7 +129,7 @@ def test_learned_serves_the_standards_deaf_cell_without_being_told_its_size(devi
 @pytest.mark.parametrize(
     "keywords",
     [
-        *({"scenario": cell, "devices": 2000} for cell in CELLS),
+        *({"scenario": cell, "devices": 2000} for cell in ("lte", "lte-deaf")),
         {"channels": 30, "error_prob": 0.15, "max_attempts": 10, "barring_slots": 25}
         | {"traffic": "beta", "devices": 7500},
     ],

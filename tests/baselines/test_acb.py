@@ -13,7 +13,7 @@ def log_ps(controller, busy_channels):
     seen, found = np.zeros(1, SEEN), []
     for busy in busy_channels:
         seen["idle"], seen["collided"] = 10 - busy, busy
-        found.append(np.log(controller.act(View(seen))[0][0]))
+        found.append(np.log(controller.act(View(seen, queue=None))[0][0]))
     return found
 
 

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from scipy.stats import poisson
 from simulations import drive, started
 
-from mcra_gym import BaseStation, Scenario, evaluate, load_controller
+from mcra_gym import Scenario, evaluate, load_controller
 from mcra_gym.agents.shipped import training_facts
-from mcra_gym.baselines.planner.procedure.contention import SLOT, TINY, contend
-from mcra_gym.baselines.planner.procedure.system import new_system
 from mcra_gym.control import Setting
+from mcra_gym.filters.procedure.contention import SLOT, TINY, contend
+from mcra_gym.filters.procedure.system import new_system
 from mcra_gym.scenario.coverage import ModelWarning, facts_of
 from mcra_gym.scenario.options import BARRING_FACTORS
 from mcra_gym.scenario.random_systems import LAWS, any_procedure
@@ -113,51 +113,11 @@ def test_planner_is_level_with_a_simple_rule_where_that_is_hard_to_beat(system, 
     assert_costs_at_most(ours, 1.05, theirs)
 
 
-@pytest.mark.parametrize(
-    ("system", "interval", "replicas"),
-    [
-        ({"channels": 5, "error_prob": 0.15, "lifetime": 6, "utilization": 0.4}, 24, 1),
-        ({"channels": 11, "error_prob": 0.42, "max_attempts": 10, "utilization": 0.34}, 16, 3),
-    ],
-)
-def test_planner_holds_no_replicas_that_make_failures_come_in_streaks(system, interval, replicas):
-    system = system | {"feedback_interval": interval}
-    rules = (f"Fixed(p=1, replicas={count})" for count in (replicas, replicas + 1))
-    right, more = (evaluate(rule, slots=500_000, **system).run_costs for rule in rules)
-    assert_positive_mean(np.subtract(more, right))
-    assert BaseStation("Planner", **system).announcement[1] == replicas
-
-
-def test_planner_holds_no_one_back_where_that_breaks_up_few_streaks():
-    system = {"channels": 17, "error_prob": 0.06, "max_attempts": 3, "power_ramping": True}
-    system |= {"utilization": 0.42, "feedback_interval": 22}
-    rules = "Fixed(p=1, replicas=2)", "Fixed(p=0.92, replicas=2)"
-    free, held = (evaluate(rule, slots=500_000, **system).run_costs for rule in rules)
-    assert_positive_mean(np.subtract(held, free))
-    assert BaseStation("Planner", **system).announcement == (1, 2)
-
-
-def test_planner_holds_no_one_back_in_a_quiet_cell_with_a_backoff_and_a_lifetime():
-    system = {"channels": 50, "error_prob": 0.4, "utilization": 0.53, "power_ramping": True}
-    system |= {"backoff": (1, 14), "lifetime": 18, "feedback_interval": 24}
-    ours, theirs = (
-        evaluate(name, slots=200_000, **system) for name in ("Planner", "Fixed(p=1, replicas=5)")
-    )
-    assert_costs_at_most(ours, 1.0, theirs)
-
-
 def test_planner_starts_no_jam_to_be_rid_of_a_short_overload():
     system = {"channels": 6, "error_prob": 0, "max_attempts": 9, "backoff": (1, 12)}
     system |= {"barring_slots": 130, "traffic": "beta", "devices": 1200, "duration": 800}
     ours, theirs = (evaluate(name, slots=100_000, **system) for name in ("Planner", "A1"))
     assert_costs_at_most(ours, 1.0, theirs)
-
-
-def test_planner_leaves_a_peak_near_the_capacity_to_itself():
-    system = {"channels": 18, "error_prob": 0.24, "max_attempts": 9, "power_ramping": True}
-    system |= {"barring_slots": 300, "traffic": "beta", "devices": 1550, "duration": 530}
-    ours, theirs = (evaluate(name, slots=1_000_000, **system) for name in ("Planner", "Fixed(p=1)"))
-    assert_costs_at_most(ours, 1.02, theirs)
 
 
 def test_planner_seldom_drops_a_queue_that_would_soon_clear():

@@ -12,6 +12,7 @@ import mcra_gym
 from mcra_gym import InputError
 from mcra_gym.baselines import RoundRobin, ThresholdAloha
 from mcra_gym.channel import copies
+from mcra_gym.control.announcement import UNLIMITED, plain_control
 from mcra_gym.envs import RandomAccessVectorEnv
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.scenario.options import OPTIONS
@@ -141,7 +142,7 @@ def test_copies_and_pickles_go_on_as_the_lane_does():
     copies.copy_lane(simulator.state, 1, shadow, 0)
     thawed = pickle.loads(pickle.dumps(simulator))
     for _ in range(10):
-        assert copies.advance_copy(shadow, 0, 0.7, 1)
+        assert copies.advance_copy(shadow, 0, plain_control(0.7, 1, UNLIMITED))
         simulator.step(0.7, 1)
         thawed.step(0.7, 1)
         assert shadow.hidden[0] == simulator.state.hidden[1] == thawed.state.hidden[1]
@@ -169,9 +170,6 @@ def test_lanes_can_move_into_and_out_of_a_population():
 REFUSED = {
     "feedback_loss": 0.1,
     "channel_range": (3, 5),
-    "lifetime": 3,
-    "max_attempts": 3,
-    "backoff": (1, 2),
     "barring_slots": 5,
     "power_ramping": True,
     "drop_penalty": 3,
@@ -213,3 +211,51 @@ def test_refusals(call, words):
 def test_saturation_is_no_overload():
     assert mcra_gym.evaluate("A1", slots=4000, **FULL).stable
     RandomAccessVectorEnv(**FULL)
+
+
+RETRIES = st.fixed_dictionaries(
+    {},
+    optional={
+        "lifetime": st.integers(2, 6),
+        "max_attempts": st.integers(2, 4),
+        "backoff": st.sampled_from([(0, 3), (2, 12)]),
+    },
+)
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(1, 20), st.floats(0.05, 1), RETRIES, st.booleans())
+def test_every_message_is_accounted_for_under_limits_and_backoff(devices, share, retries, chooses):
+    simulator = started(3, population=devices, channels=2, load=share * devices / 2, **retries)
+    hidden, random = simulator.state.hidden, np.random.default_rng(0)
+    for slot in range(1, 40):
+        if chooses:
+            simulator.step_devices(random.integers(3, size=(3, devices, 1), dtype=np.int16))
+        else:
+            simulator.step(0.7, 1)
+        view, rows = simulator.device_view(random), simulator.state.devices[:, :devices]
+        left = hidden["total_delivered"] + hidden["total_dropped"]
+        assert (hidden["total_arrivals"] == left + hidden["backlog"]).all()
+        held = hidden["backlog"] + hidden["arrivals"] - hidden["replaced"]
+        assert (view.has_message.sum(axis=1) == held).all()
+        assert (simulator.view(oracle=True).active == (rows["position"] >= 0).sum(axis=1)).all()
+        assert (hidden["age"] == (slot - rows["newest_delivered"]).sum(axis=1)).all()
+        assert (view.waited < retries.get("lifetime", np.inf)).all()
+        assert (rows["attempts"][view.has_message] < retries.get("max_attempts", np.inf)).all()
+
+
+@pytest.mark.parametrize("name", ["Fixed(p=1)", "Aloha(p=1)"])
+def test_a_saturated_device_waits_out_its_backoff_with_each_new_message(name):
+    # Alone on its channel, it fails half of its attempts, and then sits out 4 slots on average.
+    system = {"population": 1, "channels": 1, "load": 1, "error_prob": 0.5, "backoff": (2, 6)}
+    assert_mean(
+        mcra_gym.evaluate(name, slots=40_000, **system).run_throughputs, 0.5 / (1 + 0.5 * 4)
+    )
+
+
+@pytest.mark.parametrize("limit", [{"lifetime": 3}, {"max_attempts": 3}], ids=str)
+def test_a_rare_message_is_lost_when_all_its_attempts_fail(limit):
+    system = {"population": 1, "channels": 1, "load": 0.1, "error_prob": 0.5} | limit
+    # To try again, it must fail and not be replaced.
+    success = 0.5 * sum((0.5 * 0.9) ** failures for failures in range(3))
+    assert_mean(mcra_gym.evaluate("Fixed", slots=100_000, **system).run_losses, 1 - success)

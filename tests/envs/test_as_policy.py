@@ -320,7 +320,7 @@ def test_an_idle_system_behind_an_unknown_wrapper_does_not_warn():
         ((1, 11), "from 1 to 10"),
         ((np.ones(3), 1), r"shape \(2,\)"),
         ((1, 1, 1), "the pair"),
-        (("high", 1), "the pair"),
+        (("high", 1), "p must be numbers"),
         (None, "the pair"),
     ],
 )

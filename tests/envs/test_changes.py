@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("error::mcra_gym.support.checks.InputWar
 both_makers = pytest.mark.parametrize("make", [gymnasium.make, gymnasium.make_vec])
 
 SYSTEMS = [
-    *NAMED_SCENARIOS,
+    *(name for name, keywords in NAMED_SCENARIOS.items() if "controls" not in keywords),
     {"channels": 3, "energy_price": 0.5, "initial_backlog": (2, 9)},
     {"channels": 100, "feedback_delay": 9},
     {"traffic": [3, 0, 7, 1]},

@@ -44,7 +44,7 @@ def test_every_named_scenario_has_an_id() -> None:
 def test_the_checker_has_no_complaint(env_id: str) -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        warnings.filterwarnings("ignore", ".*MCRA-Train-v0 is out of date")  # as there is a v1
+        warnings.filterwarnings("ignore", ".*MCRA-\\w+-v0 is out of date")  # as there is a v1
         check_env(gymnasium.make(env_id).unwrapped, skip_render_check=True)
     complaints = [str(warning.message) for warning in caught]
     if env_id == "MCRA-v0":
@@ -100,7 +100,7 @@ def test_seeds_unseeded_resets_and_lanes_all_differ(env_id: str) -> None:
 
     # Enough devices to contend for many slots, or two episodes could be equal by chance.
     crowd = 2 * gymnasium.make(env_id).unwrapped.scenario.channels
-    modes = {"action_mode": "literal", "initial_backlog": crowd}
+    modes = {"action_mode": "literal", "initial_backlog": crowd, "controls": ("p", "replicas")}
     played = []
     for first_seed in (None, 0, 10, None):
         env, envs = gymnasium.make(env_id, **modes), gymnasium.make_vec(env_id, 3, **modes)

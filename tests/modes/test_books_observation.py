@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from mcra_gym import Scenario
 from mcra_gym.envs import SYSTEM_NAMES, RandomAccessEnv, RandomAccessVectorEnv
-from mcra_gym.modes.books_observation import BOOKS_NAMES, SYSTEM_MEMORY_START
-from mcra_gym.modes.procedure_estimates import ESTIMATES
+from mcra_gym.filters.procedure_estimates import ESTIMATES
+from mcra_gym.modes.books_observation import BOOKS_NAMES
 from mcra_gym.scenario.random_systems import any_procedure
 
 LANES = 32
@@ -20,7 +20,7 @@ def played(slots, **keywords):
     for _ in range(slots):
         actions[:, 0] = observations[:, MATCHING_LOG_P] - 0.01
         observations = envs.step(actions)[0]
-    memory = envs.engine.arrays.observer.memory[:, :SYSTEM_MEMORY_START]
+    memory = envs.engine.arrays.observer.memory[:, : ESTIMATES.itemsize // 4]
     return memory.copy().view(ESTIMATES)[:, 0], envs.engine.state.hidden
 
 

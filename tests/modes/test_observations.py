@@ -35,7 +35,9 @@ def test_observations_stay_in_their_space(name: str, obs_mode: str) -> None:
     observations = [envs.reset(seed=0)[0]]
     for _ in range(500):  # six lanes hold an extreme, three jump among them, and three roam
         roaming = np.column_stack([rng.random(3) ** 3, most ** rng.random(3)])
-        observations.append(envs.step(np.vstack([extremes, rng.choice(extremes, 3), roaming]))[0])
+        pairs = np.vstack([extremes, rng.choice(extremes, 3), roaming])
+        actions = np.column_stack([pairs, pairs[::-1, 1]])[:, : len(envs.scenario.controls)]
+        observations.append(envs.step(actions)[0])
     space = envs.single_observation_space
     assert np.all((space.low <= observations) & (observations <= space.high))
     assert observations[-1] in envs.observation_space

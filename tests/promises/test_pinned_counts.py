@@ -53,13 +53,14 @@ def digest(env_id="MCRA-v0", **keywords):
     modes = {"obs_mode": "counts", "action_mode": "literal", "reward_mode": "backlog"}
     envs = gymnasium.make_vec(env_id, LANES, **modes, **keywords)
     _, info = envs.reset(seed=2017)
-    counts = hashlib.sha256()
+    counts, names = hashlib.sha256(), envs.unwrapped.scenario.controls
     for slot in range(SLOTS):
         phase = slot + np.arange(LANES)
         replicas = np.minimum(1 + phase % 4 * (phase % 3 == 0), info["channels"])
         p = np.minimum(info["channels"] / (info["active"] + 1), 1 - phase % 5 / 8)
         p[phase % 17 == 0] = 1  # which jams a crowd
-        observations, *_, info = envs.step(np.column_stack([p, replicas]))
+        controls = {"p": p, "replicas": replicas, "channels": 2 + phase % 9}
+        observations, *_, info = envs.step(np.column_stack([controls[name] for name in names]))
         counts.update(
             np.column_stack([observations, *map(info.get, COUNTED)]).astype("<i8").tobytes()
         )

@@ -29,10 +29,10 @@ def rollout(env_id, **keywords):
     for slot in range(900):
         action = (1 - slot % 5 / 8, 1 + slot % 3)
         if env.action_space.low[0] < 0:
-            action = ((2 - slot % 7) / 32, (slot % 5 - 3) / 4)
+            action = ((2 - slot % 7) / 32, (slot % 5 - 3) / 4, (slot % 4 - 3) / 8)
         if is_relative:
             action = ((3 - slot % 7) / 3, (slot % 11 - 8) / 8)
-        observation, reward, _, _, info = env.step(action)
+        observation, reward, _, _, info = env.step(action[: env.action_space.shape[0]])
         if slot % 75 == 74:
             records.append({"observation": observation.tolist(), "reward": reward, **info})
     return {"time_limit": env.spec.max_episode_steps, "steps": records}

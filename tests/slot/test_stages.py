@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from simulations import started
 
 from mcra_gym import InputError, evaluate
+from mcra_gym.channel.state import State
 from mcra_gym.slot.fused import fused_count
 from mcra_gym.slot.own_receiver import LaneReceiver
 from mcra_gym.slot.placing import Offer
@@ -23,12 +24,22 @@ STAGES, FUSED, PAPER = range(3)
 @allocating
 def _play(path, streams, kinds, sizes, error_prob, attempts, scratch, outcomes):
     transmitters, replicas, channels = sizes
-    offer = Offer(transmitters, replicas, np.zeros(0), channels, error_prob, attempts, attempts[:0])
+    offer = Offer(
+        transmitters,
+        replicas,
+        False,
+        np.zeros(0),
+        channels,
+        error_prob,
+        len(attempts) > 0,
+        attempts,
+        attempts,
+    )
     receiver = LaneReceiver(kinds[0], streams[1], np.zeros(0))
     if path == STAGES:
         return in_stages(streams[0], offer, receiver, scratch, outcomes)
     if path == FUSED:
-        return place_and_receive(streams[0], offer, receiver, scratch, outcomes, True)
+        return place_and_receive(streams[0], offer, receiver, scratch, outcomes)
     return fused_count(streams[0], transmitters, replicas, channels, error_prob, scratch, outcomes)
 
 
@@ -69,8 +80,8 @@ def test_the_fused_path_is_the_stages_draw_for_draw(data, channels, error_prob, 
 )
 def test_the_stages_are_left_out_only_where_no_slot_needs_them(keywords, has_stages):
     usual, complete = started(8, **keywords), started(8, **keywords)
-    assert usual.has_stages is has_stages
-    complete.has_stages = True
+    assert usual.kind.has_stages is has_stages
+    complete.kind = State
     for simulator in (usual, complete):
         for replicas in [1, 2, 3, 4] * 5:
             simulator.step(0.9, replicas)

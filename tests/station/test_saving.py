@@ -15,10 +15,12 @@ from logged_runs import REAL_CONTROLLERS, assert_repeats, logged_run
 
 import mcra_gym
 from mcra_gym import BaseStation, InputError
+from mcra_gym.station.lines import control_line
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # models outside their scope
 
 STORED = Path(__file__).parents[1] / "promises" / "stored" / "station-1"
+VERSION_2 = STORED.with_name("station-2")
 LATE = {"utilization": 0.7, "feedback_delay": 3, "feedback_interval": 4, "channel_range": (3, 6)}
 CROWDED = LATE | {"channel_change_prob": 0.5, "initial_backlog": 20}
 CELL = {"channels": 8, "load": 0.4, "barring_slots": 20, "max_attempts": 4, "grants": 2}
@@ -171,3 +173,26 @@ def test_a_stored_station_goes_on_as_its_release_did(name):
     for counts, p, replicas in slots:
         # The networks compute in float32, whose last digits depend on the processor.
         assert station.observe(*counts) == (pytest.approx(p, rel=1e-4), replicas), station.slot
+
+
+@pytest.mark.parametrize("file", sorted(VERSION_2.glob("*.json")), ids=lambda file: file.stem)
+def test_a_station_of_format_2_goes_on_as_it_did(file):
+    station = BaseStation.load(file)
+    with (VERSION_2 / "next-slots.csv").open(newline="") as lines:
+        slots = [row[1:] for row in csv.reader(lines) if row[0] == file.stem]
+    assert len(slots) == 40
+    for *counts, line in slots:
+        p, others = control_line(station.observe(*map(int, counts))).split(maxsplit=1)
+        stored_p, stored_others = line.split(maxsplit=1)
+        assert (float(p), others.strip()) == (
+            pytest.approx(float(stored_p), rel=1e-4),
+            stored_others,
+        )
+
+
+def test_a_station_of_format_1_goes_on_when_it_is_saved_again(path):
+    BaseStation.load(STORED / "law.json").save(path)
+    law = BaseStation.load(path)
+    assert law.in_force == (1.0, 1)
+    for _ in range(6):
+        assert law.observe(0, 0, 10, 14) == law.in_force == (0.5, {2: 0.25, 3: 0.75})

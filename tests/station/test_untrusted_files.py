@@ -16,8 +16,9 @@ import mcra_gym
 from mcra_gym import BaseStation, InputError, Setting
 from mcra_gym.agents.network import write_agent
 from mcra_gym.baselines import A1, Planner
+from mcra_gym.control.announcement import Limits
 from mcra_gym.modes.actions import ACTION_MODES
-from mcra_gym.modes.observations import OBS_MODES, observation_space
+from mcra_gym.modes.observations import OBS_MODES
 from mcra_gym.scenario.named_receivers import as_receiver
 from mcra_gym.station.base_station import _checksum
 
@@ -133,8 +134,8 @@ MODES = [
 
 @pytest.mark.parametrize(("obs_mode", "action_mode"), MODES)
 def test_an_agent_file_of_any_modes_opens_without_trust(obs_mode, action_mode):
-    space = ACTION_MODES[action_mode](4).space
-    shape = observation_space(obs_mode, SETTING).shape[0], (space.shape or (space.n,))[0]
+    space = ACTION_MODES[action_mode](Limits(4)).space
+    shape = OBS_MODES[obs_mode].space(SETTING).shape[0], (space.shape or (space.n,))[0]
     weight = np.random.default_rng(0).normal(0, 0.2, shape).astype(np.float32)
     description = {"obs_mode": obs_mode, "action_mode": action_mode, "max_channels": 4}
     description["output"] = "clip" if space.shape else "argmax"

@@ -37,7 +37,7 @@ def test_a_name_with_arguments_scores_as_its_object_and_keeps_its_label():
         ("AK(formula=exact)", "text in quotes"),
         ("Fixed(p=1, p=1)", "name p once"),
         ("Fixed(1, p=1)", "gives p twice"),
-        ("Fixed(1, 1, 1)", "too many arguments"),
+        ("Fixed(1, 1, 1, 1, 1)", "too many arguments"),
         ("Fixed(**{'p': 1})", "name each argument"),
         ("Fixed(p=0.5", "cannot read"),
         ("Fixed()()", "cannot read"),

@@ -1,5 +1,6 @@
 """Only the code at hand runs, and no failure of the cache stops it."""
 
+import collections
 import errno
 import os
 import pickle
@@ -161,20 +162,28 @@ def test_a_kernel_can_be_sent_to_a_worker(load):
     assert pickle.loads(pickle.dumps(load().other))(4) == 8
 
 
+class Switched(collections.namedtuple("Fields", "number")):
+    is_on = True
+
+
+class SwitchedOff(Switched):
+    is_on = False
+
+
 def test_a_switch_leaves_out_the_code_that_it_turns_off():
     @kernel
-    def inner(number, is_on):
-        if is_on:
-            return number.no_such_field
-        return 2 * number
+    def inner(arguments):
+        if arguments.is_on:
+            return arguments.number.no_such_field
+        return 2 * arguments.number
 
     @kernel
-    def outer(number, is_on):
-        return inner(number, is_on) + inner(3, is_on)
+    def outer(arguments):
+        return inner(arguments) + 6
 
-    assert entry_point(outer, 1, False)(4, False) == 14
+    assert entry_point(outer, SwitchedOff(1))(Switched(4)) == 14
     with pytest.raises(numba.TypingError, match="no_such_field"):
-        entry_point(outer, 1, True)
+        outer(Switched(1))
 
 
 EVERY_FEATURE = """

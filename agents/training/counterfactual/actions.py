@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from mcra_gym.control.announcement import rungs
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.options import BARRING_FACTORS
 
@@ -13,6 +14,7 @@ from .capacity import Crowd
 _REPLICAS = (1, 2, 3, 4, 5, 6, 8, 12)  # at p = 1
 _COARSEST_RUNG = 0.17  # in log p. Half of it off the best p loses 0.4% on the collision channel
 _RUNGS, _NEIGHBOUR_RUNGS = 9, 3
+_WITH_CLOSED_CHANNELS = ((-0.25, 1), (0.0, 1), (0.0, 2), (0.0, 3), (0.0, 4))  # log p, and K
 _ANY_REPLICAS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 19, 24, 32)
 _ANY_LOG_FACTORS = {  # by K. Only a receiver that cancels serves a crowd best with replicas
     1: (-1.4, -0.7, -0.42, -0.25, -0.13, -0.04, 0.04, 0.13, 0.25, 0.45, 0.9),
@@ -33,6 +35,7 @@ def fitted_actions(scenario: Scenario, crowd: Crowd) -> Array:
     """Several K at p = 1, a ladder of p at the crowd's K, and factors on the last p.
 
     The factors reach the p of any crowd. The K on either side of the crowd's get a short ladder.
+    Where the channels are a control, each smaller number of them gets a few actions.
     """
     # Among many transmitters chance evens out, so the best p is known more closely.
     rung = min(_COARSEST_RUNG, 0.7 / math.sqrt(crowd.transmitters))
@@ -45,7 +48,17 @@ def fitted_actions(scenario: Scenario, crowd: Crowd) -> Array:
     if scenario.energy_price:  # then it may pay to wait, and to send only once
         ladders[1] = ladder
     rows = [(0.0, 0, replicas) for replicas in sorted({*_REPLICAS, *ladders})]
-    rows += [(log_p, 0, replicas) for replicas, rungs in ladders.items() for log_p in rungs]
+    rows += [(log_p, 0, replicas) for replicas, logs in ladders.items() for log_p in logs]
     for replicas in {crowd.replicas, 1 if scenario.energy_price else crowd.replicas}:
         rows += [(log_factor, 1, replicas) for log_factor in log_factors]
-    return np.array([row for row in rows if 1 <= row[2] <= scenario.max_channels], np.float32)
+    rows = [row for row in rows if 1 <= row[2] <= scenario.max_replicas]
+    if "channels" not in scenario.controls:
+        return np.array(rows, np.float32)
+    *fewer, most = rungs(1, scenario.max_channels)
+    closing = [
+        (log_p, 0, replicas, opened)
+        for opened in fewer
+        for log_p, replicas in _WITH_CLOSED_CHANNELS
+        if replicas <= min(scenario.max_replicas, (opened + 1) // 2)
+    ]
+    return np.array([(*row, most) for row in rows] + closing, np.float32)

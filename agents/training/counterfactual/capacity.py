@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcra_gym.scenario import Scenario, capacity
-from mcra_gym.slot.laws import Peak, peak
+from mcra_gym.slot.laws import Peak, peak_with
 from mcra_gym.slot.receiver import NoCapacityError
 from mcra_gym.slot.sampling import Physics, Sampler
 
@@ -27,7 +27,7 @@ def crowd_of(scenario: Scenario) -> Crowd:
     best = Peak(capacity(physics.error_prob), 1, physics.channels)
     if physics.is_sampled:
         try:
-            best = peak(physics)
+            best = peak_with(physics, scenario.max_replicas)
         except NoCapacityError:
             senders = _HEAVY_LOAD * physics.channels
             heard = Sampler(physics, 1).mean_heard(np.array([senders]), np.array([100]))[0]

@@ -11,15 +11,15 @@ from mcra_gym.channel.copies import (
     advance_with_luck,
     contenders,
     copy_lane,
-    fed_shadow,
     fitted_shadow,
     new_shadow,
     skip_feedback_delay,
     transmitters_with_luck,
 )
 from mcra_gym.channel.state import State, of_lane
+from mcra_gym.control.announcement import UNLIMITED, Control, plain_control
 from mcra_gym.scenario import Scenario
-from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage
+from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, WITH_CHANNELS, Coverage
 from mcra_gym.slot.streams import STREAM, seed_streams
 from mcra_gym.support.jit import Record, inline, kernel, record_type
 
@@ -35,7 +35,8 @@ TRIALS_COVERAGE = Coverage(
     *CONDITIONS,
     *FEEDBACK,
     *("collisions_as_idle", "barring_factors", "grants", "cancellation", "receiver"),
-    *("drop_penalty", "energy_price"),
+    *("drop_penalty", "energy_price", "channel_price"),
+    controls=WITH_CHANNELS,
 )
 
 _FORK, _TRIAL = range(2)  # the lanes of the shadow: where the actions part, and where one is tried
@@ -68,16 +69,18 @@ TERMS = record_type(
 def fitted_terms(scenario: Scenario, crowd: Crowd, hold: int) -> Terms:
     """The prices are those of a fluid queue: a device waits, and delays all who come until then."""
     headroom = max(1 - scenario.mean_load * scenario.channels / crowd.served, _LEAST_HEADROOM)
-    energy = scenario.energy_price and scenario.energy_price * marginal_replicas(scenario, crowd)
+    usage = scenario.energy_price and scenario.energy_price * marginal_replicas(scenario, crowd)
+    if "channels" in scenario.controls:
+        usage += scenario.channel_price * scenario.mean_channels / crowd.served
     usual_queue = 8 + 2 * (scenario.feedback_delay + scenario.feedback_interval)  # slots of service
     return Terms(
         hold=hold,
         crowd=Crowd(float(crowd.served), crowd.replicas, float(crowd.transmitters)),
         jam_replicas=float(_JAM * max(crowd.transmitters * crowd.replicas, scenario.max_channels)),
         energy_price=float(scenario.energy_price),
-        first_price=1 / headroom + energy,
+        first_price=1 / headroom + usage,
         price_rise=1 / (headroom * crowd.served),
-        heaviest_price=(1 + usual_queue) / headroom + energy,
+        heaviest_price=(1 + usual_queue) / headroom + usage,
     )
 
 
@@ -86,15 +89,19 @@ class Trials:
         self.terms, self._random, self._shadow = terms, random, new_shadow(2)
 
     def costs(
-        self, state: State, lanes: Integers, p: Array, replicas: Array, is_tried: NDArray[np.bool_]
+        self, state: State, lanes: Integers, controls: Array, is_tried: NDArray[np.bool_]
     ) -> Array:
-        """By [lane, action], as are the arguments. Only differences within a lane mean anything."""
-        shadow = self._shadow = fed_shadow(fitted_shadow(self._shadow, state), state)
+        """By [lane, action], as are the p, the K and the open channels in `controls`.
+
+        Only differences within a lane mean anything.
+        """
+        shadow = self._shadow = fitted_shadow(self._shadow, state)
         luck = np.zeros(self.terms["hold"].max() * LUCK_STREAMS, STREAM)
-        seeds = self._random.integers(2**64, size=(len(p), len(luck)), dtype=np.uint64)
-        played, costs = np.empty((p.shape[1], 3)), np.zeros(p.shape)
-        actions = p, replicas, is_tried
-        _try_actions(state, lanes, shadow, self.terms, seeds, luck, *actions, played, costs)
+        seeds = self._random.integers(2**64, size=(len(lanes), len(luck)), dtype=np.uint64)
+        played, costs = np.empty((is_tried.shape[1], 4)), np.zeros(is_tried.shape)
+        _try_actions(
+            state, lanes, shadow, self.terms, seeds, luck, controls, is_tried, played, costs
+        )
         return costs
 
 
@@ -106,61 +113,68 @@ def _try_actions(
     all_terms: NDArray[np.void],
     seeds: NDArray[np.uint64],
     luck: Luck,
-    p: Array,
-    replicas: Array,
+    controls: Array,
     is_tried: NDArray[np.bool_],
     played: Array,
     costs: Array,
 ) -> None:
-    """A row of `played` holds who transmits, the K and the cost of an action that was tried.
+    """A row of `played` holds who transmits, the K, the channels and the cost of an action.
 
-    Actions that make the same devices send the same K are played only once. In a single slot the
-    number of transmitters tells who they are, and over several slots only p does.
+    Actions that make the same devices send in the same way are played only once. In a single slot
+    the number of transmitters tells who they are, and over several slots only p does.
     """
     for trial, lane in enumerate(lanes):
         terms = of_lane(all_terms, lane)
         copy_lane(state, lane, shadow, _FORK)
-        skip_feedback_delay(shadow, _FORK, 1.0, 1)  # never out of rows: no devices are followed
+        # It never runs out of rows, since no devices are followed.
+        skip_feedback_delay(shadow, _FORK, plain_control(1.0, 1, UNLIMITED))
         seed_streams(luck[: terms.hold * LUCK_STREAMS], seeds[trial], 0)
         waiting, rows = contenders(shadow.hidden[_FORK]), 0
         price = terms.first_price + terms.price_rise * waiting
         for action in range(costs.shape[1]):
             if not is_tried[trial, action]:
                 continue
-            chance, copies = p[trial, action], int(replicas[trial, action])
-            senders = transmitters_with_luck(shadow, _FORK, luck, 0, chance)
-            who = senders if terms.hold == 1 else chance
-            row = _row_of(played, rows, who, copies)
+            p, replicas = controls[0, trial, action], controls[1, trial, action]
+            opened = controls[2, trial, action]
+            control = plain_control(p, replicas, opened)
+            senders = transmitters_with_luck(shadow, _FORK, luck, 0, p)
+            who = senders if terms.hold == 1 else p
+            row = _row_of(played, rows, who, control)
             if row == rows:
-                played[row, 0], played[row, 1], rows = who, copies, rows + 1
-                played[row, 2] = _held_cost(shadow, terms, luck, senders, chance, copies)
-            cost = played[row, 2] + price * _misfit(terms, waiting, chance, copies)
+                played[row, 0], played[row, 1], played[row, 2], rows = (
+                    who,
+                    replicas,
+                    opened,
+                    rows + 1,
+                )
+                played[row, 3] = _held_cost(shadow, terms, luck, senders, control)
+            cost = played[row, 3] + price * _misfit(terms, waiting, p, control.replicas)
             costs[trial, action] = cost * min(terms.heaviest_price / price, 1.0)
 
 
 @inline
-def _row_of(played: Array, rows: int, who: float, replicas: int) -> int:
+def _row_of(played: Array, rows: int, who: float, control: Control) -> int:
     for row in range(rows):
-        if played[row, 0] == who and (played[row, 1] == replicas or who == 0):
+        sends_alike = played[row, 0] == who and (played[row, 1] == control.replicas or who == 0)
+        if sends_alike and played[row, 2] == control.channels:
             return row
     return rows
 
 
 @kernel
-def _held_cost(
-    shadow: State, terms: Record, luck: Luck, senders: int, p: float, replicas: int
-) -> float:
+def _held_cost(shadow: State, terms: Record, luck: Luck, senders: int, control: Control) -> float:
     """The cost of the slots that an action governs, and the price of the devices that it leaves."""
     copy_lane(shadow, _FORK, shadow, _TRIAL)
     hidden, cost, left = shadow.hidden[_TRIAL], 0.0, 0.0
     for slot in range(terms.hold):
         if slot > 0:
-            senders = transmitters_with_luck(shadow, _TRIAL, luck, slot, p)
-        sent = senders * min(replicas, shadow.seen[_TRIAL].channels)
+            senders = transmitters_with_luck(shadow, _TRIAL, luck, slot, control.p)
+        opened = min(control.channels, shadow.seen[_TRIAL].channels)
+        sent = senders * min(control.replicas, opened)
         advance_with_luck(
-            shadow, _TRIAL, luck, slot, senders * (sent <= terms.jam_replicas), replicas
+            shadow, _TRIAL, luck, slot, senders * (sent <= terms.jam_replicas), control
         )
-        cost += left + terms.energy_price * sent
+        cost += left + terms.energy_price * sent + shadow.rules[_TRIAL].channel_price * opened
         left = float(hidden.backlog + hidden.repeaters)
     return float(cost + left * (terms.first_price + terms.price_rise * (left - 1) / 2))
 

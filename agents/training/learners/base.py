@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 
 from mcra_gym.control import Controller
+from mcra_gym.control.announcement import Limits
 from mcra_gym.modes.actions import NormalizedActions
 from mcra_gym.modes.books_observation import BOOKS_NAMES
 from mcra_gym.modes.policy import EnvPolicy
 from mcra_gym.modes.system_observation import SYSTEM_NAMES
+from mcra_gym.scenario.options import USUAL_CONTROLS
 
 from ...network import Layer, run_network, write_agent
 from ..recipes import Recipe
 
 ENTRY_NAMES = {"system": SYSTEM_NAMES, "books": BOOKS_NAMES}  # by observation mode
-_ACTION_SPACE = NormalizedActions(1).space
+_ACTION_SPACE = NormalizedActions(Limits(1)).space
 
 
 class Learner(abc.ABC):
@@ -45,6 +47,7 @@ class Learner(abc.ABC):
             lambda seen: run_network(layers, "clip", _ACTION_SPACE, seen),
             self.recipe.obs_mode,
             self.recipe.action_mode,
+            controls=USUAL_CONTROLS,
         )
 
     def write(self, path: Path, description: dict[str, Any]) -> None:

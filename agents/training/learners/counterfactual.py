@@ -18,6 +18,7 @@ from ...network import RECURRENT, Array, Layer
 from ...recurrent import (
     GRU,
     INPUTS,
+    OPEN,
     REPLICAS,
     RecurrentNetwork,
     RecurrentPolicy,
@@ -160,7 +161,9 @@ class Counterfactual(Learner):
             view = lanes.simulator.view()
             inputs.append(self._inputs(view))
             self._state = network.gru.step(inputs[-1], self._state)
-            controls = np.array([view.announced_p, view.announced_replicas])
+            controls = np.array(
+                [view.announced_p, view.announced_replicas, view.announced_channels]
+            )
             if len(due := np.flatnonzero(view.slot % lanes.rule("feedback_interval") == 0)):
                 scores = network.scores(inputs[-1][due], self._state[due])
                 controls[:, due], tried = self._announce(view, slot, due, scores)
@@ -173,6 +176,12 @@ class Counterfactual(Learner):
         (lanes, trials), random = self._env, self._random
         p = action_p(self._actions, view.announced_p[due, None])
         replicas = np.minimum(self._actions[:, REPLICAS], view.channels[due, None], dtype=float)
+        opened = (
+            self._actions[:, OPEN]
+            if self._actions.shape[1] > OPEN
+            else lanes.simulator.limits.max_channels
+        )
+        controls = np.array(np.broadcast_arrays(p, replicas, opened))
         logits = scores * (_SCORE_UNIT / self._temperature())
         chances = np.exp(logits - logits.max(axis=1, keepdims=True))
         chances /= chances.sum(axis=1, keepdims=True)
@@ -180,14 +189,14 @@ class Counterfactual(Learner):
         is_made = (random.random(len(due)) < self._trial_share) & ~lanes.hides_crowd()[due]
         made = np.flatnonzero(is_made & (np.count_nonzero(weights, axis=1) > 1))
         state, weights = lanes.simulator.state, weights[made]
-        costs = trials.costs(state, due[made], p[made], replicas[made], weights > 0)
+        costs = trials.costs(state, due[made], controls.take(made, axis=1), weights > 0)
 
         noise = random.gumbel(size=scores.shape) * (1 - self.progress)
-        chosen = np.arange(len(due)), (logits + noise).argmax(axis=1)
+        chosen = (logits + noise).argmax(axis=1)
         tried = Tried(
             np.full(len(made), slot), due[made], costs, weights, chances[made], is_full[made]
         )
-        return (p[chosen], replicas[chosen]), tried
+        return controls[:, np.arange(len(due)), chosen], tried
 
     def _trial_weights(self, chances: Array) -> tuple[Doubles, Flags]:
         """The weight of each action that is to be tried, and the rows in which all are."""

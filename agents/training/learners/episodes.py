@@ -1,16 +1,16 @@
 """Whole episodes of a small network, played in compiled code."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel.simulator import rows_for_slot
 from mcra_gym.channel.state import SEEN
+from mcra_gym.control.announcement import CONTROL
 from mcra_gym.envs.engine import Engine
-from mcra_gym.envs.stepping import EngineArrays, observe_lane, step_lane
-from mcra_gym.modes.observations import take_in
+from mcra_gym.envs.stepping import EngineArrays, control_of, observe_lane, play_lane, take_in
 from mcra_gym.scenario import Scenario
 from mcra_gym.support.jit import kernel, outline
 
@@ -31,6 +31,7 @@ class _Network(NamedTuple):
 
 class Transcript(NamedTuple):
     seen: NDArray[np.void]  # what the base station saw before each slot
+    queues: NDArray[np.void]  # likewise
     observations: Array  # before each announcement
 
 
@@ -65,22 +66,24 @@ class EpisodePlayer:
         cost = hidden["total_backlog"] + hidden["backlog"] * slots_left
         cost += drop_weight * scenario.drop_penalty * lost
         cost += scenario.energy_price * hidden["total_replicas"]
+        cost += scenario.channel_price * hidden["total_open"]
         return float(cost / (self._duration * scenario.channels))
 
     def transcript(self, layers: list[Layer]) -> Transcript:
-        seen, observations = transcript = self._blank_transcript(self._slots)
+        seen, queues, observations = transcript = self._blank_transcript(self._slots)
         self._play(layers, transcript)
         slots = self._engine.state.seen["slot"][0]
-        return Transcript(seen[:slots], observations[: self.announcements])
+        return Transcript(seen[:slots], queues[:slots], observations[: self.announcements])
 
     def _blank_transcript(self, slots: int) -> Transcript:
         shape = (slots, *self._engine.observation_space.shape)
-        return Transcript(np.empty(slots, SEEN), np.empty(shape, np.float32))
+        queues = np.empty((slots, self._scenario.feedback_delay), CONTROL)
+        return Transcript(np.empty(slots, SEEN), queues, np.empty(shape, np.float32))
 
     def _play(self, layers: list[Layer], transcript: Transcript) -> None:
         engine, network = self._engine, _packed(layers)
         engine.seed({0: self._seed})
-        engine.start(np.ones(1, bool), engine.new_observations())
+        engine.start(np.ones(1, bool))
         hopeless_load = math.inf if self._scenario.can_drop else float(_HOPELESS_LOAD)
         limits = self._duration, self._slots, hopeless_load
         while not _play_on(engine.arrays, network, *limits, transcript):
@@ -112,15 +115,18 @@ def _play_on(
         if rows_for_slot(rules, hidden, seen) > state.devices.shape[1]:
             return False
         if seen.slot % rules.feedback_interval == 0:
-            observe_lane(arrays, 0, observation, True)
+            observe_lane(arrays, 0, observation)
             _run_network(network)
         if len(transcript.seen) > 0:
             transcript.seen[seen.slot] = seen
+            for position in range(rules.feedback_delay):
+                transcript.queues[seen.slot, position] = state.queue[0, position]
             row = transcript.observations[seen.slot // rules.feedback_interval]
             for position in range(len(row)):
                 row[position] = observation[position]
-        step_lane(arrays, 0, np.float64(action[0]), np.float64(action[1]), True, True)
-        take_in(arrays.observer, 0, seen)
+        numbers: Any = np.float64(action[0]), np.float64(action[1])
+        play_lane(arrays, 0, control_of(arrays, 0, numbers))
+        take_in(arrays, 0)
     return True
 
 

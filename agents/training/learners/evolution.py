@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.modes.actions import LOG_P_RANGE
+from mcra_gym.modes.decoding import LOG_P_RANGE
 from mcra_gym.modes.system_observation import SYSTEM_NAMES
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError, real_number, whole_number

@@ -15,6 +15,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import expit
 
 from mcra_gym.control import Setting, View
+from mcra_gym.control.announcement import as_announcement
 from mcra_gym.control.loading import is_oracle, load_controller, sees_scenario
 from mcra_gym.scenario import Scenario
 from mcra_gym.support.checks import InputError, real_number, whole_number
@@ -122,7 +123,8 @@ class Imitation(Learner):
         teacher, seen, interval = self._teacher, transcript.seen, scenario.feedback_interval
         if hasattr(teacher, "reset"):
             teacher.reset(Setting.of(scenario), 1)
-        controls = [teacher.act(View(record)) for record in seen[:, None]][::interval]
+        views = map(View, seen[:, None], transcript.queues[:, None])
+        controls = [as_announcement(teacher.act(view))[:2] for view in views][::interval]
         if any(isinstance(replicas, Mapping) for _, replicas in controls):
             raise InputError(f"the teacher {self._teacher_name} must announce one K, not a law")
         p, replicas = (np.hstack(column) for column in zip(*controls, strict=True))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from mcra_gym.modes.actions import LOG_P_RANGE
+from mcra_gym.modes.decoding import LOG_P_RANGE
 from mcra_gym.support.checks import whole_number
 
 from ...network import Layer

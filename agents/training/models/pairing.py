@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mcra_gym.control.loading import model_behind
+from mcra_gym.scenario.options import USUAL_CONTROLS
 from mcra_gym.support.checks import InputError
 
 from ...folders import check_model_file, run_of_model
@@ -65,6 +66,7 @@ def _opened(path: Path, env: Any) -> tuple[Any, Wrapping]:
     spaces = copy.deepcopy(spaces_of(model))
     for space in spaces:
         vars(space).update(obs_mode=recipe["obs_mode"], action_mode=recipe["action_mode"])
+        vars(space).setdefault("controls", USUAL_CONTROLS)
     return model, Wrapping(spaces)
 
 

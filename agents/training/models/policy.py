@@ -64,6 +64,7 @@ class ModelPolicy(EnvPolicy):
             parts = [_as_bytes(lambda: network)]
         parts += [_as_bytes(transform.content) for transform in self.wrapping.transforms]
         parts.append(f"{self.obs_mode} {self.action_mode} {self.trained_spaces}".encode())
+        parts.append(f"{self.controls}".encode())
         return hashlib.sha256(b"".join(parts)).digest()
 
     def __getstate__(self) -> dict[str, Any]:

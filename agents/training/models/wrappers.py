@@ -103,9 +103,9 @@ def spaces_of(holder: Any) -> tuple[Any, Any]:
     return holder.observation_space, holder.action_space
 
 
-def modes_of(spaces: tuple[Any, Any]) -> dict[str, str]:
-    """The modes that an environment notes on both its spaces. A wrapper may have replaced them."""
-    names = ("obs_mode", "action_mode")
+def modes_of(spaces: tuple[Any, Any]) -> dict[str, Any]:
+    """The modes and controls noted on both spaces of an environment. A wrapper may replace one."""
+    names = ("obs_mode", "action_mode", "controls")
     return {name: vars(space)[name] for space in spaces for name in names if name in vars(space)}
 
 

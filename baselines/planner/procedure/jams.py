@@ -7,16 +7,14 @@ Losses here are deliveries that the cell could have made meanwhile.
 
 import math
 
+from mcra_gym.filters.procedure import constants
+from mcra_gym.filters.procedure.contention import TINY
+from mcra_gym.filters.procedure.system import longest_stay
 from mcra_gym.support.jit import Record, inline, kernel
-
-from .contention import TINY
-from .system import longest_stay
 
 # The upper nodes of Gauss and Hermite's rule of nine points, for a standard normal, with weights.
 _UPPER_TAIL = ((0.0, 0.406), (1.023, 0.244), (2.077, 0.0499), (3.205, 0.00279), (4.513, 2.23e-5))
 _TAIL_WEIGHT = sum(weight for _, weight in _UPPER_TAIL)
-_HIGHEST_EXCESS = 25.0  # of the load; a larger jam is for good, and its losses grow only slowly
-_STEPS = 6  # in which a runaway is followed
 
 
 @kernel
@@ -50,9 +48,9 @@ def runaway_losses(
         unstable_load = 1 + math.sqrt(2 * margin) + 2 * margin / 3
         escape_prob = min(0.1 * slots / system.retry_slots * math.exp(-barrier), 1.0)
         count = full * unstable_load + math.sqrt(full)
-        for _ in range(_STEPS):
+        for _ in range(constants.RUNAWAY_STEPS):
             served = peak * count / full * math.exp(1 - count / full)
-            count += max(admitted - served, 0.0) * slots / _STEPS
+            count += max(admitted - served, 0.0) * slots / constants.RUNAWAY_STEPS
         losses += weight * escape_prob * max(_losses(count, system, capacity) - mild, 0.0)
         if rate_spread == 0:  # then all nodes give the same
             return losses * _TAIL_WEIGHT / weight
@@ -71,6 +69,9 @@ def _losses(count: float, system: Record, capacity: float) -> float:
     excess = count / _full(system) - 1
     if excess <= 0:
         return 0.0
-    growth = math.expm1(min(excess, _HIGHEST_EXCESS)) * max(excess / _HIGHEST_EXCESS, 1.0) ** 3
+    growth = (
+        math.expm1(min(excess, constants.HIGHEST_EXCESS))
+        * max(excess / constants.HIGHEST_EXCESS, 1.0) ** 3
+    )
     lost = _full(system) * (growth - excess - excess**2 / 2)
     return float(min(lost, capacity * longest_stay(system) * excess) / (1 + excess))

@@ -10,14 +10,15 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from mcra_gym.filters.procedure import constants
+from mcra_gym.filters.procedure.belief import expiry_prob, traffic_slots
+from mcra_gym.filters.procedure.contention import TINY
+from mcra_gym.filters.procedure.system import BY_STAGE, longest_stay
 from mcra_gym.support.jit import Record, inline, kernel, record_type
 
-from .belief import expiry_prob, traffic_slots
-from .contention import TINY
 from .jams import jam_losses
 from .overload import slots_between_flushes
 from .steady import state_at_price, state_at_rate
-from .system import BY_STAGE, longest_stay
 
 PRICES = record_type(
     by_stage=BY_STAGE,  # of a waiting device
@@ -28,16 +29,6 @@ PRICES = record_type(
     capacity="f8",  # devices that can leave or be dropped in a slot
     clearing_slots="f8",  # until the queue, and the barred devices, are worked off
 )
-
-_LONGEST_CLEARING = 1e6
-_HIGHEST_SHARE = 0.9  # of the capacity; a cell with more load is priced by its queue
-_LEAST_DRAIN = 0.15  # the share of the capacity by which a queue is taken to change, at least
-
-# These were fitted on random systems and in `lte`.
-_FADING = 3  # a hidden rate is expected to fall to zero within so many `traffic_slots`
-_SLOW_RELEASE = 2  # the weight of the time that a queue needs when it is released gently
-_SELF_CLEARING = 0.7  # barring times' worth of barred devices, which come back without congestion
-_BARRED_SHARE = 0.6  # of the clearing time, that the price of barring counts
 
 
 @kernel
@@ -54,17 +45,17 @@ def set_prices(
     capacity = prices.capacity = state_at_price(states, drop_price).rate
     rate, trend = max(belief.rate, 0.0), 0.0
     if math.isnan(system.known_rate):
-        trend = min(belief.trend, -rate / (_FADING * traffic_slots(belief)))
+        trend = min(belief.trend, -rate / (constants.FADING * traffic_slots(belief)))
     inflow = rate + returning
-    steady = state_at_rate(states, min(inflow, _HIGHEST_SHARE * capacity))
+    steady = state_at_rate(states, min(inflow, constants.HIGHEST_SHARE * capacity))
     queue = max(belief.waiting - steady.waiting, 0.0)
-    excess_barred = max(barred - _SELF_CLEARING * system.barring_slots * capacity, 0.0)
+    excess_barred = max(barred - constants.SELF_CLEARING * system.barring_slots * capacity, 0.0)
     prices.clearing_slots = _clearing_slots(queue + excess_barred, rate, trend, capacity)
     prices.waiting = belief.waiting
-    prices.curvature = 1 / max(abs(capacity - inflow), _LEAST_DRAIN * capacity)
+    prices.curvature = 1 / max(abs(capacity - inflow), constants.LEAST_DRAIN * capacity)
 
     if system.barring_slots:
-        wait = min(_BARRED_SHARE * prices.clearing_slots, drop_price)
+        wait = min(constants.BARRED_SHARE * prices.clearing_slots, drop_price)
         prices.barred = _barring_price(system, steady, wait)
         prices.room = state_at_price(states, prices.barred).waiting
         price = state_at_rate(states, inflow).price + _clearing_slots(queue, inflow, 0.0, capacity)
@@ -76,7 +67,7 @@ def set_prices(
         slot_price = 1 + system.drop_penalty * expiry_prob(belief, system)
         price = steady.price + slot_price * prices.clearing_slots
         # Where failures are dear, a short queue is released at less than the full capacity.
-        price += _SLOW_RELEASE * math.sqrt(steady.price * queue / (steady.rate + 1))
+        price += constants.SLOW_RELEASE * math.sqrt(steady.price * queue / (steady.rate + 1))
         if system.max_attempts < math.inf and system.lifetime == math.inf:
             # A device that is held back uses no attempts, so only the next flush can drop it.
             drop_price += slots_between_flushes(system, prices, rate, longest_stay(system))
@@ -89,7 +80,11 @@ def _clearing_slots(queue: float, rate: float, trend: float, capacity: float) ->
     """The time at which queue + (rate − capacity)·t + trend·t²/2 is zero, for a trend up to 0."""
     drain = capacity - rate
     if trend > -TINY:
-        return min(queue / drain, _LONGEST_CLEARING) if drain > 0 else _LONGEST_CLEARING
+        return (
+            min(queue / drain, constants.LONGEST_CLEARING)
+            if drain > 0
+            else constants.LONGEST_CLEARING
+        )
     slots = (math.sqrt(drain**2 - 2 * trend * queue) - drain) / -trend
     # The rate stops falling at zero.
     return slots if rate + trend * slots > 0 else (queue + rate**2 / (-2 * trend)) / capacity

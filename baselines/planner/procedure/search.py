@@ -7,30 +7,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
-from mcra_gym.control.barring import returning
+from mcra_gym.filters.barring import returning
+from mcra_gym.filters.procedure import constants
+from mcra_gym.filters.procedure.belief import BELIEF, forecast_slot, traffic_slots
+from mcra_gym.filters.procedure.contention import SLOT, replica_load
+from mcra_gym.filters.procedure.filtering import Array
+from mcra_gym.filters.procedure.system import longest_stay
 from mcra_gym.scenario.options import BARRING_FACTORS
 from mcra_gym.support.jit import Record, inline, kernel
 
-from .belief import BELIEF, forecast_slot, traffic_slots
-from .contention import SLOT, replica_load
-from .filtering import Array
 from .jams import runaway_losses
 from .prices import PRICES, price_of_waiting
-from .streaks import Streaks, holding_back_loses, new_streaks, safe_replicas
-from .system import MOST_REPLICAS, longest_stay
 
 START, _TRIAL = 0, 1
 
 _P_LADDER = 1.02 ** -np.arange(1000.0)
-# Near a load of one replica a channel, a deaf base station can no longer tell more from less. So a
-# load above the first of these is charged for, and extra replicas must stay below the second.
-_DEAF_LOAD, _DEAF_REPLICA_LOAD = 0.7, 0.4
-_LONG_STAY = 500  # slots; drops that come sooner end a jam before it costs much
-
-# These were fitted on random systems.
-_FULLEST = 1.15  # times `room`, up to which no one is barred
-_FULLEST_AT_PEAK, _PEAK_INFLOW = 2.5, 1.12  # the same, up to so many times the capacity
-_GROWTH = 0.75  # the share of its likely rise in a hold that is added to a hidden rate
 
 
 class Search(NamedTuple):
@@ -45,7 +36,7 @@ class Search(NamedTuple):
     delay: int
     stride: int  # slots between decisions
     horizon: int  # slots for which a control is forecast
-    streaks: Streaks
+    most_replicas: int
 
 
 def new_search(setting: Setting, system: NDArray[np.void]) -> Search:
@@ -68,7 +59,7 @@ def new_search(setting: Setting, system: NDArray[np.void]) -> Search:
         delay,
         stride,
         horizon,
-        new_streaks(system[0], stride + delay // 2),
+        setting.max_replicas,
     )
 
 
@@ -81,10 +72,10 @@ def best_control(search: Search, books: Record, inflow: float, replicas: int) ->
     guess = system.channels / ready
     if system.barring_slots:
         guess = 0.8 * search.prices[0].capacity / (inflow + 1e-9)
-    most = int(min(system.channels, MOST_REPLICAS))
+    most = int(min(system.channels, search.most_replicas, constants.MOST_REPLICAS))
     if system.collisions_as_idle:
-        most = max(min(most, int(system.channels / (ready / _DEAF_REPLICA_LOAD + 1))), 1)
-    useful = max(int(1.5 * system.channels / (ready + 1)), 1)
+        most = max(min(most, int(system.channels / (ready / constants.DEAF_REPLICA_LOAD + 1))), 1)
+    useful = max(int(constants.USEFUL_REPLICA_LOAD * system.channels / (ready + 1)), 1)
     if system.barring_slots:  # in a jam every K looks alike, and only K = 1 can end it
         most = min(most, useful)
     replicas = min(replicas, useful, most)
@@ -109,67 +100,29 @@ def best_control(search: Search, books: Record, inflow: float, replicas: int) ->
             step = step // 2 if rung > 0 or step == search.first_step else 0
         if cost == before:
             break
-    if rung > 0 and replicas > 1 and _flatters_holding(system):
-        rung, cost = 0, _cost(search, books, 0, replicas, math.inf)
-        rung, replicas, cost = _climb(search, books, rung, replicas, cost, 0, 1, most)
-    if rung > 0 and replicas == 1 and _can_bar_later(search, books, inflow):
+    if rung > 0 and replicas == 1 and _can_bar_later(search, books):
         return 1.0, 1
-    return _with_streaks(search, inflow, search.ladder[rung], replicas)
+    return search.ladder[rung], replicas
 
 
 @inline
-def _flatters_holding(system: Record) -> bool:
-    """Whether a forecast credits a p below 1 with fewer expiries, though it causes more.
-
-    Expiries follow from the mean age, and held devices are much younger than those that back off.
-    So a cell that has room for replicas holds no one back.
-    """
-    return bool(system.lifetime < math.inf and system.retry_slots > 1)
-
-
-@inline
-def _can_bar_later(search: Search, books: Record, inflow: float) -> bool:
+def _can_bar_later(search: Search, books: Record) -> bool:
     """Whether the cell has room for all who come before the next decision.
 
-    A p that is held for a long horizon bars devices now for a crowd that may never come. And where
-    a drop costs less than barring, an inflow near the capacity is best left to itself: the
-    estimate of a burst's rate overshoots at its peak.
+    A p that is held for a long horizon bars devices now for a crowd that may never come.
     """
-    system, prices, fullest = search.system[0], search.prices[0], _FULLEST
-    if system.collisions_as_idle or _can_jam_for_good(system) or not system.barring_slots:
-        return False
-    is_drop_cheaper = system.lifetime == math.inf and system.drop_penalty < prices.barred
-    if is_drop_cheaper and inflow < _PEAK_INFLOW * prices.capacity:
-        fullest = _FULLEST_AT_PEAK
-    elif search.horizon <= 2 * search.stride:
+    system = search.system[0]
+    is_safe = system.barring_slots > 0 and not (
+        system.collisions_as_idle or _can_jam_for_good(system)
+    )
+    if not is_safe or search.horizon <= 2 * search.stride:
         return False
     search.beliefs[_TRIAL] = search.beliefs[START]
     belief = search.beliefs[_TRIAL]
     for ahead in range(search.stride):
         back = returning(books, search.delay + ahead)
         forecast_slot(belief, search.slot[0], system, back, 1.0, 1)
-    return bool(belief.waiting < fullest * prices.room)
-
-
-@inline
-def _with_streaks(search: Search, inflow: float, p: float, replicas: int) -> tuple[float, int]:
-    """Correct a control by the chain of `streaks.py`.
-
-    That starts from an empty cell and has a steady rate, so the waiting devices and the growth of
-    the traffic are added to the rate.
-    """
-    belief, system, streaks = search.beliefs[START], search.system[0], search.streaks
-    if math.isnan(system.known_rate):
-        growth = max(belief.trend, 0.0) + max(belief.rate, 0.0) / traffic_slots(belief)
-        inflow += _GROWTH * growth * search.stride
-    # Under barring p decides who is admitted, and then all ready devices transmit.
-    admit_prob, send_prob = (p, 1.0) if system.barring_slots else (1.0, p)
-    rate = admit_prob * inflow + belief.waiting / streaks.slots
-    # Without a queue, p is below 1 only to break up streaks, and a forecast overrates that.
-    is_doubtful = replicas > 1 and belief.waiting < rate and system.max_attempts < math.inf
-    if is_doubtful and holding_back_loses(streaks, system, rate, send_prob, replicas):
-        p = send_prob = 1.0
-    return p, safe_replicas(streaks, system, rate, send_prob, replicas)
+    return bool(belief.waiting < constants.FULLEST * search.prices[0].room)
 
 
 @inline
@@ -183,7 +136,7 @@ def _rung_of(ladder: Array, p: float) -> int:
 
 @inline
 def _can_jam_for_good(system: Record) -> bool:
-    return bool(system.barring_slots > 0 and longest_stay(system) > _LONG_STAY)
+    return bool(system.barring_slots > 0 and longest_stay(system) > constants.LONG_STAY)
 
 
 @kernel
@@ -233,7 +186,7 @@ def _cost(search: Search, books: Record, rung: int, replicas: int, to_beat: floa
             return cost
         cost += forecast_slot(belief, slot, system, back, p, replicas)
         if system.collisions_as_idle:
-            excess = max(replica_load(slot, system) - _DEAF_LOAD, 0.0)
+            excess = max(replica_load(slot, system) - constants.DEAF_LOAD, 0.0)
             cost += prices.by_stage[0] * system.channels * excess**2 / 2
     cost += price_of_waiting(prices, system, belief)
     slots = search.stride + search.delay  # until a jam can be answered

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from mcra_gym.filters.procedure import constants
+from mcra_gym.filters.procedure.contention import SLOT, TINY, contend
+from mcra_gym.filters.procedure.system import BY_STAGE
 from mcra_gym.support.jit import Record, allocating, inline, record_type
-
-from .contention import SLOT, TINY, contend
-from .system import BY_STAGE, MOST_REPLICAS
 
 STEADY_STATE = record_type(
     rate="f8",  # of devices that enter, and so of those that leave or are dropped
@@ -19,20 +19,22 @@ STEADY_STATE = record_type(
 )
 
 _LOADS = np.geomspace(0.002, 40, 100)  # transmitters per channel
-_HIGHEST_LOAD = 1.5  # of the states that the Planner aims at
-_MOST_REPLICAS_PER_CHANNEL = 4
 
 
-def steady_states(system: NDArray[np.void]) -> tuple[NDArray[np.void], NDArray[np.void]]:
+def steady_states(
+    system: NDArray[np.void], most_replicas: int
+) -> tuple[NDArray[np.void], NDArray[np.void]]:
     """Two lists by rising rate: the efficient states, and those of a cell without control."""
     channels = system["channels"][0]
     states = [
         _steady_states(
-            system, _LOADS[_LOADS * replicas <= _MOST_REPLICAS_PER_CHANNEL] * channels, replicas
+            system,
+            _LOADS[_LOADS * replicas <= constants.MOST_REPLICAS_PER_CHANNEL] * channels,
+            replicas,
         )
-        for replicas in range(1, min(int(channels), MOST_REPLICAS) + 1)
+        for replicas in range(1, min(int(channels), most_replicas, constants.MOST_REPLICAS) + 1)
     ]
-    states[0] = states[0][: np.searchsorted(_LOADS, _HIGHEST_LOAD)]
+    states[0] = states[0][: np.searchsorted(_LOADS, constants.HIGHEST_LOAD)]
     efficient = _lower_hull(np.concatenate(states))
     # A rate can have a good state and a jammed one. Keep the one with the most transmitters.
     plain = _steady_states(system, _LOADS * channels, 1)

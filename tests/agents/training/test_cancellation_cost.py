@@ -4,6 +4,7 @@ from scipy import stats
 
 from mcra_gym import make_scenario
 from mcra_gym.agents.training.cancellation_cost import expected_cost, has_moments, heard_moments
+from mcra_gym.control.announcement import plain_control
 
 CHANNELS, RATE, PRICE = 16, 4.0, 0.25
 
@@ -24,7 +25,13 @@ def summed_cost(backlog, p, replicas):
     ("backlog", "p", "replicas"), [(0, 1.0, 4), (3, 1.0, 2), (9, 0.6, 3), (800, 0.01, 3), (5, 0, 1)]
 )
 def test_the_expected_cost_agrees_with_a_plain_sum(backlog, p, replicas):
-    ours = expected_cost(heard_moments(CHANNELS, 0.2), backlog, RATE, (float(p), replicas), PRICE)
+    ours = expected_cost(
+        heard_moments(CHANNELS, 0.2),
+        backlog,
+        RATE,
+        plain_control(float(p), replicas, CHANNELS),
+        PRICE,
+    )
     assert ours == pytest.approx(summed_cost(backlog, p, replicas), rel=1e-5, abs=1e-9)
 
 

@@ -32,13 +32,13 @@ def receiver(slot, memory, random):
 
 
 def tried(simulator, controls, terms=PLAIN):
-    p, replicas = np.tile(np.transpose(controls)[:, None], (1, simulator.lanes, 1)).astype(
-        float, "C"
+    columns = np.transpose([(*each, simulator.scenario.channels)[:3] for each in controls])
+    actions = np.tile(columns[:, None], (1, simulator.lanes, 1)).astype(float, "C")
+    trials, lanes = (
+        Trials(np.array([terms], TERMS), np.random.default_rng(0)),
+        np.arange(simulator.lanes),
     )
-    trials = Trials(np.array([terms], TERMS), np.random.default_rng(0))
-    return trials.costs(
-        simulator.state, np.arange(simulator.lanes), p, replicas, np.ones(p.shape, bool)
-    )
+    return trials.costs(simulator.state, lanes, actions, np.ones(actions[0].shape, bool))
 
 
 def trained(system, **changes):

@@ -41,7 +41,7 @@ def test_an_episode_costs_what_the_environment_charges():
 def test_evolution_starts_from_its_anchors():
     anchors = [BOOKS_NAMES.index(name) for name in ("matching_log_p", "matching_log_replicas")]
     seen = np.random.default_rng(0).uniform(-1, 1, (100, len(BOOKS_NAMES))).astype(np.float32)
-    layers = new_learner(make_recipe("evolution", "standard-cells"), 0).layers()
+    layers = new_learner(make_recipe("evolution", "lte-cells"), 0).layers()
     actions = run_network(layers, "clip", ACTIONS, seen)
     expected = seen[:, anchors].clip([-1, 0], 1)
     assert actions == pytest.approx(expected, abs=0.004)  # tanh is not quite linear

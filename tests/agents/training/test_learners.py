@@ -8,7 +8,7 @@ from mcra_gym import InputError, evaluate
 from mcra_gym.agents import load_agent
 from mcra_gym.agents.network import run_network
 from mcra_gym.agents.training.recipes import make_recipe
-from mcra_gym.modes.actions import LOG_P_RANGE
+from mcra_gym.modes.decoding import LOG_P_RANGE
 from mcra_gym.modes.system_observation import SYSTEM_NAMES
 
 pytest.importorskip("stable_baselines3")

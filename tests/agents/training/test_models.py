@@ -130,7 +130,7 @@ def episode(model, steps=12):
     def step(action):
         outcome = type(bare).step(bare, action)
         shown.append(outcome[0])
-        told.append(bare.engine.actions.pair(action))
+        told.append(bare.engine.actions.numbers(action))
         return outcome
 
     bare.reset, bare.step = reset, step
@@ -150,7 +150,7 @@ def test_each_lane_acts_as_the_model_does_in_its_wrappers(name):
     for policy in (load_controller(model), sent, sent):
         policy.reset(Setting.of(mcra_gym.Scenario()), 2)
         lanes = np.stack([shown[::-1], shown], axis=1)
-        found = [actions.pairs(policy.predict(batch), 2)[1] for batch in lanes]
+        found = [actions.rows(policy.predict(batch), 2)[1] for batch in lanes]
         np.testing.assert_allclose(found, told, atol=1e-4)
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from mcra_gym import InputError
 from mcra_gym.agents.training.recipes import make_recipe
-from mcra_gym.modes.actions import LOG_P_RANGE
+from mcra_gym.modes.decoding import LOG_P_RANGE
 
 pytest.importorskip("stable_baselines3")
 from mcra_gym.agents.training.curriculum import TrainingVecEnv

@@ -11,8 +11,8 @@ from mcra_gym.scenario.system import PHYSICS
 OWN = 'steps = 5000\nscenario = "delayed"\n[hyperparameters]\ngamma = 0.25\n'
 CELLS = [name for name in NAMED_SCENARIOS if "lte" in name]
 REFUSED = {
-    "evolution": PHYSICS,
-    "imitation": PHYSICS,
+    "evolution": [*PHYSICS, "elastic"],
+    "imitation": [*PHYSICS, "elastic"],
     "counterfactual": [*CELLS, "urgent"],
 }
 

@@ -79,7 +79,7 @@ def test_a_users_receiver_joins_the_law():
     [
         ({"start_from": "AK"}, "a network of its kind"),
         ({"start_from": "Universal", "algorithm": "ppo"}, "algorithm with start_from"),
-        ({"start_from": "Universal", "barring_factors": True}, "no barring_factors"),
+        ({"start_from": "Universal", "barring_factors": True}, "needs barring_factors False"),
         ({"start_from": "Universal", "hyperparameters": {"units": 8}}, "units=64"),
     ],
 )

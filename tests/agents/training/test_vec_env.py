@@ -19,7 +19,7 @@ make_vec_env = mcra_gym.agents.make_vec_env
 def test_the_checker_advises_only_to_normalize_literal_actions(env_id):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        warnings.filterwarnings("ignore", ".*MCRA-Train-v0 is out of date")  # as there is a v1
+        warnings.filterwarnings("ignore", ".*MCRA-\\w+-v0 is out of date")  # as there is a v1
         check_env(gymnasium.make(env_id).unwrapped)
     assert ["normalized" in str(w.message) for w in caught] == [True] * (env_id == "MCRA-v0")
 
@@ -31,7 +31,7 @@ def test_lanes_equal_single_environments_under_dummy_vec_env(env_id):
     dummy = sb3.common.vec_env.DummyVecEnv([lambda: gymnasium.make(env_id, **keywords)] * 3)
     dummy.seed(5)
     assert np.array_equal(native.reset(), dummy.reset())
-    for actions in np.reshape(random_actions(native, 60), (20, 3, 2)):
+    for actions in np.reshape(random_actions(native, 60), (20, 3, -1)):
         *ours, our_infos = native.step(actions)
         *theirs, their_infos = dummy.step(actions)
         assert all(map(np.array_equal, ours, theirs))
@@ -79,7 +79,7 @@ def test_set_options_acts_as_under_dummy_vec_env(options):
         envs.set_options(options)
     assert np.array_equal(native.reset(), dummy.reset())
     assert native.get_attr("scenario") == dummy.get_attr("scenario")
-    for actions in np.reshape(random_actions(native, 60), (20, 3, 2)):
+    for actions in np.reshape(random_actions(native, 60), (20, 3, -1)):
         assert all(map(np.array_equal, native.step(actions)[:3], dummy.step(actions)[:3]))
 
 

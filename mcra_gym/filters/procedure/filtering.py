@@ -9,17 +9,12 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from mcra_gym.filters.procedure import constants
+from mcra_gym.filters.procedure.belief import begin_slot, drift, end_slot, inflow_scale
+from mcra_gym.filters.procedure.contention import TINY, contend
 from mcra_gym.support.jit import Record, inline, kernel
 
-from .belief import begin_slot, drift, end_slot, inflow_scale
-from .contention import TINY, contend
-
 Array = NDArray[np.float64]
-
-_LEAST_PRIOR = 1e-9  # of any number of transmitters, so that no slot is impossible
-_MOST_TRIALS = 64  # of the binomial part of the prior, for speed
-_SURPRISE_WEIGHT = 0.25
-_SURPRISE_LIMIT = 1.2  # a little over three standard deviations of the running mean
 
 
 def new_work(channels: int) -> Array:
@@ -68,7 +63,7 @@ def _posterior(
     total = first = second = largest = 0.0
     for senders in range(fewest, len(prior) if unclear > 0 else fewest + 1, stride):
         log_likelihood = _log_likelihood(system, seen, senders * slot.replicas, intact_prob)
-        weight = (prior[senders] + _LEAST_PRIOR) * math.exp(max(log_likelihood, -600.0))
+        weight = (prior[senders] + constants.LEAST_PRIOR) * math.exp(max(log_likelihood, -600.0))
         total, largest = total + weight, max(largest, weight)
         first, second = first + weight * senders, second + weight * senders**2
         if weight < 1e-4 * largest and (senders > mean or not system.collisions_as_idle):
@@ -84,8 +79,10 @@ def _prior(slot: Record, law: Array) -> None:
     trials, chance = 0, 0.0
     if excess < -1e-6:
         trials = max(int(slot.old / -slot.old_dispersion), 1)
-        if trials > _MOST_TRIALS:  # the same variance from fewer devices that are surer to transmit
-            trials = max(_MOST_TRIALS, int(-excess))
+        if (
+            trials > constants.MOST_TRIALS
+        ):  # the same variance from fewer devices that are surer to transmit
+            trials = max(constants.MOST_TRIALS, int(-excess))
         chance = min(math.sqrt(-excess / trials), 1.0)
     rest = max(slot.new + slot.old - trials * chance, TINY)
     dispersion = (slot.new * slot.new_dispersion + max(excess, 0.0)) / rest
@@ -210,9 +207,11 @@ def _note_deliveries(slot: Record, system: Record, delivered: int) -> None:
 @inline
 def _widen_if_surprised(belief: Record, system: Record, returning: float, error: float) -> None:
     """A run of errors of one sign means that the belief is far off. A wider one moves faster."""
-    belief.surprise += _SURPRISE_WEIGHT * (min(max(error, -3.0), 3.0) - belief.surprise)
-    if abs(belief.surprise) > _SURPRISE_LIMIT:
-        belief.waiting_variance = max(belief.waiting_variance, (0.4 * belief.waiting) ** 2)
+    belief.surprise += constants.SURPRISE_WEIGHT * (min(max(error, -3.0), 3.0) - belief.surprise)
+    if abs(belief.surprise) > constants.SURPRISE_LIMIT:
+        belief.waiting_variance = max(
+            belief.waiting_variance, (constants.SURPRISED_WAITING_SPREAD * belief.waiting) ** 2
+        )
         if math.isnan(system.known_rate):
-            spread = 0.1 * inflow_scale(belief, system, returning)
+            spread = constants.SURPRISED_RATE_SPREAD * inflow_scale(belief, system, returning)
             belief.rate_variance = max(belief.rate_variance, spread**2)

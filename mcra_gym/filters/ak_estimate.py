@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
-from mcra_gym.control.tracking import new_trackers, track
+from mcra_gym.filters.tracking import new_trackers, track
 from mcra_gym.support.jit import Record, inline
 from mcra_gym.theory.estimator import likeliest_replicas, next_estimate
 

@@ -3,10 +3,18 @@
 A slot takes the law of the active devices, weighs it by the counts, and removes those that left.
 """
 
+from mcra_gym.filters.distributions import (
+    Array,
+    add_scaled,
+    assign,
+    binomial_law,
+    convolve,
+    fill,
+    mass,
+    reach,
+)
+from mcra_gym.filters.occupancy import Occupancy, span_of
 from mcra_gym.support.jit import Record, inline
-
-from .distributions import Array, add_scaled, assign, binomial_law, convolve, fill, mass, reach
-from .occupancy import Occupancy, span_of
 
 NEGLIGIBLE = 1e-11
 UNEXPLAINED = 1e-13  # a slot that is less likely than this shows that the belief is wrong

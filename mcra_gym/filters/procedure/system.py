@@ -6,15 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
-from mcra_gym.control.tracking import PRIOR_ERROR_PROB
+from mcra_gym.filters.procedure import constants
+from mcra_gym.filters.tracking import PRIOR_ERROR_PROB
 from mcra_gym.support.jit import Record, inline, record_type
 
-# A device's stage is the number of times that it has failed. The last stands for all later ones.
-MOST_STAGES = 16
-MOST_REPLICAS = 24  # beyond this, rounding spoils the alternating sum in `contention.py`
-AGE_STEPS = 64
-
-BY_STAGE = f"({MOST_STAGES},)f8"
+BY_STAGE = f"({constants.MOST_STAGES},)f8"
 
 SYSTEM = record_type(
     channels="f8",  # of the slot at hand, as is `error_prob`
@@ -25,7 +21,7 @@ SYSTEM = record_type(
     grants="f8",
     last_drop_prob="f8",  # that a failure in the last stage is a device's last
     retry_slots="f8",  # from one attempt to the next at p = 1, on average
-    expiry_probs=f"({AGE_STEPS + 2},)f8",  # by the mean age of the waiting devices
+    expiry_probs=f"({constants.AGE_STEPS + 2},)f8",  # by the mean age of the waiting devices
     barring_slots="f8",
     feedback_loss="f8",
     drop_penalty="f8",
@@ -44,7 +40,7 @@ def new_system(setting: Setting, load_memory: float | None) -> NDArray[np.void]:
     system["channels"] = sum(setting.channel_range) // 2
     system["error_prob"] = PRIOR_ERROR_PROB if setting.error_prob is None else setting.error_prob
     # Without a limit, devices differ only by their power, and five steps of that are enough.
-    stages = min(setting.max_attempts or (5 if setting.power_ramping else 2), MOST_STAGES)
+    stages = min(setting.max_attempts or (5 if setting.power_ramping else 2), constants.MOST_STAGES)
     system["stages"], system["max_attempts"] = stages, attempts
     system["last_drop_prob"] = 1 / (attempts - stages + 1)
     system["lifetime"], system["grants"] = setting.lifetime or math.inf, setting.grants or math.inf
@@ -67,13 +63,13 @@ def _expiry_probs(lifetime: int) -> NDArray[np.float64]:
     Ages are taken to follow a truncated geometric law, as they do under a steady rate of service.
     """
     if lifetime <= 2:
-        return np.ones(AGE_STEPS + 2)
+        return np.ones(constants.AGE_STEPS + 2)
     places = np.linspace(0, 1, min(lifetime - 1, 200))  # the ages, or groups of them
     weights = np.exp(np.sinh(np.linspace(-6, 6, 121))[:, None] * places)
     laws = weights / weights.sum(axis=1, keepdims=True)
     oldest = laws[:, -1] * len(places) / (lifetime - 1)
     shares: NDArray[np.float64] = np.interp(
-        np.arange(AGE_STEPS + 2) / AGE_STEPS, laws @ places, oldest
+        np.arange(constants.AGE_STEPS + 2) / constants.AGE_STEPS, laws @ places, oldest
     )
     return shares
 

@@ -8,9 +8,8 @@ known pair and for a Poisson crowd, which is what a fluid gets wrong when device
 
 import math
 
+from mcra_gym.filters.procedure.system import BY_STAGE
 from mcra_gym.support.jit import Record, inline, kernel, record_type
-
-from .system import BY_STAGE
 
 SLOT = record_type(
     replicas="i8",

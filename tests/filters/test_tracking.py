@@ -8,7 +8,8 @@ from simulations import Constant, started
 from mcra_gym import load_controller
 from mcra_gym.channel.simulator import Simulator
 from mcra_gym.control import Setting
-from mcra_gym.modes.observations import new_observer, observe_all
+from mcra_gym.envs import FEATURE_NAMES
+from mcra_gym.modes.observations import OBS_MODES, observe_all
 
 
 class Tracked:
@@ -18,16 +19,14 @@ class Tracked:
         self.controller, self.simulator = load_controller(controller), simulator
         setting = Setting.of(simulator.scenario)
         self.controller.reset(setting, simulator.lanes)
-        self.observer = new_observer("features", setting, simulator.lanes)
+        self.observer = OBS_MODES["features"].new(setting, simulator.lanes)
         self.estimates = self.observer.trackers
         self.look()
 
     def look(self) -> None:
-        lanes, size = self.simulator.lanes, self.observer.layout["size"][0]
-        features = np.empty((lanes, size), np.float32)
-        observe_all(
-            self.observer, self.simulator.view().records, np.zeros(lanes, np.int64), features
-        )
+        lanes, view = self.simulator.lanes, self.simulator.view()
+        features = np.empty((lanes, len(FEATURE_NAMES)), np.float32)
+        observe_all(self.observer, view.records, view.queue, np.zeros(lanes, np.int64), features)
 
     def play(self, slots: int) -> "Tracked":
         for _ in range(slots):

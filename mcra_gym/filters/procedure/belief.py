@@ -10,19 +10,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from mcra_gym.filters.procedure import constants
+from mcra_gym.filters.procedure.contention import TINY, contend
+from mcra_gym.filters.procedure.system import BY_STAGE
 from mcra_gym.support.jit import Record, inline, kernel, record_type
-
-from .contention import TINY, contend
-from .system import AGE_STEPS, BY_STAGE
-
-# Variances that are gained in a slot, over the square of the inflow.
-_RATE_DRIFT = 5e-6
-_TREND_DRIFT = 0.25  # of the trend, and also over the cube of `traffic_slots`
-_LEAST_TREND_DRIFT = 5e-9
-_BOOKS_DRIFT = 1e-4
-
-_BOOKS_MEMORY = 0.98  # the share of the books' error that lasts into the next slot
-_SHORTEST_TRAFFIC, _LONGEST_TREND = 50, 1000  # slots
 
 BELIEF = record_type(
     ready=BY_STAGE,
@@ -49,8 +40,11 @@ def first_belief(system: NDArray[np.void]) -> NDArray[np.void]:
     belief, channels = np.zeros(1, BELIEF), system["channels"]
     belief["rate"] = system["known_rate"]
     if np.isnan(system["known_rate"][0]):
-        belief["rate"], belief["rate_variance"] = 0.05 * channels, (0.07 * channels) ** 2
-        belief["trend_variance"] = (2e-4 * channels) ** 2
+        belief["rate"], belief["rate_variance"] = (
+            constants.FIRST_RATE * channels,
+            (constants.FIRST_RATE_SPREAD * channels) ** 2,
+        )
+        belief["trend_variance"] = (constants.FIRST_TREND_SPREAD * channels) ** 2
     return belief
 
 
@@ -172,7 +166,7 @@ def _expire(belief: Record, system: Record, old: float) -> float:
 @inline
 def expiry_prob(belief: Record, system: Record) -> float:
     """The share of the waiting devices for which the coming slot is the last."""
-    place = AGE_STEPS * min(max(belief.age - 1, 0.0) / max(system.lifetime - 2, 1.0), 1.0)
+    place = constants.AGE_STEPS * min(max(belief.age - 1, 0.0) / max(system.lifetime - 2, 1.0), 1.0)
     below, above = system.expiry_probs[int(place)], system.expiry_probs[int(place) + 1]
     return float(below + (above - below) * (place - int(place)))
 
@@ -193,9 +187,11 @@ def _keep_consistent(belief: Record) -> None:
 def drift(belief: Record, system: Record, returning: float) -> None:
     """Move the rate on by a slot. A hidden one follows its trend, and both wander."""
     if not math.isnan(system.known_rate):  # only the errors of the books are left, and they fade
-        belief.rate = system.known_rate + _BOOKS_MEMORY * (belief.rate - system.known_rate)
-        belief.waiting_with_rate *= _BOOKS_MEMORY
-        belief.rate_variance = _BOOKS_MEMORY**2 * belief.rate_variance + _BOOKS_DRIFT * returning**2
+        belief.rate = system.known_rate + constants.BOOKS_MEMORY * (belief.rate - system.known_rate)
+        belief.waiting_with_rate *= constants.BOOKS_MEMORY
+        belief.rate_variance = (
+            constants.BOOKS_MEMORY**2 * belief.rate_variance + constants.BOOKS_DRIFT * returning**2
+        )
         return
     belief.rate += belief.trend
     # The inflow cannot be negative, so one that is uncertain cannot have a mean of zero.
@@ -206,21 +202,23 @@ def drift(belief: Record, system: Record, returning: float) -> None:
     belief.peak_rate = max(belief.peak_rate, belief.rate)
 
     scale, slots = inflow_scale(belief, system, returning) ** 2, traffic_slots(belief)
-    memory = 1 - 1 / min(2 * slots, _LONGEST_TREND)
+    memory = 1 - 1 / min(2 * slots, constants.LONGEST_TREND)
     belief.rate_variance += 2 * belief.rate_with_trend + belief.trend_variance
-    belief.rate_variance += scale * (_RATE_DRIFT + system.jump_prob / 2)
+    belief.rate_variance += scale * (constants.RATE_DRIFT + system.jump_prob / 2)
     belief.waiting_with_rate += belief.waiting_with_trend
     belief.rate_with_trend = memory * (belief.rate_with_trend + belief.trend_variance)
     belief.trend *= memory
     belief.waiting_with_trend *= memory
     belief.trend_variance *= memory**2
-    belief.trend_variance += scale * (_LEAST_TREND_DRIFT + _TREND_DRIFT / slots**3)
+    belief.trend_variance += scale * (
+        constants.LEAST_TREND_DRIFT + constants.TREND_DRIFT / slots**3
+    )
 
 
 @inline
 def inflow_scale(belief: Record, system: Record, returning: float) -> float:
     """The scale of a change of the rate. It stays above zero, so that traffic can begin."""
-    return float(belief.rate + returning + 0.03 * system.channels)
+    return float(belief.rate + returning + constants.LEAST_INFLOW_SCALE * system.channels)
 
 
 @inline
@@ -230,4 +228,4 @@ def traffic_slots(belief: Record) -> float:
     It is the time that the arrivals so far would have taken at their peak rate. So a young burst
     is followed quickly, and traffic that has long been steady is averaged over many slots.
     """
-    return float(_SHORTEST_TRAFFIC + belief.total_arrivals / (belief.peak_rate + TINY))
+    return float(constants.SHORTEST_TRAFFIC + belief.total_arrivals / (belief.peak_rate + TINY))

@@ -7,12 +7,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mcra_gym.control.tracking import ERROR_GRID, update_error_belief
-from mcra_gym.slot.sampling import counts_class
-from mcra_gym.support.jit import Record, inline, kernel
-
-from ..distributions import (
+from mcra_gym.filters.distributions import (
     Array,
     add_scaled,
     add_trial,
@@ -25,15 +22,19 @@ from ..distributions import (
     poisson_law,
     reach,
 )
-from ..occupancy import Occupancy, span_of
-from ..posterior import (
+from mcra_gym.filters.occupancy import Occupancy, span_of
+from mcra_gym.filters.posterior import (
     NEGLIGIBLE,
     UNEXPLAINED,
     backlog_after,
     likelihood_by_senders,
     thin_likelihood,
 )
-from .sampled import Laws
+from mcra_gym.filters.tracking import ERROR_GRID, update_error_belief
+from mcra_gym.slot.sampling import counts_class
+from mcra_gym.support.jit import Record, inline, kernel
+
+Laws = NDArray[np.float32]  # [n, `counts_class`, N_s]; the last n stands for all larger ones
 
 _RATES = 24
 _DRIFT_PROB = 0.01  # that a hidden rate moves to a given neighbour on the grid

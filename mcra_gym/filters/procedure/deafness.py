@@ -10,15 +10,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from mcra_gym.filters.procedure import constants
+from mcra_gym.filters.procedure.contention import replica_load
+from mcra_gym.filters.procedure.filtering import Array, observe
 from mcra_gym.support.jit import Record, inline, kernel
-
-from .contention import replica_load
-from .filtering import Array, observe
 
 MAIN, OTHER, _SPARE = range(3)
 BELIEFS = 3
-
-_FIRST_LOG_ODDS, _LEAST_LOG_ODDS = -7.0, -9.0  # of the other belief against the main one
 
 
 @kernel
@@ -36,10 +34,10 @@ def observe_both(
     load = replica_load(slot, system)
     log_odds += observe(beliefs[OTHER], slot, system, returning, seen, work)
     is_alike = abs(replica_load(slot, system) - load) < 0.2 * load
-    if seen.slot == 1 or log_odds < _LEAST_LOG_ODDS or is_alike:
+    if seen.slot == 1 or log_odds < constants.LEAST_LOG_ODDS or is_alike:
         beliefs[OTHER] = beliefs[MAIN]
         _mirror(beliefs[OTHER], system, load, returning, _size_to_try(system, seen))
-        return _FIRST_LOG_ODDS
+        return constants.FIRST_LOG_ODDS
     if log_odds > 0:
         beliefs[_SPARE] = beliefs[MAIN]
         beliefs[MAIN] = beliefs[OTHER]

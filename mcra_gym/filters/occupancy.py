@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mcra_gym.filters.distributions import Array, assign
 from mcra_gym.slot.sampling import outcome_index
 from mcra_gym.support.jit import allocating, inline
 from mcra_gym.theory.success import pascal
-
-from .distributions import Array, assign
 
 _RESOLUTION = 1e-4  # about the least chance that sampling finds
 _DECAY = 0.3

@@ -1,7 +1,7 @@
 """Running estimates for the access procedure, from what a base station sees and is told.
 
 A Kalman filter follows the waiting devices, the rate of new ones and its trend. Unlike that of
-`control.tracking`, it knows that devices back off, give up and are barred. Barred devices do not
+`filters.tracking`, it knows that devices back off, give up and are barred. Barred devices do not
 count as waiting: they are in the books until they draw again.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
-from mcra_gym.control.barring import BOOKS, book_slot, clear_books, new_books, returning
+from mcra_gym.filters.barring import BOOKS, book_slot, clear_books, new_books, returning
 from mcra_gym.support.jit import Record, inline, record_type
 from mcra_gym.theory.estimator import collision_moments
 

@@ -5,7 +5,7 @@ from simulations import started
 
 from mcra_gym import Scenario
 from mcra_gym.control import Setting
-from mcra_gym.control.barring import book_slot, clear_books, new_books, returning, scale_books
+from mcra_gym.filters.barring import book_slot, clear_books, new_books, returning, scale_books
 
 pytestmark = pytest.mark.slow
 

@@ -1,0 +1,1 @@
+"""Estimates of the backlog, the load and γ, from what a base station sees."""
