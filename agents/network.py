@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import io
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Setting
-from mcra_gym.control.announcement import Limits
+from mcra_gym.control.announcement import Limits, check_classes
 from mcra_gym.modes.actions import ACTION_MODES
+from mcra_gym.modes.class_observation import observation_space
 from mcra_gym.modes.observations import OBS_MODES, fits_any_channels
 from mcra_gym.modes.policy import EnvPolicy
 from mcra_gym.scenario.options import USUAL_CONTROLS
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 
-FORMAT_VERSION = 3  # which has universal networks, and other controls than (p, K)
+FORMAT_VERSION = 3  # which has universal networks, traffic classes, and further controls
 FEED_FORWARD, RECURRENT, UNIVERSAL = "feed-forward", "recurrent", "universal"
 
 Array = NDArray[np.float32]
@@ -49,11 +49,12 @@ class Agent(EnvPolicy):
             (description["obs_mode"], description["action_mode"]),
             description.get("controls", USUAL_CONTROLS),
         )
-        super().__init__(self._predict, *modes, controls=controls)
+        classes = description.get("classes", ())
+        super().__init__(self._predict, *modes, controls=controls, classes=classes)
         with reporting_damage(path):
             self.layers = layers_in(read_arrays(path, description), description)
             channels = checks.channel_count(description["max_channels"])
-            limits = Limits(channels, tuple(controls), description.get("backoff"))
+            limits = Limits(channels, self.controls or (), description.get("backoff"), self.classes)
             self._space: Any = ACTION_MODES[self.action_mode](limits).space
             self._predict(np.zeros((1, len(self.layers[0][0])), np.float32))
 
@@ -64,8 +65,9 @@ class Agent(EnvPolicy):
             raise InputError(f"the agent {self.path} works only with channels={trained}")
         if (backoff := self.description.get("backoff")) and tuple(backoff) != setting.backoff:
             raise InputError(f"the agent {self.path} works only with backoff={tuple(backoff)}")
-        own = replace(setting, controls=self.controls or USUAL_CONTROLS)
-        if OBS_MODES[self.obs_mode].space(own).shape != (len(self.layers[0][0]),):
+        check_classes(self.classes, setting)
+        space = observation_space(OBS_MODES[self.obs_mode], self._own(setting))
+        if space.shape != (len(self.layers[0][0]),):
             raise InputError(
                 f"the agent {self.path} takes observations of another size than this scenario's: "
                 "it needs channel_range exactly if it was trained with one"
@@ -74,7 +76,9 @@ class Agent(EnvPolicy):
 
     def fingerprint(self) -> bytes:
         """What decides its actions, for a benchmark to tell whether stored results still apply."""
-        keys = (key for key in (*_KEYS, "controls", "backoff") if key in self.description)
+        keys = (
+            key for key in (*_KEYS, "controls", "backoff", "classes") if key in self.description
+        )
         return str([self.description[key] for key in keys]).encode()
 
     def _predict(self, observations: Array) -> Any:

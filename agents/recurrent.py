@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Announcement, Controller, Setting, View
-from mcra_gym.control.announcement import shortest_form
+from mcra_gym.control.announcement import ClassLimits, check_classes, class_limits, shortest_form
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 
@@ -32,8 +32,8 @@ LEAST_LOG_P = -20.0  # low enough for the largest crowd, and p can always rise a
 LOG_P_GAIN = 0.25
 # The columns of a table of actions. An action announces K, and log p = LOG_P + FOLLOWS × the
 # log p announced last, so it either sets p or multiplies it. Only a network that sets the
-# channels has the last column.
-LOG_P, FOLLOWS, REPLICAS, OPEN = range(4)
+# channels has the column OPEN. One for traffic classes has that, and the class of each action.
+LOG_P, FOLLOWS, REPLICAS, OPEN, OWNER = range(5)
 
 
 class GRU(NamedTuple):
@@ -76,6 +76,8 @@ class RecurrentNetwork(NamedTuple):
 
     def fitted_to(self, controls: Sequence[str]) -> Self:
         """Without the actions that need a control which is not among these."""
+        if self.actions.shape[1] > OWNER:  # it runs only with the classes of its training
+            return self
         kept = (self.actions[:, REPLICAS] == 1) | ("replicas" in controls)
         if self.sets_channels and "channels" not in controls:
             kept &= self.actions[:, OPEN] == self.actions[:, OPEN].max()
@@ -109,6 +111,17 @@ def network_inputs(view: View, max_channels: int | Array) -> Array:
     return np.ascontiguousarray(np.concatenate(rows, dtype=np.float32).T)
 
 
+def owners_of(actions: Array) -> NDArray[np.int64]:
+    """The class of each action. Without classes there is one."""
+    has_classes = actions.shape[1] > OWNER
+    return (actions[:, OWNER] if has_classes else np.zeros(len(actions))).astype(np.int64)
+
+
+def class_inputs(view: View, max_channels: int) -> Array:
+    """The `network_inputs` of each traffic class in turn."""
+    return np.hstack([network_inputs(each, max_channels) for each in view.classes.values()])
+
+
 def action_p(actions: Array, announced_p: NDArray[np.float64]) -> NDArray[np.float64]:
     """The p that rows of the table of actions announce after `announced_p`."""
     log_p = actions[..., LOG_P] + actions[..., FOLLOWS] * floored_log_p(announced_p)
@@ -122,26 +135,42 @@ def floored_log_p(p: NDArray[np.float64]) -> Array:
 
 
 class RecurrentPolicy(Controller):
-    """Announces the action with the highest score."""
+    """Announces the action with the highest score, or with `classes` that of each."""
 
-    def __init__(self, network: RecurrentNetwork, max_channels: int) -> None:
+    classes: tuple[ClassLimits, ...] = ()
+
+    def __init__(
+        self, network: RecurrentNetwork, max_channels: int, classes: Sequence[Any] = ()
+    ) -> None:
         self.network, self.max_channels = network, max_channels
+        self.classes = class_limits(classes)
 
     def reset(self, setting: Setting, lanes: int) -> None:
+        check_classes(self.classes, setting)
         self._network = self.network.fitted_to(setting.controls)
         self._state = self.network.new_state(lanes)
 
-    def act(self, view: View) -> tuple[Any, ...]:
+    def act(self, view: View) -> Any:
         network, inputs = self._network, self._inputs(view)
         self._state[view.slot == 0] = 0
         self._state = network.gru.step(inputs, self._state)
-        chosen = network.actions[network.scores(inputs, self._state).argmax(axis=1)]
+        scores = network.scores(inputs, self._state)
+        if not self.classes:
+            return shortest_form(self._best(network.actions, scores, view))
+        owners, announcements = owners_of(network.actions), {}
+        for place, (name, own) in enumerate(view.classes.items()):
+            is_own = owners == place
+            announcements[name] = self._best(network.actions[is_own], scores[:, is_own], own)
+        return announcements
+
+    def _best(self, actions: Array, scores: Array, view: View) -> Announcement:
+        chosen = actions[scores.argmax(axis=1)]
         replicas = np.minimum(chosen[:, REPLICAS].astype(np.int64), view.channels)
-        opened = chosen[:, OPEN] if network.sets_channels else None
-        return shortest_form(Announcement(action_p(chosen, view.announced_p), replicas, opened))
+        opened = chosen[:, OPEN] if self._network.sets_channels else None
+        return Announcement(action_p(chosen, view.announced_p), replicas, opened)
 
     def _inputs(self, view: View) -> Array:
-        return network_inputs(view, self.max_channels)
+        return (class_inputs if self.classes else network_inputs)(view, self.max_channels)
 
 
 class RecurrentAgent(RecurrentPolicy):
@@ -151,7 +180,8 @@ class RecurrentAgent(RecurrentPolicy):
         self.path = Path(path)
         self.description, network = read_network(self.path, RECURRENT, INPUTS)
         with reporting_damage(self.path):
-            super().__init__(network, checks.channel_count(self.description["max_channels"]))
+            channels = checks.channel_count(self.description["max_channels"])
+            super().__init__(network, channels, self.description.get("classes", ()))
 
     def reset(self, setting: Setting, lanes: int) -> None:
         if setting.max_channels != self.max_channels:
@@ -179,13 +209,14 @@ def read_network(path: Path, kind: str, inputs: int) -> tuple[dict[str, Any], Re
         gru = GRU(*(arrays.pop(f"gru_{name}") for name in GRU._fields))
         actions = arrays.pop("actions")
         network = RecurrentNetwork(gru, layers_in(arrays, description), actions)
+        inputs *= len(description.get("classes", ())) or 1
         _check_network(network, np.zeros((1, inputs), np.float32))
     return description, network
 
 
 def _check_network(network: RecurrentNetwork, inputs: Array) -> None:
     scores = network.scores(inputs, network.gru.step(inputs, network.new_state(1)))
-    if network.actions.shape not in ((scores.shape[1], OPEN), (scores.shape[1], OPEN + 1)):
+    if network.actions.shape not in [(scores.shape[1], n) for n in range(OPEN, OWNER + 2)]:
         raise InputError("its scores and its actions differ in number")
     if not (np.isfinite(scores).all() and np.isfinite(network.actions).all()):
         raise InputError("its weights are not finite")

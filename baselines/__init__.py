@@ -9,6 +9,7 @@ from .devices import Aloha, AlohaQ, Backoff, OldestFirst, RoundRobin, ThresholdA
 from .fixed import Fixed
 from .oracles import H1, HK, HKCoded
 from .planner import Planner
+from .priority import Priority
 from .proportional import Proportional
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "HKCoded",
     "OldestFirst",
     "Planner",
+    "Priority",
     "Proportional",
     "Rivest",
     "RoundRobin",

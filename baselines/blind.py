@@ -15,7 +15,7 @@ class _Blind(Controller):
     def reset(self, setting: Setting, lanes: int) -> None:
         super().reset(_what_it_sets(setting), lanes)
 
-    def act(self, view: View) -> tuple[Any, ...]:
+    def act(self, view: View) -> Any:
         records = view.records.copy()
         records["arrival_rate"] = records["error_prob"] = math.nan
         return super().act(View(records, view.queue))

@@ -40,7 +40,7 @@ class Fixed(Controller):
 
     @staticmethod
     def ranges(setting: Setting) -> dict[str, Range]:
-        ranges = Limits.of(setting).ranges.items()
+        ranges = Limits.for_all(setting).ranges.items()
         spans = {name: Range(low, high, log=low > 0) for name, (low, high) in ranges}
         return spans | ({"p": Range(1e-4, 1.0, log=True)} if "p" in spans else {})
 

@@ -5,8 +5,8 @@ from typing import Any
 import gymnasium
 
 LEARNING_MODES = {"obs_mode": "features", "action_mode": "normalized", "reward_mode": "drift"}
-# The running estimates in `features` are derived for the collision channel.
-PHYSICS_MODES = LEARNING_MODES | {"obs_mode": "history"}
+# The running estimates in `features` are derived for one class on the collision channel.
+MODEL_FREE_MODES = LEARNING_MODES | {"obs_mode": "history"}
 # What the v0 of the standard's cells allows, although the standard does not.
 _FIRST_CELL = {"controls": ["p", "replicas"], "feedback_delay": 0}
 
@@ -30,10 +30,13 @@ ENVIRONMENTS: dict[str, tuple[int, dict[str, Any]]] = {
     "MCRA-LTE3GPPDeaf-v0": (8000, LEARNING_MODES | {"scenario": "lte-3gpp-deaf"} | _FIRST_CELL),
     "MCRA-LTE3GPPDeaf-v1": (8000, LEARNING_MODES | {"scenario": "lte-3gpp-deaf"}),
     "MCRA-Coded-v0": (1000, LEARNING_MODES | {"scenario": "coded"}),
-    "MCRA-Capture-v0": (1000, PHYSICS_MODES | {"scenario": "capture"}),
-    "MCRA-Jammed-v0": (1000, PHYSICS_MODES | {"scenario": "jammed"}),
-    "MCRA-NOMA-v0": (1000, PHYSICS_MODES | {"scenario": "noma"}),
+    "MCRA-Capture-v0": (1000, MODEL_FREE_MODES | {"scenario": "capture"}),
+    "MCRA-Jammed-v0": (1000, MODEL_FREE_MODES | {"scenario": "jammed"}),
+    "MCRA-NOMA-v0": (1000, MODEL_FREE_MODES | {"scenario": "noma"}),
     "MCRA-Elastic-v0": (1000, LEARNING_MODES | {"scenario": "elastic"}),
+    "MCRA-Priority-v0": (1000, MODEL_FREE_MODES | {"scenario": "priority"}),
+    "MCRA-PriorityLight-v0": (1000, MODEL_FREE_MODES | {"scenario": "priority-light"}),
+    "MCRA-NR-v0": (8000, MODEL_FREE_MODES | {"scenario": "nr"}),
 }
 
 

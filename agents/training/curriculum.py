@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .announcement_step import announce
+from .practice_lanes import set_starts
 from .recipes import PAIRED, SAMPLED_REWARDS, Recipe
 from .regret import AnnouncementRegret
 from .vec_env import Advance, RandomAccessVecEnv
@@ -95,7 +96,7 @@ class TrainingVecEnv(RandomAccessVecEnv):
         if recipe.crowded_share > 0 and not recipe.systems:
             crowd = channels[lanes] * recipe.crowded_backlog ** random.random(len(lanes))
             crowd *= random.random(len(lanes)) < recipe.crowded_share
-            hidden["smallest_start"][lanes] = hidden["largest_start"][lanes] = crowd
+            set_starts(self.engine.simulator, self.scenario, lanes, lanes, crowd, random)
         self._steps_left[lanes] = recipe.episode_steps
         return super()._start(mask)
 

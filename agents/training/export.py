@@ -67,6 +67,8 @@ def export_agent(
     if feedback and not (is_graph and isinstance(agent, UniversalAgent)):
         raise InputError(f"{next(iter(feedback))} applies only to the graph of a universal agent")
     if isinstance(agent, RecurrentAgent | UniversalAgent):
+        if is_graph and agent.classes:
+            raise InputError("an agent for classes has no ONNX graph: run it with `mcra control`")
         storage.make_folder(path.parent)
         if is_graph:
             write_onnx(agent, path, _graph_system(agent) | feedback)

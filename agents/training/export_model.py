@@ -45,7 +45,9 @@ def export_model(model: Any, path: Path, channels: int | None, normalizer: Any) 
         "max_channels": _channels(policy, channels),
         "output": output,
     }
-    if (controls := policy.controls or USUAL_CONTROLS) != USUAL_CONTROLS:
+    if policy.classes:
+        encoding |= {"controls": None, "classes": policy.classes}
+    elif (controls := policy.controls or USUAL_CONTROLS) != USUAL_CONTROLS:
         encoding |= {"controls": controls, "backoff": _backoff(policy)}
     storage.make_folder(path.parent)
     write_agent(path, layers, encoding | {"algorithm": algorithm, "steps": steps} | origin)
@@ -62,13 +64,15 @@ def _channels(policy: ModelPolicy, given: int | None) -> int:
     observations, actions = policy.wrapping.spaces
     given = None if given is None else checks.channel_count(given)
     mode, controls = ACTION_MODES[policy.action_mode], policy.controls or USUAL_CONTROLS
+    limits = Limits(1, controls, _backoff(policy), policy.classes)
+    depends_on_channels = {"replicas", "channels"} & {entry.control for entry in limits.columns}
     if policy.obs_mode in ("counts", "oracle"):
         fitting = [int(observations.high[0])]
-    elif mode.is_normalized or not {"replicas", "channels"} & set(controls):
+    elif mode.is_normalized or not depends_on_channels:
         return given or MAX_CHANNELS
     else:
         tried = [given] if given else range(1, MAX_CHANNELS + 1)
-        fitting = [m for m in tried if mode(Limits(m, controls, _backoff(policy))).space == actions]
+        fitting = [m for m in tried if mode(limits._replace(max_channels=m)).space == actions]
     if not fitting or (given and given not in fitting):
         raise InputError(f"the model's spaces do not fit channels={given or 'any number'}")
     if len(fitting) > 1:

@@ -19,6 +19,23 @@ _SILENT_SHARE = 0.4
 _MOST_DRAWS = 50
 
 
+def set_starts(
+    simulator: Simulator,
+    scenario: Scenario,
+    lanes: Integers,
+    crowded: Integers,
+    crowds: NDArray[np.float64],
+    random: np.random.Generator,
+) -> None:
+    """Let `lanes` start as in `scenario`, but the `crowded` with `crowds` in a random class."""
+    hidden, members = simulator.members.state.hidden, scenario.members
+    places = random.integers(len(members), size=len(crowded)) if scenario.classes else 0
+    crowded_rows = simulator.class_lanes(crowded)[np.arange(len(crowded)), places]
+    for end, name in enumerate(("smallest_start", "largest_start")):
+        hidden[name][simulator.class_lanes(lanes)] = [m.initial_backlog[end] for m in members]
+        hidden[name][crowded_rows] = crowds
+
+
 class PracticeLanes:
     """Episodes have random lengths, so that some are long, and the network cannot time them."""
 
@@ -67,24 +84,22 @@ class PracticeLanes:
 
     def _start(self, lanes: Integers) -> None:
         simulator, recipe, random = self.simulator, self._recipe, self._random
-        state = simulator.state
         self.is_crowded[lanes] = random.random(len(lanes)) < recipe.crowded_share
         crowded = lanes[self.is_crowded[lanes]]
         channels = np.array([simulator.scenarios[lane].channels for lane in crowded])
         crowds = channels * recipe.crowded_backlog ** random.random(len(crowded))
-        ends = ("smallest_start", "largest_start")
-        for name, usual in zip(ends, self._scenario.initial_backlog, strict=True):
-            state.hidden[name][lanes] = usual
-            state.hidden[name][crowded] = crowds
-        if simulator.feed:
-            simulator.feed.begin(state, simulator.scenarios, lanes.tolist())
+        set_starts(simulator, self._scenario, lanes, crowded, crowds, random)
+        simulator.begin_traffic(lanes)
         simulator.start_lanes(lanes)
+        if simulator.classes:  # the trials of a new crowd need room too
+            simulator.keep_up()
         if self._schedule:
             self._skip_into_schedule(lanes)
         # Some begin at any p, so that the network also learns to leave one that is far too low.
-        misled = crowded[random.random(len(crowded)) < 0.3]
+        rows, seen = simulator.class_lanes(crowded).ravel(), simulator.members.state.seen
+        misled = rows[random.random(len(rows)) < 0.3]
         first_p = np.exp(_LOWEST_FIRST_LOG_P * random.random(len(misled)))
-        state.seen["p"][misled] = state.seen["announced_p"][misled] = first_p
+        seen["p"][misled] = seen["announced_p"][misled] = first_p
 
     def _skip_into_schedule(self, lanes: Integers) -> None:
         """Begin a little before a random slot with traffic, so that all of a long trace is met."""

@@ -15,8 +15,9 @@ from mcra_gym.modes.actions import ACTION_MODES
 from mcra_gym.modes.estimates import ESTIMATES_COVERAGE
 from mcra_gym.modes.observations import OBS_MODES, fits_any_channels
 from mcra_gym.modes.rewards import REWARD_MODES
-from mcra_gym.scenario import NAMED_SCENARIOS, RandomTraffic, Scenario, make_scenario
-from mcra_gym.scenario.coverage import P_OR_PAIR, Coverage, facts_of
+from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, make_scenario
+from mcra_gym.scenario.coverage import P_OR_PAIR, Coverage
+from mcra_gym.scenario.keywords import check_keywords, is_class_keyword, is_keyword
 from mcra_gym.scenario.named_receivers import as_receiver
 from mcra_gym.scenario.options import KEYWORDS, OPTIONS
 from mcra_gym.scenario.random_physics import broad_physics
@@ -44,8 +45,8 @@ ALGORITHMS = {
     COUNTERFACTUAL: (OWN_LEARNERS, "Counterfactual", None, ("discrete",)),
 }
 _EPISODIC = ("evolution", "imitation")  # they play one whole episode at a time, in compiled code
-_EPISODIC_COVERAGE = Coverage(*OPTIONS, controls=P_OR_PAIR)
-_UNIVERSAL_COVERAGE = Coverage(*OPTIONS.keys() - {"barring_factors", "controls"})
+_EPISODIC_COVERAGE = Coverage(*OPTIONS.keys() - {"classes"}, controls=P_OR_PAIR)
+_UNIVERSAL_COVERAGE = Coverage(*OPTIONS.keys() - {"barring_factors", "controls", "classes"})
 SAMPLED_REWARDS = tuple(name for name, mode in REWARD_MODES.items() if mode.is_sampled)
 PAIRED = "paired-regret"
 REWARDS = ("relative-regret", "regret", PAIRED, *SAMPLED_REWARDS)
@@ -141,6 +142,8 @@ class Recipe:
                     raise InputError(f"{name} must have low <= high, got {ends!r}")
                 object.__setattr__(self, name, tuple(ends))
         scenario = self.training_scenario()
+        if scenario.classes and self.has_ranges:
+            raise InputError("classes cannot be combined with the over_ ranges")
         if self.over_load and self.over_utilization:
             raise InputError("give over_load or over_utilization, not both")
         if (self.over_load or self.over_utilization) and scenario.load is None:
@@ -166,8 +169,10 @@ class Recipe:
                     "systems cannot be combined with the over_ ranges, nor with the rewards regret "
                     f"and relative-regret: use {PAIRED} or drift"
                 )
+            if any(each.classes for each in self._sample()):
+                raise InputError("classes cannot be combined with a recipe's systems")
         is_compiled = self.systems or self.reward == PAIRED or self.algorithm in _EPISODIC
-        if is_compiled and any(isinstance(s.traffic, RandomTraffic) for s in self._sample()):
+        if is_compiled and any(s.random_traffics for s in self._sample()):
             raise InputError(
                 f"systems, {PAIRED}, evolution and imitation take no random traffic of "
                 "your own: train with ppo or counterfactual, or in a make_vec_env"
@@ -266,10 +271,7 @@ class Recipe:
 
     def _gaps(self, coverage: Coverage) -> list[str]:
         """In words, what is not covered in the first system that has such keywords."""
-        for facts in map(facts_of, self._sample()):
-            if gaps := coverage.gaps(facts):
-                return [coverage.explain(name, facts[name]) for name in gaps]
-        return []
+        return next(filter(None, map(coverage.explained_gaps, self._sample())), [])
 
     def _sample(self) -> list[Scenario]:
         """The systems that it trains in, or enough of them to show what they hold."""
@@ -351,7 +353,8 @@ def make_recipe(
 
     `changes` are fields of `Recipe`, `scenario`, and keywords of `Scenario`. A named scenario
     brings the recipe of its name. The default algorithm is ppo, or counterfactual where that does
-    better: with a receiver, `start_from`, the recipe universal, or the channels as a control.
+    better: with a receiver, `start_from`, the recipe universal, classes, or the channels as a
+    control.
     """
     book = tomllib.loads(Path(__file__).with_name("recipes.toml").read_text(encoding="utf-8"))
     changes = {name: value for name, value in changes.items() if value is not None}
@@ -368,8 +371,9 @@ def make_recipe(
     if algorithm is None:
         system = functools.reduce(_changed, [tasks[name], *own], make_scenario())
         needs_no_model = system.receiver or is_continued or name == "universal"
-        sets_channels = "channels" in system.controls and not TRIALS_COVERAGE.gaps(system)
-        algorithm = COUNTERFACTUAL if needs_no_model or sets_channels else "ppo"
+        has_more_controls = "channels" in system.controls or system.classes
+        is_covered = has_more_controls and not TRIALS_COVERAGE.explained_gaps(system)
+        algorithm = COUNTERFACTUAL if needs_no_model or is_covered else "ppo"
     tuned = book["algorithms"][checks.one_of("algorithm", algorithm, ALGORITHMS)]
     layers = [tasks["default"], tasks[name], tuned["default"], tuned.get(name, {})]
     layers += [tuned.get("start-from", {})] * is_continued + own
@@ -379,7 +383,7 @@ def make_recipe(
     values: dict[str, Any] = {"algorithm": algorithm, "hyperparameters": {}}
     system = make_scenario()
     for layer in layers:
-        checks.known_keywords(layer, [*names, *KEYWORDS, "scenario"])
+        check_keywords(layer, [*names, "scenario"])
         system = _changed(system, layer)
         for table in ("hyperparameters", "practice"):
             if not isinstance(layer.get(table, {}), dict):
@@ -452,7 +456,8 @@ def _fit_reward(values: dict[str, Any], has_own_discount: bool) -> None:
 def stored_recipe(description: dict[str, Any]) -> Recipe:
     """Undo `Recipe.describe`."""
     checks.one_of("algorithm", description["algorithm"], ALGORITHMS)
-    if ":" in description["system"].get("traffic", ""):
+    systems = description["system"], *description["system"].get("classes", {}).values()
+    if any(":" in each.get("traffic", "") for each in systems):
         raise InputError(
             "a training folder keeps no copy of a trace: resume with the first options"
         )
@@ -471,10 +476,12 @@ def stored_recipe(description: dict[str, Any]) -> Recipe:
 
 def _changed(system: Scenario, layer: dict[str, Any]) -> Scenario:
     """`system` with a layer's keywords. Its utilization stays unless the layer sets the traffic."""
-    keywords = {name: value for name, value in layer.items() if name in KEYWORDS}
+    keywords = {name: value for name, value in layer.items() if is_keyword(name)}
     if "scenario" in layer:
         return make_scenario(layer["scenario"], **keywords)
-    if keywords and system.load and not {"load", "utilization_range", "traffic"} & set(keywords):
+    sets_traffic = {"load", "utilization_range", "traffic", "classes"} & set(keywords)
+    has_classes = system.classes or any(map(is_class_keyword, keywords))
+    if keywords and system.load and not (sets_traffic or has_classes):
         keywords = {"utilization": round(system.utilization, 12)} | keywords
     span = keywords.get("channel_range")
     if span is not None and system.channels not in _counts_in(span):

@@ -131,6 +131,8 @@ class RandomAccessVecEnv(LaneAttributes, VecEnv):
         infos = list(map(single_info, counts.T.tolist(), p.tolist()))
         for info in infos:
             info["TimeLimit.truncated"] = False
+        if self.engine.simulator.classes:
+            self.engine.add_classes(infos, range(self.num_envs))
         return observations, rewards, dones, infos
 
     def _start(self, mask: NDArray[np.bool_]) -> NDArray[np.float32]:

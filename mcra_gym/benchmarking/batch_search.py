@@ -44,8 +44,10 @@ def search_in_batches(
     def costs(candidates: list[dict[str, Any]], trial: Trial, lanes: int) -> NDArray[np.float64]:
         rules = [space.factory(**values) for values in candidates]
         batch = copy.copy(rules[0])
-        for name in (argument.name for argument in space.searched):
-            setattr(batch, name, np.repeat([getattr(rule, name) for rule in rules], lanes))
+        for name, span, *_ in space.searched:
+            own = [getattr(rule, name) for rule in rules]
+            own = [span.high if span and value is None else value for value in own]  # no limit
+            setattr(batch, name, np.repeat(own, lanes))
         found = trial._replace(lanes=lanes).costs(batch, len(rules), math.inf)
         show(next(steps))
         return found
@@ -70,7 +72,8 @@ def search_in_batches(
     along = np.eye(len(winner))[0]
     line = [space.values(winner + shift * along) for shift in _SHIFTS]
     defaults = space.default_values() or line[0]
-    *on_line, of_defaults = costs([*line, defaults], trials[2], max(2 * lanes, 96))
+    passes = max(2 * lanes, 96 // len(space.setting.members))  # each class has a table of devices
+    *on_line, of_defaults = costs([*line, defaults], trials[2], passes)
     shift, cost = safest_shift(_SHIFTS, np.array(on_line))
     best = (cost, space.values(winner + shift * along))
     cautious = [(on_line[place], line[place]) for place in np.flatnonzero(shift > _SHIFTS)]

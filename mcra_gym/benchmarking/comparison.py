@@ -11,12 +11,13 @@ from mcra_gym.benchmarking.rows import (
     Outcome,
     Row,
     Standing,
+    class_rows,
     column_in_words,
     cost_column,
     make_row,
     standing,
 )
-from mcra_gym.benchmarking.sweeps import ENERGY_AXIS, Coordinates
+from mcra_gym.benchmarking.sweeps import Coordinates, is_measured
 from mcra_gym.benchmarking.verdict import verdict
 from mcra_gym.evaluation import Result
 from mcra_gym.support import checks, storage
@@ -69,6 +70,8 @@ class Comparison:
             | self._coordinates.columns(s)
             for (s, _), o in named.items()
         ]
+        columns = dict.fromkeys(column for row in self.rows for column in row)
+        self.rows = [columns | row for row in self.rows]  # not all have the same classes
 
     @property
     def controllers(self) -> list[str]:
@@ -146,13 +149,14 @@ class Comparison:
         """The score or another column, in a figure `width` inches wide.
 
         A sweep is drawn as lines along the keyword `across`, by default that with the most values.
-        Any other suite, or `across="scenario"`, gives dots. With `across="replicas_per_message"`,
-        a sweep of `energy_price` is drawn as a front against energy.
+        Any other suite, or `across="scenario"`, gives dots. With a metric as `across`, such as
+        `replicas_per_message` in a sweep of `energy_price`, a sweep is drawn as a front. A class's
+        metrics are columns such as `urgent.delay`.
         """
         from mcra_gym.benchmarking.figures import Chart
 
         column = self._checked(column)
-        if across == ENERGY_AXIS:
+        if is_measured(across):
             self._checked(across)
         chart = Chart(self.rows, column, self._in_words(column), self.score)
         return chart.figure(self._coordinates.sweep(across), width)
@@ -173,6 +177,8 @@ class Comparison:
             checks.warn(f"{tex} is left as it is, because mcra-gym did not write it")
         for name, column in (("backlog.png", self.score), ("relative.png", "over_reference")):
             plotting.save(self.plot(column, width=plotting.WIDE), folder / name)
+        if rows := class_rows(self.rows):
+            plotting.save(_class_delays(rows, plotting.WIDE), folder / "classes.png")
 
     def _checked(self, column: str | None) -> str:
         """`column` if it has numbers to show. The default is the score."""
@@ -221,6 +227,13 @@ class Comparison:
 
     def _repr_markdown_(self) -> str:
         return self.markdown()
+
+
+def _class_delays(rows: list[Row], width: float) -> "Figure":
+    from mcra_gym.benchmarking.figures import Chart
+
+    rows = [row | {"scenario": f"{row['scenario']}: {row['class']}"} for row in rows]
+    return Chart(rows, "delay", column_in_words(rows, "delay"), COST).figure(None, width)
 
 
 def _is_number(value: Any) -> bool:

@@ -63,6 +63,7 @@ def rivals_in(scenarios: Collection[Scenario]) -> tuple[str, ...]:
     has_population = any(scenario.population for scenario in scenarios)
     sets_channels = any("channels" in scenario.controls for scenario in scenarios)
     rules = ("ACB-tuned",) * has_procedure + ("Proportional-tuned",) * sets_channels
+    rules += ("Priority-tuned",) * any(each.classes and not each.has_barring for each in scenarios)
     return RIVALS + rules + DEVICE_RIVALS * has_population
 
 
@@ -75,9 +76,15 @@ def planner_covers(scenario: Scenario) -> bool:
     return bool(_planner().covers(scenario))
 
 
+def _default_reference(scenario: Scenario) -> str:
+    if scenario.classes:
+        return "ACB-tuned" if scenario.has_barring else "Priority-tuned"
+    return PLANNER if planner_covers(scenario) else AK
+
+
 def default_references(scenarios: Mapping[str, Scenario], with_ak: bool) -> dict[str, str]:
-    """For each scenario Planner, or AK where Planner's model does not hold."""
-    references = {name: PLANNER if planner_covers(each) else AK for name, each in scenarios.items()}
+    """For each scenario Planner, or with classes a tuned rule for them, or else AK."""
+    references = {name: _default_reference(each) for name, each in scenarios.items()}
     for name, reference in references.items():
         if reference == AK and not with_ak:
             raise InputError(

@@ -13,11 +13,13 @@ from mcra_gym.benchmarking.rows import (
     NOT_COVERED,
     RARE_SHARES,
     Row,
+    column_in_words,
     has_value,
     interval,
     marked_names,
 )
-from mcra_gym.benchmarking.sweeps import ENERGY_AXIS, Sweep
+from mcra_gym.benchmarking.sweeps import Sweep
+from mcra_gym.scenario.keywords import bare_keyword
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import plotting
 
@@ -74,7 +76,11 @@ class Chart(NamedTuple):
 
     def _upper_limit(self, row: Row) -> float | None:
         """What stands for a share of zero, which a logarithmic axis has no place for."""
-        is_zero = self.column in RARE_SHARES and self._has_value(row) and row[self.column] == 0
+        is_zero = (
+            bare_keyword(self.column) in RARE_SHARES
+            and self._has_value(row)
+            and row[self.column] == 0
+        )
         return row[f"{self.column}_high"] or None if is_zero else None
 
     def _intervals(self, rows: Sequence[Row], column: str) -> Any:
@@ -86,7 +92,7 @@ class Chart(NamedTuple):
     def _set_scale(self, panel: Any, axis: str) -> None:
         rows = filter(self._has_value, self.rows)
         values = [self._drawn_value(row) for row in rows]
-        if self.column in RARE_SHARES and min(values, default=0) > 0:
+        if bare_keyword(self.column) in RARE_SHARES and min(values, default=0) > 0:
             plotting.decade_scale(panel, axis)
         else:
             plotting.fit_scale(panel, axis, values)
@@ -107,7 +113,7 @@ class Chart(NamedTuple):
         strip = min(step * len(failing), 0.45)
         for panel, (title, scenarios) in zip(panels, sweep.panels, strict=True):
             points = [by_scenario[name] for name in scenarios]
-            if sweep.axis == ENERGY_AXIS:
+            if sweep.is_measured:
                 # A failure has no place on this axis, so its marks follow the order of the sweep.
                 x, transform = np.linspace(0, 1, len(points) + 2)[1:-1], panel.transAxes
                 panel.xaxis.set_major_locator(
@@ -118,8 +124,8 @@ class Chart(NamedTuple):
                 transform = panel.get_xaxis_transform()
             for line in zip(*points, strict=True):
                 style = styles[group := line[0]["group"]]
-                if sweep.axis == ENERGY_AXIS:
-                    self._draw_front(panel, line, style)
+                if sweep.is_measured:
+                    self._draw_front(panel, sweep.axis, line, style)
                 else:
                     self._draw_line(panel, x, line, style)
                 for position, row in zip(x, line, strict=True):
@@ -130,7 +136,7 @@ class Chart(NamedTuple):
                         place = position, 1 - strip * (failing.index(group) + 0.5) / len(failing)
                         _mark_failure(panel, transform, place, row["status"], unlabelled)
                     self._frame_value(panel, row, (row[sweep.axis], self._drawn_value(row)))
-            if sweep.axis != ENERGY_AXIS:
+            if not sweep.is_measured:
                 self._draw_bounds(panel, x, points)
                 _set_ticks(panel, x, most=int(2.6 * width / columns))
             panel.set_title(plotting.label_text(title, int(12 * width / columns)))
@@ -140,7 +146,7 @@ class Chart(NamedTuple):
         _reserve_strip(panels, "y", strip)
         label = figure.supylabel if len(panels) > columns else panels[0].set_ylabel
         label(plotting.label_text(self.quantity, int(13 * figure.get_figheight())))
-        if f"{self.column}_low" in self.rows[0] and sweep.axis != ENERGY_AXIS:
+        if f"{self.column}_low" in self.rows[0] and not sweep.is_measured:
             plotting.explain_band(panels[-1], "95% interval")
         return figure
 
@@ -151,9 +157,11 @@ class Chart(NamedTuple):
         panel.vlines(x, low, high, color=style["color"], linewidth=0.6)  # a lone point has no band
         panel.update_datalim([(each, 1) for each in x], updatey=False)
 
-    def _draw_front(self, panel: Any, rows: tuple[Row, ...], style: dict[str, Any]) -> None:
+    def _draw_front(
+        self, panel: Any, across: str, rows: tuple[Row, ...], style: dict[str, Any]
+    ) -> None:
         """Both coordinates are measured, so each point has a cross of 95% intervals."""
-        left, x, right = self._intervals(rows, ENERGY_AXIS)
+        left, x, right = self._intervals(rows, across)
         low, y, high = self._intervals(rows, self.column)
         panel.plot(x, y, **style)
         panel.hlines(y, left, right, color=style["color"], linewidth=0.6)
@@ -272,14 +280,14 @@ def _set_ticks(panel: Any, x: Any, most: int) -> None:
 
 
 def _axis_name(sweep: Sweep) -> str:
-    if sweep.axis != ENERGY_AXIS:
+    if not sweep.is_measured:
         return _keyword_in_words(sweep.axis)
     varied = f", as {sweep.keyword.replace('_', ' ')} varies" if sweep.keyword else ""
-    return f"replicas per message{varied}"
+    return column_in_words([], sweep.axis) + varied
 
 
 def _keyword_in_words(keyword: str) -> str:
-    if keyword not in KEYWORDS:  # a parameter of the receiver
+    if keyword not in KEYWORDS:  # a parameter of the receiver, or a class's keyword
         return keyword.removeprefix("receiver.")
     unit = " (slots)" * (KEYWORDS[keyword].symbol == "SLOTS" and "slots" not in keyword)
     return _AXIS_NAMES.get(keyword, keyword.replace("_", " ") + unit)

@@ -10,7 +10,7 @@ from mcra_gym.support import checks
 from mcra_gym.support.calls import Call
 from mcra_gym.support.checks import InputError
 
-MAX_ARGUMENTS = 8
+MAX_ARGUMENTS = 12
 
 # The best value is often an end of its range, so this much at each end of a coordinate maps to it.
 _MARGIN = 0.06
@@ -71,6 +71,9 @@ class SearchSpace:
         for law, members in self._laws.items():
             del spans[law]
             spans |= {f"{law}[{member}]": Range(0.0, 1.0) for member in members[:-1]}
+        self._dicts = {n: list(s) for n, s in spans.items() if isinstance(s, Mapping)}
+        for whole in self._dicts:
+            spans |= {f"{whole}[{key!r}]": span for key, span in spans.pop(whole).items()}
         checks.whole_number("the number of tuned arguments", len(spans), 1, MAX_ARGUMENTS)
         arguments = [_argument(n, span, parameters.get(n)) for n, span in spans.items()]
         self._arguments = sorted(
@@ -87,11 +90,17 @@ class SearchSpace:
             values[argument.name] = argument.value(place, self.defaults | values)
         for law, members in self._laws.items():
             values[law] = _law(members, [values.pop(f"{law}[{each}]") for each in members[:-1]])
+        for whole, keys in self._dicts.items():
+            values[whole] = {key: values.pop(f"{whole}[{key!r}]") for key in keys}
         return values
 
     def default_values(self) -> dict[str, Any] | None:
         """The factory's own defaults, unless the caller's ranges rule them out."""
         names = [argument.name for argument in self._arguments]
+        names = [
+            *self._dicts,
+            *(name for name in names if name.partition("[")[0] not in self._dicts),
+        ]
         if self._is_narrowed or not self.defaults.keys() >= set(names):
             return None
         return self.given | {name: self.defaults[name] for name in names}

@@ -1,6 +1,7 @@
 """A benchmark's results as tidy rows, and each controller's standing over the suite."""
 
 import math
+import re
 from dataclasses import fields
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from mcra_gym.benchmarking.metrics import has_score, sense
 from mcra_gym.evaluation import Result
 from mcra_gym.evaluation.intervals import Interval
 from mcra_gym.evaluation.paired import paired_difference, paired_ratio
+from mcra_gym.evaluation.result import METRICS
 
 Row = dict[str, Any]
 Estimate = tuple[float | None, Interval | None]
@@ -46,13 +48,14 @@ def _columns() -> list[str]:
     for name in (item.name for item in fields(Result)):
         if name.endswith("_ci"):
             columns += [f"{name.removesuffix('_ci')}_{end}" for end in ("low", "high")]
-        elif name not in ("stable", "clears_crowd") and not name.startswith("run_"):
+        elif name not in ("stable", "clears_crowd", "classes") and not name.startswith("run_"):
             columns.append(name)
     return list(dict.fromkeys(columns))
 
 
 COLUMNS = _columns()
 _WITH_INTERVALS = [column.removesuffix("_low") for column in COLUMNS if column.endswith("_low")]
+_CLASS_COLUMNS = ["status", *(c for c in COLUMNS if re.sub("_(low|high)$", "", c) in METRICS)]
 
 
 class Outcome(NamedTuple):
@@ -94,6 +97,7 @@ def cost_column(outcomes: list[Outcome], counts_energy: bool) -> str:
         )
         return "cost" if has_price else "age"
     priced = {
+        "classes",
         "population",
         "lifetime",
         "max_attempts",
@@ -105,6 +109,9 @@ def cost_column(outcomes: list[Outcome], counts_energy: bool) -> str:
 
 
 def column_in_words(rows: list[Row], column: str) -> str:
+    if "." in column:
+        name, _, metric = column.rpartition(".")
+        return f"{name}: {column_in_words([], metric)}"
     if column not in ("cost", "backlog"):
         return _IN_WORDS.get(column, column.replace("_", " "))
     in_population = {row["age"] is not None for row in rows if has_value(row, column)}
@@ -134,9 +141,30 @@ def make_row(
             ("over_reference", _ratio, reference),
         ):
             values[name], values[f"{name}_ci"] = compare(result, scored_result(other, score), score)
-        for name in _WITH_INTERVALS:
-            values[f"{name}_low"], values[f"{name}_high"] = values[f"{name}_ci"] or (None, None)
-    return {column: _none_if_nan(values.get(column)) for column in COLUMNS}
+    row = _flat(values, COLUMNS)
+    for name, own in result.classes.items() if result else ():
+        row |= {f"{name}.{k}": value for k, value in _flat(own.to_dict(), _CLASS_COLUMNS).items()}
+    return row
+
+
+def _flat(values: Row, columns: list[str]) -> Row:
+    """These columns, with each interval as its two ends."""
+    ends: Row = {}
+    for name in _WITH_INTERVALS:
+        ends[f"{name}_low"], ends[f"{name}_high"] = values.get(f"{name}_ci") or (None, None)
+    values = values | ends
+    return {column: _none_if_nan(values.get(column)) for column in columns}
+
+
+def class_rows(rows: list[Row]) -> list[Row]:
+    """Each row once for each of its classes, with that `class` and its metrics as the row's."""
+    names = [key.removesuffix(".status") for key in rows[0] if key.endswith(".status")]
+    return [
+        row | {"class": name} | {column: row[f"{name}.{column}"] for column in _CLASS_COLUMNS}
+        for row in rows
+        for name in names
+        if row[f"{name}.status"]
+    ]
 
 
 def standing(

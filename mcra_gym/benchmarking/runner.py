@@ -7,6 +7,7 @@ from typing import Any
 
 from mcra_gym.benchmarking.comparison import ENERGY_OMITTED, Comparison, omits_energy
 from mcra_gym.benchmarking.entrants import (
+    BEST,
     PAPER_CONTROLLERS,
     PLANNER_OR_AK,
     default_references,
@@ -68,7 +69,8 @@ def benchmark(
             is scored again. The result's `reused` and `scored_again` say which happened.
         reference: what ratios are to: a label, a controller's name, or `best`, which brings in the
             strongest rivals and takes the best real classical controller of each scenario. By
-            default it is Planner in the scenarios that it covers, and AK in the others.
+            default it is Planner in the scenarios that it covers, and AK in the others. With
+            classes it is Priority-tuned, under barring ACB-tuned, and in a mixed suite `best`.
         metric: what the controllers are ranked, tuned and judged by: `cost`, `throughput`, `loss`,
             `delay`, `deadline_miss` or `age`.
         with_ak: whether AK is added to the controllers.
@@ -104,7 +106,8 @@ def benchmark(
     if reference is None:
         references = default_references(scenarios, with_ak)
         reference, *others = set(references.values())
-        reference = PLANNER_OR_AK if others else reference
+        if others:
+            reference = BEST if any(each.classes for each in scenarios.values()) else PLANNER_OR_AK
     else:
         references = dict.fromkeys(scenarios, reference := controller_label(reference))
     goal = {"metric": metric, "deadline": deadline}

@@ -13,7 +13,7 @@ from mcra_gym.support.checks import InputError
 
 FORMAT_VERSION = 4
 SETTINGS = "benchmark.json"
-REPORTS = ("results.csv", "results.md", "backlog.png", "relative.png")
+REPORTS = ("results.csv", "results.md", "backlog.png", "relative.png", "classes.png")
 
 
 class _JobFile(NamedTuple):

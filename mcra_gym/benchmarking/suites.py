@@ -8,14 +8,9 @@ from typing import Any
 
 from mcra_gym.benchmarking.axes import ALWAYS_NAMED, axis_values, point_name
 from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, make_scenario
+from mcra_gym.scenario.named import PHYSICS, PROCEDURE, REALISTIC, STANDARD_CELLS, WITH_CLASSES
 from mcra_gym.scenario.random_systems import LAWS
-from mcra_gym.scenario.system import (
-    PHYSICS,
-    PROCEDURE,
-    REALISTIC,
-    STANDARD_CELLS,
-    refuse_environment,
-)
+from mcra_gym.scenario.system import refuse_environment
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 
@@ -121,6 +116,7 @@ _LISTED: dict[str, Suite] = {
     "procedure": {name: make_scenario(name) for name in PROCEDURE},
     "3gpp": {name: make_scenario(name) for name in STANDARD_CELLS},
     "physics": {name: make_scenario(name) for name in PHYSICS},
+    "classes": {name: make_scenario(name) for name in WITH_CLASSES},
     "devices": grid(population=40, channels=4, load=(0.05, 0.15, 0.25, 0.5, 2, 10)),
     "wide": {
         name: scenario
@@ -155,4 +151,5 @@ def make_suite(suite: str | Mapping[str, Any]) -> Suite:
 
 def has_users_draw(description: dict[str, Any]) -> bool:
     """Whether a user's code draws the traffic. The description then covers only a sample of it."""
-    return str(description.get("traffic")).startswith("random:")
+    systems = description, *description.get("classes", {}).values()
+    return any(str(each.get("traffic")).startswith("random:") for each in systems)

@@ -6,14 +6,15 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 from mcra_gym.benchmarking.axes import point_name
+from mcra_gym.evaluation.result import METRICS
 from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.keywords import bare_keyword
 from mcra_gym.scenario.options import KEYWORDS, OPTIONS, PAPER_KEYWORDS
 from mcra_gym.support import checks, storage
 from mcra_gym.support.calls import parse_call
 from mcra_gym.support.checks import InputError
 
 MAX_PANELS = 12
-ENERGY_AXIS = "replicas_per_message"  # the one axis that is measured, and not a keyword
 
 _UTILIZATION_KEYWORDS = (*PAPER_KEYWORDS, "error_prob_range", "channel_range")
 
@@ -22,6 +23,15 @@ class Sweep(NamedTuple):
     axis: str
     panels: list[tuple[str, list[str]]]  # a title, and its scenarios in the order of the axis
     keyword: str | None = None  # if the axis is measured: what varies along each line
+
+    @property
+    def is_measured(self) -> bool:
+        return is_measured(self.axis)
+
+
+def is_measured(axis: object) -> bool:
+    """Whether it is a metric, of all devices or of one class, and not a keyword."""
+    return isinstance(axis, str) and bare_keyword(axis) in METRICS
 
 
 class Coordinates:
@@ -51,14 +61,14 @@ class Coordinates:
         """Along `across`, or else along the keyword that gives the longest lines, if any does."""
         if across == "scenario":
             return None
-        if across == ENERGY_AXIS:
-            return self._front()
+        if across and is_measured(across):
+            return self._front(across)
         if across is None:
             found = filter(None, map(self._along, reversed(self.swept)))
             usable = [each for each in found if all(len(line) > 1 for _, line in each.panels)]
             return min(usable, key=lambda each: len(each.panels), default=None)
         loads = ("load", "utilization") if {"load", "utilization"} & {*self.swept} else ()
-        checks.one_of("axis", across, dict.fromkeys([*self.swept, *loads, "scenario", ENERGY_AXIS]))
+        checks.one_of("axis", across, dict.fromkeys([*self.swept, *loads, "scenario", *METRICS]))
         if sweep := self._along(across):
             return sweep
         raise InputError(
@@ -66,15 +76,15 @@ class Coordinates:
             f"scenarios may be alike, and the other keywords may need {MAX_PANELS} panels at most"
         )
 
-    def _front(self) -> Sweep:
+    def _front(self, axis: str) -> Sweep:
         """Lines along the energy price or another swept keyword, or else a panel per scenario."""
         if sweep := self.sweep("energy_price" if "energy_price" in self.swept else None):
-            return Sweep(ENERGY_AXIS, sweep.panels, sweep.axis)
+            return Sweep(axis, sweep.panels, sweep.axis)
         if len(self.points) > MAX_PANELS:
             raise InputError(
-                f"{ENERGY_AXIS} can be the axis of a sweep, or of {MAX_PANELS} scenarios at most"
+                f"{axis} can be the axis of a sweep, or of {MAX_PANELS} scenarios at most"
             )
-        return Sweep(ENERGY_AXIS, [(name, [name]) for name in self.points])
+        return Sweep(axis, [(name, [name]) for name in self.points])
 
     def _along(self, axis: str) -> Sweep | None:
         if not all(type(value) in (int, float) for value in self._values(axis)):
@@ -111,14 +121,22 @@ class Coordinates:
 
 def _point(description: dict[str, Any]) -> dict[str, Any]:
     point = {k: None if k in PAPER_KEYWORDS else option.default for k, option in OPTIONS.items()}
-    point |= {k: tuple(v) if isinstance(v, list) else v for k, v in description.items()}
-    if isinstance(point["traffic"], dict):
-        digest = hashlib.sha256(storage.to_json(point["traffic"]).encode()).hexdigest()
-        point["traffic"] = f"markov:{digest[:16]}"
+    point |= description
+    for name, own in (point["classes"] or {}).items():
+        point |= {f"{name}.{keyword}": value for keyword, value in own.items()}
+    point["classes"] = point["classes"] and ", ".join(point["classes"])
+    point = {name: _hashable(value) for name, value in point.items()}
     if point["receiver"]:
         point |= _receiver_point(point["receiver"])
     utilization = Scenario(**{name: point[name] for name in _UTILIZATION_KEYWORDS}).utilization
-    return point | {"utilization": None if point["load"] is None else float(f"{utilization:.12g}")}
+    is_known = point["load"] is not None and not point["classes"]
+    return point | {"utilization": float(f"{utilization:.12g}") if is_known else None}
+
+
+def _hashable(value: Any) -> Any:
+    if isinstance(value, dict):  # Markov traffic
+        return f"markov:{hashlib.sha256(storage.to_json(value).encode()).hexdigest()[:16]}"
+    return tuple(value) if isinstance(value, list) else value
 
 
 def _receiver_point(description: str) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from mcra_gym.benchmarking.rows import (
     RARE_SHARES,
     Row,
     Standing,
+    class_rows,
     column_in_words,
     has_value,
     interval,
@@ -31,7 +32,7 @@ _MOST_NAMED = 6  # scenarios in one note
 def csv_text(rows: list[Row]) -> str:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\r\n")
-    writer.writeheader()
+    writer.writerow({name: inert(name) for name in rows[0]})
     writer.writerows({name: inert(value) for name, value in row.items()} for row in rows)
     return text.getvalue()
 
@@ -49,6 +50,7 @@ def result_tables(
     names = marked_names(rows)
     tables = [
         _scores(rows, names, reference, score)._replace(notes=tuple(notes)),
+        _classes(class_rows(rows), names),
         _populations(rows, names, score),
         _losses(rows, names),
         _seeds(rows, score),
@@ -106,6 +108,20 @@ def _scores(rows: list[Row], names: Names, reference: str, score: str) -> Table:
     scored = column_in_words(rows, score) + ", delay in slots" * (score != "delay")
     title = f"{scored} and replicas per message, with 95% intervals"
     return Table(title.capitalize(), header, lines, text_columns=2)
+
+
+def _classes(rows: list[Row], names: Names) -> Table:
+    lines = [
+        [
+            *(row["scenario"], names[row["controller"]], row["class"]),
+            *(estimate(row, name) or row["status"] for name in ("cost", "delay")),
+            *(_rare_share(row, name) for name in RARE_SHARES),
+            estimate(row, "replicas_per_message", digits=3),
+        ]
+        for row in rows
+    ]
+    header = ["scenario", "controller", "class", "cost", "delay", "loss", "late", "replicas"]
+    return Table("Each class's part of the cost, and its metrics", header, lines, text_columns=3)
 
 
 def _populations(rows: list[Row], names: Names, score: str) -> Table:

@@ -40,7 +40,7 @@ def group_costs(metric: str, run: Run, slots: int, growth: NDArray[np.int64]) ->
             delivered > 0, (delays + stuck * slots) / np.maximum(delivered + stuck, 1), slots
         )
     lost = by_group(run.total("dropped")) + stuck
-    late = by_group(counts.late) if run.delays and (counts := run.delays.counts()) else 0
+    late = by_group(counts.late) if (counts := run.delay_counts()) else 0
     share = np.where(delivered > 0, (lost + late) / np.maximum(lost + delivered, 1), 1)
     return np.asarray(share + _TIE_BREAK * cost)
 

@@ -57,16 +57,14 @@ class Trial(NamedTuple):
             run.play(stretch)
             is_jammed = run.is_jammed_for_good().reshape(groups, -1).any(axis=1)
             waiting, to_come = (
-                run.hidden[name].reshape(groups, -1).mean(axis=1)
+                run.weighted(name).reshape(groups, -1).mean(axis=1)
                 for name in ("backlog", "devices_to_come")
             )
-            waiting += is_jammed * to_come
+            waiting = waiting + is_jammed * to_come
             spent = run.total_cost().reshape(groups, -1).mean(axis=1) + waiting * unsent_cost
             # The last few barred devices take long to come back, and add next to nothing.
             remainder = waiting * self.scenario.longest_sleep
-            is_over = (waiting == 0) | (
-                bool(self.scenario.barring_slots) & (remainder < 0.003 * spent)
-            )
+            is_over = (waiting == 0) | (self.scenario.has_barring & (remainder < 0.003 * spent))
             ends = np.isnan(costs) & is_over & (run.slot >= self.slots)
             costs[ends] = (spent + remainder)[ends] / scale
             best = np.nanmin([best, *costs])

@@ -15,7 +15,7 @@ from mcra_gym.benchmarking.trials import METASTABLE_HANDICAP, Trial, make_trial
 from mcra_gym.control import Controller, Setting, View
 from mcra_gym.control.loading import find_factory, load_controller
 from mcra_gym.scenario import Scenario, make_scenario
-from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.scenario.keywords import check_keywords
 from mcra_gym.support import checks, storage
 from mcra_gym.support.calls import Call, parse_call
 from mcra_gym.support.checks import InputError
@@ -55,7 +55,8 @@ def tune(
         deadline: in slots, for the metric `deadline_miss`.
         seed: of the random numbers, which no score uses.
         ranges: adds to or replaces those: for each argument a pair (low, high), a `Range`, or a
-            list of choices. A set, as in `{"replicas": {2, 3, 8}}`, fits a law over its members.
+            list of choices. A set, as in `{"replicas": {2, 3, 8}}`, fits a law over its members,
+            and a dict of ranges an argument that is a dict, such as one by class.
         effort: multiplies the slots simulated.
         progress: whether to show a progress bar.
         **keywords: those of `Scenario`, which change `scenario`.
@@ -65,7 +66,7 @@ def tune(
         >>> sorted(tuned.tuned)
         ['a', 'b']
     """
-    checks.known_keywords(keywords, [*KEYWORDS, *(tune.__kwdefaults__ or ())])
+    check_keywords(keywords, tune.__kwdefaults__ or ())
     system = make_scenario(scenario, **keywords)
     system.warn_if_overloaded()
     seed = _TUNING_SEEDS + 3 * checks.whole_number("seed", seed, 0)
@@ -252,7 +253,7 @@ class SelfTuning(Controller):
         self._controller = self.for_scenario(setting._as_scenario())
         self._controller.reset(setting, lanes)
 
-    def act(self, view: View) -> tuple[Any, ...]:
+    def act(self, view: View) -> Any:
         return self._controller.act(view)
 
 
@@ -274,6 +275,10 @@ class TunedACB(SelfTuning):
 
 class TunedProportional(SelfTuning):
     base = "Proportional"
+
+
+class TunedPriority(SelfTuning):
+    base = "Priority"
 
 
 class TunedAloha(SelfTuning):

@@ -3,7 +3,7 @@
 import math
 
 from mcra_gym.channel.population import draw_messages
-from mcra_gym.channel.state import COUNTS, MEANS, STEADY, State
+from mcra_gym.channel.state import COUNTS, ENDING, MEANS, STEADY, State
 from mcra_gym.slot.streams import binomial, poisson, uniform
 from mcra_gym.support.jit import Record, inline, kernel
 
@@ -19,7 +19,10 @@ def draw_arrivals(state: State, rules: Record, lane: int) -> None:
         return
     slot, block = state.seen[lane].slot, state.drawn.shape[1]
     entry = rules.schedule_start + hidden.schedule_position
-    if rules.is_drawn:
+    if rules.traffic == ENDING and slot < rules.traffic_end:
+        hidden.arrival_rate = rules.load * rules.channels
+        _draw_scheduled(MEANS, hidden.arrival_rate, hidden, traffic)
+    elif rules.is_drawn:
         _draw_scheduled(rules.traffic, state.drawn[lane, slot % block], hidden, traffic)
     elif hidden.schedule_position < rules.schedule_length and state.schedule[entry].slot == slot:
         hidden.schedule_position += 1

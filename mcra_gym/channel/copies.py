@@ -1,7 +1,7 @@
 """Copies of lanes, on which a reward can play ahead without moving the lanes themselves.
 
 The copies are the lanes of a second `State`, called a shadow. A new field of `State` must be
-provided for in `fitted_shadow`, and in `copy_lane` if it has a row for each lane.
+provided for in `fitted_shadow`, and in `_copy_row` if it has a row for each lane.
 """
 
 import math
@@ -11,21 +11,41 @@ from numpy.typing import NDArray
 
 from mcra_gym.channel.dynamics import advance_lane
 from mcra_gym.channel.simulator import rows_for_slot
-from mcra_gym.channel.state import RULES, STEADY, State, new_state, of_lane, widened
-from mcra_gym.control.announcement import Control, plain_control
+from mcra_gym.channel.state import (
+    RULES,
+    STEADY,
+    ClassState,
+    State,
+    class_rows,
+    members_of,
+    new_state,
+    of_lane,
+    widened,
+)
+from mcra_gym.control.announcement import Control, plain_control, write_control
 from mcra_gym.scenario import Scenario
 from mcra_gym.slot.streams import binomial, uniform
-from mcra_gym.support.jit import Record, inline, kernel
+from mcra_gym.support.jit import Record, inline, kernel, record_type
 
-# Luck that copies share is an array of streams, with these for each slot in turn.
+# Luck that copies share is an array of streams, with these for each slot and class in turn.
 LUCK_STREAMS = 3
 _CHOOSING, _PLACING, _RECEIVING = range(LUCK_STREAMS)
 _FEW_DEVICES = 64  # up to so many draw one by one whether they transmit
 
+# What a class does on a copy. `transmitters` are those of the first slot, and `senders` of this.
+PLAY = record_type(p="f8", replicas="i8", channels="i8", transmitters="i8", senders="i8")
 
-def new_shadow(lanes: int) -> State:
-    """A shadow whose lanes each have rules of their own. `fitted_shadow` must follow."""
-    return new_state(Scenario(), lanes)._replace(rules=np.zeros(lanes, RULES))
+
+def new_shadow(lanes: int, like: State | None = None) -> State:
+    """A shadow whose lanes each have rules of their own. `fitted_shadow` must follow.
+
+    It has as many traffic classes as the state that it is `like`.
+    """
+    shadow = new_state(Scenario(), lanes)._replace(rules=np.zeros(lanes, RULES))
+    if like is None or not like.has_classes:
+        return shadow
+    classes = new_shadow(lanes * len(like.turns))
+    return ClassState(*shadow)._replace(classes=classes, turns=like.turns.copy())
 
 
 def fitted_shadow(shadow: State, state: State, device_rows: int = 0) -> State:
@@ -34,6 +54,7 @@ def fitted_shadow(shadow: State, state: State, device_rows: int = 0) -> State:
     A copy that plays past the end of its block of a user's random traffic begins the block again.
     """
     return shadow._replace(
+        classes=fitted_shadow(shadow.classes, state.classes) if state.has_classes else None,
         laws=state.laws,
         schedule=state.schedule,
         scratch=state.scratch,
@@ -44,9 +65,18 @@ def fitted_shadow(shadow: State, state: State, device_rows: int = 0) -> State:
     )
 
 
-@kernel
+@inline
 def copy_lane(state: State, lane: int, shadow: State, copy: int) -> None:
     """Make the lane `copy` of `shadow` equal to `lane`, with its rules and its random streams."""
+    _copy_row(state, lane, shadow, copy)
+    if state.has_classes:
+        count = len(state.turns)
+        for place in range(count):
+            _copy_row(state.classes, lane * count + place, shadow.classes, copy * count + place)
+
+
+@inline
+def _copy_row(state: State, lane: int, shadow: State, copy: int) -> None:
     rules = of_lane(state.rules, lane)
     shadow.rules[copy] = rules
     shadow.hidden[copy], shadow.seen[copy] = state.hidden[lane], state.seen[lane]
@@ -61,7 +91,7 @@ def copy_lane(state: State, lane: int, shadow: State, copy: int) -> None:
         shadow.drawn[copy, position] = state.drawn[lane, position]
 
 
-@kernel
+@inline
 def copy_streams(state: State, lane: int, shadow: State, copy: int) -> None:
     """Give the lane `copy` of `shadow` the random numbers that `lane` would draw next."""
     shadow.traffic_streams[copy] = state.traffic_streams[lane]
@@ -75,8 +105,16 @@ def advance_copy(shadow: State, copy: int, control: Control) -> bool:
     rows = rows_for_slot(shadow.rules[copy], shadow.hidden[copy], shadow.seen[copy])
     if rows > shadow.devices.shape[1]:
         return False
-    advance_lane(shadow, copy, control)
+    if shadow.has_classes:
+        for turn in shadow.turns:
+            write_control(control, turn.control)
+    _advance(shadow, copy, control)
     return True
+
+
+@kernel
+def _advance(shadow: State, copy: int, control: Control) -> None:
+    advance_lane(shadow, copy, control)
 
 
 @inline
@@ -87,12 +125,14 @@ def contenders(hidden: Record) -> int:
 
 @inline
 def transmitters_with_luck(
-    shadow: State, copy: int, luck: NDArray[np.void], slot: int, p: float
+    shadow: State, copy: int, place: int, luck: NDArray[np.void], slot: int, p: float
 ) -> int:
-    """How many transmit at `p`. Among a few, the same luck never gives fewer at a higher p."""
-    waiting = contenders(shadow.hidden[copy])
-    shadow.channel_streams[copy] = luck[LUCK_STREAMS * slot + _CHOOSING]
-    stream = shadow.channel_streams[copy]
+    """How many of a class transmit. Among a few, the same luck never gives fewer at a higher p."""
+    members, count = members_of(shadow), shadow.rules[copy].class_count
+    row = copy * count + place
+    waiting = contenders(members.hidden[row])
+    members.channel_streams[row] = luck[LUCK_STREAMS * (slot * count + place) + _CHOOSING]
+    stream = members.channel_streams[row]
     if waiting > _FEW_DEVICES or p >= 1:
         return binomial(stream, waiting, p)
     transmitters = 0
@@ -101,23 +141,32 @@ def transmitters_with_luck(
     return transmitters
 
 
-@kernel
+@inline
 def advance_with_luck(
-    shadow: State, copy: int, luck: NDArray[np.void], slot: int, transmitters: int, control: Control
+    shadow: State, copy: int, luck: NDArray[np.void], slot: int, plays: NDArray[np.void]
 ) -> None:
-    """Play one slot in which so many transmit, whatever the p of `control`.
+    """Play one slot in which each class has the `senders` of its PLAY, whatever its p.
 
-    With the same luck, K and channels, they pick alike.
-    The devices must be alike, and `skip_feedback_delay` must have gone before. From here on the
-    copy counts earlier repeaters among its backlog.
+    With the same luck, K and channels, they pick alike. The devices of a class must be alike, and
+    `skip_feedback_delay` must have gone before. From here on the copy counts earlier repeaters
+    among its backlog. Each play's `senders` are left as the number that kept silent.
     """
-    hidden = shadow.hidden[copy]
-    silent = contenders(hidden) - transmitters
-    hidden.backlog, hidden.arrivals, hidden.repeaters = transmitters, 0, 0
-    shadow.channel_streams[copy] = luck[LUCK_STREAMS * slot + _PLACING]
-    hidden.receiver_stream = luck[LUCK_STREAMS * slot + _RECEIVING]
-    advance_copy(shadow, copy, plain_control(1.0, control.replicas, control.channels))
-    hidden.backlog += silent
+    members, rows = members_of(shadow), class_rows(shadow.rules[copy], copy)
+    for place, row in enumerate(rows):
+        play, hidden = plays[place], members.hidden[row]
+        silent = contenders(hidden) - play.senders
+        hidden.backlog, hidden.arrivals, hidden.repeaters, play.senders = play.senders, 0, 0, silent
+        streams = luck[LUCK_STREAMS * (slot * len(plays) + place) :]
+        members.channel_streams[row], hidden.receiver_stream = (
+            streams[_PLACING],
+            streams[_RECEIVING],
+        )
+        control = plain_control(1.0, play.replicas, play.channels)
+        if shadow.has_classes:
+            write_control(control, shadow.turns[place].control)
+    _advance(shadow, copy, control)
+    for place, row in enumerate(rows):
+        members.hidden[row].backlog += plays[place].senders
 
 
 @kernel
@@ -131,6 +180,9 @@ def skip_feedback_delay(shadow: State, copy: int, control: Control) -> bool:
         if not advance_copy(shadow, copy, control):
             return False
     rules.feedback_delay, rules.feedback_interval = 0, 1
+    for row in class_rows(rules, copy):
+        own = members_of(shadow).rules[row]
+        own.feedback_delay, own.feedback_interval = 0, 1
     return True
 
 

@@ -124,7 +124,7 @@ def settle(
 ) -> None:
     """Tell each transmitter its fate. `heard` has the positions of those that were heard."""
     slot, granted = seen.slot, heard[: seen.delivered]
-    _draw_grants(stream, heard, len(granted))
+    draw_grants(stream, heard, len(granted))
     hidden.delivered, hidden.dropped = 0, hidden.replaced
     for grant in range(len(granted)):
         granted[grant] = row = table[granted[grant]].ready
@@ -172,7 +172,7 @@ def _deliver(table: Table, rules: Record, hidden: Record, row: int, slot: int) -
 
 
 @inline
-def _draw_grants(stream: Record, heard: NDArray[np.int64], grants: int) -> None:
+def draw_grants(stream: Record, heard: NDArray[np.int64], grants: int) -> None:
     """Bring those who are granted to the front of `heard`. Too few grants go by lot."""
     for grant in range(grants if grants < len(heard) else 0):
         other = grant + below(stream, len(heard) - grant)

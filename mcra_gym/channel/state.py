@@ -20,7 +20,7 @@ from mcra_gym.slot.scratch import CERTAIN_JAM, new_scratch
 from mcra_gym.slot.streams import STREAM
 from mcra_gym.support.jit import Record, inline, record_type
 
-STEADY, COUNTS, MEANS, HAZARDS = range(4)
+STEADY, COUNTS, MEANS, HAZARDS, ENDING = range(5)
 _ENDLESS = 2**62
 
 
@@ -47,6 +47,16 @@ RULES = record_type(
     is_drawn="?",
     **{f"controls_{name}": "?" for name in CONTROLS},
     **_option_fields(),
+    weight="f8",  # of a class
+    class_count="i8",  # 1 without classes
+    lead_class="i8",
+)
+
+# A class's control, and what it does in the slot. `senders` are its transmitters, or in a jam
+# enough of them.
+TURN = record_type(
+    control=CONTROL,
+    **dict.fromkeys(["transmitters", "repeaters", "senders", "replicas_sent"], "i8"),
 )
 
 SCHEDULE = record_type(slot="i8", value="f8")
@@ -126,6 +136,8 @@ class _Arrays(NamedTuple):
     outcomes: NDArray[np.int8]  # (lane, channel), with no columns unless recorded
     receiver_memory: NDArray[np.float64]  # (lane, entry)
     laws: NDArray[np.float64]  # (row, K): the laws of K that announcements refer to
+    classes: Any = None  # a `State` with the rows of each lane's traffic classes, if it has any
+    turns: Any = None  # likewise a TURN for each class: working memory that all lanes share
 
 
 class State(_Arrays):
@@ -134,6 +146,7 @@ class State(_Arrays):
     is_beyond_paper = True  # whether a slot may be more than the paper's, on up to 64 channels
     has_stages = True  # whether it may be more than `slot.fused` plays
     devices_choose = False
+    has_classes = False
 
 
 class FusedState(State):
@@ -148,6 +161,26 @@ class ChoosingState(State):
     """The devices of a population choose their channels, and obey no announcement."""
 
     devices_choose = True
+
+
+class ClassState(State):
+    """Its lanes have traffic classes. Their own rows hold the shared counts, and the sums."""
+
+    has_classes = True
+
+
+@inline
+def members_of(state: State) -> State:
+    """That which has the `class_rows`. A lane without classes is its own only one."""
+    if state.has_classes:
+        members: State = state.classes
+        return members
+    return state
+
+
+@inline
+def class_rows(rules: Record, lane: int) -> range:
+    return range(lane * rules.class_count, (lane + 1) * rules.class_count)
 
 
 @inline
@@ -197,7 +230,7 @@ def with_scenario(state: State, scenario: Scenario, lanes: NDArray[np.int64]) ->
     memory_size = scenario.receiver.memory if scenario.receiver else 0
     device_rows = max(scenario.longest_sleep + 1, scenario.population or 0)
     return state._replace(
-        devices=widened(state.devices, device_rows * scenario.follows_devices),
+        devices=widened(state.devices, device_rows * _has_devices(scenario)),
         rules=with_row(state.rules, _rules(scenario), lanes, len(hidden)),
         queue=widened(state.queue, scenario.feedback_delay),
         receiver_memory=widened(state.receiver_memory, memory_size),
@@ -239,16 +272,24 @@ def receiving_of(scenario: Scenario) -> NDArray[np.void]:
     )
 
 
+def _has_devices(scenario: Scenario) -> bool:
+    """Whether a lane's own row follows devices. Those of a class are in its row."""
+    return scenario.follows_devices and not scenario.classes
+
+
 def _rules(scenario: Scenario) -> NDArray[np.void]:
     array = np.zeros(1, RULES)
     rules = array[0]
-    if isinstance(scenario.traffic, RandomTraffic):
+    rules["weight"], rules["class_count"] = scenario.weight, len(scenario.members)
+    if scenario.classes:
+        rules["lead_class"] = scenario.classes.lead
+    elif isinstance(scenario.traffic, RandomTraffic):
         rules["is_drawn"], rules["traffic"] = True, MEANS if scenario.traffic.poisson else COUNTS
     elif scenario.schedule:
-        kinds = {"counts": COUNTS, "means": MEANS, "hazards": HAZARDS}
+        kinds = {"counts": COUNTS, "means": MEANS, "hazards": HAZARDS, "steady": ENDING}
         rules["traffic"] = kinds[scenario.schedule.kind]
     array["receiving"] = receiving_of(scenario)
-    rules["follows_devices"] = scenario.follows_devices
+    rules["follows_devices"] = _has_devices(scenario)
     rules["needs_detail"] = bool(
         scenario.follows_devices or scenario.cancellation or scenario.receiver
     )
@@ -258,7 +299,7 @@ def _rules(scenario: Scenario) -> NDArray[np.void]:
     for name in scenario.controls:
         rules[f"controls_{name}"] = True
     for name, (default, kind, *_) in OPTIONS.items():
-        if (value := getattr(scenario, name)) is None or kind.type in (str, tuple):
+        if (value := getattr(scenario, name)) is None or kind.type in (str, tuple, dict):
             continue
         if kind.is_pair:
             rules[f"{name}_low"], rules[f"{name}_high"] = value

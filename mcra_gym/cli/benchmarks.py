@@ -18,6 +18,7 @@ from mcra_gym.cli.options import (
     scenario_keywords,
 )
 from mcra_gym.cli.scoring import add_scoring_command
+from mcra_gym.scenario.keywords import is_class_keyword
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import storage
 from mcra_gym.support.calls import Call
@@ -76,7 +77,10 @@ def benchmark(controllers: list[str], **options: Any) -> None:
         results = [Path(options["out"], name) for name in REPORTS]
         storage.check_outputs(results, input_files((), options), overwrite=True)
     options = scenario_keywords(options | _trained_system(controllers, options))
-    if keywords := {name: options.pop(name) for name in ("scenario", *KEYWORDS) if name in options}:
+    names = [name for name in ("scenario", *KEYWORDS) if name in options]
+    if keywords := {
+        name: options.pop(name) for name in [*names, *filter(is_class_keyword, options)]
+    }:
         if "suite" in options:
             raise InputError("give --suite or scenario flags, not both")
         options["suite"] = grid(**keywords)

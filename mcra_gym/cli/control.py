@@ -23,7 +23,8 @@ _CONDITIONS = ("load", "error_prob")  # which may be unknown
 _PROTOCOL = (
     "It writes a line 'p K' for slot 0, and another for each line 'idle single collided delivered' "
     "that it reads. Under --channel-range, a fifth number is M of the next slot. "
-    "The channels and the backoff follow K where they are among the --controls."
+    "The channels and the backoff follow K where they are among the --controls. With classes, each "
+    "one's deliveries follow the four counts, and an answer has each one's announcement in turn."
 )
 
 
@@ -104,7 +105,10 @@ def _system_text(station: "BaseStation") -> str:
     from mcra_gym.control.trained_system import keywords_text
 
     unknown = {name: _UNKNOWN for name in _CONDITIONS if getattr(station.setting, name) is None}
-    return keywords_text(station.setting._as_scenario().describe() | unknown)
+    described = station.setting._as_scenario().describe()
+    for name, own in (station.setting.classes or {}).items():
+        described["classes"][name]["load"] = _UNKNOWN if own.load is None else own.load
+    return keywords_text(described | unknown)
 
 
 def _note(text: str) -> None:
@@ -114,7 +118,13 @@ def _note(text: str) -> None:
 def _add_public_flags(parser: argparse.ArgumentParser) -> None:
     """The hidden flags are still parsed, so that they can be refused with a reason."""
     add_scenario_flags(parser)
-    shown = {"help", "scenario", "utilization", *(item.name for item in fields(PublicOptions))}
+    shown = {
+        "help",
+        "scenario",
+        "utilization",
+        "classes",
+        *(item.name for item in fields(PublicOptions)),
+    }
     for flag in parser._actions:
         if flag.dest not in shown:
             flag.help = argparse.SUPPRESS

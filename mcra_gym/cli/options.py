@@ -14,14 +14,15 @@ from mcra_gym.cli.axes import number as number
 from mcra_gym.scenario import NAMED_SCENARIOS
 from mcra_gym.scenario.options import KEYWORDS, NAMES
 from mcra_gym.support import checks
+from mcra_gym.support.calls import parse_call
 from mcra_gym.support.checks import InputError
 from mcra_gym.traces import DATE_ORDERS, HOLDS, UNITS
 from mcra_gym.traces.reading import Options
 
 CONTROLLER_HELP = (
-    "a name (H1, HK, A1, AK, AK-plain, Rivest, Bayes, Planner, Fixed, ACB, Proportional, HK-coded, "
-    "Universal, Learned, PPO, AK-blind, Bayes-blind, A1-tuned, AK-tuned, Fixed-tuned, ACB-tuned, "
-    "Proportional-tuned) with any "
+    "a name (H1, HK, A1, AK, AK-plain, Rivest, Bayes, Planner, Fixed, ACB, Proportional, Priority, "
+    "HK-coded, Universal, Learned, PPO, AK-blind, Bayes-blind, A1-tuned, AK-tuned, Fixed-tuned, "
+    "ACB-tuned, Proportional-tuned, Priority-tuned) with any "
     "literal arguments, as in 'Fixed(p=0.5)', a training folder, an agent's .json, module:Class, "
     "or an SB3 .zip (which runs code)"
 )
@@ -32,6 +33,11 @@ _AXES_HELP = (
     "--errors-as-collisions off on, --channel-range 5:15 8:12, --controls p p,replicas. "
     "Two plain numbers are one pair, and names without a comma are one choice of controls."
 )
+_CLASS_HELP = (
+    "a traffic class, as in --class 'urgent(load=0.04, weight=20)' --class 'bulk(load=0.17)'. It "
+    "changes that class of a scenario that has classes"
+)
+_CLASS = re.compile(r"(.+?)(\(\s*\w+\s*=.*)", re.DOTALL)
 # A number after one of these flags is always its value, and never the folder of a controller.
 _ALWAYS_LISTS = ("--channels=", "--load=", "--utilization=", "--error-prob=")
 _TRACE_OPTIONS = sorted(
@@ -102,7 +108,10 @@ def add_scenario_flags(
     add = parser.add_argument_group("scenario", _AXES_HELP if several else None).add_argument
     axis: dict[str, Any] = {"nargs": "+"} if several else {}
     add("--scenario", metavar="NAME", help=f"start from: {', '.join(NAMED_SCENARIOS)}", **axis)
+    add("--class", dest="classes", action="append", metavar="CLASS", help=_CLASS_HELP)
     for name, (default, kind, symbol, text) in KEYWORDS.items():
+        if name == "classes":
+            continue
         form: dict[str, Any] = {"type": str if kind.type is str else number, "metavar": symbol}
         if kind.type is bool:
             form = {"nargs": "?", "metavar": "on|off"} if several else SWITCH
@@ -140,9 +149,18 @@ def add_scenario_flags(
     add("--compress-to", type=float, metavar="LOAD", help="speed the log up until it has this load")
 
 
+def _class_keywords(text: str) -> dict[str, Any]:
+    match = _CLASS.fullmatch(text)
+    if not (match and (call := parse_call(f"class{match[2]}"))):
+        raise InputError(f"cannot read --class {text!r}: write it like 'urgent(load=0.04)'")
+    return {f"{match[1].strip()}.{keyword}": value for keyword, value in call.keywords.items()}
+
+
 def scenario_keywords(options: dict[str, Any]) -> dict[str, Any]:
     """`options`, with the flags that Python spells differently translated."""
     options = dict(options)
+    for text in options.pop("classes", ()):
+        options |= _class_keywords(text)
     for name, option in KEYWORDS.items():
         if option.kind.is_pair and isinstance(options.get(name), list) and len(options[name]) == 1:
             options[name] = options[name][0]

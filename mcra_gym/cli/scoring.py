@@ -25,6 +25,11 @@ SHARED: dict[str, dict[str, Any]] = {
     "--json": {"help": "print one JSON object", **SWITCH},
     "--precision": {"type": number, "help": "relative half-width of AK's interval"},
 }
+_IN_THE_TITLE = (
+    *("controller", "oracle", "tuned_on_scenario", "scenario", "trace", "classes"),
+    *("status", "stable", "clears_crowd"),
+)
+_SAME_FOR_ALL = ("seed", "slots", "runs", "warmup", "deadline", "tuned")  # classes
 
 
 def add_scoring_command(
@@ -69,30 +74,34 @@ def evaluate(controller: str, json: bool = False, **options: Any) -> None:
     """Score one controller in one scenario."""
     from mcra_gym.benchmarking.rows import marked_names
     from mcra_gym.control.trained_system import keywords_text
-    from mcra_gym.evaluation.result import METRICS
-    from mcra_gym.support.terminal import Table
 
     fields = mcra_gym.evaluate(controller, **system_keywords(controller, options)).to_dict()
     if json:
         print(storage.to_json(fields))
         return
-    scenario = keywords_text(fields.pop("scenario"))
     (controller,) = marked_names([fields]).values()
-    for name in ("controller", "oracle", "tuned_on_scenario", "stable", "clears_crowd"):
-        del fields[name]
-    title = f"{controller} with {scenario}"
-    if trace := fields.pop("trace"):
+    _show_result(f"{controller} with {keywords_text(fields['scenario'])}", fields, _IN_THE_TITLE)
+    for name, own in fields.get("classes", {}).items():
+        _show_result(f"The class {name}", own, (*_IN_THE_TITLE, *_SAME_FOR_ALL))
+    if fields["status"] == "metastable":
+        print("It did well from an empty backlog, but did not clear a crowd, so it can jam.")
+
+
+def _show_result(title: str, fields: dict[str, Any], left_out: tuple[str, ...]) -> None:
+    from mcra_gym.control.trained_system import keywords_text
+    from mcra_gym.evaluation.result import METRICS
+    from mcra_gym.support.terminal import Table
+
+    if trace := fields["trace"]:
         title += f"\nThe trace has {keywords_text(trace)}"
-    rows = [["status", status := fields.pop("status"), ""]]
+    rows = [["status", status := fields["status"], ""]]
     for name, value in fields.items():
         if status != "ok" and name in METRICS and not math.isfinite(value or 0):
             rows.append([name, status, ""])
-        elif value is not None and not name.endswith("_ci"):
+        elif value is not None and name not in left_out and not name.endswith("_ci"):
             interval = " to ".join(map(keywords_text, fields.get(f"{name}_ci") or ()))
             rows.append([name, keywords_text(value), interval])
     Table(title, ["", "value", "95% interval"], rows).show()
-    if status == "metastable":
-        print("It did well from an empty backlog, but did not clear a crowd, so it can jam.")
 
 
 def reproduce(**options: Any) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, NoReturn, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mcra_gym.scenario.classes import MAX_CLASSES, ByClass
 from mcra_gym.scenario.options import USUAL_CONTROLS, PublicOptions
 from mcra_gym.scenario.replica_laws import law_table
 from mcra_gym.support.checks import InputError
@@ -56,12 +57,23 @@ class Control(NamedTuple):
 
 CONTROL = record_type(p="f8", replicas="i4", channels="i4", backoff="i4", law="i4")
 
-# How a `Control` is written as a row of numbers: the place of each field, or −1 if it has none,
-# and the range of the number in each place.
+# How a class's `Control` is written in a row of numbers: the place of each field, or −1 if it has
+# none. Each class's layout also has the range of every number of the row.
 LAYOUT = record_type(
     **dict.fromkeys(Control._fields, "i8"),
-    **dict.fromkeys(["lowest", "highest"], f"({len(Control._fields)},)f8"),
+    **dict.fromkeys(["lowest", "highest"], f"({MAX_CLASSES * len(Control._fields)},)f8"),
 )
+
+ClassLimits = tuple[str, tuple[str, ...], tuple[int, int] | None]  # a name, controls and a backoff
+
+
+class Entry(NamedTuple):
+    """One number of an action."""
+
+    member: str  # its class, or "" without classes
+    control: str
+    low: int
+    high: int
 
 
 class Limits(NamedTuple):
@@ -70,30 +82,79 @@ class Limits(NamedTuple):
     max_channels: int
     controls: tuple[str, ...] = USUAL_CONTROLS
     backoff: tuple[int, int] | None = None  # only if it is a control
+    classes: tuple[ClassLimits, ...] = ()  # in the place of the two before
 
     @classmethod
     def of(cls, system: PublicOptions) -> Self:
+        if classes := getattr(system, "classes", None):
+            own = tuple((name, *cls.for_all(each)[1:3]) for name, each in classes.items())
+            return cls(system.max_channels, (), None, own)
+        return cls.for_all(system)
+
+    @classmethod
+    def for_all(cls, system: PublicOptions) -> Self:
+        """Those of one announcement for all devices."""
         backoff = system.backoff if "backoff" in system.controls else None
         return cls(system.max_channels, system.controls, backoff)
+
+    @property
+    def members(self) -> dict[str, "Limits"]:
+        """Those of each class. A system without classes is one class, without a name."""
+        named = {name: Limits(self.max_channels, *own) for name, *own in self.classes}  # type: ignore[arg-type]
+        return named or {"": self}
 
     @property
     def ranges(self) -> dict[str, tuple[int, int]]:
         ranges = {"p": (0, 1), "backoff": self.backoff or (0, 0)}
         return {name: ranges.get(name, (1, self.max_channels)) for name in self.controls}
 
-    def layout(self, has_law: bool = False, is_checked: bool = True) -> NDArray[np.void]:
-        """That of a number for each control, and perhaps a last one for the law."""
-        layout, names = np.zeros(1, LAYOUT), [*self.controls, *["law"] * has_law]
-        for name in Control._fields:
-            layout[name] = names.index(name) if name in names else -1
-        layout["lowest"], layout["highest"] = -math.inf, math.inf
-        for place, (low, high) in enumerate(self.ranges.values() if is_checked else ()):
-            layout["lowest"][0, place] = low - _ROUNDING
-            layout["highest"][0, place] = high * (1 + _ROUNDING)
-        return layout
+    @property
+    def columns(self) -> list[Entry]:
+        """Each class's controls in turn."""
+        return [
+            Entry(member, name, *ends)
+            for member, limits in self.members.items()
+            for name, ends in limits.ranges.items()
+        ]
 
-    def write(self, announcement: Announcement, rows: Array) -> Array | None:
-        """Put each lane's numbers in its row. Returns the chances [lane, K] of any law."""
+    def layout(self, has_law: bool = False, is_checked: bool = True) -> NDArray[np.void]:
+        """One for each class, in a row with the `columns` and then perhaps each class's law."""
+        places = [column[:2] for column in self.columns]
+        places += [(member, "law") for member in self.members] * has_law
+        layouts = np.zeros(len(self.members), LAYOUT)
+        for layout, member in zip(layouts, self.members, strict=True):
+            for name in Control._fields:
+                layout[name] = places.index((member, name)) if (member, name) in places else -1
+        layouts["lowest"], layouts["highest"] = -math.inf, math.inf
+        for place, column in enumerate(self.columns if is_checked else ()):
+            layouts["lowest"][:, place] = column.low - _ROUNDING
+            layouts["highest"][:, place] = column.high * (1 + _ROUNDING)
+        return layouts
+
+    def write(self, returned: Any, rows: Array) -> list[Array | None]:
+        """Put what a controller returned in each lane's row.
+
+        Returns for each class the chances [lane, K] of its law, if it has one.
+        """
+        if not (self.classes or isinstance(returned, Mapping)):
+            return [self._write_own(as_announcement(returned), rows)]
+        laws, first = [], 0
+        for limits, own in zip(self.members.values(), self._by_class(returned), strict=True):
+            laws.append(limits._write_own(as_announcement(own), rows[:, first:]))
+            first += len(limits.controls)
+        return laws
+
+    def _by_class(self, returned: Any) -> list[Any]:
+        if not isinstance(returned, Mapping):
+            return [returned] * len(self.classes)
+        controls = ByClass({name: own for name, own, _ in self.classes})
+        for name in returned or [""]:
+            controls[name]  # which refuses a wrong name
+        if missing := [name for name, own in controls.items() if own and name not in returned]:
+            raise InputError(f"act(view) returned no announcement for the class {missing[0]!r}")
+        return [returned.get(name, Announcement()) for name in controls]
+
+    def _write_own(self, announcement: Announcement, rows: Array) -> Array | None:
         chances, lanes = None, len(rows)
         for place, name in enumerate(self.controls):
             value = getattr(announcement, name)
@@ -108,12 +169,36 @@ class Limits(NamedTuple):
     def refuse(self, numbers: Sequence[float] | Array) -> NoReturn:
         """For a row that does not fit the layout."""
         layout = self.layout()[0]
-        for place, (name, (low, high)) in enumerate(self.ranges.items()):
+        for place, (member, name, low, high) in enumerate(self.columns):
             if not layout["lowest"][place] <= numbers[place] <= layout["highest"][place]:
                 label = "replicas (K)" if name == "replicas" else name
+                label += f" of the class {member!r}" * bool(member)
                 allowed = "in [0, 1]" if name == "p" else f"from {low} to {high}"
                 raise InputError(f"{label} must be {allowed}, got {numbers[place]:.8g}")
         raise AssertionError(f"{numbers} is in range")
+
+
+def class_limits(stored: Sequence[Sequence[Any]]) -> tuple[ClassLimits, ...]:
+    """`Limits.classes`, from the lists that JSON makes of it."""
+    return tuple((name, tuple(own), backoff and tuple(backoff)) for name, own, backoff in stored)
+
+
+def check_classes(trained: tuple[ClassLimits, ...], system: PublicOptions) -> None:
+    """Refuse a system whose classes are not those that a policy was trained with, if it was."""
+
+    def in_words(classes: tuple[ClassLimits, ...]) -> str:
+        words = [f"{name!r} with the controls {own}" for name, own, _ in classes]
+        words = [
+            text + f" and backoff {b}" * bool(b)
+            for text, (*_, b) in zip(words, classes, strict=True)
+        ]
+        return ", then ".join(words) or "none"
+
+    if trained and trained != (found := Limits.of(system).classes):
+        raise InputError(
+            f"this policy was trained with the classes {in_words(trained)}, and this system has "
+            f"{in_words(found)}"
+        )
 
 
 def as_announcement(returned: Any) -> Announcement:

@@ -20,6 +20,11 @@ class Scope(NamedTuple):
             gaps = "; ".join(self.coverage.explain(name, facts[name]) for name in names)
             checks.warn(self.message.format(names=", ".join(names), gaps=gaps), self.category)
 
+    def warn_of(self, setting: Setting) -> None:
+        """For a model that tells the classes apart, and so must cover each."""
+        for each in setting.members:
+            self.warn(facts_of(each))
+
 
 class ModelBased(Controller):
     """Its `reset` checks the public keywords, and whoever runs it checks the hidden ones."""

@@ -53,8 +53,12 @@ def keywords_text(value: Any) -> str:
     """How output shows a value, or a dict of them such as `Scenario.describe` gives."""
     if isinstance(value, dict):
         given = ((name, item) for name, item in value.items() if item is not None)
-        return ", ".join(f"{name} {keywords_text(item)}" for name, item in given)
+        return ", ".join(f"{name} {_item_text(item)}" for name, item in given)
     return f"{value:.5g}" if isinstance(value, float) else str(value)
+
+
+def _item_text(item: Any) -> str:
+    return f"({keywords_text(item)})" if isinstance(item, dict) else keywords_text(item)
 
 
 class Training(NamedTuple):
@@ -88,6 +92,13 @@ class Training(NamedTuple):
                 raise InputError(
                     f"{self.folder} was trained with your own {name} ({self.system[name]}), of "
                     f"which it keeps no copy: give the {name} again, or another scenario"
+                )
+        for name, own in self.system.get("classes", {}).items():
+            is_given = keywords.keys() & {"classes", f"{name}.traffic"}
+            if _is_users_traffic(own.get("traffic")) and not is_given:
+                raise InputError(
+                    f"{self.folder} was trained with your own traffic in the class {name!r}, of "
+                    f"which it keeps no copy: give '{name}.traffic' again, or another scenario"
                 )
         kept = dict(self.system)
         if (span := keywords.get("channel_range")) is not None:

@@ -64,7 +64,8 @@ class Attributes:
         labels = {"obs_mode": self.engine.obs_mode, "action_mode": self.engine.action_mode}
         limits = self.engine.actions.limits
         for space in spaces:
-            vars(space).update(labels, controls=limits.controls, backoff=limits.backoff)
+            vars(space).update(labels, controls=limits.controls or None, backoff=limits.backoff)
+            vars(space).update({"classes": limits.classes} if limits.classes else {})
 
     def _seed_unseeded(self, first_seed: int | None) -> None:
         """Seed a first reset that was given no seed, so that `np_random_seed` replays it."""

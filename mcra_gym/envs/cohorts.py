@@ -8,13 +8,14 @@ import contextlib
 import copy
 import weakref
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel.state import SEEN, widened
-from mcra_gym.control import Announcement, Controller, Setting, View
-from mcra_gym.control.announcement import CONTROL, Limits, as_announcement
+from mcra_gym.control import Controller, Setting, View
+from mcra_gym.control.announcement import CONTROL, Limits
 from mcra_gym.control.devices import DevicePolicy
 from mcra_gym.control.loading import fitted_to, is_oracle, sees_scenario
 from mcra_gym.control.model_based import warn_of_hidden_gaps
@@ -49,7 +50,9 @@ class Cohort:
         self.present = np.ones(len(lanes), bool)  # still in the episode that they began together
         self._literal = LiteralActions(Limits.of(setting))
         # A number for each control, and then under a law the chance of each K from 1 on.
-        self.controls = np.zeros((len(lanes), len(setting.controls) + MOST_LAW_REPLICAS))
+        self.controls = np.zeros(
+            (len(lanes), len(self._literal.limits.columns) + MOST_LAW_REPLICAS)
+        )
         self.slot, self._delay = -1, setting.feedback_delay
         if hasattr(controller, "reset"):
             controller.reset(setting, len(lanes))
@@ -64,18 +67,18 @@ class Cohort:
         """Bring `controls` up to the coming slot, once."""
         # A controller cannot lose lanes, so each one that has left shows a copy of one that stays.
         rows = np.where(self.present, self.lanes, self.lanes[self.present.argmax()])
-        active = all_lanes.active[rows] if is_oracle(self.controller) else None
-        view = View(all_lanes.records[rows], all_lanes.queue[rows, : self._delay], active)
+        view = all_lanes.of_lanes(rows, self._delay)
         slot = int(view.slot[0])
         if slot not in (self.slot, self.slot + 1) or (view.slot != slot).any():
             raise InputError(_MISSED)
         if slot > self.slot:
-            self._keep(as_announcement(self.controller.act(view)))
+            self._keep(self.controller.act(view))
             self.slot = slot
 
-    def _keep(self, announcement: Announcement) -> None:
+    def _keep(self, returned: Any) -> None:
         numbers, law = np.hsplit(self.controls, [-MOST_LAW_REPLICAS])
-        chances = self._literal.limits.write(announcement, numbers)
+        laws = self._literal.limits.write(returned, numbers)
+        chances = next((each for each in laws if each is not None), None)
         self._literal.check(numbers[self.present])
         law[:] = 0
         if chances is not None:
@@ -148,11 +151,15 @@ class Cohorts:
         return copy.deepcopy(self._original)
 
     def _view(self, oracle: bool) -> View:
-        views = [engine.simulator.view(oracle) for engine in self._engines]
-        records = np.concatenate([view.records.view(np.uint8) for view in views]).view(SEEN)
-        longest_delay = max(view.queue.shape[1] for view in views)
-        queue = np.concatenate(
-            [widened(view.queue, longest_delay) for view in views], dtype=CONTROL
-        )
-        active = np.concatenate([view.active for view in views]) if oracle else None
-        return View(records, queue, active)
+        return _joined([engine.simulator.view(oracle) for engine in self._engines], oracle)
+
+
+def _joined(views: list[View], oracle: bool) -> View:
+    if len(views) == 1:
+        return views[0]
+    records = np.concatenate([view.records for view in views], dtype=SEEN)
+    longest_delay = max(view.queue.shape[1] for view in views)
+    queue = np.concatenate([widened(view.queue, longest_delay) for view in views], dtype=CONTROL)
+    active = np.concatenate([view.active for view in views]) if oracle else None
+    classes = {name: _joined([v.classes[name] for v in views], oracle) for name in views[0].classes}
+    return View(records, queue, active, classes)

@@ -74,34 +74,31 @@ class ControllerPolicy:
 
     def _actions(self, engine: Engine, controls: NDArray[np.float64]) -> Any:
         numbers, chances = np.hsplit(controls, [-MOST_LAW_REPLICAS])
-        wanted = {
-            name: column.clip(0, 1) if name == "p" else np.floor(column + 0.5)
-            for name, column in zip(engine.actions.limits.controls, numbers.T, strict=True)
-        }
+        wanted: dict[str, Wanted] = {member: {} for member in engine.actions.limits.members}
+        for entry, column in zip(engine.actions.limits.columns, numbers.T, strict=True):
+            value = column.clip(0, 1) if entry.control == "p" else np.floor(column + 0.5)
+            wanted[entry.member][entry.control] = value
         channels, has_law = engine.state.seen["channels"], chances.any(axis=1)
         if has_law.any() and not engine.actions.has_law:
             raise InputError(
                 f"{engine.action_mode} actions cannot express the controller's law of K: "
                 "pass action_mode='law'"
             )
-        weights = {}
+        expressed = wanted
         if engine.actions.has_law:
-            common = wanted["replicas"][~has_law].clip(1, MOST_LAW_REPLICAS).astype(int)
+            common = wanted[""]["replicas"][~has_law].clip(1, MOST_LAW_REPLICAS).astype(int)
             chances[~has_law, common - 1] = 1
-            weights["replicas"] = chances
-        actions = engine.actions.nearest(wanted | weights, channels, engine.trackers)
-        if not (self._takes_nearest or has_law.any()):
-            _check_near(engine, wanted, engine.controls(actions))
+            expressed = {"": wanted[""] | {"replicas": chances}}
+        actions = engine.actions.nearest(expressed, channels, engine.trackers)
+        for place, own in enumerate(wanted.values()):
+            if own and not (self._takes_nearest or has_law.any()):
+                _check_near(engine, own, engine.controls(actions, place), place)
         return actions
 
 
-def _check_near(engine: Engine, wanted: Wanted, sent: NDArray[np.void]) -> None:
-    channels = engine.state.seen["channels"]
-    limits = {
-        "replicas": channels,
-        "channels": channels,
-        "backoff": engine.state.rules["backoff_high"],
-    }
+def _check_near(engine: Engine, wanted: Wanted, sent: NDArray[np.void], place: int) -> None:
+    channels, longest = engine.state.seen["channels"], engine.actions.decoder["backoff_high"][place]
+    limits = {"replicas": channels, "channels": channels, "backoff": longest}
     meant, played = (
         np.column_stack([np.minimum(each[name], limits.get(name, 1)) for name in wanted])
         for each in (wanted, sent)

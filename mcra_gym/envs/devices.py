@@ -27,7 +27,7 @@ from mcra_gym.modes import device_modes as modes
 from mcra_gym.modes.device_modes import Floats, device_reward, observe_devices
 from mcra_gym.rendering import Viewer
 from mcra_gym.scenario import Scenario, make_scenario
-from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.scenario.keywords import check_keywords
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.jit import kernel
@@ -68,7 +68,7 @@ class DeviceVectorEnv:
         **keywords: Any,
     ) -> None:
         own_keywords = inspect.getfullargspec(DeviceVectorEnv).kwonlyargs
-        checks.known_keywords(keywords, [*KEYWORDS, *own_keywords])
+        check_keywords(keywords, own_keywords)
         self.scenario = make_scenario(scenario, **keywords)
         self._setting, channels = Setting.of(self.scenario), self.scenario.channels
         population = population_of(self.scenario)

@@ -1,7 +1,7 @@
 """What the single, vector and SB3 environments share: a simulator with its three modes."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mcra_gym.channel.feed import next_seed
 from mcra_gym.channel.simulator import Simulator, sample_state
-from mcra_gym.channel.state import State
+from mcra_gym.channel.state import ClassState, State
 from mcra_gym.control import Setting
 from mcra_gym.control.announcement import CONTROL, Limits
 from mcra_gym.envs import stepping
@@ -19,11 +19,12 @@ from mcra_gym.envs.next_episode import NextEpisode
 from mcra_gym.envs.stepping import TASK, EngineArrays, ModelFreeArrays
 from mcra_gym.envs.systems import Systems
 from mcra_gym.modes.actions import ACTION_MODES, LawActions
+from mcra_gym.modes.class_observation import observation_space
 from mcra_gym.modes.observations import OBS_MODES
 from mcra_gym.modes.observer import Observer
 from mcra_gym.modes.rewards import REWARD_MODES, check_reward, new_rewarder
 from mcra_gym.scenario import Scenario, make_scenario
-from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.scenario.keywords import check_keywords
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError, UnknownKeywordError
 from mcra_gym.support.jit import entry_point
@@ -68,7 +69,7 @@ class Engine:
         for name, value in keywords.items():
             if name in ("config", "env_config", "env_kwargs") and isinstance(value, Mapping):
                 raise UnknownKeywordError(f"unknown keyword {name!r}: unpack it, as in **{name}")
-        checks.known_keywords(keywords, [*KEYWORDS, *inspect.getfullargspec(Engine).kwonlyargs])
+        check_keywords(keywords, inspect.getfullargspec(Engine).kwonlyargs)
         scenario = make_scenario(scenario, **keywords)
         self.obs_mode = checks.one_of("obs_mode", obs_mode, OBS_MODES)
         self.action_mode = checks.one_of("action_mode", action_mode, ACTION_MODES)
@@ -91,10 +92,10 @@ class Engine:
             self.simulator.allow_laws(self.actions.most_replicas)
             self.actions.store = self.simulator.store_laws
         mode, uses_estimates = OBS_MODES[self.obs_mode], self.actions.uses_estimates
-        self.observation_space = mode.space(setting)
+        self.observation_space = observation_space(mode, setting)
         self._batch_shape = (self.lanes, *self.observation_space.shape)
         self._controls = np.empty(self.lanes, CONTROL)  # working memory of a step
-        self._task = np.zeros(1, TASK)
+        self._task = np.zeros(len(scenario.members), TASK)
         self._task["time_limit"] = self.time_limit
         self._task["has_trackers"] = mode.uses_estimates or uses_estimates
         self._task["decoder"] = self.actions.decoder
@@ -154,9 +155,8 @@ class Engine:
             self.new_observations(),
             np.zeros(self.lanes, bool) if is_new is None else is_new,
         )
-        _observe_kernel(self.variant.arrays, self.variant.observer)(
-            self.arrays, is_new, observations
-        )
+        kind = ClassState if self.simulator.classes else State  # no leaner one observes faster
+        _observe_kernel(self.variant._replace(state=kind))(self.arrays, is_new, observations)
         return observations
 
     def step(self, actions: Any) -> Step:
@@ -176,9 +176,9 @@ class Engine:
             self.actions.note_clipped(rows[flagged_lane].tolist())
         return observations, rewards, truncated, finished, infos
 
-    def controls(self, actions: Any) -> NDArray[np.void]:
-        """What each lane's action means in its coming slot."""
-        return self.actions.controls(actions, self.state.seen, self.trackers)
+    def controls(self, actions: Any, place: int = 0) -> NDArray[np.void]:
+        """What each lane's action means in its coming slot, for the class in that place."""
+        return self.actions.controls(actions, self.state.seen, self.trackers, place)
 
     def keep_up(self) -> None:
         """Do before a slot what kernels cannot: draw users' traffic, and make room for devices."""
@@ -197,7 +197,7 @@ class Engine:
     def _prepare_start(self, mask: NDArray[np.bool_]) -> None:
         """Give the lanes of `mask` the seeds, scenarios and traffic of their coming episode."""
         simulator, coming = self.simulator, self.next_episode
-        if not (simulator.feed or coming.waiting or coming.generators or self.systems):
+        if not (simulator.members.feed or coming.waiting or coming.generators or self.systems):
             return
         lanes = np.flatnonzero(mask).tolist()
         if reseeded := [lane for lane in lanes if lane in coming.generators]:
@@ -214,16 +214,32 @@ class Engine:
             for scenario, group in changes:
                 observer = observer.with_setting(Setting.of(scenario), np.array(group))
             self._gather(observer)
-        if simulator.feed:
-            simulator.feed.begin(self.state, simulator.scenarios, lanes)
+        simulator.begin_traffic(lanes)
 
     def infos(self) -> Infos:
         infos = new_infos(self.lanes)
         write_infos(self.state, infos)
         return infos
 
+    def class_infos(self) -> dict[str, Infos]:
+        simulator, members = self.simulator, self.simulator.members
+        counts, p = infos = new_infos(members.lanes)
+        _infos_kernel()(members.state, infos)
+        of_counts, of_p = simulator.by_class(counts.T), simulator.by_class(p)
+        return {name: (of_counts[name].T, of_p[name]) for name in simulator.class_names}
+
     def lane_info(self, lane: int) -> dict[str, Any]:
-        return single_info(lane_counts(self.state, lane), float(self.state.seen["p"][lane]))
+        info = single_info(lane_counts(self.state, lane), float(self.state.seen["p"][lane]))
+        return self.add_classes([info], [lane])[0] if self.simulator.classes else info
+
+    def add_classes(self, infos: list[dict[str, Any]], lanes: Iterable[int]) -> Any:
+        """Give the `infos` of these lanes the entry `classes`, with the same for each class."""
+        classes = {
+            k: (counts.T.tolist(), p.tolist()) for k, (counts, p) in self.class_infos().items()
+        }
+        for info, lane in zip(infos, lanes, strict=True):
+            info["classes"] = {k: single_info(n[lane], p[lane]) for k, (n, p) in classes.items()}
+        return infos
 
 
 def joined_keywords(config: Any, keywords: dict[str, Any]) -> dict[str, Any]:
@@ -242,9 +258,14 @@ def checked_time_limit(max_episode_steps: Any) -> int:
 
 
 @cache
-def _observe_kernel(arrays: type, observer: type) -> Callable[..., None]:
-    sample, out = Variant(arrays, State, observer).sample(), np.empty((2, 4), np.float32)
+def _observe_kernel(variant: Variant) -> Callable[..., None]:
+    sample, out = variant.sample(), np.empty((2, 4), np.float32)
     return entry_point(stepping.observe_lanes, sample, np.ones(2, bool), out)
+
+
+@cache
+def _infos_kernel() -> Callable[..., None]:
+    return entry_point(write_infos, sample_state(State), new_infos(2))
 
 
 @cache

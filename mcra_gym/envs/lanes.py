@@ -10,7 +10,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from mcra_gym.envs.attributes import Attributes
 from mcra_gym.envs.engine import NO_LIMIT
-from mcra_gym.envs.next_episode import OPTION_NAMES
+from mcra_gym.envs.next_episode import is_option
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support.checks import InputError
 
@@ -80,7 +80,7 @@ class LaneAttributes(Attributes):
 
     def _set(self, lanes: Sequence[int], name: str, values: Sequence[Any]) -> None:
         coming, by_lane = self.engine.next_episode, dict(zip(lanes, values, strict=True))
-        if name in OPTION_NAMES:
+        if is_option(name):
             options = {id(value): {name: value} for value in values}
             every_lane: list[Any] = [None] * self.engine.lanes
             for lane, value in by_lane.items():

@@ -9,16 +9,22 @@ from mcra_gym.channel.simulator import check_size
 from mcra_gym.control import Setting
 from mcra_gym.control.announcement import Limits
 from mcra_gym.modes.actions import ACTION_MODES
+from mcra_gym.modes.class_observation import observation_space
 from mcra_gym.modes.estimates import estimates_scope
 from mcra_gym.modes.observations import OBS_MODES
 from mcra_gym.modes.rewards import check_reward
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.coverage import facts_of
+from mcra_gym.scenario.keywords import bare_keyword, is_keyword
 from mcra_gym.scenario.options import KEYWORDS, SEQUENCE_KEYWORDS
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 
 OPTION_NAMES = ("scenario", *KEYWORDS)
+
+
+def is_option(name: object) -> bool:
+    return name == "scenario" or is_keyword(name)
 
 
 class NextEpisode:
@@ -103,7 +109,8 @@ class NextEpisode:
         columns = {
             name: values
             for name, value in keywords.items()
-            if name not in SEQUENCE_KEYWORDS and isinstance(values := checks.plain(value), list)
+            if bare_keyword(name) not in SEQUENCE_KEYWORDS
+            and isinstance(values := checks.plain(value), list)
         }
         for name, values in columns.items():
             if len(values) != lanes:
@@ -114,7 +121,7 @@ class NextEpisode:
 
     def _known(self, options: Mapping[Any, Any]) -> dict[str, Any]:
         for name, value in options.items():
-            if name in OPTION_NAMES or (name in self._modes and self._modes[name] == value):
+            if is_option(name) or (name in self._modes and self._modes[name] == value):
                 continue
             if name in ("obs_mode", "action_mode"):
                 raise InputError(f"{name} would alter the spaces: make a new environment")
@@ -123,14 +130,14 @@ class NextEpisode:
                 f"cannot apply the option {name!r}: only scenario and its keywords can change."
                 + (" The paper's γ is error_prob." if name == "gamma" else hint)
             )
-        return {name: value for name, value in options.items() if name in OPTION_NAMES}
+        return {name: value for name, value in options.items() if is_option(name)}
 
     def checked(self, scenario: Scenario) -> Scenario:
         """`scenario`, unless the environment cannot take it."""
         if Limits.of(scenario)[1:] != self._spaces[1][1:]:
             raise InputError(
-                "a change of controls, or of a backoff that is one, would alter the actions: make "
-                "a new environment"
+                "a change of controls, of a backoff that is one, or of the classes' names would "
+                "alter the actions: make a new environment"
             )
         if self._spaces_of(scenario) != self._spaces:
             raise InputError(
@@ -144,7 +151,8 @@ class NextEpisode:
 
     def _spaces_of(self, scenario: Scenario) -> tuple[list[float], Limits]:
         """All that a scenario decides about the observations' bounds and the actions' meaning."""
-        bounds = OBS_MODES[self._modes["obs_mode"]].space(Setting.of(scenario)).high.tolist()
+        space = observation_space(OBS_MODES[self._modes["obs_mode"]], Setting.of(scenario))
+        bounds = space.high.tolist()
         is_normalized = ACTION_MODES[self._modes["action_mode"]].is_normalized
         limits = Limits.of(scenario)
         return bounds, limits._replace(max_channels=0) if is_normalized else limits

@@ -27,7 +27,7 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
     M. A device leaves once one of its replicas is alone on a channel and not corrupted.
 
     ## Actions
-    (p, K), or a number for each of the scenario's `controls`.
+    (p, K), or a number for each of the scenario's `controls`, and with `classes` for each class's.
     `action_mode` is `literal`, `normalized`, `relative`, `discrete`, `hybrid` or `law`.
 
     ## Observations
@@ -98,7 +98,10 @@ class RandomAccessEnv(Attributes, gymnasium.Env[NDArray[np.float32], Any]):
             engine.actions.note_clipped(numbers)
         if self._viewer:
             self._viewer.record()
-        return observation, reward, False, False, single_info(counts, p)
+        info = single_info(counts, p)
+        if engine.simulator.classes:
+            engine.add_classes([info], [0])
+        return observation, reward, False, False, info
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         """As Gymnasium's, but a keyword changes the scenario in a subclass too."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.classes import Classes, checked_classes
 from mcra_gym.scenario.traffic import traffic_fields
 from mcra_gym.slot.receiver import Receiver
 from mcra_gym.support import checks
@@ -21,6 +22,8 @@ def json_value(value: Any) -> Any:
     """`value` in plain types. Functions have no such form, and stay as they are."""
     if isinstance(value, Scenario):
         value = value.keywords()
+    if isinstance(value, Classes):
+        value = checked_classes(value)
     if isinstance(value, Receiver):
         return value.text() or value
     value = traffic_fields(value) or value

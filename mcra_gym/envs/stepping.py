@@ -4,20 +4,21 @@ The classes of `EngineArrays`, its state and its observer are compiled in. So an
 that it does not use, neither in a step nor while it compiles.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel.dynamics import active_devices, advance_lane, start_lane
 from mcra_gym.channel.state import State, of_lane
-from mcra_gym.control.announcement import Array, Control, fits, read_control
+from mcra_gym.control.announcement import Array, fits, read_control, write_control
 from mcra_gym.envs.info import Infos, lane_counts, write_info
 from mcra_gym.filters.tracking import track
+from mcra_gym.modes.class_observation import write_classes
 from mcra_gym.modes.decoding import DECODER, decode, decode_lanes, is_clipped
 from mcra_gym.modes.observer import Floats, Observer
 from mcra_gym.modes.regret import regret_reward, situation_of
-from mcra_gym.modes.rewards import REWARDER, is_regret, sampled_reward
+from mcra_gym.modes.rewards import REWARDER, is_regret, sampled_reward, waiting_cost
 from mcra_gym.support.jit import inline, kernel, record_type
 
 # What all lanes share. It is one record, since each further array would slow every call.
@@ -29,7 +30,7 @@ PLAYED, CLIPPED, REFUSED = range(3)  # what became of an action
 class _Arrays(NamedTuple):
     state: State
     observer: Observer
-    task: NDArray[np.void]  # one record of type TASK
+    task: NDArray[np.void]  # of type TASK. Each further class has one more, for its decoder
 
 
 class EngineArrays(_Arrays):
@@ -43,22 +44,28 @@ class ModelFreeArrays(EngineArrays):
 
 
 @inline
-def control_of(arrays: EngineArrays, lane: int, numbers: Array) -> Control:
-    """What the numbers of an action mean in the lane's coming slot."""
-    channels = arrays.state.seen[lane].channels
-    return decode(arrays.task[0].decoder, numbers, channels, arrays.observer.trackers, lane)
+def decision_of(arrays: EngineArrays, lane: int, numbers: Array) -> Any:
+    """What the numbers of an action mean in the lane's coming slot, for `advance_lane`."""
+    state, trackers = arrays.state, arrays.observer.trackers
+    channels = state.seen[lane].channels
+    if state.has_classes:
+        for place in range(len(state.turns)):
+            control = decode(arrays.task[place].decoder, numbers, channels, trackers, lane)
+            write_control(control, state.turns[place].control)
+        return None
+    return decode(arrays.task[0].decoder, numbers, channels, trackers, lane)
 
 
 @inline
-def play_lane(arrays: EngineArrays, lane: int, control: Control) -> float:
+def play_lane(arrays: EngineArrays, lane: int, decision: Any) -> float:
     """Play one slot, and return its reward."""
     state, rewarder = arrays.state, arrays.task[0].rewarder
     rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
-    backlog, situation = hidden.backlog, situation_of(rules, hidden, seen)
-    advance_lane(state, lane, control)
+    waiting, situation = waiting_cost(state, lane), situation_of(rules, hidden, seen)
+    advance_lane(state, lane, decision)
     if arrays.uses_models and is_regret(rewarder):
         return regret_reward(rewarder.memos, situation, seen.p, int(np.int64(seen.replicas)))
-    return sampled_reward(rewarder, state, lane, backlog)
+    return sampled_reward(rewarder, state, lane, waiting)
 
 
 @inline
@@ -75,6 +82,9 @@ def observe_lane(arrays: EngineArrays, lane: int, out: Floats) -> None:
     state, observer = arrays.state, arrays.observer
     active = active_devices(state.hidden[lane])
     observer.write(observer, lane, state.seen[lane], state.queue[lane], active, out)
+    if state.has_classes:
+        first = lane * len(state.turns)
+        write_classes(observer, state.classes.seen[first : first + len(state.turns)], out)
 
 
 @kernel
@@ -108,6 +118,8 @@ def step_lanes(
         if state.seen[lane].slot >= task.time_limit:
             start_lane(state, lane)
             rewards[lane] = 0.0
+        elif state.has_classes:
+            rewards[lane] = play_lane(arrays, lane, decision_of(arrays, lane, rows[lane]))
         else:
             rewards[lane] = play_lane(arrays, lane, read_control(controls[lane]))
     # In short loops, the processor can overlap several lanes.
@@ -133,7 +145,7 @@ def step_single(
     state, decoder, fate, reward = arrays.state, arrays.task[0].decoder, REFUSED, 0.0
     if fits(decoder.layout, numbers):
         fate = CLIPPED if is_clipped(decoder, numbers) else PLAYED
-        reward = play_lane(arrays, 0, control_of(arrays, 0, numbers))
+        reward = play_lane(arrays, 0, decision_of(arrays, 0, numbers))
         take_in(arrays, 0)
         observe_lane(arrays, 0, out)
     return fate, reward, state.seen[0].p, lane_counts(state, 0)

@@ -7,7 +7,8 @@ import numpy as np
 
 from mcra_gym.envs.next_episode import NextEpisode
 from mcra_gym.scenario import Scenario
-from mcra_gym.scenario.options import ALTERNATIVES, KEYWORDS
+from mcra_gym.scenario.keywords import check_keywords
+from mcra_gym.scenario.options import ALTERNATIVES
 from mcra_gym.scenario.random_systems import LAWS
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
@@ -50,7 +51,7 @@ def _as_changes(system: Any) -> dict[str, Any]:
         raise InputError(
             f"each of the systems must be a name, a Scenario or a dict of keywords, got {system!r}"
         )
-    checks.known_keywords(system, ["scenario", *KEYWORDS])
+    check_keywords(system, ["scenario"])
     return dict(system)
 
 

@@ -138,6 +138,15 @@ class RandomAccessVectorEnv(LaneAttributes, VectorEnv[NDArray[np.float32], Any, 
             self._viewer.close()
 
     def _info_dict(self, arrays: Infos, mask: NDArray[np.bool_] | None = None) -> dict[str, Any]:
+        info = self._masked(arrays, mask)
+        if self.engine.simulator.classes:
+            classes: dict[str, Any] = {}
+            for name, own in self.engine.class_infos().items():
+                classes |= {name: self._masked(own, mask), f"_{name}": info["_p"].copy()}
+            info |= {"classes": classes, "_classes": info["_p"].copy()}
+        return info
+
+    def _masked(self, arrays: Infos, mask: NDArray[np.bool_] | None) -> dict[str, Any]:
         (counts, p), masks = arrays, self._all_masks.copy()
         if mask is not None:
             counts, p, masks = counts * mask, p * mask, masks & mask

@@ -16,7 +16,8 @@ from mcra_gym.evaluation.result import Result
 from mcra_gym.evaluation.run import Request
 from mcra_gym.evaluation.steady import measure_steady_state
 from mcra_gym.scenario import Scenario
-from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.scenario.classes import ByClass
+from mcra_gym.scenario.keywords import check_keywords
 from mcra_gym.support import checks
 from mcra_gym.support.waiting import waiting
 
@@ -54,7 +55,7 @@ def evaluate(
         >>> result.status, round(result.backlog, 2)
         ('ok', 0.05)
     """
-    checks.known_keywords(keywords, [*KEYWORDS, *(evaluate.__kwdefaults__ or ())])
+    check_keywords(keywords, evaluate.__kwdefaults__ or ())
     request = Request(
         system_for(controller, scenario, keywords),
         checks.whole_number("slots", slots, MIN_SLOTS, MAX_SLOTS),
@@ -70,13 +71,19 @@ def evaluate(
     measure = measure_passes if request.scenario.schedule else measure_steady_state
     with waiting(f"evaluating {controller_label(controller)[:40]!a}"):
         scores = measure(loaded, request)
-    return Result(
-        controller=controller_label(controller),
-        oracle=oracle,
-        tuned_on_scenario=sees_scenario(given),
-        scenario=request.scenario.describe(),
-        seed=request.seed,
-        tuned=tuned_values(loaded),
-        trace=request.scenario.trace_summary(),
-        **scores,
-    )
+    shared: dict[str, Any] = {
+        "controller": controller_label(controller),
+        "oracle": oracle,
+        "tuned_on_scenario": sees_scenario(given),
+        "seed": request.seed,
+        "tuned": tuned_values(loaded),
+        "clears_crowd": scores.pop("clears_crowd", None),
+    }
+    return _result(request.scenario, scores, shared)
+
+
+def _result(scenario: Scenario, scores: dict[str, Any], shared: dict[str, Any]) -> Result:
+    systems, of_classes = (scenario.classes or {}).items(), scores.pop("classes")
+    classes = ByClass({name: _result(each, of_classes[name], shared) for name, each in systems})
+    described: dict[str, Any] = {"scenario": scenario.describe(), "trace": scenario.trace_summary()}
+    return Result(**scores | shared | described, classes=classes)

@@ -10,14 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.channel.state import State
 from mcra_gym.slot.streams import STREAM, below, seed_streams
 from mcra_gym.support.jit import inline, kernel
 
 MAX_WAITING = 40_000_000  # runs × the largest backlog, at 8 bytes each
 
 # The fields of `DelayCounts`, and the deadline.
-Tally = tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.int64], int]
+Counters = tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.int64], int]
 
 _NO_DEADLINE = 2**62
 _TAIL_RUNS = 10  # those with the longest delays, which show how long delays cluster
@@ -44,9 +43,22 @@ class DelayCounts(NamedTuple):
         return float(self.histogram[deadline + 1 :].sum() / spells)
 
 
+def pooled_counts(of_classes: list[DelayCounts | None]) -> DelayCounts | None:
+    """Those of all classes together, if each has its own."""
+    if not all(of_classes):
+        return None
+    histograms, late, longest = zip(*filter(None, of_classes), strict=True)
+    histogram = np.zeros(max(map(len, histograms)), np.int64)
+    for each in histograms:
+        histogram[: len(each)] += each
+    return DelayCounts(histogram, np.sum(late, axis=0), np.max(longest, axis=0))
+
+
 class DeviceDelays:
-    def __init__(self, seeds: NDArray[np.uint64], deadline: int | None = None) -> None:
-        lanes = len(seeds)
+    def __init__(
+        self, seeds: NDArray[np.uint64], follows_devices: bool, deadline: int | None = None
+    ) -> None:
+        lanes, self._follows_devices = len(seeds), follows_devices
         self._streams = np.zeros(lanes, STREAM)
         seed_streams(self._streams, seeds, 0)
         self._deadline = min(deadline or _NO_DEADLINE, _NO_DEADLINE)
@@ -56,14 +68,13 @@ class DeviceDelays:
         self._late, self._longest = np.zeros((2, lanes), np.int64)
         self._overflowed = False
 
-    def update(self, state: State, slot: int) -> None:
+    def update(self, hidden: NDArray[np.void], devices: NDArray[np.void], slot: int) -> None:
         """Follow the devices through `slot`, which has just been played."""
         if slot + 2 > len(self._histogram):  # no delay is longer than the run
             self._histogram = np.pad(self._histogram, (0, len(self._histogram)))
-        hidden = state.hidden
         tally = self._histogram, self._late, self._longest, self._deadline
-        if state.rules["follows_devices"][0]:
-            _count_followed(hidden, state.devices, tally)
+        if self._follows_devices:
+            _count_followed(hidden, devices, tally)
             return
         while not self._overflowed:
             queues = self._arrival_slots, self._waiting, self._streams
@@ -87,7 +98,7 @@ class DeviceDelays:
 
 
 @inline
-def _count(tally: Tally, lane: int, delay: int) -> None:
+def _count(tally: Counters, lane: int, delay: int) -> None:
     histogram, late, longest, deadline = tally
     histogram[delay] += 1
     late[lane] += delay > deadline
@@ -95,7 +106,7 @@ def _count(tally: Tally, lane: int, delay: int) -> None:
 
 
 @kernel
-def _count_followed(hidden: NDArray[np.void], devices: NDArray[np.void], tally: Tally) -> None:
+def _count_followed(hidden: NDArray[np.void], devices: NDArray[np.void], tally: Counters) -> None:
     for lane in range(len(hidden)):
         for place in range(hidden[lane].delivered):
             _count(tally, lane, devices[lane, place].delay)
@@ -108,7 +119,7 @@ def _count_alike(
     arrival_slots: NDArray[np.int64],
     waiting: NDArray[np.int64],
     streams: NDArray[np.void],
-    tally: Tally,
+    tally: Counters,
 ) -> int:
     """Draw which of the waiting devices were delivered, and return 0.
 

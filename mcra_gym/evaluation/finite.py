@@ -11,6 +11,7 @@ from mcra_gym.evaluation.intervals import PerRun
 from mcra_gym.evaluation.measurement import Measurement
 from mcra_gym.evaluation.result import UndecidedWarning, measured_fields
 from mcra_gym.evaluation.run import Request, Run
+from mcra_gym.evaluation.tally import Tally
 from mcra_gym.scenario import Scenario
 from mcra_gym.support.checks import InputError
 
@@ -27,20 +28,22 @@ class Passes(Run):
 
     def __init__(self, controller: Controller, request: Request, lanes: int) -> None:
         super().__init__(controller, request, lanes, is_fitted=True)
-        self._last_drop = np.zeros(lanes)
+        self._last_drops = {each: np.zeros(lanes) for each in self.members}
 
     def play(self, slots: int) -> None:
-        if not self.request.scenario.can_drop:
+        if not self.scenario.can_drop:
             super().play(slots)
             return
-        dropped = self.hidden["dropped"]
+        drops = [(each.hidden["dropped"], last) for each, last in self._last_drops.items()]
         for _ in range(slots):
             super().play(1)
-            self._last_drop[dropped > 0] = self.slot
+            for dropped, last in drops:
+                last[dropped > 0] = self.slot
 
-    def drain_times(self) -> PerRun:
+    def drain_times(self, tally: Tally) -> PerRun:
         """The slots until each pass's last message was delivered or dropped."""
-        return np.asarray(np.maximum(self._last_drop, self.hidden["last_delivery"]))
+        last_drops = [self._last_drops[each] for each in tally.members]
+        return np.asarray(np.max([*last_drops, tally.hidden["last_delivery"]], axis=0))
 
 
 def measure_passes(controller: Controller, request: Request) -> dict[str, Any]:
@@ -55,22 +58,23 @@ def measure_passes(controller: Controller, request: Request) -> dict[str, Any]:
     _check_drain(scenario, devices - capacity * schedule.duration, capacity)
     passes = min(max(math.ceil(request.slots / schedule.duration), _FEWEST_PASSES), _MOST_PASSES)
     if scenario.follows_devices:
-        passes = max(
-            min(passes, int(_FOLLOWED_AT_ONCE / (devices + scenario.longest_sleep))), _FEWEST_PASSES
-        )
+        rows = (devices + scenario.longest_sleep) * len(scenario.members)
+        passes = max(min(passes, int(_FOLLOWED_AT_ONCE / rows)), _FEWEST_PASSES)
     run = Passes(controller, request, passes)
     run.play(schedule.duration)
     _check_drain(scenario, run.hidden["backlog"].max(), capacity)
     drained = _drain(run, capacity)
 
-    measured = Measurement(run, schedule.duration, run.drain_times())
-    arrivals = float(measured.total("arrivals").mean())
-    fields = measured_fields(measured, drained)
-    return fields | {"arrivals": int(arrivals) if arrivals.is_integer() else arrivals}
+    is_left = [bool(each.hidden["backlog"].any()) for each in run.members]
+    return measured_fields(Measurement(run, schedule.duration, run.drain_times), drained, is_left)
+
+
+def _all_expire(scenario: Scenario) -> bool:
+    return all(each.lifetime for each in scenario.members)
 
 
 def _check_drain(scenario: Scenario, backlog: float, capacity: float) -> None:
-    if backlog > MAX_DRAIN_SLOTS * capacity and not scenario.lifetime:
+    if backlog > MAX_DRAIN_SLOTS * capacity and not _all_expire(scenario):
         raise InputError(
             f"this traffic needs about {backlog / capacity:,.0f} slots to drain, and the limit is "
             f"{MAX_DRAIN_SLOTS:,}: use fewer devices or more channels"
@@ -96,7 +100,7 @@ def _drain(run: Run, capacity: float) -> bool | None:
     while True:
         before, p_before, stop = backlog.copy(), p.copy(), run.slot + patience
         while backlog.any() and run.slot < stop:
-            if scenario.barring_slots and run.is_jammed_for_good().any():  # no p can end it
+            if scenario.has_barring and run.is_jammed_for_good().any():  # no p can end it
                 return False
             run.play(_CHECK_EVERY)
         if not backlog.any():
@@ -106,7 +110,8 @@ def _drain(run: Run, capacity: float) -> bool | None:
         # is so small that few devices have tried.
         few_tried = (p > 0) & (backlog * p * draws < 50)
         is_moving = (backlog < before) | (p < 0.99 * p_before) | few_tried
-        if not (is_moving[backlog > 0].any() or scenario.lifetime):
+        is_expiring = all(m.scenario.lifetime for m in run.members if m.hidden["backlog"].any())
+        if not (is_moving[backlog > 0].any() or is_expiring):
             return False
         if run.slot >= give_up:
             slots = patience * (backlog / np.maximum(before - backlog, 1)).max()

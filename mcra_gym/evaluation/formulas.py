@@ -32,20 +32,23 @@ def cost(measured: Measurement) -> Estimate:
     scenario, replicas = measured.scenario, measured.total("replicas")
     if scenario.population:
         return log_interval(measured.run_costs)
-    collision = _wait_after_collision(scenario)
-    if collision:  # the devices also pay for sending again
-        usual_replicas = replicas.sum() / max(measured.messages.sum(), 1)
-        collision += _COLLIDING * scenario.energy_price * usual_replicas
-    terms = [Term(measured.total("backlog"), 1, collision)]
-    if scenario.can_drop:
-        terms.append(
-            Term(measured.total("dropped"), scenario.drop_penalty, _lost_at_once(scenario))
-        )
+    terms = [term for each in measured.members for term in _terms_of_devices(each)]
     if scenario.energy_price:
         terms.append(Term(replicas, scenario.energy_price, 1))
     if scenario.channel_price:
         terms.append(Term(measured.total("open"), scenario.channel_price, 1))
     return _per_channel_and_slot(measured, measured.cost, terms)
+
+
+def _terms_of_devices(measured: Measurement) -> list[Term]:
+    """What the waiting and the drops of one class add to the cost."""
+    scenario, weight = measured.scenario, measured.scenario.weight
+    collision = _wait_after_collision(scenario)
+    if collision:  # the devices also pay for sending again
+        usual_replicas = measured.total("replicas").sum() / max(measured.messages.sum(), 1)
+        collision += _COLLIDING * scenario.energy_price * usual_replicas / weight
+    drops = Term(measured.total("dropped"), weight * scenario.drop_penalty, _lost_at_once(scenario))
+    return [Term(measured.total("backlog"), weight, collision), *[drops] * scenario.can_drop]
 
 
 def open_channels(measured: Measurement) -> Estimate | None:
@@ -107,7 +110,8 @@ def deadline_miss(measured: Measurement) -> Estimate | None:
     if delays is None or deadline is None or not measured.messages.any():
         return None
     event_size = _lost_at_once(scenario)
-    if deadline < (scenario.lifetime or math.inf):  # otherwise only a drop misses it
+    longest_life = max(each.lifetime or math.inf for each in scenario.members)
+    if deadline < longest_life:  # otherwise only a drop misses it
         event_size = max(event_size, delays.late_at_once())
     return share_interval(delays.late + measured.total("dropped"), measured.messages, event_size)
 
@@ -181,8 +185,10 @@ def _lost_at_once(scenario: Scenario) -> float:
 
 def _wait_after_collision(scenario: Scenario) -> float:
     """The slots that the devices of one collision wait, all together, until they try again."""
-    wait = 1 + sum(scenario.backoff or (0, 0)) / 2
-    return _COLLIDING * min(wait, (scenario.lifetime or math.inf) - 1)
+    return _COLLIDING * max(
+        min(1 + sum(each.backoff or (0, 0)) / 2, (each.lifetime or math.inf) - 1)
+        for each in scenario.members
+    )
 
 
 def _per_channel_and_slot(measured: Measurement, totals: PerRun, terms: list[Term]) -> Estimate:

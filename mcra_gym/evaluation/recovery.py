@@ -58,10 +58,13 @@ def _has_shrunk(before: NDArray[np.int64], after: NDArray[np.int64]) -> bool:
 
 
 def _send_crowd(run: Run, crowd: int) -> None:
-    hidden = run.hidden[:CROWDED_RUNS]
     if not run.request.scenario.population:
-        hidden["arrivals"] += crowd
+        share = crowd // len(run.members)
+        run.hidden["arrivals"][:CROWDED_RUNS] += share * len(run.members)
+        for each in run.classes.values():
+            each.hidden["arrivals"][:CROWDED_RUNS] += share
         return
+    hidden = run.hidden[:CROWDED_RUNS]
     # A population's devices draw their own messages, and at this rate each of them gets one.
     rate = hidden["arrival_rate"].copy()
     hidden["arrival_rate"] = crowd

@@ -5,7 +5,7 @@ interval, the field `<name>_ci` follows it. Computing, storing and reading it fo
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import MISSING, asdict, dataclass, field, fields
 from functools import partial
 from typing import Any, Literal, NamedTuple, Self
@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple, Self
 from mcra_gym.evaluation import formulas
 from mcra_gym.evaluation.intervals import Interval
 from mcra_gym.evaluation.measurement import Measurement
+from mcra_gym.scenario.classes import ByClass
 
 UNBOUNDED = (math.inf, math.inf)
 
@@ -57,6 +58,9 @@ class Result:
     In a population, the cost is `age` plus the prices per device and slot, and a
     replaced message counts as dropped. There `stable` is False if devices starve, which makes only
     the age and the cost infinite.
+
+    `classes` has the result of each traffic class. Its cost is its part of the whole, without the
+    price of the channels. In an unstable system, a class whose own backlog held is undecided.
     """
 
     controller: str
@@ -128,6 +132,7 @@ class Result:
     warmup_to_try: int | None = None  # if undecided
     tuned: dict[str, Any] | None = None  # the arguments that tuning found
     trace: dict[str, Any] | None = None  # what was read from a recorded log
+    classes: ByClass["Result"] = field(default_factory=ByClass, repr=False)
     run_backlogs: tuple[float, ...] = field(default=(), repr=False)  # for paired comparisons
     run_costs: tuple[float, ...] = field(default=(), repr=False)
     run_ages: tuple[float, ...] = field(default=(), repr=False)
@@ -144,7 +149,9 @@ class Result:
 
     def to_dict(self, with_runs: bool = False) -> dict[str, Any]:
         values = {k: v for k, v in asdict(self).items() if with_runs or not k.startswith("run_")}
-        return values | {"status": self.status}
+        classes = {name: each.to_dict(with_runs) for name, each in self.classes.items()}
+        del values["classes"]
+        return values | {"status": self.status} | ({"classes": classes} if classes else {})
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Self:
@@ -154,6 +161,8 @@ class Result:
         for name, unknown in _filled(_DIVERGING, math.nan).items():
             if known.get(name) in (None, [None, None]):
                 known[name] = unknown
+        of_classes = known.get("classes", {}).items()
+        known["classes"] = ByClass({name: cls.from_dict(each) for name, each in of_classes})
         known |= _unsettled(known["stable"], "population" in known["scenario"])
         return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in known.items()})  # type: ignore[arg-type]
 # fmt: on
@@ -189,10 +198,21 @@ def _unsettled(stable: bool | None, has_population: bool) -> dict[str, Any]:
     return {} if stable else _filled(names, math.nan if stable is None else math.inf)
 
 
-def measured_fields(measured: Measurement, stable: bool | None) -> dict[str, Any]:
-    """The fields of a `Result` that come from the runs."""
+def measured_fields(
+    measured: Measurement, stable: bool | None, has_grown: Sequence[bool] = ()
+) -> dict[str, Any]:
+    """The fields of a `Result` that come from the runs. Those of each class are in `classes`.
+
+    `has_grown` tells for each class whether its own backlog did.
+    """
+    classes = {
+        name: measured_fields(each, None if stable is False and not has_grown[place] else stable)
+        for place, (name, each) in enumerate(measured.classes.items())
+    }
     values: dict[str, Any] = {
+        "classes": classes,
         "stable": stable,
+        "arrivals": measured.arrivals,
         "slots": measured.slots,
         "runs": measured.runs,
         "warmup": measured.warmup,

@@ -1,16 +1,16 @@
 """A controller driving a batch of independent runs."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel.simulator import Simulator
 from mcra_gym.control import Controller, Setting
-from mcra_gym.control.announcement import as_announcement
 from mcra_gym.control.devices import DevicePolicy, as_choices, population_of, warn_of_announcements
 from mcra_gym.control.loading import fitted_to, is_oracle
 from mcra_gym.evaluation.delays import DeviceDelays
+from mcra_gym.evaluation.tally import Tally
 from mcra_gym.scenario import Scenario
 from mcra_gym.support.checks import InputError
 
@@ -29,7 +29,7 @@ class Request(NamedTuple):
     deadline: int | None = None
 
 
-class Run:
+class Run(Tally):
     """Independent runs, one in each lane of a simulator, that advance together."""
 
     def __init__(
@@ -51,16 +51,20 @@ class Run:
             population_of(request.scenario)
             warn_of_announcements(request.scenario)
         # Hashed, so that neighbouring seeds, and environments seeded by hand, share no lane.
+        streams = (1 + len(request.scenario.members)) * lanes
         seeds: NDArray[Any] = np.random.SeedSequence(request.seed).generate_state(
-            2 * lanes, np.uint64
+            streams, np.uint64
         )
         self.simulator = Simulator(request.scenario, lanes, record_outcomes)
         self.simulator.seed(np.resize(seeds[: distinct_lanes or lanes], lanes).tolist())
         self.simulator.start()
-        self.hidden = self.simulator.state.hidden
-        self.delays = (
-            DeviceDelays(seeds[lanes:], request.deadline) if request.device_delays else None
-        )
+        super().__init__(request.scenario, self.simulator.state.hidden)
+        of_classes = self.simulator.by_class(self.simulator.members.state.hidden)
+        for name, system in (request.scenario.classes or {}).items():
+            self.classes[name] = Tally(system, of_classes[name])
+        for each, own in zip(self.members, seeds[lanes:].reshape(-1, lanes), strict=True):
+            if request.device_delays:
+                each.delays = DeviceDelays(own, each.scenario.follows_devices, request.deadline)
         self.slot, self._random = 0, np.random.default_rng([request.seed, 1])  # for device policies
         if hasattr(self.controller, "reset"):
             self.controller.reset(Setting.of(request.scenario), lanes)
@@ -71,14 +75,17 @@ class Run:
         policy = self.controller if isinstance(self.controller, DevicePolicy) else None
         if policy is not None:
             self._check_device_steps(slots)
+        members = self.members
+        timed = [(place, each) for place, each in enumerate(members) if each.delays]
         for slot in range(self.slot, self.slot + slots):
             if policy is not None:
                 view, channels = simulator.device_view(self._random), simulator.scenario.channels
                 simulator.step_devices(as_choices(policy.act(view), view.shape, channels))
             else:
-                simulator.play(as_announcement(act(simulator.view(oracle))))
-            if self.delays:
-                self.delays.update(simulator.state, slot)
+                simulator.play(act(simulator.view(oracle)))
+            for place, each in timed:
+                devices = simulator.members.state.devices[place :: len(members)]
+                cast(DeviceDelays, each.delays).update(each.hidden, devices, slot)
         self.slot += slots
 
     def _check_device_steps(self, slots: int) -> None:
@@ -99,15 +106,17 @@ class Run:
         scenario, hidden = self.request.scenario, self.hidden
         patience = _JAM_SLOTS + 10 * (scenario.feedback_delay + scenario.feedback_interval)
         is_silent = self.slot - hidden["last_delivery"] > patience
-        is_crowded = hidden["replicas_sent"] > _JAM_LOAD * scenario.max_channels
-        can_jam = scenario.follows_devices and not scenario.can_drop
-        return np.asarray(can_jam & is_silent & is_crowded)
+        for_good = [
+            m for m in self.members if m.scenario.follows_devices and not m.scenario.can_drop
+        ]
+        replicas = sum(each.hidden["replicas_sent"] for each in for_good)
+        return np.asarray(is_silent & (replicas > _JAM_LOAD * scenario.max_channels))
 
     def begin_measuring(self) -> None:
-        self._before, self.warmup = self.hidden.copy(), self.slot
-        self._deliveries_before = self.deliveries()
-        if self.delays:
-            self.delays.forget()
+        for tally in self.classes.values():
+            tally.begin_measuring()
+        super().begin_measuring()
+        self.warmup, self._deliveries_before = self.slot, self.deliveries()
 
     def deliveries(self) -> NDArray[np.int64]:
         """Those of each device of a population since slot 0, by lane."""
@@ -116,20 +125,3 @@ class Run:
 
     def measured_deliveries(self) -> NDArray[np.int64]:
         return self.deliveries() - self._deliveries_before
-
-    def total(self, name: str) -> NDArray[np.float64]:
-        """Each lane's sum of `name` over the measured slots."""
-        totals: NDArray[Any] = self.hidden[f"total_{name}"] - self._before[f"total_{name}"]
-        return totals.astype(float)
-
-    def total_cost(self) -> NDArray[np.float64]:
-        """Each lane's cost on all channels: what the reward `backlog` takes off, times M.
-
-        In a population it is that of all devices: what the reward `age` takes off, times N.
-        """
-        scenario = self.request.scenario
-        prices = scenario.energy_price * self.total("replicas")
-        prices += scenario.channel_price * self.total("open")
-        if scenario.population:
-            return self.total("age") + prices
-        return self.total("backlog") + scenario.drop_penalty * self.total("dropped") + prices

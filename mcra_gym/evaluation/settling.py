@@ -59,9 +59,10 @@ def _headroom(scenario: Scenario) -> float:
     Drops drain a queue at any load. And a system with no headroom that does not count as
     overloaded has a keyword that the capacity formula does not cover, and may well be stable.
     """
-    if scenario.can_drop or scenario.headroom < _NO_HEADROOM:
-        return max(scenario.headroom, _ASSUMED_HEADROOM)
-    return scenario.headroom
+    of_lossless = 1 - scenario.lossless_load / scenario.service_load  # the classes without drops
+    if scenario.can_drop and of_lossless > _NO_HEADROOM:
+        return min(max(scenario.headroom, _ASSUMED_HEADROOM), of_lossless)
+    return _ASSUMED_HEADROOM if scenario.headroom < _NO_HEADROOM else scenario.headroom
 
 
 def _channel_memory(scenario: Scenario) -> float:

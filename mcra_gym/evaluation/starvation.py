@@ -16,7 +16,7 @@ _STRETCHES = 20
 
 def measure_ages(
     run: Run, warmup: int, length: int, is_chosen: bool
-) -> tuple[Measurement, bool | None]:
+) -> tuple[Measurement, list[bool | None]]:
     """Play the warm-up and the measured slots, and tell whether the age has settled.
 
     If the caller has chosen the warm-up, no part of it is judged.
@@ -36,8 +36,8 @@ def measure_ages(
     has_trend = abs(growth.mean()) > _ERRORS * error + _RIPPLE * later.mean()
     silent, still_silent = _follow_up(run, deliveries)
     if still_silent > 0.97 * silent:
-        return measured, False
-    return measured, None if has_trend or still_silent else True
+        return measured, [False]
+    return measured, [None if has_trend or still_silent else True]
 
 
 def _follow_up(run: Run, deliveries: NDArray[np.int64]) -> tuple[int, int]:

@@ -1,11 +1,13 @@
 """The action modes. Each is a class in `ACTION_MODES`, which owns its space.
 
-A mode turns an action into a number for each control, and `modes/decoding.py` reads those.
+A mode turns an action into a number for each control, and `modes/decoding.py` reads those. With
+traffic classes, each class has its controls in turn.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,13 +15,14 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from mcra_gym.control import Announcement
-from mcra_gym.control.announcement import CONTROL, NO_LAW, Array, Limits, rungs
+from mcra_gym.control.announcement import CONTROL, NO_LAW, Array, Entry, Limits, rungs
 from mcra_gym.modes import decoding
 from mcra_gym.modes.decoding import DECODER, P_DECADES, Trackers, decode_batch
 from mcra_gym.scenario.options import USUAL_CONTROLS
 from mcra_gym.support.checks import InputError, warn
 
 MOST_LAW_REPLICAS = 8
+MOST_CLASS_RUNGS = 100_000
 _SEQUENCES, _NUMBERS = (list, tuple), (float, int)
 
 Column = NDArray[Any]  # one entry a lane
@@ -36,17 +39,18 @@ class LiteralActions:
     uses_estimates = False  # the running ones, of `filters.tracking`
 
     def __init__(self, limits: Limits) -> None:
-        if not limits.controls:
+        if not limits.columns:
             raise InputError("an action needs at least one control, and controls is empty")
-        self.limits, self._size = limits, len(limits.controls)
+        self.limits, self._size = limits, len(limits.columns)
         self.space = self._space()
-        self.decoder = np.zeros(1, DECODER)
+        self.decoder = np.zeros(len(limits.members), DECODER)  # one for each class
         self.decoder["scale"] = self.scale
-        self.decoder["backoff_low"], self.decoder["backoff_high"] = limits.backoff or (0, 0)
+        backoffs = np.array([own.backoff or (0, 0) for own in limits.members.values()])
+        self.decoder["backoff_low"], self.decoder["backoff_high"] = backoffs.T
         self.decoder["layout"] = limits.layout(self.has_law, self.scale == decoding.LITERAL)
 
     def _space(self) -> spaces.Space[Any]:
-        low, high = np.array([*self.limits.ranges.values()], np.float32).T
+        low, high = np.array([column[2:] for column in self.limits.columns], np.float32).T
         return spaces.Box(low, high)
 
     def numbers(self, action: Any) -> tuple[float, ...]:
@@ -67,7 +71,7 @@ class LiteralActions:
     def check(self, rows: Array) -> None:
         """Refuse the first row that is out of range."""
         lowest, highest = (
-            self.decoder["layout"][end][:, : rows.shape[1]] for end in ("lowest", "highest")
+            self.decoder["layout"][end][0, : rows.shape[1]] for end in ("lowest", "highest")
         )
         for row in rows[~((lowest <= rows) & (rows <= highest)).all(axis=1)]:
             self.refuse(row)
@@ -78,27 +82,37 @@ class LiteralActions:
     def note_clipped(self, numbers: Sequence[float]) -> None:
         """Called with a normalized action whose number for K lies above 1."""
 
-    def controls(self, actions: Any, seen: Seen, trackers: Trackers) -> NDArray[np.void]:
-        """The `CONTROL` that each action means in its lane, unless one is out of range."""
+    def controls(
+        self, actions: Any, seen: Seen, trackers: Trackers, place: int = 0
+    ) -> NDArray[np.void]:
+        """The `CONTROL` that each action means in its lane, for the class in that place."""
         rows, controls = self.rows(actions, len(seen)), np.empty(len(seen), CONTROL)
-        misfit, clipped = decode_batch(self.decoder, rows, seen, trackers, controls)
+        misfit, clipped = decode_batch(self.decoder[place:], rows, seen, trackers, controls)
         if misfit >= 0:
             self.refuse(rows[misfit])
         if clipped >= 0:
             self.note_clipped(rows[clipped].tolist())
         return controls
 
-    def announcement(self, actions: Any, seen: Seen, trackers: Trackers) -> Announcement:
-        """The same as a controller returns it."""
-        controls = self.controls(actions, seen, trackers)
-        ranges = self.limits.ranges.items()
-        return Announcement(
-            **{name: np.minimum(controls[name], high) for name, (_, high) in ranges}
-        )
+    def announcements(
+        self, actions: Any, seen: Seen, trackers: Trackers
+    ) -> dict[str, Announcement]:
+        """The same for each of the limits' `members`, as a controller returns it."""
+        announcements = {}
+        for place, (member, limits) in enumerate(self.limits.members.items()):
+            controls = self.controls(actions, seen, trackers, place)
+            fields = {
+                name: np.minimum(controls[name], top) for name, (_, top) in limits.ranges.items()
+            }
+            announcements[member] = Announcement(**fields)
+        return announcements
 
-    def nearest(self, wanted: Wanted, channels: Column, trackers: Trackers) -> Any:
-        """The batch of actions that come nearest to `wanted`."""
-        return np.column_stack([wanted[name] for name in self.limits.controls]).astype(np.float32)
+    def nearest(self, wanted: dict[str, Wanted], channels: Column, trackers: Trackers) -> Any:
+        """The batch of actions that come nearest to what is wanted for each of the `members`."""
+        return self._in_columns(wanted).astype(np.float32)
+
+    def _in_columns(self, wanted: dict[str, Wanted]) -> Array:
+        return np.column_stack([wanted[each.member][each.control] for each in self.limits.columns])
 
 
 class NormalizedActions(LiteralActions):
@@ -119,7 +133,7 @@ class NormalizedActions(LiteralActions):
 
         Noise is seldom a whole number, and soon puts the number for p outside [0, 1].
         """
-        if self._evidence >= 1 or self.limits.controls[:2] != USUAL_CONTROLS:
+        if self._evidence >= 1 or not _starts_with_pair(self.limits):
             return
         p, replicas = numbers[:2]
         is_whole = replicas % 1 == 0
@@ -142,16 +156,19 @@ class NormalizedActions(LiteralActions):
         got = ", ".join(f"{number:g}" for number in numbers)
         raise InputError(f"action must be numbers in [-1, 1], got ({got})")
 
-    def nearest(self, wanted: Wanted, channels: Column, trackers: Trackers) -> Any:
-        columns = [self._scaled(name, wanted, channels, trackers) for name in self.limits.controls]
+    def nearest(self, wanted: dict[str, Wanted], channels: Column, trackers: Trackers) -> Any:
+        columns = [
+            self._scaled(each, wanted[each.member], channels, trackers)
+            for each in self.limits.columns
+        ]
         return np.column_stack(columns).clip(-1, 1).astype(np.float32)
 
-    def _scaled(self, name: str, wanted: Wanted, channels: Column, trackers: Trackers) -> Column:
+    def _scaled(self, entry: Entry, wanted: Wanted, channels: Column, trackers: Trackers) -> Column:
+        _, name, low, high = entry
         if name == "p":
             return _log_p(wanted["p"]) / P_DECADES
         if name == "replicas":
             return _exponent(wanted["replicas"], channels)
-        low, high = self.limits.ranges[name]
         choices = channels if name == "channels" else np.array(high - low + 1)
         return _exponent(wanted[name] - low + 1, choices) - 1
 
@@ -168,10 +185,10 @@ class RelativeActions(NormalizedActions):
     uses_estimates = True
     _misreading = "'relative', which clips it to [-1, 1] and sends a replica on every channel"
 
-    def _scaled(self, name: str, wanted: Wanted, channels: Column, trackers: Trackers) -> Column:
-        if name != "p":
-            normalized = super()._scaled(name, wanted, channels, trackers)
-            return 1.5 * normalized - 0.5 if name == "replicas" else normalized
+    def _scaled(self, entry: Entry, wanted: Wanted, channels: Column, trackers: Trackers) -> Column:
+        if entry.control != "p":
+            normalized = super()._scaled(entry, wanted, channels, trackers)
+            return 1.5 * normalized - 0.5 if entry.control == "replicas" else normalized
         p, opened = wanted["p"], np.minimum(wanted.get("channels", channels), channels)
         octaves = _log_p(p, 1e-300) / math.log10(2) + np.log2((trackers["active"] + 1) / opened)
         # The margin keeps p = 1 exact when the action is rounded to float32.
@@ -182,16 +199,19 @@ class RelativeActions(NormalizedActions):
 class DiscreteActions(LiteralActions):
     """An index into a ladder: K rising at p = 1, then p falling at K = 1.
 
-    Any further control multiplies the ladder by its own rungs.
+    Any further control, and any further class, multiplies the ladder by its own rungs.
     """
 
     def _space(self) -> spaces.Space[Any]:
-        ranges = self.limits.ranges
-        p = 10 ** (-np.arange(1, 8 * P_DECADES * ("p" in ranges) + 1) / 8)
-        pairs = [(1, k) for k in rungs(*ranges.get("replicas", (1, 1)))] + [(each, 1) for each in p]
-        others = (rungs(*ranges.get(name, (0, 0))) for name in Announcement._fields[2:])
-        rows = [Announcement(*pair, *rest) for pair, *rest in itertools.product(pairs, *others)]
-        self.ladder = np.array([[getattr(row, name) for name in ranges] for row in rows], float)
+        self.ladder, *others = map(_ladder, self.limits.members.values())
+        for other in others:
+            if len(self.ladder) * len(other) > MOST_CLASS_RUNGS:
+                raise InputError(
+                    f"these classes would have over {MOST_CLASS_RUNGS:,} discrete actions: choose "
+                    "another action_mode, or give them fewer controls"
+                )
+            earlier = self.ladder.repeat(len(other), axis=0)
+            self.ladder = np.hstack([earlier, np.tile(other, (len(self.ladder), 1))])
         return spaces.Discrete(len(self.ladder))
 
     def numbers(self, action: Any) -> tuple[float, ...]:
@@ -200,8 +220,8 @@ class DiscreteActions(LiteralActions):
     def rows(self, actions: Any, lanes: int) -> Array:
         return self.ladder[_indices("action", actions, (lanes,), len(self.ladder))]
 
-    def nearest(self, wanted: Wanted, channels: Column, trackers: Trackers) -> Any:
-        logs = _log_p(np.column_stack([wanted[name] for name in self.limits.controls]))
+    def nearest(self, wanted: dict[str, Wanted], channels: Column, trackers: Trackers) -> Any:
+        logs = _log_p(self._in_columns(wanted))
         return np.square(logs[:, None] - _log_p(self.ladder)).sum(axis=-1).argmin(axis=-1)
 
 
@@ -211,7 +231,7 @@ class HybridActions(LiteralActions):
     def _space(self) -> spaces.Space[Any]:
         return spaces.Tuple(
             spaces.Box(0, 1, (1,)) if name == "p" else spaces.Discrete(high - low + 1)
-            for name, (low, high) in self.limits.ranges.items()
+            for _, name, low, high in self.limits.columns
         )
 
     def numbers(self, action: Any) -> tuple[float, ...]:
@@ -220,19 +240,19 @@ class HybridActions(LiteralActions):
     def rows(self, actions: Any, lanes: int) -> Array:
         return self._stack(actions, (lanes,))
 
-    def nearest(self, wanted: Wanted, channels: Column, trackers: Trackers) -> Any:
+    def nearest(self, wanted: dict[str, Wanted], channels: Column, trackers: Trackers) -> Any:
         return tuple(
-            wanted["p"][:, None].astype(np.float32)
+            wanted[member]["p"][:, None].astype(np.float32)
             if name == "p"
-            else wanted[name].astype(np.int64) - low
-            for name, (low, _) in self.limits.ranges.items()
+            else wanted[member][name].astype(np.int64) - low
+            for member, name, low, _ in self.limits.columns
         )
 
     def _stack(self, action: Any, shape: tuple[int, ...]) -> Array:
-        ranges = self.limits.ranges
+        entries = self.limits.columns
         labels = [
             name if name == "p" else f"{name.replace('replicas', 'K')} - {low}"
-            for name, (low, _) in ranges.items()
+            for _, name, low, _ in entries
         ]
         if not isinstance(action, tuple | list) or len(action) != self._size:
             raise InputError(f"a hybrid action must be ({', '.join(labels)}), got {action!r}")
@@ -240,7 +260,7 @@ class HybridActions(LiteralActions):
             _numbers(part, shape, label, column=True)
             if label == "p"
             else _indices(label, part, shape, high - low + 1) + float(low)
-            for part, label, (low, high) in zip(action, labels, ranges.values(), strict=True)
+            for part, label, (*_, low, high) in zip(action, labels, entries, strict=True)
         ]
         return np.stack(columns, axis=-1)
 
@@ -255,6 +275,8 @@ class LawActions(NormalizedActions):
     is_normalized = False  # the number of weights depends on M
 
     def __init__(self, limits: Limits) -> None:
+        if limits.classes:
+            raise InputError("action_mode='law' cannot be combined with classes")
         if "replicas" not in limits.controls:
             raise InputError("action_mode='law' needs replicas among the controls")
         self.most_replicas = min(limits.max_channels, MOST_LAW_REPLICAS)
@@ -275,15 +297,17 @@ class LawActions(NormalizedActions):
         laws = self.store(chances) if self.store else np.full(lanes, NO_LAW)
         return np.column_stack([before, chances @ np.arange(chances.shape[1]), after, laws])
 
-    def announcement(self, actions: Any, seen: Seen, trackers: Trackers) -> Announcement:
+    def announcements(
+        self, actions: Any, seen: Seen, trackers: Trackers
+    ) -> dict[str, Announcement]:
         law = dict(enumerate(self._parts(actions, len(seen))[1].T[1:], 1))
-        return super().announcement(actions, seen, trackers)._replace(replicas=law)
+        return {"": super().announcements(actions, seen, trackers)[""]._replace(replicas=law)}
 
-    def _scaled(self, name: str, wanted: Wanted, channels: Column, trackers: Trackers) -> Column:
+    def _scaled(self, entry: Entry, wanted: Wanted, channels: Column, trackers: Trackers) -> Column:
         """The wanted replicas are the chances [lane, K − 1] of a law."""
-        if name == "replicas":
+        if entry.control == "replicas":
             return wanted["replicas"][:, : self.most_replicas]
-        return super()._scaled(name, wanted, channels, trackers)
+        return super()._scaled(entry, wanted, channels, trackers)
 
     def _parts(self, actions: Any, lanes: int) -> tuple[Array, Array, Array]:
         """The numbers before the weights, the chances [lane, K], and the numbers after them."""
@@ -308,6 +332,21 @@ ACTION_MODES = {
     "hybrid": HybridActions,
     "law": LawActions,
 }
+
+
+@cache
+def _starts_with_pair(limits: Limits) -> bool:
+    return tuple(column.control for column in limits.columns[:2]) == USUAL_CONTROLS
+
+
+def _ladder(limits: Limits) -> Array:
+    """The rungs of one class, with a column for each of its controls."""
+    ranges = limits.ranges
+    p = 10 ** (-np.arange(1, 8 * P_DECADES * ("p" in ranges) + 1) / 8)
+    pairs = [(1, k) for k in rungs(*ranges.get("replicas", (1, 1)))] + [(each, 1) for each in p]
+    others = (rungs(*ranges.get(name, (0, 0))) for name in Announcement._fields[2:])
+    rows = [Announcement(*pair, *rest) for pair, *rest in itertools.product(pairs, *others)]
+    return np.array([[getattr(row, name) for name in ranges] for row in rows], float)
 
 
 def _log_p(p: Column, least: float = 10.0**-P_DECADES) -> Column:

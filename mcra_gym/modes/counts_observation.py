@@ -33,10 +33,11 @@ class CountsObserver(Observer):
         observer: Observer, lane: int, seen: Record, queue: Queue, active: int, out: Floats
     ) -> None:
         out[0], out[1], out[2], out[3] = seen.idle, seen.single, seen.collided, seen.delivered
-        if of_lane(observer.layout, lane).channels_vary:
+        channels_vary = of_lane(observer.layout, lane).channels_vary
+        if channels_vary:
             out[4] = seen.channels
         if observer.is_oracle:
-            out[-1] = active
+            out[4 + channels_vary] = active
 
 
 class OracleObserver(CountsObserver):

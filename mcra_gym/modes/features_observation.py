@@ -89,7 +89,7 @@ class HistoryObserver(Observer):
         if layout.channels_vary:
             out[HISTORY_SIZE] = seen.channels / layout.max_channels
         if layout.shows_open:
-            out[-1] = seen.open_channels / layout.max_channels
+            out[HISTORY_SIZE + layout.channels_vary] = seen.open_channels / layout.max_channels
 
 
 class FeaturesObserver(Observer):

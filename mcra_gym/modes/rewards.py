@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.channel.state import State, of_lane
+from mcra_gym.channel.state import State, class_rows, of_lane
 from mcra_gym.modes.regret import MEMOS, REGRET_COVERAGE
 from mcra_gym.scenario import Scenario
 from mcra_gym.scenario.coverage import Coverage
@@ -60,17 +60,39 @@ def is_regret(rewarder: Record) -> bool:
 
 
 @inline
-def sampled_reward(rewarder: Record, state: State, lane: int, backlog_before: int) -> float:
-    """The reward of the slot just played."""
+def waiting_cost(state: State, lane: int) -> float:
+    """The backlog, with each device counted by its class's weight."""
+    if not state.has_classes:
+        return float(state.hidden[lane].backlog)
+    classes, cost = state.classes, 0.0
+    for row in class_rows(of_lane(state.rules, lane), lane):
+        cost += of_lane(classes.rules, row).weight * classes.hidden[row].backlog
+    return cost
+
+
+@inline
+def _drops_cost(state: State, rules: Record, lane: int) -> float:
+    if not state.has_classes:
+        return float(rules.drop_penalty * state.hidden[lane].dropped)
+    classes, cost = state.classes, 0.0
+    for row in class_rows(rules, lane):
+        own = of_lane(classes.rules, row)
+        cost += own.weight * own.drop_penalty * classes.hidden[row].dropped
+    return cost
+
+
+@inline
+def sampled_reward(rewarder: Record, state: State, lane: int, waiting_before: float) -> float:
+    """The reward of the slot just played. `waiting_before` is the `waiting_cost` before it."""
     rules, hidden = of_lane(state.rules, lane), state.hidden[lane]
     prices, penalty = rules.energy_price * hidden.replicas_sent, 0.0
     if state.is_beyond_paper:
         prices += rules.channel_price * state.seen[lane].open_channels
-        penalty = rules.drop_penalty * hidden.dropped
+        penalty = _drops_cost(state, rules, lane)
         if rewarder.mode == _AGE:
             return float((-hidden.age - prices) / rules.population)
     if rewarder.mode == _DRIFT:
-        return float(backlog_before - hidden.backlog - penalty - prices)
+        return float(waiting_before - waiting_cost(state, lane) - penalty - prices)
     if rewarder.mode == _THROUGHPUT:
         return float((hidden.delivered - prices) / rules.channels)
-    return float((-hidden.backlog - penalty - prices) / rules.channels)
+    return float((0 - waiting_cost(state, lane) - penalty - prices) / rules.channels)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.rendering.slots import RECENT_SLOTS, Slot
-from mcra_gym.slot.reception import COLLIDED, CORRUPTED, DELIVERED, IDLE
+from mcra_gym.slot.reception import COLLIDED, CORRUPTED, DELIVERED, FIRST_CLASS, IDLE
 
 ABSENT = 4  # a channel that the slot did not have or kept closed, or a slot not yet played
 
@@ -26,7 +26,17 @@ LOOKS = {
     CORRUPTED: Look("corrupted", "~", "#F0C442"),
     COLLIDED: Look("collided", "X", "#D55E00"),
 }
-_STACKING_ORDER = (DELIVERED, CORRUPTED, COLLIDED, IDLE, ABSENT)
+# Theirs again, and then Tol's. None is near the yellow and the red of a failure.
+CLASS_COLOURS = (
+    *("#0072B2", "#009E73", "#CC79A7", "#56B4E9"),
+    *("#332288", "#999933", "#882255", "#000000"),
+)
+CLASS_LOOKS = {
+    FIRST_CLASS + place: Look("", str(place + 1), colour)
+    for place, colour in enumerate(CLASS_COLOURS)
+}
+ALL_LOOKS = LOOKS | CLASS_LOOKS
+_STACKING_ORDER = (DELIVERED, *CLASS_LOOKS, CORRUPTED, COLLIDED, IDLE, ABSENT)
 
 
 class Scale(NamedTuple):
@@ -40,8 +50,20 @@ def fitting_scale(slots: Iterable[Slot], max_channels: int) -> Scale:
     """Round numbers, so that the charts seldom rescale from one frame to the next."""
     backlog, replicas = 10, 5
     for slot in slots:
-        backlog, replicas = max(backlog, slot.backlog), max(replicas, slot.replicas)
+        backlog, replicas = (
+            max(backlog, slot.backlog),
+            max(replicas, *(m.replicas for m in slot.members)),
+        )
     return Scale(_round_up(backlog), min(_round_up(replicas), max_channels))
+
+
+def legend(now: Slot) -> list[Look]:
+    """With classes, a delivery has the look of its class."""
+    if not now.classes:
+        return list(LOOKS.values())
+    looks = zip(CLASS_LOOKS.values(), now.classes, strict=False)
+    others = [look for outcome, look in LOOKS.items() if outcome != DELIVERED]
+    return [*others, *(look._replace(name=member.name) for look, member in looks)]
 
 
 def played(recent: Iterable[Slot]) -> list[Slot]:

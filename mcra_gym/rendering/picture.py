@@ -9,11 +9,14 @@ from PIL import Image, ImageColor, ImageDraw, ImageFont
 
 from mcra_gym.rendering.layout import (
     ABSENT,
-    LOOKS,
+    ALL_LOOKS,
+    CLASS_COLOURS,
+    Look,
     Scale,
     fitting_scale,
     grid_title,
     latest,
+    legend,
     outcome_grid,
     played,
 )
@@ -29,14 +32,20 @@ RIGHT = LEFT + RECENT_SLOTS * COLUMN_WIDTH
 GRID_TOP, GRID_HEIGHT = 58, 130
 MAX_ROWS = 64  # thinner rows would be noise, so more channels appear as shares
 
-_COLOURS = {outcome: look.colour for outcome, look in LOOKS.items()} | {ABSENT: PAPER}
-_CELL_PALETTE = [part for _, name in sorted(_COLOURS.items()) for part in ImageColor.getrgb(name)]
+LEGEND_LINE = 16  # a further one, for the names of classes
+
+_COLOURS = {outcome: look.colour for outcome, look in ALL_LOOKS.items()}
+_CELL_PALETTE = [
+    part
+    for cell in range(max(_COLOURS) + 1)
+    for part in ImageColor.getrgb(_COLOURS.get(cell, PAPER))
+]
 
 
 def draw_picture(recent: Sequence[Slot], max_channels: int) -> NDArray[np.uint8]:
     scale = fitting_scale(recent, max_channels)
     panel = draw_panel(recent, max_channels, scale, "Random access")
-    return np.array(draw_sheet([panel]))
+    return np.array(draw_sheet([panel], legend(latest(recent))))
 
 
 def draw_panel(
@@ -53,28 +62,39 @@ def draw_panel(
     _write(panel, RIGHT, GRID_TOP - 6, f"slot {now.number:,}", colour=FAINT_INK, align_right=True)
     panel.paste(_cells(outcome_grid(recent, max_channels, rows)), (LEFT, GRID_TOP))
 
-    backlogs, replicas = [slot.backlog for slot in slots], [slot.replicas for slot in slots]
-    _heading(panel, 210, "backlog", f"{now.backlog:,}")
-    _chart(panel, 216, 60, backlogs, scale.backlog, BACKLOG_COLOUR)
-    _heading(panel, 297, "transmission probability p", f"{now.p:.2g}")
-    _chart(panel, 303, 24, [slot.p for slot in slots], 1, CONTROL_COLOUR)
-    _heading(panel, 348, "replicas K", f"{now.replicas:,}")
-    _chart(panel, 354, 24, replicas, scale.replicas, CONTROL_COLOUR)
+    _heading(panel, 210, "backlog", [f"{each.backlog:,}" for each in now.members])
+    _heading(panel, 297, "transmission probability p", [f"{each.p:.2g}" for each in now.members])
+    _heading(panel, 348, "replicas K", [f"{each.replicas:,}" for each in now.members])
+    values = np.array([[each[1:] for each in slot.members] for slot in slots], float)
+    backlogs, p, replicas = values.reshape(len(slots), len(now.members), 3).T
+    colours = CLASS_COLOURS[: len(now.classes)]
+    # The classes' backlogs are stacked, and their controls are marks at their heights.
+    stacked = zip(backlogs.cumsum(axis=0)[::-1], (colours or [BACKLOG_COLOUR])[::-1], strict=True)
+    _chart(panel, 216, 60, scale.backlog, list(stacked))
+    for top, most, controls in ((303, 1, p), (354, scale.replicas, replicas)):
+        lines = list(zip(controls, colours or [CONTROL_COLOUR], strict=True))
+        _chart(panel, top, 24, most, lines, are_bars=not colours)
     return panel
 
 
-def draw_sheet(panels: Sequence[Image.Image]) -> Image.Image:
+def draw_sheet(panels: Sequence[Image.Image], looks: Sequence[Look]) -> Image.Image:
     """Panels side by side, in two rows if there are more than three, above one legend."""
     rows = 1 if len(panels) <= 3 else 2
     columns = -(-len(panels) // rows)
-    sheet = Image.new("RGB", (columns * PANEL_WIDTH, rows * PANEL_HEIGHT + FOOTER_HEIGHT), PAPER)
+    entries, x, line = [], LEFT, 0
+    for look in looks:
+        width = 32 + _lettering(look.name, 12).width
+        if x + width - 16 > columns * PANEL_WIDTH:
+            x, line = LEFT, line + 1
+        entries.append((look, x, rows * PANEL_HEIGHT + FOOTER_HEIGHT - 10 + line * LEGEND_LINE))
+        x += width
+    sheet = Image.new("RGB", (columns * PANEL_WIDTH, entries[-1][2] + 10), PAPER)
     for position, panel in enumerate(panels):
         row, column = divmod(position, columns)
         sheet.paste(panel, (column * PANEL_WIDTH, row * PANEL_HEIGHT))
-    x, baseline = LEFT, sheet.height - 10
-    for look in LOOKS.values():
+    for look, x, baseline in entries:
         sheet.paste(look.colour, (x, baseline - 10, x + 11, baseline + 1))
-        x += 32 + _write(sheet, x + 16, baseline, look.name)
+        _write(sheet, x + 16, baseline, look.name)
     return sheet
 
 
@@ -89,21 +109,38 @@ def _cells(grid: NDArray[np.int8]) -> Image.Image:
     return cells.convert("RGB")
 
 
-def _heading(panel: Image.Image, baseline: int, name: str, value: str) -> None:
+def _heading(panel: Image.Image, baseline: int, name: str, values: list[str]) -> None:
+    """The value of each class is in its colour."""
     _write(panel, LEFT, baseline, name, colour=FAINT_INK)
-    _write(panel, RIGHT, baseline, value, align_right=True)
+    x, colours = RIGHT, CLASS_COLOURS[: len(values)] if len(values) > 1 else [INK]
+    for value, colour in zip(values[::-1], colours[::-1], strict=True):
+        x -= 6 + _write(panel, x, baseline, value, colour=colour, align_right=True)
 
 
 def _chart(
-    panel: Image.Image, top: int, height: int, values: Sequence[float], most: int, colour: str
+    panel: Image.Image,
+    top: int,
+    height: int,
+    most: int,
+    lines: Sequence[tuple[NDArray[np.float64], str]],
+    are_bars: bool = True,
 ) -> None:
+    """`lines` has values by slot, each with its colour."""
     bottom = top + height
     for y, value in ((top, most), (bottom, 0)):
         panel.paste(RULE, (LEFT, y, RIGHT, y + 1))
         _write(panel, LEFT - 6, y + 4, _abbreviated(value), 10, FAINT_INK, align_right=True)
-    for column, bar in enumerate(np.ceil(np.array(values) / most * height).astype(int).tolist()):
-        x = LEFT + column * COLUMN_WIDTH
-        panel.paste(colour, (x, bottom - bar, x + COLUMN_WIDTH, bottom))
+    for place, (values, colour) in enumerate(lines):
+        # Marks share their column, so that equal values do not hide each other.
+        left, right = (COLUMN_WIDTH * n // len(lines) for n in (place, place + 1))
+        for column, bar in enumerate(np.ceil(values / most * height).astype(int).tolist()):
+            x, y = LEFT + column * COLUMN_WIDTH, bottom - bar
+            box = (
+                (x, y, x + COLUMN_WIDTH, bottom)
+                if are_bars
+                else (x + left, y - 1, x + right, y + 2)
+            )
+            panel.paste(colour, box)
 
 
 def _abbreviated(value: int) -> str:

@@ -5,20 +5,20 @@ from collections.abc import Iterable, Sequence
 
 from mcra_gym.rendering.layout import (
     ABSENT,
-    LOOKS,
+    ALL_LOOKS,
     Scale,
     fitting_scale,
     grid_title,
     latest,
+    legend,
     outcome_grid,
     played,
 )
 from mcra_gym.rendering.slots import RECENT_SLOTS, Slot
 
 MAX_ROWS = 16  # so that a frame fits a terminal of 24 lines
-LEGEND = "  ".join(f"{look.symbol} {look.name}" for look in LOOKS.values())
 
-_SYMBOLS = {outcome: look.symbol for outcome, look in LOOKS.items()} | {ABSENT: " "}
+_SYMBOLS = {outcome: look.symbol for outcome, look in ALL_LOOKS.items()} | {ABSENT: " "}
 _BARS = " ▁▂▃▄▅▆▇█"
 
 
@@ -27,7 +27,7 @@ def draw_text(recent: Sequence[Slot], max_channels: int) -> str:
         heading(recent, max_channels),
         *grid_lines(recent, max_channels),
         *chart_lines(recent, fitting_scale(recent, max_channels)),
-        LEGEND,
+        "  ".join(f"{look.symbol} {look.name}" for look in legend(latest(recent))),
     ]
     return "\n".join(lines) + "\n"
 
@@ -43,13 +43,16 @@ def grid_lines(recent: Sequence[Slot], max_channels: int, columns: int = RECENT_
 
 
 def chart_lines(recent: Sequence[Slot], scale: Scale, columns: int = RECENT_SLOTS) -> list[str]:
-    """A line of bars for each of the backlog, p and K, followed by its newest value."""
-    slots, now = played(recent)[-columns:], latest(recent)
-    charts = {
-        f"backlog {now.backlog:,}": _bars(slot.backlog / scale.backlog for slot in slots),
-        f"p {now.p:.2g}": _bars(slot.p for slot in slots),
-        f"K {now.replicas:,}": _bars(slot.replicas / scale.replicas for slot in slots),
-    }
+    """A line of bars for each class's backlog, p and K, followed by its newest value."""
+    slots = played(recent)[-columns:]
+    charts: dict[str, str] = {}
+    for place, now in enumerate(latest(recent).members):
+        own, mark = [slot.members[place] for slot in slots], f"{place + 1}: " * bool(now.name)
+        charts |= {
+            f"{mark}backlog {now.backlog:,}": _bars(each.backlog / scale.backlog for each in own),
+            f"{mark}p {now.p:.2g}": _bars(each.p for each in own),
+            f"{mark}K {now.replicas:,}": _bars(each.replicas / scale.replicas for each in own),
+        }
     return [f"{bars:{columns}} {label}" for label, bars in charts.items()]
 
 

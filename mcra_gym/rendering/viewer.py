@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.channel.simulator import Simulator
-from mcra_gym.rendering.slots import FRAMES_PER_SECOND, RECENT_SLOTS, Slot
+from mcra_gym.rendering.slots import FRAMES_PER_SECOND, RECENT_SLOTS, Member, Slot
 from mcra_gym.support import checks
 
 RENDER_MODES = ("human", "rgb_array", "ansi")
@@ -38,12 +38,24 @@ class Viewer:
             outcomes = state.outcomes[lane, :channels].copy()
             backlog = state.hidden["backlog"][lane]
             announced = float(seen["announced_p"]), int(seen["announced_replicas"])
-            is_set = "backoff" in self.simulator.limits.controls
+            is_set = "backoff" in self.simulator.scenarios[lane].controls
             backoff = int(seen["announced_backoff"]) if is_set else None
             slot = Slot(int(seen["slot"]), outcomes, int(backlog), *announced, backoff)
-            self.recent[lane].append(slot)
+            self.recent[lane].append(slot._replace(classes=self._classes(int(lane))))
         if self.render_mode == "human":
             self._show()
+
+    def _classes(self, lane: int) -> tuple[Member, ...]:
+        names, rows = self.simulator.class_names, self.simulator.members.state
+        return tuple(
+            Member(
+                name,
+                int(rows.hidden["backlog"][row]),
+                float(rows.seen["announced_p"][row]),
+                int(rows.seen["announced_replicas"][row]),
+            )
+            for row, name in enumerate(names, lane * len(names))
+        )
 
     def render(self, lane: int) -> str | NDArray[np.uint8] | None:
         if self.render_mode == "ansi":

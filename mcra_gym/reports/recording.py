@@ -11,9 +11,11 @@ from mcra_gym.control.loading import controller_label, load_controller, sees_sce
 from mcra_gym.control.trained_system import system_for
 from mcra_gym.evaluation.peeking import sees_hidden_state
 from mcra_gym.evaluation.run import Request, Run
+from mcra_gym.evaluation.tally import Tally
 from mcra_gym.reports.series import QUANTITIES, Recording, Series
 from mcra_gym.scenario import Scenario
-from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.scenario.classes import ByClass
+from mcra_gym.scenario.keywords import check_keywords
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.waiting import waiting
@@ -52,11 +54,13 @@ def record(
         >>> mcra_gym.record("AK", slots=100, runs=8).backlog.shape
         (100, 8)
     """
-    checks.known_keywords(keywords, [*KEYWORDS, *(record.__kwdefaults__ or ())])
+    check_keywords(keywords, record.__kwdefaults__ or ())
     system, sources = system_for(controller, scenario, keywords), _labelled(controller)
     runs = checks.whole_number("runs", runs, 1, MAX_RUNS)
     warmup = checks.whole_number("warmup", warmup, 0, MAX_SLOTS)
-    fewest, most = _length(system, slots, warmup, runs * len(sources))
+    fewest, most = _length(
+        system, slots, warmup, runs * len(sources) * (1 + len(system.classes or ()))
+    )
     request = Request(system, most, checks.whole_number("seed", seed, 0), device_delays=True)
     loaded = {label: load_controller(source) for label, source in sources.items()}
     if len(set(map(id, loaded.values()))) < len(loaded):
@@ -85,19 +89,29 @@ class Recorder:
         self.run = Run(controller, request, runs)
         self.run.play(warmup)
         self.run.begin_measuring()
-        self._columns: dict[str, NDArray[Any]] = {}
         # Pairs of a column and the simulator's array that fills it, before or after each slot.
         self._before: list[tuple[NDArray[Any], NDArray[Any]]] = []
         self._after: list[tuple[NDArray[Any], NDArray[Any]]] = []
+        simulator = self.run.simulator
+        self._columns: dict[Tally, Any] = {
+            self.run: self._new_columns(self.run, simulator.state.seen)
+        }
+        for name, seen in simulator.by_class(simulator.members.state.seen).items():
+            self._columns[self.run.classes[name]] = self._new_columns(self.run.classes[name], seen)
+
+    def _new_columns(self, tally: Tally, seen: NDArray[np.void]) -> dict[str, NDArray[Any]]:
+        scenario, columns = self.run.scenario, {}
+        controls = {name for each in scenario.members for name in each.controls}
         for name, quantity in QUANTITIES.items():
-            is_off = quantity.control not in (None, *request.scenario.controls)
-            if is_off or (name == "age" and not request.scenario.population):
+            is_off = quantity.control not in (None, *controls)
+            if is_off or (name == "age" and not scenario.population):
                 continue
-            source = getattr(self.run.simulator.state, quantity.record)[quantity.field]
-            self._columns[name] = np.empty((request.slots, runs), source.dtype)
+            source = {"hidden": tally.hidden, "seen": seen}[quantity.record][quantity.field]
+            columns[name] = np.empty((self.run.request.slots, len(seen)), source.dtype)
             (self._before if quantity.is_read_before else self._after).append(
-                (self._columns[name], source)
+                (columns[name], source)
             )
+        return columns
 
     @property
     def has_backlog(self) -> bool:
@@ -111,25 +125,26 @@ class Recorder:
         for column, source in self._after:
             column[place] = source
 
-    def series(self, label: str) -> Series:
-        run = self.run
-        assert run.delays is not None
-        if (delays := run.delays.counts()) is None:
+    def series(self, label: str, tally: Tally | None = None) -> Series:
+        """That of one class, or of all devices."""
+        run, tally = self.run, tally or self.run
+        if (delays := tally.delay_counts()) is None:
             checks.warn(f"no delays for {label}: too many devices waited, so record fewer runs")
-        dropped = run.total("dropped").sum()
-        messages = run.total("delivered").sum() + dropped
-        columns = {name: each[: run.slot - run.warmup] for name, each in self._columns.items()}
-        if population := run.request.scenario.population:
+        dropped = tally.total("dropped").sum()
+        messages = tally.total("delivered").sum() + dropped
+        columns = {k: each[: run.slot - run.warmup] for k, each in self._columns[tally].items()}
+        if population := run.scenario.population:
             columns["age"] = columns["age"] / population  # the simulator keeps their sum
         return Series(
             controller=label,
-            oracle=sees_hidden_state(run.controller, run.request.scenario),
+            oracle=sees_hidden_state(run.controller, run.scenario),
             tuned_on_scenario=self._tuned_on_scenario,
-            scenario=run.request.scenario.describe(),
+            scenario=tally.scenario.describe(),
             seed=run.request.seed,
             slot=np.arange(run.warmup, run.slot),
             delay_counts=None if delays is None else delays.histogram,
-            loss=float(dropped / messages) if run.request.scenario.can_lose and messages else None,
+            loss=float(dropped / messages) if tally.scenario.can_lose and messages else None,
+            classes=ByClass({k: self.series(label, each) for k, each in tally.classes.items()}),
             **columns,
         )
 

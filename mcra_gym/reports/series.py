@@ -4,7 +4,7 @@ import csv
 import itertools
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from mcra_gym.benchmarking.tables import inert
 from mcra_gym.control.trained_system import keywords_text
+from mcra_gym.scenario.classes import ByClass
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.terminal import Table
@@ -47,6 +48,7 @@ QUANTITIES = {
     "backoff": Quantity("backoff (slots)", "seen", "backoff", control="backoff"),
     "age": Quantity("mean age (slots)", "hidden", "age"),  # of a population only
 }
+_SHARED = ("idle", "single", "collided", "channels")  # by all classes
 USUAL_QUANTITIES = ("backlog", "p", "replicas")
 
 
@@ -55,6 +57,18 @@ class Recorded:
 
     def _all_series(self) -> list["Series"]:
         raise NotImplementedError
+
+    def _shown_series(self) -> list["Series"]:
+        """With traffic classes, figures and tables show each class."""
+        return [
+            shown
+            for whole in self._all_series()
+            for shown in [
+                replace(own, controller=f"{own.controller}: {name}")
+                for name, own in whole.classes.items()
+            ]
+            or [whole]
+        ]
 
     def plot(
         self,
@@ -77,13 +91,13 @@ class Recorded:
         for name in labels:
             if getattr(self._all_series()[0], name) is None:
                 raise InputError(f"{name} is recorded only where it is among the controls")
-        return over_time(self._all_series(), labels, band, window, width)
+        return over_time(self._shown_series(), labels, band, window, width)
 
     def plot_delays(self, *, width: float = 3.5) -> "Figure":
         """The share of messages that miss each deadline. A dropped message misses them all."""
         from mcra_gym.reports.series_figures import delay_tails
 
-        return delay_tails(self._all_series(), width)
+        return delay_tails(self._shown_series(), width)
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each controller, run and slot."""
@@ -102,7 +116,7 @@ class Recorded:
             partial.open("w", encoding="utf-8", newline="") as file,
         ):
             writer = csv.writer(file)
-            writer.writerow(["controller", *self._all_series()[0].columns()])
+            writer.writerow(["controller", *map(inert, self._all_series()[0].columns())])
             for series in self._all_series():
                 label = itertools.repeat(inert(series.controller))
                 writer.writerows(zip(label, *series.columns().values(), strict=False))
@@ -111,8 +125,8 @@ class Recorded:
         first = self._all_series()[0]
         title = f"Devices in a run, as means over {first.runs:,} runs of {len(first.slot):,} slots"
         header = ["controller", "backlog", "peak", "left waiting", "delivered", "dropped", "delay"]
-        rows = [_summary(series) for series in self._all_series()]
-        losses = [series.loss for series in self._all_series()]
+        rows = [_summary(series) for series in self._shown_series()]
+        losses = [series.loss for series in self._shown_series()]
         if any(loss is not None for loss in losses):
             header.append("loss")
             for row, loss in zip(rows, losses, strict=True):
@@ -120,7 +134,7 @@ class Recorded:
             title += ". The delay is that of the delivered"
         if first.age is not None:
             header.append("age")
-            for row, series in zip(rows, self._all_series(), strict=True):
+            for row, series in zip(rows, self._shown_series(), strict=True):
                 row.append(f"{np.mean(series.columns()['age']):,.2f}")
         return Table(
             title, header, rows, notes=(f"The system has {keywords_text(first.scenario)}",)
@@ -156,6 +170,8 @@ class Series(Recorded):
     open_channels: Counts | None = None  # where they are a control, as is the next
     backoff: Counts | None = None
     age: NDArray[np.float64] | None = None  # the mean over a population, after the slot
+    # With them, this series has the classes' sums, and the announcements to the lightest.
+    classes: ByClass["Series"] = field(default_factory=ByClass)
 
     @property
     def runs(self) -> int:
@@ -165,6 +181,8 @@ class Series(Recorded):
         """Flat arrays, run after run."""
         run, slot = np.meshgrid(np.arange(self.runs), self.slot)
         arrays = {"run": run, "slot": slot} | {name: getattr(self, name) for name in QUANTITIES}
+        for member, own in self.classes.items():
+            arrays |= {f"{member}.{k}": getattr(own, k) for k in QUANTITIES if k not in _SHARED}
         return {name: array.T.ravel() for name, array in arrays.items() if array is not None}
 
     def _all_series(self) -> list["Series"]:

@@ -19,11 +19,11 @@ from mcra_gym.evaluation.peeking import sees_hidden_state
 from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.rendering import picture, text
 from mcra_gym.rendering.gif import save_gif
-from mcra_gym.rendering.layout import LOOKS, Scale, fitting_scale
+from mcra_gym.rendering.layout import ALL_LOOKS, Look, Scale, fitting_scale, latest, legend
 from mcra_gym.rendering.slots import FRAMES_PER_SECOND, RECENT_SLOTS
 from mcra_gym.rendering.viewer import Viewer
 from mcra_gym.scenario import Scenario
-from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.scenario.keywords import check_keywords
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.terminal import any_encoding
@@ -63,7 +63,7 @@ def watch(
         >>> watch(["A1", "AK"], utilization=0.7, slots=5, gif="race.gif")
         The system has channels 10, load 0.20601, error_prob 0.2
     """
-    checks.known_keywords(scenario_keywords, [*KEYWORDS, *(watch.__kwdefaults__ or ())])
+    check_keywords(scenario_keywords, watch.__kwdefaults__ or ())
     sources = list(controllers) if isinstance(controllers, list | tuple) else [controllers]
     checks.whole_number("the number of controllers", len(sources), 1, MAX_CONTROLLERS)
     name, most = ("slots", MAX_SLOTS) if gif is None else ("slots of a GIF", MAX_GIF_SLOTS)
@@ -107,7 +107,9 @@ class Entrant:
         """In devices. Where anything else has a price, the backlog alone would mislead."""
         run, scenario = self.run, self.run.request.scenario
         name = "age" if scenario.population else "backlog"
-        has_price = scenario.can_drop or scenario.energy_price or scenario.channel_price
+        has_price = (
+            scenario.can_drop or scenario.energy_price or scenario.channel_price or scenario.classes
+        )
         name = "cost" if has_price else name
         score = f"mean {name} {run.total_cost()[0] / run.slot / (scenario.population or 1):,.2f}"
         return score + f", {run.total('dropped')[0]:,.0f} dropped" * scenario.can_drop
@@ -129,6 +131,9 @@ class Race:
                 entrant.play_slot()
             yield
 
+    def legend(self) -> list[Look]:
+        return legend(latest(self.entrants[0].recent))
+
     def common_scale(self) -> Scale:
         slots = (slot for entrant in self.entrants for slot in entrant.recent)
         return fitting_scale(slots, self.max_channels)
@@ -146,7 +151,7 @@ def _picture(race: Race) -> Image.Image:
         picture.draw_panel(entrant.recent, race.max_channels, scale, entrant.title, entrant.score)
         for entrant in race.entrants
     ]
-    return picture.draw_sheet(panels)
+    return picture.draw_sheet(panels, race.legend())
 
 
 @any_encoding()
@@ -174,10 +179,10 @@ def _text_frame(race: Race, width: int) -> Group:
     for first in range(0, len(panels), across):
         table.add_row(*panels[first : first + across])
     heading = Text(text.heading(race.entrants[0].recent, race.max_channels))
-    legend = Text("  ").join(
-        Text.assemble(_coloured(look.symbol), f" {look.name}") for look in LOOKS.values()
+    looks = Text("  ").join(
+        Text.assemble(_coloured(look.symbol), f" {look.name}") for look in race.legend()
     )
-    return Group(heading, table, legend)
+    return Group(heading, table, looks)
 
 
 def _text_panel(race: Race, entrant: Entrant, columns: int) -> Text:
@@ -189,7 +194,7 @@ def _text_panel(race: Race, entrant: Entrant, columns: int) -> Text:
 
 def _coloured(symbols: str) -> Text:
     line = Text(symbols)
-    for look in LOOKS.values():
+    for look in ALL_LOOKS.values():
         # Idle's pale grey would glare on a dark terminal and vanish on a light one.
         line.highlight_words([look.symbol], "dim" if look.name == "idle" else f"bold {look.colour}")
     return line

@@ -1,9 +1,9 @@
 """The system to simulate: its options, their validation, the named systems, and traffic."""
 
 from mcra_gym.scenario.coverage import ModelWarning
+from mcra_gym.scenario.named import NAMED_SCENARIOS
 from mcra_gym.scenario.random_traffic import RandomTraffic, markov_traffic
 from mcra_gym.scenario.system import (
-    NAMED_SCENARIOS,
     OverloadWarning,
     Scenario,
     capacity,

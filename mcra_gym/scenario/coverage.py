@@ -72,6 +72,17 @@ class Coverage:
         facts = system if isinstance(system, Mapping) else facts_of(system)
         return [name for name, value in facts.items() if not self._covers(name, value)]
 
+    def explained_gaps(self, system: PublicOptions) -> list[str]:
+        """In words, and those of each class too. A class may leave out any control."""
+        facts = facts_of(system)
+        found: dict[str, Any] = {}
+        for each in system.members if facts.get("classes") else ():
+            own = facts_of(each) | {"controls": tuple(dict.fromkeys(("p", *each.controls)))}
+            found |= {name: own[name] for name in self.gaps(own)}
+            facts.pop("controls", None)
+        found |= {name: facts[name] for name in self.gaps(facts)}
+        return [self.explain(name, value) for name, value in found.items()]
+
     def explain(self, name: str, value: Any) -> str:
         """A gap in words, such as "channels 4 to 64, not 100"."""
         span = self.spans.get(name)
@@ -103,4 +114,6 @@ def _text(name: str, value: Any) -> str:
         return "hidden" if name in ("utilization", "error_prob") else "off"
     if isinstance(value, float):
         return f"{value:.4g}"
+    if name == "classes":
+        return ", ".join(value)
     return str(value) if isinstance(value, str | int | tuple) else "your own"

@@ -7,8 +7,9 @@ import math
 from collections.abc import Callable, Set
 from dataclasses import dataclass, field, fields
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+from mcra_gym.scenario.classes import MAX_CLASSES, Classes, checked_classes
 from mcra_gym.scenario.named_receivers import as_receiver
 from mcra_gym.scenario.random_traffic import MAX_DEVICES, RandomTraffic
 from mcra_gym.scenario.traffic import as_traffic
@@ -78,6 +79,7 @@ TRAFFIC = Kind(str, "poisson, uniform, beta or your own", lambda name, value: as
 RECEIVER = Kind(
     str, "Capture, PowerLevels, Jammer or your own", lambda name, value: as_receiver(value)
 )
+CLASSES = Kind(dict, f"up to {MAX_CLASSES}, by name", lambda name, value: checked_classes(value))
 LOAD, CHANCE, WAIT = real(0, 1000), real(0, 1, below=True), whole(0, 100_000)
 
 
@@ -114,6 +116,11 @@ class PublicOptions:
     channel_price: float = option(0.0, real(0, 1e6), "SLOTS", "what an open channel adds to it")
 
     @property
+    def members(self) -> list[Self]:
+        """The system of each class. A system without classes is its own only one."""
+        return list((getattr(self, "classes", None) or {"": self}).values())
+
+    @property
     def max_channels(self) -> int:
         return self.channel_range[1] if self.channel_range else self.channels
 
@@ -123,16 +130,20 @@ class PublicOptions:
 
     @property
     def has_procedure(self) -> bool:
-        return any(getattr(self, name) for name in PROCEDURE_KEYWORDS)
+        return self._has_any(*PROCEDURE_KEYWORDS)
+
+    @property
+    def has_barring(self) -> bool:
+        return self._has_any("barring_slots")
 
     @property
     def follows_devices(self) -> bool:
         """Whether waiting devices differ, so that each is simulated on its own."""
-        return any(getattr(self, name) for name in (*DEVICE_KEYWORDS, "population"))
+        return self._has_any(*DEVICE_KEYWORDS, "population")
 
     @property
     def can_drop(self) -> bool:
-        return bool(self.lifetime or self.max_attempts)
+        return self._has_any("lifetime", "max_attempts")
 
     @property
     def can_lose(self) -> bool:
@@ -142,7 +153,12 @@ class PublicOptions:
     @property
     def longest_sleep(self) -> int:
         """The most slots from a device's draw or attempt to its next."""
-        return max((self.backoff or (0, 0))[1], math.ceil(1.3 * (self.barring_slots or 0))) + 1
+        backoff = max((each.backoff or (0, 0))[1] for each in self.members)
+        barring = max(each.barring_slots or 0 for each in self.members)
+        return max(backoff, math.ceil(1.3 * barring)) + 1
+
+    def _has_any(self, *names: str) -> bool:
+        return any(getattr(each, name) for each in self.members for name in names)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -161,6 +177,7 @@ class Options(PublicOptions):
         "poisson", TRAFFIC, "MODEL", "the arrivals; uniform and beta are 3GPP's bursts")
     devices: int | None = option(None, whole(1, MAX_DEVICES), "N", "devices in a 3GPP burst")
     duration: int | None = option(None, whole(1, MAX_SLOTS), "SLOTS", "of traffic that ends")
+    classes: Classes | None = option(None, CLASSES, "CLASS", "the keywords of each traffic class")
 # fmt: on
 
 

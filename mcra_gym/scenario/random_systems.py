@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from mcra_gym.scenario.coverage import Coverage, Span
+from mcra_gym.scenario.named import NAMED_SCENARIOS, PROCEDURE
 from mcra_gym.scenario.random_physics import (
     PHYSICS_COVERAGE,
     Chance,
@@ -12,7 +13,7 @@ from mcra_gym.scenario.random_physics import (
     any_physics,
     broad_physics,
 )
-from mcra_gym.scenario.system import NAMED_SCENARIOS, PROCEDURE, capacity
+from mcra_gym.scenario.system import capacity
 from mcra_gym.scenario.traffic import BURST_MODELS
 
 _EDGE = 0.05  # the share of a range by which draws overshoot it, and are then put on its ends

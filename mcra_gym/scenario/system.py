@@ -6,12 +6,15 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from mcra_gym.scenario import options
+from mcra_gym.scenario.classes import CLASS_KEYWORDS, MAX_WEIGHT, Classes, Keywords
 from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, FEEDBACK, Coverage, ModelWarning
+from mcra_gym.scenario.keywords import check_keywords, merged, with_class_keywords
+from mcra_gym.scenario.named import NAMED_SCENARIOS
 from mcra_gym.scenario.named_receivers import as_receiver, check_cancellation
 from mcra_gym.scenario.options import ALTERNATIVES, KEYWORDS, OPTIONS, PAPER_KEYWORDS, Options
 from mcra_gym.scenario.population import check_population
 from mcra_gym.scenario.random_traffic import RandomTraffic
-from mcra_gym.scenario.traffic import Schedule, make_schedule, traffic_fields
+from mcra_gym.scenario.traffic import Schedule, make_schedule, steady_until, traffic_fields
 from mcra_gym.slot.receiver import NoCapacityError
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
@@ -20,54 +23,6 @@ from mcra_gym.traces import Trace
 if TYPE_CHECKING:
     from mcra_gym.slot.sampling import Physics
 
-REALISTIC: dict[str, dict[str, Any]] = {
-    "burst": {"channels": 54, "traffic": "beta", "devices": 10_000},
-    "burst-overload": {"channels": 54, "traffic": "beta", "devices": 30_000},
-    "blind": {"utilization_range": (0.1, 0.9), "error_prob_range": (0.0, 0.4)},
-    "delayed": {"utilization": 0.7, "feedback_delay": 4},
-    "periodic": {"utilization": 0.7, "feedback_interval": 16},
-    "lossy": {"utilization": 0.6, "feedback_loss": 0.1, "errors_as_collisions": True},
-    "varying": {"utilization": 0.6, "channel_range": (5, 15)},
-}
-# 3GPP TR 37.868's cell at 5 ms a slot, with a barring time of 4 s and an announcement every 80 ms.
-_LTE = REALISTIC["burst-overload"] | {
-    "error_prob": 1 / math.e,
-    "power_ramping": True,
-    "max_attempts": 10,
-    "backoff": (1, 5),
-    "grants": 15,
-    "barring_slots": 800,
-    "feedback_interval": 16,
-    "drop_penalty": 4000,
-}
-_DEAF = {"errors_as_collisions": True, "collisions_as_idle": True}
-PROCEDURE: dict[str, dict[str, Any]] = {
-    "urgent": {"utilization": 0.3, "lifetime": 2},
-    "lte": _LTE,
-    "lte-deaf": _LTE | _DEAF,
-    "coded": {"channels": 32, "load": 0.345, "cancellation": True},
-}
-# The standard has 16 barring factors, and changes them at most every 640 ms. A device sends one
-# preamble an attempt, and reads a new factor in the next broadcast, 80 ms later.
-_STANDARD = _LTE | {
-    "barring_factors": True,
-    "feedback_interval": 128,
-    "controls": ("p",),
-    "feedback_delay": 16,
-}
-STANDARD_CELLS: dict[str, dict[str, Any]] = {
-    "lte-3gpp": _STANDARD,
-    "lte-3gpp-deaf": _STANDARD | _DEAF,
-}
-PHYSICS: dict[str, dict[str, Any]] = {
-    "capture": {"error_prob": 0.0, "load": 0.55, "receiver": "Capture(20, 3, successive=True)"},
-    "jammed": {"load": 0.12, "receiver": "Jammer(4, 0.02)"},
-    "noma": {"channels": 8, "load": 0.375, "receiver": "PowerLevels(2)"},
-}
-_ELASTIC = {"controls": ("p", "replicas", "channels"), "channel_price": 0.2}
-NAMED_SCENARIOS = REALISTIC | PROCEDURE | STANDARD_CELLS | PHYSICS | {"elastic": _ELASTIC}
-
-
 # Under these keywords no controller delivers more than `Scenario.service_load`.
 _OVERLOAD_CHECK = Coverage(
     *ARRIVALS,
@@ -75,7 +30,7 @@ _OVERLOAD_CHECK = Coverage(
     *FEEDBACK,
     *("lifetime", "max_attempts", "backoff", "barring_slots", "barring_factors", "power_ramping"),
     *("grants", "collisions_as_idle", "cancellation", "receiver", "drop_penalty", "energy_price"),
-    *("controls", "channel_price"),
+    *("controls", "channel_price", "classes"),
 )
 
 
@@ -131,17 +86,32 @@ class Scenario(Options):
     """A validated system. The page docs/scenarios.md gives the exact rules of each field.
 
     `load` is None where the traffic is not steady, and `error_prob` where it is redrawn.
+
+    With `classes`, `load`, `initial_backlog` and `schedule` are those of all classes together. The
+    other fields that a class may set are those of the lightest class that has a control.
     """
 
     schedule: Schedule | None = field(compare=False, repr=False)
+    weight = 1.0  # of a class, in the cost
 
     def __init__(self, **keywords: Any) -> None:
-        checks.known_keywords(keywords, KEYWORDS)
-        given = {name: value for name, value in keywords.items() if value is not None}
-        for alternatives in ALTERNATIVES:
-            if len(both := [name for name in alternatives if name in given]) > 1:
-                raise InputError(f"give {both[0]} or {both[1]}, not both")
-        given = {name: KEYWORDS[name].kind.check(name, value) for name, value in given.items()}
+        check_keywords(keywords)
+        given = _checked(with_class_keywords(keywords))
+        self._settle(given)
+        self._set("_given", given)
+        for name, needed in options.NEEDS.items():
+            users = [each for each in self.members if getattr(each, name) != OPTIONS[name].default]
+            if users and not any(each._has_any(*needed) for each in users):
+                checks.warn(f"{name} has no effect without {' or '.join(needed)}")
+        for name in ("backoff", "power_ramping"):
+            users = [each for each in self.members if getattr(each, name)]
+            if users and all(1 in (each.max_attempts, each.lifetime) for each in users):
+                checks.warn(f"{name} has no effect if lifetime or max_attempts allow no retry")
+
+    def _settle(self, given: Keywords) -> None:
+        if "classes" in given:
+            self._settle_classes(given)
+            return
         for name, option in OPTIONS.items():
             self._set(name, given.get(name, option.default))
         self._set("schedule", make_schedule(self.traffic, self.devices, self.duration))
@@ -152,16 +122,35 @@ class Scenario(Options):
         if self.error_prob_range:
             self._set("error_prob", None)
         self._settle_load(given)
-        self._set("_given", given)
         check_population(self)
         if "backoff" in self.controls and not self.backoff:
             raise InputError("to control the backoff, give its range too, as in backoff=(1, 20)")
-        for name, ranges in options.NEEDS.items():
-            if getattr(self, name) != OPTIONS[name].default and not given.keys() & ranges:
-                checks.warn(f"{name} has no effect without {' or '.join(ranges)}")
-        for name in ("backoff", "power_ramping"):
-            if getattr(self, name) and 1 in (self.max_attempts, self.lifetime):
-                checks.warn(f"{name} has no effect if lifetime or max_attempts allow no retry")
+
+    def _settle_classes(self, given: Keywords) -> None:
+        if refused := [name for name in ("population", "utilization_range") if name in given]:
+            raise InputError(f"classes cannot be combined with {refused[0]}")
+        # An open channel is open for all, so no class bears its price.
+        shared = {k: v for k, v in given.items() if k not in ("classes", "channel_price")}
+        systems, own = {}, {}
+        inherited: Keywords = {}
+        for name, keywords in given["classes"].items():
+            try:
+                systems[name], own[name], taken = _class_system(shared, keywords)
+            except InputError as error:
+                raise InputError(f"in the class {name!r}: {error}") from None
+            inherited |= taken
+        schedule = _end_together(list(systems.values()))
+        classes = Classes(systems, own, inherited)
+        members = list(classes.values())
+        for name in (*OPTIONS, "weight"):
+            self._set(name, getattr(members[classes.lead], name))
+        loads = [each.load for each in members if each.load is not None]
+        self._set("load", math.fsum(loads) if len(loads) == len(members) else None)
+        starts = zip(*(each.initial_backlog for each in members), strict=True)
+        self._set("initial_backlog", tuple(map(sum, starts)))
+        self._set("channel_price", given.get("channel_price", 0.0))
+        self._set("schedule", schedule)
+        self._set("classes", classes)
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -231,6 +220,8 @@ class Scenario(Options):
         """Arrivals per channel and slot: in the long run, or while the traffic lasts."""
         if self.schedule:
             return self.schedule.devices / self.schedule.duration / self.channels
+        if self.classes:
+            return math.fsum(each.mean_load for each in self.members)
         if isinstance(self.traffic, RandomTraffic):
             return (self.traffic.rate or 0.0) / self.channels
         if self.utilization_range:
@@ -238,16 +229,19 @@ class Scenario(Options):
         return self.load or 0.0
 
     @property
+    def random_traffics(self) -> list[RandomTraffic]:
+        return [each.traffic for each in self.members if isinstance(each.traffic, RandomTraffic)]
+
+    @property
     def traffic_memory(self) -> float:
         """The slots over which a user's random traffic stays correlated; 0 for any other."""
-        return self.traffic.memory if isinstance(self.traffic, RandomTraffic) else 0.0
+        return max((each.memory for each in self.random_traffics), default=0.0)
 
     @property
     def traffic_excess_variance(self) -> float:
         """What a user's endless traffic adds per slot to Poisson's variance; 0 for any other."""
-        if self.schedule or not isinstance(self.traffic, RandomTraffic):
-            return 0.0
-        return max(self.traffic.variance - (self.traffic.rate or 0.0), 0.0)
+        endless = [] if self.schedule else self.random_traffics
+        return sum(max(each.variance - (each.rate or 0.0), 0.0) for each in endless)
 
     @property
     def utilization(self) -> float:
@@ -269,8 +263,14 @@ class Scenario(Options):
     @property
     def _is_past_capacity(self) -> bool:
         """Never for traffic that ends, nor where losses drain a queue at any load."""
-        is_endless = self.schedule is None and not self.can_lose
-        return is_endless and not self._capacity_gaps() and self.headroom < 1e-12
+        if self.schedule or not self.lossless_load or self._capacity_gaps():
+            return False
+        return self.lossless_load / (1 - self.feedback_loss) > self.service_load * (1 - 1e-12)
+
+    @property
+    def lossless_load(self) -> float:
+        """The mean load of the classes that wait until they are delivered."""
+        return math.fsum(each.mean_load for each in self.members if not each.can_lose)
 
     def _capacity_gaps(self) -> list[str]:
         is_unknown = self.receiver and self._receiver_capacity(self.mean_error_prob) is None
@@ -284,34 +284,52 @@ class Scenario(Options):
     def keywords(self) -> dict[str, Any]:
         """The fewest keywords that rebuild this scenario, with the paper's three."""
         values = {name: getattr(self, name) for name in OPTIONS}
-        return {
+        if self.classes:
+            values = {name: value for name, value in values.items() if name not in CLASS_KEYWORDS}
+        fewest = {
             name: value
             for name, value in values.items()
             if value is not None and (name in PAPER_KEYWORDS or value != OPTIONS[name].default)
         }
+        if self.classes:
+            given = {name: dict(own) for name, own in self.classes.given.items()}
+            return fewest | self.classes.inherited | {"classes": given}
+        return fewest
 
     def describe(self) -> dict[str, Any]:
         """`keywords()` as JSON values; a trace or a function appears as a digest of it."""
-        values = self.keywords()
-        if isinstance(traffic := self.traffic, RandomTraffic):
-            fields = traffic_fields(traffic)
-            values["traffic"] = fields or f"random:{traffic.digest(self.duration)[:16]}"
-        elif self.schedule and not isinstance(traffic, str):
-            values["traffic"] = f"{self.schedule.kind}:{self.schedule.digest()[:16]}"
-        if self.receiver:
+        return self._described(self.keywords())
+
+    def _described(self, keywords: Keywords) -> Keywords:
+        values = {name: list(v) if isinstance(v, tuple) else v for name, v in keywords.items()}
+        if not isinstance(traffic := values.get("traffic", ""), str):
+            values["traffic"] = next(
+                m for m in self.members if m.traffic is traffic
+            )._traffic_text()
+        if self.receiver and "receiver" in values:
             values["receiver"] = self.receiver.describe()
-        return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
+        if "classes" in values:
+            values["classes"] = {k: self._described(v) for k, v in keywords["classes"].items()}
+        return values
+
+    def _traffic_text(self) -> Any:
+        if isinstance(traffic := self.traffic, RandomTraffic):
+            return traffic_fields(traffic) or f"random:{traffic.digest(self.duration)[:16]}"
+        assert self.schedule is not None
+        return f"{self.schedule.kind}:{self.schedule.digest()[:16]}"
 
     def trace_summary(self) -> dict[str, Any] | None:
         """What was read, if the traffic is a trace."""
-        return self.traffic.summary(self.channels) if isinstance(self.traffic, Trace) else None
+        trace = None if self.classes else self.traffic
+        return trace.summary(self.channels) if isinstance(trace, Trace) else None
 
     def label(self) -> str:
         """A short name for tables and figures."""
         if name := next((name for name in NAMED_SCENARIOS if make_scenario(name) == self), None):
             return name
         numbers = f"M={self.channels} γ={self.mean_error_prob:.3g} u={self.utilization:.3g}"
-        return numbers if self.is_paper_model else f"{numbers} with options"
+        extension = "classes" if self.classes else "options"
+        return numbers if self.is_paper_model else f"{numbers} with {extension}"
 
     def warn_if_overloaded(self) -> None:
         if self.population:  # its backlog is at most N
@@ -327,7 +345,7 @@ class Scenario(Options):
                 unless += " and does not follow the receiver's memory"
             limit = self.service_load * (1 - self.feedback_loss)
             checks.warn(
-                f"load {self.mean_load:.4g} is at or above the capacity {limit:.4g}: "
+                f"load {self.lossless_load:.4g} is at or above the capacity {limit:.4g}: "
                 f"the backlog grows without end under every controller{unless}",
                 OverloadWarning,
             )
@@ -340,7 +358,8 @@ def make_scenario(
 
     Args:
         scenario: a name, a `Scenario` or a dict of keywords; by default the paper's system.
-        **keywords: those of `Scenario`, which change `scenario`.
+        **keywords: those of `Scenario`, which change `scenario`. One such as `urgent.load` changes
+            a class.
 
     Examples:
         >>> scenario = mcra_gym.make_scenario("delayed", channels=20)
@@ -359,15 +378,57 @@ def make_scenario(
     else:
         refuse_environment(scenario, "a scenario")
         base = dict(NAMED_SCENARIOS[checks.one_of("scenario", scenario, NAMED_SCENARIOS)])
-    # A new keyword replaces the ones of the base that it could not stand beside.
+    made = Scenario(**merged(base, keywords))
+    for name in CLASS_KEYWORDS if made.classes else ():
+        if keywords.get(name) is not None and made.classes and name not in made.classes.inherited:
+            raise InputError(
+                f"{name} would change nothing, since no class takes it from the scenario. Give it "
+                f"to a class, with the keyword '{next(iter(made.classes))}.{name}' or with --class"
+            )
+    return made
+
+
+def _checked(keywords: Keywords) -> Keywords:
+    """Without those that are None."""
+    given = {name: value for name, value in keywords.items() if value is not None}
     for alternatives in ALTERNATIVES:
-        if any(keywords.get(name) is not None for name in alternatives):
-            base = {name: value for name, value in base.items() if name not in alternatives}
-    if (traffic := keywords.get("traffic")) is not None:
-        kept = options.TRAFFIC_KEYWORDS.get(traffic, ()) if isinstance(traffic, str) else ()
-        unfit = {name for names in options.TRAFFIC_KEYWORDS.values() for name in names} - set(kept)
-        base = {name: value for name, value in base.items() if name not in {*unfit, "duration"}}
-    return Scenario(**(base | keywords))
+        if len(both := [name for name in alternatives if name in given]) > 1:
+            raise InputError(f"give {both[0]} or {both[1]}, not both")
+    return {name: KEYWORDS[name].kind.check(name, value) for name, value in given.items()}
+
+
+def _class_system(shared: Keywords, keywords: Keywords) -> tuple[Scenario, Keywords, Keywords]:
+    """A class's scenario, its own keywords once checked, and those that it takes from `shared`.
+
+    A keyword that is None is off, whatever the scenario has.
+    """
+    own = _checked({name: value for name, value in keywords.items() if name != "weight"})
+    changes = dict(own)
+    if own.keys() & set(options.LOAD_KEYWORDS):
+        changes.setdefault("traffic", "poisson")
+    off = [name for name in options.DEVICE_KEYWORDS if keywords.get(name, 0) is None]
+    full = {name: value for name, value in merged(shared, changes).items() if name not in off}
+    system = object.__new__(Scenario)
+    system._settle(full)
+    taken = {name: full[name] for name in CLASS_KEYWORDS if name in full and name not in changes}
+    if (weight := keywords.get("weight")) is not None:
+        own["weight"] = checks.real_number("weight", weight, 1 / MAX_WEIGHT, MAX_WEIGHT)
+        system._set("weight", own["weight"])
+    return system, own | dict.fromkeys(off), taken
+
+
+def _end_together(members: list[Scenario]) -> Schedule | None:
+    """End the endless classes with the longest of the others, and return the schedule of all."""
+    duration = max((each.schedule.duration for each in members if each.schedule), default=0)
+    if not duration:
+        return None
+    for each in (each for each in members if not each.schedule):
+        if isinstance(each.traffic, RandomTraffic):
+            each._set("duration", duration)
+            each._set("schedule", make_schedule(each.traffic, None, duration))
+        else:
+            each._set("schedule", steady_until(duration, each.mean_load * each.channels * duration))
+    return steady_until(duration, sum(each.schedule.devices for each in members if each.schedule))
 
 
 def refuse_environment(value: Any, expected: str) -> None:

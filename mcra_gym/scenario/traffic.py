@@ -28,10 +28,10 @@ class Schedule:
 
     A value is a number of devices (`counts`), the mean of a Poisson number (`means`), or the
     chance that a device which has not yet arrived does so (`hazards`). Random traffic (`drawn`)
-    lists no slots, since every run has its own.
+    lists no slots, since every run has its own, and nor does Poisson traffic that ends (`steady`).
     """
 
-    kind: Literal["counts", "means", "hazards", "drawn"]
+    kind: Literal["counts", "means", "hazards", "drawn", "steady"]
     slots: NDArray[np.int64]
     values: NDArray[np.float64]
     duration: int
@@ -97,6 +97,10 @@ def make_schedule(traffic: Any, devices: int | None, duration: int | None) -> Sc
         slots, counts = np.array(traffic.slots), traffic.counts.astype(np.float64)
         return Schedule("counts", slots, counts, traffic.duration, traffic.arrivals)
     return None
+
+
+def steady_until(duration: int, devices: float) -> Schedule:
+    return Schedule("steady", np.zeros(0, np.int64), np.zeros(0), duration, devices)
 
 
 def _burst(model: str, devices: int | None, duration: int | None) -> Schedule:

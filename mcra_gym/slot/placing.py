@@ -38,21 +38,37 @@ class Placement(NamedTuple):
 @inline
 def place(stream: Record, offer: Offer, stops_at_jam: bool, scratch: Scratch) -> Placement:
     """With `stops_at_jam`, it ends once every channel has collided."""
-    channels, transmitters = offer.channels, offer.transmitters
+    uncollided = clear_channels(offer.channels, stops_at_jam, scratch)
+    placed, left, devices = place_more(stream, offer, 0, 0, uncollided, scratch)
+    unplaced = replicas_of(stream, offer, offer.transmitters - devices)
+    return Placement(placed, placed + unplaced, uncollided - left)
+
+
+@inline
+def clear_channels(channels: int, stops_at_jam: bool, scratch: Scratch) -> int:
+    """Returns the channels that may collide before placing stops."""
     for channel in range(channels):
         scratch[LOADS, channel] = 0
+    return channels if stops_at_jam else channels + 1
+
+
+@inline
+def place_more(
+    stream: Record, offer: Offer, first: int, placed: int, uncollided: int, scratch: Scratch
+) -> tuple[int, int, int]:
+    """Add the offer's devices, numbered from `first` on, to the replicas that are `placed`.
+
+    Returns the new `placed` and `uncollided`, and the number of devices that it got to.
+    """
+    channels, device, last = offer.channels, first, first + offer.transmitters
     are_alike = not (offer.has_law or offer.ramps_power)
-    uncollided = channels if stops_at_jam else channels + 1  # placing goes on while any is left
-    placed, left, device = 0, uncollided, 0
-    while device < transmitters and left > 0:
+    while device < last and uncollided > 0:
         copies = draw_replicas(stream, offer.law, channels) if offer.has_law else offer.replicas
-        error_prob = error_prob_of(offer, device)
-        stop = transmitters if are_alike else device + 1
-        device, placed, left = _place_alike(
-            stream, device, stop, copies, channels, error_prob, placed, left, scratch
+        error_prob, stop = error_prob_of(offer, device - first), last if are_alike else device + 1
+        device, placed, uncollided = _place_alike(
+            stream, device, stop, copies, channels, error_prob, placed, uncollided, scratch
         )
-    unplaced = replicas_of(stream, offer, transmitters - device)
-    return Placement(placed, placed + unplaced, uncollided - left)
+    return placed, uncollided, device - first
 
 
 @outline

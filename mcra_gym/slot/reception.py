@@ -9,6 +9,7 @@ from mcra_gym.support.jit import inline
 
 # What became of a channel, for rendering.
 IDLE, DELIVERED, CORRUPTED, COLLIDED = 0, 1, 2, 3
+FIRST_CLASS = 8  # from here on: delivered, for each traffic class in turn
 
 Outcomes = NDArray[np.int8]  # one for each channel, or empty if nothing is rendered
 

@@ -39,17 +39,29 @@ _needs_stages = inline(needs_stages)
 def _unless_jammed(
     stream: Record, offer: Offer, receiver: LaneReceiver, scratch: Scratch, outcomes: Outcomes
 ) -> Reception:
-    law, channels, jam = offer.law, offer.channels, receiver.kind.jams_at * offer.channels
-    each = mean_replicas(law, channels) if offer.has_law else offer.replicas
-    is_jammed = offer.transmitters * each >= jam
+    senders, is_jammed = saturating_senders(offer, receiver.kind.jams_at)
+    # A receiver with memory must run in every slot, so in a jam it is called with those senders.
     if not is_jammed or receiver.kind.memory_size > 0:
-        # A receiver's memory must move on even in a jam, so it meets the lightest one.
-        senders = min(int(jam / each) + 1, offer.transmitters) if is_jammed else offer.transmitters
-        played = Offer(senders, *offer[1:])
-        reception = _in_room(stream, played, receiver, scratch, outcomes)
+        reception = _in_room(stream, Offer(senders, *offer[1:]), receiver, scratch, outcomes)
         if not is_jammed:
             return reception
-    return jammed(channels, replicas_of(stream, offer, offer.transmitters), outcomes)
+    return jammed(offer.channels, replicas_of(stream, offer, offer.transmitters), outcomes)
+
+
+@inline
+def saturating_senders(offer: Offer, jams_at: float) -> tuple[int, bool]:
+    """All transmitters, or the fewest that jam the offer's channels, and whether they jam them."""
+    each = mean_replicas(offer.law, offer.channels) if offer.has_law else offer.replicas
+    jam = jams_at * offer.channels
+    if offer.transmitters * each < jam:
+        return offer.transmitters, False
+    return min(int(jam / each) + 1, offer.transmitters), True
+
+
+@inline
+def most_replicas(offer: Offer) -> int:
+    """Of one device."""
+    return min(len(offer.law) - 1, offer.channels) if offer.has_law else offer.replicas
 
 
 @inline
@@ -76,8 +88,7 @@ def _in_room(
     stream: Record, offer: Offer, receiver: LaneReceiver, scratch: Scratch, outcomes: Outcomes
 ) -> Reception:
     """`in_stages`, in a scratch of its own where the shared one might be too small."""
-    each = min(len(offer.law) - 1, offer.channels) if offer.has_law else offer.replicas
-    most = offer.transmitters * each
+    most = offer.transmitters * most_replicas(offer)
     if most < scratch.shape[1]:
         return in_stages(stream, offer, receiver, scratch, outcomes)
     if receiver.kind.has_function and most > MAX_REPLICAS:

@@ -3,20 +3,21 @@
 import base64
 import hashlib
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
 from mcra_gym.scenario import Scenario
-from mcra_gym.scenario.options import KEYWORDS
+from mcra_gym.scenario.keywords import check_keywords
 from mcra_gym.station import controller_memory, version_1
 from mcra_gym.station.announcer import Announcer
-from mcra_gym.station.counts import checked_channels, checked_counts
+from mcra_gym.station.counts import checked_channels, checked_counts, checked_deliveries
 from mcra_gym.station.keywords import controller_and_setting
 from mcra_gym.station.unpickling import Unpickler, UntrustedError, Version1Unpickler
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 
-FORMAT_VERSION = 2  # in which an announcement also has channels and a backoff
+FORMAT_VERSION = 2  # which has traffic classes, and announcements of channels and a backoff
 _KEYS = ("announcements", "controller", "sha256", "versions")
 
 
@@ -61,7 +62,7 @@ class BaseStation:
         first_channels: int | None = None,
         **keywords: Any,
     ) -> None:
-        checks.known_keywords(keywords, [*KEYWORDS, "scenario", "first_channels"])
+        check_keywords(keywords, ["scenario", "first_channels"])
         self.controller, self.setting = controller_and_setting(controller, scenario, keywords)
         channels = self.setting.channels
         if first_channels is not None:
@@ -77,22 +78,30 @@ class BaseStation:
         return self._announcer.slot
 
     @property
-    def announcement(self) -> tuple[Any, ...]:
+    def announcement(self) -> Any:
         """The (p, K) to broadcast for the coming slot. It applies `feedback_delay` slots later.
 
         K is a dict of chances if the controller announces a law of K. Where the channels or the
-        backoff are controls, it is a whole `Announcement`.
+        backoff are controls, it is a whole `Announcement`. With traffic classes, it is a dict with
+        that of each.
         """
         return self._announcer.announced()
 
     @property
-    def in_force(self) -> tuple[Any, ...]:
+    def in_force(self) -> Any:
         """What devices obey in the coming slot, in the same form. K is cut to its open channels."""
         return self._announcer.in_force()
 
     def observe(
-        self, idle: int, single: int, collided: int, delivered: int, channels: int | None = None
-    ) -> tuple[Any, ...]:
+        self,
+        idle: int,
+        single: int,
+        collided: int,
+        delivered: int,
+        *further: int,
+        channels: int | None = None,
+        classes: Mapping[str, int] | None = None,
+    ) -> Any:
         """Take in a slot's counts, and return the `announcement` for the next.
 
         Impossible counts raise an `InputError`, and change nothing.
@@ -102,15 +111,20 @@ class BaseStation:
             single: s, those with one.
             collided: c, those with more.
             delivered: N_s, the devices that were heard and granted.
+            *further: each class's deliveries in turn, and then perhaps `channels`.
             channels: M of the next slot under a `channel_range`; by default it stays.
+            classes: each class's deliveries by its name, in the place of those in turn.
         """
         self._refuse_if_half_decided()
         played, coming = self._announcer.open_channels, self._announcer.channels
         counts = checked_counts(self.setting, played, idle, single, collided, delivered)
-        if channels is not None:
+        of_classes, rest = checked_deliveries(self.setting, counts, further, classes)
+        if len(rest) + (channels is not None) > 1:
+            raise InputError(f"only the next M may follow the counts, and only once, got {rest}")
+        if (channels := rest[0] if rest else channels) is not None:
             coming = checked_channels(self.setting, "channels", channels)
         self._is_deciding = True  # and it stays so if the controller raises
-        self._announcer.end_slot(counts, coming)
+        self._announcer.end_slot(counts, of_classes, coming)
         self._decide()
         return self.announcement
 

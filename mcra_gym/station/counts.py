@@ -4,9 +4,11 @@ Only what no number of devices could cause is refused. Busy channels at p = 0, o
 γ = 0, are taken as they come: a real cell has interference, and devices that disobey.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from mcra_gym.control import Setting
+from mcra_gym.scenario.classes import ByClass
 from mcra_gym.support.checks import InputError, whole_number
 
 MAX_DELIVERED = 1_000_000  # in one slot, where a receiver sets no lower limit
@@ -36,6 +38,27 @@ def checked_counts(setting: Setting, channels: int, *values: Any) -> Counts:
         if counts.delivered > most:
             raise InputError(f"delivered must be at most {most}, {reason}, got {counts.delivered}")
     return counts
+
+
+def checked_deliveries(
+    setting: Setting, counts: Counts, in_turn: Sequence[Any], by_name: Mapping[str, Any] | None
+) -> tuple[list[int], Sequence[Any]]:
+    """Each class's deliveries, and those of `in_turn` that are left over."""
+    classes = setting.classes or ByClass()
+    if by_name is None:
+        by_name, in_turn = dict(zip(classes, in_turn, strict=False)), in_turn[len(classes) :]
+    elif not isinstance(by_name, Mapping):
+        raise InputError(f"classes must map each class's name to its deliveries, got {by_name!r}")
+    for name in by_name:
+        classes[name]  # which refuses a wrong name
+    if missing := [name for name in classes if name not in by_name]:
+        raise InputError(f"the deliveries of the class {missing[0]!r} must follow the four counts")
+    own = [whole_number(f"the deliveries of {name!r}", by_name[name], 0) for name in classes]
+    if classes and sum(own) != counts.delivered:
+        raise InputError(
+            f"the classes' deliveries must add up to the {counts.delivered} delivered, got {own}"
+        )
+    return own, in_turn
 
 
 def checked_channels(setting: Setting, name: str, value: Any) -> int:

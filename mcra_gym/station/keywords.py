@@ -16,10 +16,12 @@ from mcra_gym.control.loading import (
 )
 from mcra_gym.control.trained_system import Training, system_for, trainings_among
 from mcra_gym.scenario import Scenario
+from mcra_gym.scenario.classes import ByClass, checked_classes
+from mcra_gym.scenario.keywords import with_class_keywords
 from mcra_gym.scenario.options import KEYWORDS, LOAD_KEYWORDS, PublicOptions
 from mcra_gym.support.checks import InputError
 
-PUBLIC_KEYWORDS = (*(item.name for item in fields(PublicOptions)), "utilization")
+PUBLIC_KEYWORDS = (*(item.name for item in fields(PublicOptions)), "utilization", "classes")
 # What may be unknown, and the keywords that tell it.
 _TOLD_BY = {"load": ("load", "utilization"), "error_prob": ("error_prob",)}
 _TRAFFIC_KEYWORDS = ("traffic", "devices", "duration")
@@ -29,21 +31,25 @@ def controller_and_setting(
     source: Any, scenario: Any, keywords: dict[str, Any]
 ) -> tuple[Controller, Setting]:
     """A controller of the station's own, still to be reset, and what it is told."""
-    _refuse_hidden(keywords)
+    for each in (keywords, *_class_keywords(keywords).values()):
+        _refuse_hidden(each)
     system, unknown = _system_and_unknowns(source, scenario, keywords)
-    if unknown and keywords.get("utilization") is not None:
-        raise InputError(
-            "utilization stands for a known load and error_prob: give error_prob too, "
-            "or give load instead"
-        )
-    told = Setting.of(system)
-    setting = replace(told, **unknown)
+    told, setting = Setting.of(system), _setting_without(unknown, system, keywords)
+    of_classes = (system.classes.given if system.classes else {}).values()
+    stated = [keywords, *(of_classes if scenario is None else ())]
+    for each, own in zip(stated, [setting, *setting.members], strict=False):
+        if each.get("utilization") is not None and None in (own.load, own.error_prob):
+            raise InputError(
+                "utilization stands for a known load and error_prob: give error_prob too, "
+                "or give load instead"
+            )
 
     controller, label = load_controller(source), controller_label(source)
     if sees_scenario(controller) and setting != told:
+        hidden = [name for name in _TOLD_BY if getattr(setting, name) is None]
         raise InputError(
             f"{label} tunes itself by simulating the system, which an unknown "
-            f"{' and '.join(unknown)} rules out. Give that, or a scenario that describes what you "
+            f"{' and '.join(hidden)} rules out. Give that, or a scenario that describes what you "
             "expect, such as 'blind', or the controller that `mcra tune` prints"
         )
     fitted = fitted_to(system, controller)
@@ -58,6 +64,29 @@ def controller_and_setting(
     with contextlib.suppress(Exception):  # it may hold an open file or a device
         fitted = copy.deepcopy(fitted)
     return fitted, setting
+
+
+def _setting_without(
+    unknown: dict[str, Any], system: Scenario, keywords: dict[str, Any]
+) -> Setting:
+    """A class's own load is known, unless that load or the scenario's is given as None."""
+    setting = replace(Setting.of(system), **unknown)
+    if not (system.classes and setting.classes):
+        return setting
+    classes: ByClass[Setting] = ByClass()
+    stated = _class_keywords(keywords)
+    for name, own in setting.classes.items():
+        has_own = bool(system.classes.given[name].keys() & _TOLD_BY["load"])
+        is_withheld = None in (keywords.get("load", 0), stated.get(name, {}).get("load", 0))
+        is_known = not is_withheld and (has_own or "load" not in unknown)
+        classes[name] = replace(replace(own, **unknown), load=own.load if is_known else None)
+    is_known = all(own.load is not None for own in classes.values())
+    return replace(setting, classes=classes, load=system.load if is_known else None)
+
+
+def _class_keywords(keywords: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    classes = with_class_keywords(keywords).get("classes")
+    return {} if classes is None else checked_classes(classes)
 
 
 def _system_and_unknowns(

@@ -17,7 +17,7 @@ def run_and_save(run: Callable[[], None], station: BaseStation, path: str) -> No
     """Save `station` before `run`, so that a bad path fails early, and after it however it ends."""
     stop, observe = _Stop(), station.observe
 
-    def observe_whole_slot(*counts: int) -> tuple[Any, ...]:
+    def observe_whole_slot(*counts: int) -> Any:
         stop.may_raise = False
         announcement = observe(*counts)
         stop.allow()

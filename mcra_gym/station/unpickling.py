@@ -38,10 +38,12 @@ _CLASSES = {
     "mcra_gym.baselines.planner.counting": "CountingPlanner Memory",
     "mcra_gym.baselines.planner.procedure.controller": "Memory ProcedurePlanner",
     "mcra_gym.baselines.planner.procedure.search": "Search",
+    "mcra_gym.baselines.priority": "Priority",
     "mcra_gym.baselines.proportional": "Proportional",
     "mcra_gym.control.announcement": "Limits",
     "mcra_gym.control.interface": "Setting",
     "mcra_gym.filters.ak_estimate": "Estimator",
+    "mcra_gym.filters.class_backlogs": "ClassBacklogs",
     "mcra_gym.modes.actions": (
         "DiscreteActions HybridActions LawActions LiteralActions NormalizedActions RelativeActions"
     ),
@@ -49,6 +51,7 @@ _CLASSES = {
     "mcra_gym.modes.counts_observation": "CountsObserver",
     "mcra_gym.modes.features_observation": "FeaturesObserver HistoryObserver",
     "mcra_gym.modes.system_observation": "SystemObserver",
+    "mcra_gym.scenario.classes": "ByClass",
 }
 _FUNCTIONS = {
     ("mcra_gym.agents.network", "Agent._predict"),

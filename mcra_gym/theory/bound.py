@@ -1,9 +1,10 @@
 """The feasible bound: the best that a controller told the exact backlog can do."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
-from mcra_gym.scenario import Scenario, capacity
+from mcra_gym.scenario import Scenario, capacity, make_scenario
 from mcra_gym.scenario.coverage import ARRIVALS, CONDITIONS, WITH_CHANNELS, Coverage
 from mcra_gym.scenario.named_receivers import as_receiver
 from mcra_gym.scenario.options import KEYWORDS, USUAL_CONTROLS
@@ -13,6 +14,7 @@ from mcra_gym.slot.sampling import Physics
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.waiting import waiting
+from mcra_gym.theory import two_classes
 from mcra_gym.theory.chains import MAX_UTILIZATION, BacklogChain
 from mcra_gym.theory.delivered import MAX_EXACT_CHANNELS
 from mcra_gym.theory.grant_queue import grant_queue_cost
@@ -24,6 +26,7 @@ MAX_CHOSEN_CHANNELS = 32  # where they are a control; each number needs laws of 
 _SMALLEST_SAMPLED = 5e-4  # below it, too few failures are sampled
 # With an interval or sampled laws, more would take minutes and gigabytes.
 MAX_HELD_UTILIZATION = 0.95
+MAX_CLASS_UTILIZATION = 0.9
 
 _HAS_MEMORY = "the receiver has memory, which a controller could learn to foresee"
 
@@ -32,6 +35,9 @@ _TIGHT = Coverage(
     *("cancellation", "receiver", "channel_price"),
     *("channel_change_prob", "redraw_slots", "drop_penalty"),  # these have no effect by themselves
     controls=WITH_CHANNELS,
+)
+_TIGHT_WITH_CLASSES = Coverage(
+    *("channels", "load", "error_prob", "initial_backlog", "channel_price", "classes", "controls")
 )
 # These can only raise the cost, so the bound that ignores them still holds.
 _VALID = _TIGHT.plus(
@@ -47,12 +53,13 @@ _GRANT_QUEUE = _VALID.plus(
 
 def feasible_bound(
     channels: int,
-    load: float,
-    error_prob: float,
+    load: float | None = None,
+    error_prob: float = 0.2,
     feedback_interval: int = 1,
     cancellation: bool = False,
     receiver: Any = None,
     channel_price: float | None = None,
+    classes: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> float:
     """The least mean backlog per channel of a controller told the backlog but not the arrivals.
 
@@ -71,11 +78,22 @@ def feasible_bound(
         channel_price: with it the controller also chooses the open channels, each of which costs
             so much in a slot, and the value is the least cost. This takes only the paper's model,
             on up to 32 channels.
+        classes: two traffic classes, each with its own (p, K), and the value is the least cost.
+            This takes only the paper's model, on up to 16 channels.
 
     Examples:
         >>> round(theory.feasible_bound(10, load=0.7 * theory.capacity(0.2), error_prob=0.2), 4)
         0.1492
     """
+    if classes is not None:
+        if feedback_interval != 1 or cancellation or receiver or channel_price is not None:
+            raise InputError("classes take no feedback_interval, cancellation, receiver or price")
+        system = make_scenario(channels=channels, load=load, error_prob=error_prob, classes=classes)
+        bound, reason = _bound_or_reason(system)
+        if bound is None:
+            raise InputError(f"there is no bound for these classes: {reason}")
+        return bound
+    load = checks.real_number("load", load, 0)
     if receiver is not None and (receiver := as_receiver(receiver)).memory:
         raise InputError(f"there is no bound under {receiver!r}: {_HAS_MEMORY}")
     chain = BacklogChain(channels, load, error_prob, cancellation, receiver)
@@ -108,6 +126,8 @@ def why_no_bound(scenario: Scenario) -> str | None:
 
 def is_bound_loose(scenario: Scenario) -> bool:
     """Whether the scenario has a handicap that its bound leaves out."""
+    if scenario.classes:
+        return bool(_TIGHT_WITH_CLASSES.gaps(scenario))
     allows_replicas = (
         bool(scenario.cancellation or scenario.receiver) and scenario.max_replicas == 1
     )
@@ -116,6 +136,8 @@ def is_bound_loose(scenario: Scenario) -> bool:
 
 
 def _bound_or_reason(scenario: Scenario) -> tuple[float | None, str | None]:
+    if scenario.classes:
+        return _class_bound_or_reason(scenario)
     if scenario.schedule and scenario.grants and not _GRANT_QUEUE.gaps(scenario):
         cost = grant_queue_cost(scenario)
         return (cost, None) if cost else (None, "the grants alone do not force a cost")
@@ -145,6 +167,36 @@ def _bound_or_reason(scenario: Scenario) -> tuple[float | None, str | None]:
     if any(receiving) and bound < _SMALLEST_SAMPLED:
         return None, "failures are too rare to be sampled"
     return bound + (scenario.channel_price - chosen_price), None
+
+
+def _class_bound_or_reason(scenario: Scenario) -> tuple[float | None, str | None]:
+    members = scenario.members
+    gaps = [name for each in members for name in _VALID.gaps(each)]
+    gaps += [name for name in ("cancellation", "receiver") if getattr(scenario, name)]
+    gaps += ["channels as a control"] * any("channels" in each.controls for each in members)
+    if gaps:
+        return None, f"with classes it does not cover {', '.join(dict.fromkeys(gaps))}"
+    if len(members) != 2 or scenario.channels > two_classes.MAX_CHANNELS:
+        return None, f"it covers two classes on up to {two_classes.MAX_CHANNELS} channels"
+    if scenario.utilization > MAX_CLASS_UTILIZATION + 1e-12:
+        return None, f"with classes it covers up to {MAX_CLASS_UTILIZATION} of the capacity"
+    first, second = (
+        two_classes.Class(
+            each.mean_load * each.channels,
+            each.weight,
+            *(n in each.controls for n in USUAL_CONTROLS),
+        )
+        for each in members
+    )
+    bound = _least_class_cost(scenario.channels, scenario.mean_error_prob, (first, second))
+    if bound is None:
+        return None, "the backlogs of these classes grow too long"
+    return bound + scenario.channel_price, None
+
+
+_least_class_cost = lru_cache(maxsize=1024)(
+    waiting("computing the feasible bound")(two_classes.least_cost)
+)
 
 
 def _interval_in_reach(scenario: Scenario) -> int:

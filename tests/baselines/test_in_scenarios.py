@@ -8,7 +8,7 @@ from simulations import CLASSICAL, EVERY_OPTION, drive, started
 
 from mcra_gym import evaluate, load_controller
 from mcra_gym.scenario import make_scenario
-from mcra_gym.scenario.system import REALISTIC
+from mcra_gym.scenario.named import REALISTIC
 
 every_controller = pytest.mark.parametrize("name", CLASSICAL)
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from simulations import EVERY_OPTION, started
 
-from mcra_gym.scenario.system import REALISTIC
+from mcra_gym.scenario.named import REALISTIC
 from mcra_gym.traces import Trace
 
 

@@ -10,7 +10,7 @@ from mcra_gym import Result, View, evaluate
 from mcra_gym.baselines import H1
 from mcra_gym.evaluation.result import UndecidedWarning
 from mcra_gym.scenario import OverloadWarning, make_scenario
-from mcra_gym.scenario.system import REALISTIC
+from mcra_gym.scenario.named import REALISTIC
 from mcra_gym.support import storage
 
 

@@ -30,6 +30,7 @@ def rollout(env_id, **keywords):
         action = (1 - slot % 5 / 8, 1 + slot % 3)
         if env.action_space.low[0] < 0:
             action = ((2 - slot % 7) / 32, (slot % 5 - 3) / 4, (slot % 4 - 3) / 8)
+            action = action[:2] * 2 if env.action_space.shape == (4,) else action
         if is_relative:
             action = ((3 - slot % 7) / 3, (slot % 11 - 8) / 8)
         observation, reward, _, _, info = env.step(action[: env.action_space.shape[0]])
@@ -64,4 +65,12 @@ def assert_stored(path, now):
     assert now["time_limit"] == stored["time_limit"]
     for then, step in zip(stored["steps"], now["steps"], strict=True):
         for name, value in then.items():
-            assert step[name] == pytest.approx(value, rel=0, abs=1e-5), name
+            assert_close(step[name], value, name)
+
+
+def assert_close(now, then, name):
+    if name == "classes":
+        for own, stored in zip(now.values(), then.values(), strict=True):
+            assert_close(own, stored, "a class")
+    else:
+        assert now == pytest.approx(then, rel=0, abs=1e-5), name

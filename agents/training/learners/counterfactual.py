@@ -10,7 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from mcra_gym.control import View
+from mcra_gym.control import Announcement, View
+from mcra_gym.control.announcement import ClassLimits, Limits
 from mcra_gym.scenario import Scenario
 from mcra_gym.support.checks import real_number, whole_number
 
@@ -23,11 +24,13 @@ from ...recurrent import (
     RecurrentNetwork,
     RecurrentPolicy,
     action_p,
+    class_inputs,
     network_inputs,
+    owners_of,
 )
 from ..counterfactual.actions import fitted_actions
 from ..counterfactual.capacity import crowd_of
-from ..counterfactual.trials import TERMS, Terms, Trials, fitted_terms
+from ..counterfactual.trials import TERMS, Actions, Terms, Trials, fitted_terms
 from ..practice_lanes import PracticeLanes
 from ..recipes import Recipe
 from .base import Learner, float32_layer
@@ -49,7 +52,7 @@ Integers = NDArray[np.int64]
 
 
 class Tried(NamedTuple):
-    """Announcements whose actions were tried, a row each."""
+    """Announcements whose actions were tried, a row for each and each class."""
 
     slots: Integers  # within the window
     lanes: Integers
@@ -57,6 +60,7 @@ class Tried(NamedTuple):
     weights: Doubles  # zero for an action that was not tried
     chances: Array  # of the softmax
     is_full: Flags
+    owners: Integers  # the class
 
     def regrets(self) -> Doubles:
         """Each cost, less the weighted mean of its row. Zero for an action that was not tried."""
@@ -100,10 +104,11 @@ class Counterfactual(Learner):
         self._extra_hold = whole_number("extra_hold", extra_hold, 0, 1000)
         self._fit_to(scenario)
         units = whole_number("units", units, 1, 1024)
-        widths = [units + self.inputs, *(whole_number("net_arch", n, 1, 4096) for n in net_arch)]
+        inputs = self.inputs * len(scenario.members)
+        widths = [units + inputs, *(whole_number("net_arch", n, 1, 4096) for n in net_arch)]
 
         torch.manual_seed(seed)
-        self._gru = nn.GRU(self.inputs, units)
+        self._gru = nn.GRU(inputs, units)
         outputs = [*widths[1:], len(self._actions)]
         linears = [nn.Linear(*sizes) for sizes in zip(widths, outputs, strict=True)]
         self._linears = nn.ModuleList(linears)
@@ -111,7 +116,8 @@ class Counterfactual(Learner):
         self._muon = Muon([each for each in self._parameters if each.ndim == 2])
         biases = [each for each in self._parameters if each.ndim == 1]
         self._adam = torch.optim.Adam(biases, betas=(0.9, 0.99))
-        self._tallies = np.zeros((2, 2))  # [usual or crowded, (sum of costs' variances, trials)]
+        # [each class's usual and crowded lanes, (sum of the costs' variances, trials)]
+        self._tallies = np.zeros((2 * len(scenario.members), 2))
 
     def _fit_to(self, scenario: Scenario) -> None:
         self._terms = self._terms_of(scenario)
@@ -152,7 +158,7 @@ class Counterfactual(Learner):
         self._state[self._env[0].restart_some(played_slots)] = 0
 
     def _inputs(self, view: View) -> Array:
-        return network_inputs(view, self._channels)
+        return (class_inputs if view.classes else network_inputs)(view, self._channels)
 
     def _play(self) -> tuple[Array, Tried]:
         """Play whole intervals. Returns the inputs by [slot, lane], and the trials."""
@@ -161,48 +167,63 @@ class Counterfactual(Learner):
             view = lanes.simulator.view()
             inputs.append(self._inputs(view))
             self._state = network.gru.step(inputs[-1], self._state)
+            members = view.classes or {"": view}
             controls = np.array(
-                [view.announced_p, view.announced_replicas, view.announced_channels]
+                [
+                    [m.announced_p, m.announced_replicas, m.announced_channels]
+                    for m in members.values()
+                ]
             )
             if len(due := np.flatnonzero(view.slot % lanes.rule("feedback_interval") == 0)):
                 scores = network.scores(inputs[-1][due], self._state[due])
-                controls[:, due], tried = self._announce(view, slot, due, scores)
+                last_p = controls[:, 0, due].T
+                controls[:, :, due], tried = self._announce(view, last_p, slot, due, scores)
                 trials.append(tried)
-            lanes.simulator.step(*controls)
+            by_class = {k: Announcement(*own) for k, own in zip(members, controls, strict=True)}
+            lanes.simulator.play(by_class.get("", by_class))
         return np.array(inputs), Tried(*map(np.concatenate, zip(*trials, strict=True)))
 
-    def _announce(self, view: View, slot: int, due: Integers, scores: Array) -> tuple[Any, Tried]:
-        """Try actions on copies, and choose one: a draw from the softmax, and later the best."""
-        (lanes, trials), random = self._env, self._random
-        p = action_p(self._actions, view.announced_p[due, None])
+    def _announce(
+        self, view: View, last_p: Doubles, slot: int, due: Integers, scores: Array
+    ) -> tuple[Any, Tried]:
+        """Try actions on copies, and choose one: a draw from the softmax, and later the best.
+
+        Each class chooses among its own. Returns the controls by [class, field, lane].
+        """
+        (lanes, trials), random, owners = self._env, self._random, owners_of(self._actions)
+        p = action_p(self._actions, last_p[:, owners])
         replicas = np.minimum(self._actions[:, REPLICAS], view.channels[due, None], dtype=float)
-        opened = (
-            self._actions[:, OPEN]
-            if self._actions.shape[1] > OPEN
-            else lanes.simulator.limits.max_channels
-        )
+        sets_channels = self._actions.shape[1] > OPEN
+        opened = self._actions[:, OPEN] if sets_channels else lanes.simulator.limits.max_channels
         controls = np.array(np.broadcast_arrays(p, replicas, opened))
-        logits = scores * (_SCORE_UNIT / self._temperature())
-        chances = np.exp(logits - logits.max(axis=1, keepdims=True))
-        chances /= chances.sum(axis=1, keepdims=True)
+        is_own = owners == np.arange(last_p.shape[1])[:, None]
+        # By [lane, class, action], as are the chances and the weights.
+        logits = np.where(is_own, scores[:, None] * (_SCORE_UNIT / self._temperature()), -np.inf)
+        chances = np.exp(logits - logits.max(axis=2, keepdims=True))
+        chances /= chances.sum(axis=2, keepdims=True)
         weights, is_full = self._trial_weights(chances)
-        is_made = (random.random(len(due)) < self._trial_share) & ~lanes.hides_crowd()[due]
-        made = np.flatnonzero(is_made & (np.count_nonzero(weights, axis=1) > 1))
-        state, weights = lanes.simulator.state, weights[made]
-        costs = trials.costs(state, due[made], controls.take(made, axis=1), weights > 0)
+        is_due = (random.random(len(due)) < self._trial_share) & ~lanes.hides_crowd()[due]
+        weights *= is_own
+        is_made = is_due[:, None] & (np.count_nonzero(weights, axis=2) > 1)
+        made, is_tried = np.flatnonzero(is_made.any(axis=1)), (weights > 0) & is_made[..., None]
+        actions = Actions(
+            controls.take(made, axis=1), is_tried[made].any(axis=1), owners, logits[made].argmax(2)
+        )
+        costs = trials.costs(lanes.simulator.state, due[made], actions)
 
         noise = random.gumbel(size=scores.shape) * (1 - self.progress)
-        chosen = (logits + noise).argmax(axis=1)
-        tried = Tried(
-            np.full(len(made), slot), due[made], costs, weights, chances[made], is_full[made]
-        )
-        return controls[:, np.arange(len(due)), chosen], tried
+        chosen = (logits + noise[:, None]).argmax(axis=2)
+        trial, owner = np.nonzero(is_made[made])
+        rows = made[trial], owner
+        slots, at = np.full(len(trial), slot), due[made[trial]]
+        tried = Tried(slots, at, costs[trial], weights[rows], chances[rows], is_full[rows], owner)
+        return controls[:, np.arange(len(due)), chosen.T].swapaxes(0, 1), tried
 
     def _trial_weights(self, chances: Array) -> tuple[Doubles, Flags]:
         """The weight of each action that is to be tried, and the rows in which all are."""
-        is_full = self._random.random(len(chances)) < _FULL_SHARE
-        is_plausible = chances > _PLAUSIBLE * chances.max(axis=1, keepdims=True)
-        return np.where(is_plausible | is_full[:, None], chances + LEAST_WEIGHT, 0.0), is_full
+        is_full = self._random.random(chances.shape[:-1]) < _FULL_SHARE
+        is_plausible = chances > _PLAUSIBLE * chances.max(axis=-1, keepdims=True)
+        return np.where(is_plausible | is_full[..., None], chances + LEAST_WEIGHT, 0.0), is_full
 
     def _temperature(self) -> float:
         cooling = self._last_temperature / self._first_temperature
@@ -235,12 +256,13 @@ class Counterfactual(Learner):
         """The costs in the unit that the scores learn, and how much each announcement counts."""
         is_crowded = self._env[0].is_crowded[tried.lanes]
         # Each group of lanes has its own unit of cost, or the crowds would drown the usual states.
-        for index, group in enumerate((~is_crowded, is_crowded)):
-            variances = tried.costs[tried.is_full & group].var(axis=1)
-            self._tallies[index] *= _UNIT_MEMORY
-            self._tallies[index] += variances.sum(), len(variances)
+        groups = 2 * tried.owners + is_crowded
+        for group, tally in enumerate(self._tallies):
+            rows = tried.is_full & (groups == group)
+            variances = tried.costs[rows].var(axis=1, where=tried.weights[rows] > 0)
+            tally[:] = _UNIT_MEMORY * tally + (variances.sum(), len(variances))
         units = np.sqrt((self._tallies[:, 0] + 1e-9) / (self._tallies[:, 1] + 1e-9))
-        costs = tried.regrets() / units[is_crowded.astype(int), None]
+        costs = tried.regrets() / units[groups, None]
         return costs, np.where(is_crowded, self._crowded_weight, 1.0)
 
     def network(self) -> RecurrentNetwork:
@@ -258,7 +280,12 @@ class Counterfactual(Learner):
         return [*(float32_layer(weight.T, bias, "relu") for weight, bias in hidden), last]
 
     def controller(self) -> RecurrentPolicy:
-        return RecurrentPolicy(self.network(), self._channels)
+        return RecurrentPolicy(self.network(), self._channels, self._classes)
+
+    @property
+    def _classes(self) -> tuple[ClassLimits, ...]:
+        return Limits.of(self.recipe.scenario()).classes
 
     def write(self, path: Path, description: dict[str, Any]) -> None:
-        self.network().write(path, description | {"network": RECURRENT})
+        classes = {"classes": self._classes} if self._classes else {}
+        self.network().write(path, description | {"network": RECURRENT} | classes)

@@ -10,7 +10,7 @@ from mcra_gym.channel.simulator import rows_for_slot
 from mcra_gym.channel.state import SEEN
 from mcra_gym.control.announcement import CONTROL
 from mcra_gym.envs.engine import Engine
-from mcra_gym.envs.stepping import EngineArrays, control_of, observe_lane, play_lane, take_in
+from mcra_gym.envs.stepping import EngineArrays, decision_of, observe_lane, play_lane, take_in
 from mcra_gym.scenario import Scenario
 from mcra_gym.support.jit import kernel, outline
 
@@ -125,7 +125,7 @@ def _play_on(
             for position in range(len(row)):
                 row[position] = observation[position]
         numbers: Any = np.float64(action[0]), np.float64(action[1])
-        play_lane(arrays, 0, control_of(arrays, 0, numbers))
+        play_lane(arrays, 0, decision_of(arrays, 0, numbers))
         take_in(arrays, 0)
     return True
 

@@ -148,7 +148,7 @@ class UniversalLearner(Counterfactual):
         """Its table is long, so a few actions are drawn, and weighted to stand for the others."""
         shares = np.minimum(_TRIED_GAIN * np.sqrt(chances) + _LEAST_TRIED, 1)
         is_tried = self._random.random(chances.shape, np.float32) < shares
-        return is_tried * (chances + LEAST_WEIGHT) / shares, np.zeros(len(chances), bool)
+        return is_tried * (chances + LEAST_WEIGHT) / shares, np.zeros(chances.shape[:-1], bool)
 
     def _targets(self, tried: Tried) -> tuple[Doubles, Doubles]:
         lanes, trials = self._env
@@ -157,7 +157,7 @@ class UniversalLearner(Counterfactual):
         levels = np.minimum(self._levels[tried.lanes] + _LOWEST_LEVEL, _HIGHEST_LEVEL * served)
         levels[is_crowded] = _HIGHEST_LEVEL * served[is_crowded]
         costs = tried.regrets() / (levels * terms["hold"])[:, None]
-        price = terms["first_price"] + terms["price_rise"] * levels
+        price = terms["first_price"][:, 0] + terms["price_rise"][:, 0] * levels
         window = map(np.array, zip(*self._doubts, strict=True))
         doubts = Doubts(*(each[tried.slots, tried.lanes] for each in window))
         costs -= worth_of_news(doubts, self._actions) * (served * price / levels)[:, None]

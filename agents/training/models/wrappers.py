@@ -105,7 +105,7 @@ def spaces_of(holder: Any) -> tuple[Any, Any]:
 
 def modes_of(spaces: tuple[Any, Any]) -> dict[str, Any]:
     """The modes and controls noted on both spaces of an environment. A wrapper may replace one."""
-    names = ("obs_mode", "action_mode", "controls")
+    names = ("obs_mode", "action_mode", "controls", "classes")
     return {name: vars(space)[name] for space in spaces for name in names if name in vars(space)}
 
 

@@ -13,7 +13,7 @@ from mcra_gym.agents import load_agent
 from mcra_gym.agents.recurrent import FOLLOWS, REPLICAS, action_p
 from mcra_gym.agents.training.counterfactual.actions import fitted_actions
 from mcra_gym.agents.training.counterfactual.capacity import Crowd, crowd_of, marginal_replicas
-from mcra_gym.agents.training.counterfactual.trials import TERMS, Terms, Trials
+from mcra_gym.agents.training.counterfactual.trials import TERMS, Actions, Terms, Trials
 from mcra_gym.agents.training.practice_lanes import PracticeLanes
 from mcra_gym.agents.training.recipes import make_recipe, stored_recipe
 from mcra_gym.control import Setting
@@ -38,7 +38,9 @@ def tried(simulator, controls, terms=PLAIN):
         Trials(np.array([terms], TERMS), np.random.default_rng(0)),
         np.arange(simulator.lanes),
     )
-    return trials.costs(simulator.state, lanes, actions, np.ones(actions[0].shape, bool))
+    one_class = np.zeros(len(controls), int), np.zeros((len(lanes), 1), int)
+    is_tried = np.ones(actions[0].shape, bool)
+    return trials.costs(simulator.state, lanes, Actions(actions, is_tried, *one_class))
 
 
 def trained(system, **changes):

@@ -6,7 +6,7 @@ import pytest
 from mcra_gym import InputError, make_scenario
 from mcra_gym.agents.training.recipes import ALGORITHMS, make_recipe, stored_recipe
 from mcra_gym.scenario import NAMED_SCENARIOS
-from mcra_gym.scenario.system import PHYSICS
+from mcra_gym.scenario.named import PHYSICS
 
 OWN = 'steps = 5000\nscenario = "delayed"\n[hyperparameters]\ngamma = 0.25\n'
 CELLS = [name for name in NAMED_SCENARIOS if "lte" in name]
