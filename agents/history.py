@@ -48,8 +48,7 @@ class History:
         rows.extend(self._averaged(view, channels, played))
         rows.extend(self._tallied(view))
         rows.extend(self._offered(view, channels))
-        parts = network_inputs(view, channels), np.concatenate(rows, dtype=np.float32).T
-        return np.concatenate(parts, axis=1)
+        return np.concatenate([network_inputs(view, channels).T, *rows], dtype=np.float32).T
 
     def _averaged(self, view: View, channels: Array, played: Array) -> Array:
         """The counts, the announcements, and how the deliveries answered a move of p.
@@ -77,7 +76,8 @@ class History:
         """
         beyond_singles = np.maximum(view.delivered - view.single, 0)
         counts = [view.single, view.collided, view.delivered * view.replicas, beyond_singles]
-        is_used = np.minimum(view.replicas, REPLICA_CLASSES[-1]) == REPLICA_CLASSES[:, None, None]
+        replicas = view.replicas.astype(np.float32)
+        is_used = np.minimum(replicas, REPLICA_CLASSES[-1]) == REPLICA_CLASSES[:, None, None]
         self.tallies += is_used * np.array(counts, np.float32) - self.tallies / SPANS[-1]
         shown: Array = TALLY_WEIGHTS @ np.log1p(self.tallies)
         return shown
@@ -87,13 +87,14 @@ class History:
 
         The idle channels tell how many sent, whatever the receiver makes of the others.
         """
-        spread = channels + 0.5
-        senders = np.log((view.idle + 0.5) / spread) / np.log1p(-view.replicas / spread)
+        counts = np.array([view.idle, view.replicas, view.delivered, view.announced_p], np.float32)
+        (idle, replicas, delivered, announced_p), spread = counts, channels + 0.5
+        senders = np.log((idle + 0.5) / spread) / np.log1p(-replicas / spread)
         waiting = senders / np.exp(floored_log_p(view.p)) / channels
         self.crowds += (waiting - self.crowds) / CROWD_SPANS[:, None]
-        left = np.maximum(self.crowds - view.delivered / channels, 0)
+        left = np.maximum(self.crowds - delivered / channels, 0)
         self.crowds[:] = left + self.averages[USUAL_DELIVERIES]  # as many arrive as usually leave
-        offered = np.minimum(self.crowds * view.announced_p, MOST_OFFERED)
+        offered = np.minimum(self.crowds * announced_p, MOST_OFFERED)
         shown = np.log(offered + LEAST_OFFERED) + 1
-        shown_left = LEFT_GAIN * np.minimum(left * view.announced_p, 1)
-        return shown, shown_left.astype(np.float32)
+        shown_left = LEFT_GAIN * np.minimum(left * announced_p, 1)
+        return shown, shown_left

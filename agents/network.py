@@ -85,12 +85,22 @@ class Agent(EnvPolicy):
         return run_network(self.layers, self.description["output"], self._space, observations)
 
 
-def run_network(layers: list[Layer], output: str, space: Any, values: Array) -> Any:
-    """The actions in `space` for a batch of observations."""
+def affine(values: Array, weight: Array, bias: Array) -> Array:
+    """By [lane, unit]. Each unit lies in one piece, on which NumPy's further passes are quicker."""
+    by_unit: Array = weight.T @ values.T
+    by_unit += bias[:, None]
+    return by_unit.T
+
+
+def run_layers(layers: list[Layer], values: Array) -> Array:
     for weight, bias, activation in layers:
-        values = values @ weight
-        values += bias
-        values = ACTIVATIONS[activation](values)
+        values = ACTIVATIONS[activation](affine(values, weight, bias))
+    return values
+
+
+def run_network(layers: list[Layer], output: str, space: Any, observations: Array) -> Any:
+    """The actions in `space` for a batch of observations."""
+    values = run_layers(layers, observations)
     if output == "argmax":
         return values.argmax(axis=-1)
     if output == "rescale":

@@ -16,14 +16,15 @@ from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 
 from .network import (
-    ACTIVATIONS,
     RECURRENT,
     Array,
     Layer,
+    affine,
     layers_in,
     read_arrays,
     read_description,
     reporting_damage,
+    run_layers,
     write_agent,
 )
 
@@ -46,13 +47,21 @@ class GRU(NamedTuple):
 
     def step(self, inputs: Array, state: Array) -> Array:
         units = state.shape[1]
-        from_inputs = inputs @ self.input_weight + self.input_bias
-        from_state = state @ self.state_weight + self.state_bias
-        # The logistic function, in a form that cannot overflow.
-        gates = 0.5 + 0.5 * np.tanh(0.5 * (from_inputs[:, :-units] + from_state[:, :-units]))
-        reset, update = gates[:, :units], gates[:, units:]
-        candidate = np.tanh(from_inputs[:, -units:] + reset * from_state[:, -units:])
-        following: Array = candidate + update * (state - candidate)
+        from_inputs = affine(inputs, self.input_weight, self.input_bias)
+        from_state = affine(state, self.state_weight, self.state_bias)
+        # Every step is in place, since new arrays would take longer than the products.
+        gates, candidate = from_inputs[:, :-units], from_state[:, -units:]
+        gates += from_state[:, :-units]
+        gates *= 0.5  # the logistic function, in a form that cannot overflow
+        np.tanh(gates, out=gates)
+        gates += 1
+        gates *= 0.5
+        candidate *= gates[:, :units]
+        candidate += from_inputs[:, -units:]
+        np.tanh(candidate, out=candidate)
+        following: Array = state - candidate
+        following *= gates[:, units:]
+        following += candidate
         return following
 
 
@@ -62,13 +71,10 @@ class RecurrentNetwork(NamedTuple):
     actions: Array
 
     def new_state(self, lanes: int) -> Array:
-        return np.zeros((lanes, len(self.gru.state_weight)), np.float32)
+        return np.zeros((lanes, len(self.gru.state_weight)), np.float32, order="F")
 
     def scores(self, inputs: Array, state: Array) -> Array:
-        values = np.concatenate([state, inputs], axis=1)
-        for weight, bias, activation in self.layers:
-            values = ACTIVATIONS[activation](values @ weight + bias)
-        return values
+        return run_layers(self.layers, np.concatenate([state.T, inputs.T]).T)
 
     @property
     def sets_channels(self) -> bool:
@@ -108,7 +114,7 @@ def network_inputs(view: View, max_channels: int | Array) -> Array:
         np.log(replicas),
         [view.channels / max_channels - 1],
     ]
-    return np.ascontiguousarray(np.concatenate(rows, dtype=np.float32).T)
+    return np.concatenate(rows, dtype=np.float32).T
 
 
 def owners_of(actions: Array) -> NDArray[np.int64]:

@@ -18,6 +18,10 @@ __all__ = ["Capture", "Jammer", "PowerLevels"]
 Floats = NDArray[np.float64]
 Decoding = tuple[NDArray[np.int64], NDArray[np.bool_]]
 
+_MOST_LEVELS = 16
+# So far apart that a replica stands out exactly if it is alone on the highest.
+_LEVELS = tuple(1e9 ** (1 + level) for level in range(_MOST_LEVELS))
+
 
 class _Shipped(Receiver):
     def __call__(self, *arguments: Any, **parameters: Any) -> Any:
@@ -59,7 +63,7 @@ class PowerLevels(_Shipped):
     """
 
     def __init__(self, levels: int) -> None:
-        levels = checks.whole_number("levels", levels, 1, 16)
+        levels = checks.whole_number("levels", levels, 1, _MOST_LEVELS)
         super().__init__(_power_levels, 0, CERTAIN_JAM * levels, {"levels": levels})
 
 
@@ -95,10 +99,9 @@ def _capture(
 def _power_levels(
     slot: Slot, memory: Floats, random: np.random.Generator, levels: int, cancellation: bool
 ) -> Decoding:
-    # Levels so far apart that a replica stands out exactly if it is alone on the highest.
     power = np.empty(len(slot.channel))
     for replica in range(len(power)):
-        power[replica] = 1e9 ** (1 + int(levels * random.random()))
+        power[replica] = _LEVELS[int(levels * random.random())]
     return _decode(slot, power, 2.0, True, cancellation)
 
 
@@ -111,42 +114,51 @@ def _jammer(
     cancellation: bool,
 ) -> Decoding:
     jammed = channels if memory[0] else 0
-    power = np.empty(len(slot.channel))
-    for replica in range(len(power)):  # equal powers collide, and a jammed one is below the noise
-        power[replica] = 0.1 if slot.channel[replica] < jammed else 10.0
-    load, decoded = _decode(slot, power, 2.0, False, cancellation)
+    if cancellation:  # equal powers collide, and a jammed one is below the noise
+        load, decoded = _decode(slot, np.where(slot.channel < jammed, 0.1, 10.0), 2.0, False, True)
+    else:
+        load, decoded = _loads(slot), np.empty(len(slot.channel), np.bool_)
+        for replica, channel in enumerate(slot.channel):
+            decoded[replica] = slot.intact[replica] & (load[channel] == 1) & (channel >= jammed)
     load[:jammed] = 2
     if random.random() < switch_prob:
         memory[0] = 1 - memory[0]
     return load, decoded
 
 
+def _loads(slot: Slot) -> NDArray[np.int64]:
+    """As `np.bincount`, which Numba makes slow."""
+    load = np.zeros(slot.channels, np.int64)
+    for channel in slot.channel:
+        load[channel] += 1
+    return load
+
+
 def _decode(
     slot: Slot, power: Floats, threshold: float, successive: bool, cancellation: bool
 ) -> Decoding:
-    """Round by round, try the strongest replica that is left on each channel."""
-    load, decoded = np.zeros(slot.channels, np.int64), np.zeros(len(power), np.bool_)
-    strongest, others = np.empty(slot.channels, np.int64), np.empty(slot.channels)
-    is_heard = np.zeros(slot.devices, np.bool_)
-    for channel in slot.channel:
-        load[channel] += 1
-    goes_on = True
+    """Round by round, try the strongest replica that is left on each channel.
+
+    A replica that is taken away has its `power` set to 0, so that no loop needs a branch.
+    """
+    decoded, rows = np.zeros(len(power), np.bool_), np.empty((slot.channels, 3))
+    goes_on = len(power) > 0
     while goes_on:
-        for channel in range(slot.channels):
-            strongest[channel], others[channel] = -1, 0.0
-        for replica in range(len(power)):
-            if decoded[replica] or (cancellation and is_heard[slot.device[replica]]):
-                continue
-            channel = slot.channel[replica]
-            rival = strongest[channel]
-            if rival >= 0:
-                others[channel] += min(power[replica], power[rival])
-            if rival < 0 or power[replica] > power[rival]:
-                strongest[channel] = replica
+        rows.fill(0)  # for each channel: its strongest replica, that one's power, and the others'
+        for replica, channel in enumerate(slot.channel):
+            own, strongest = power[replica], rows[channel, 1]
+            rows[channel, 0] += (own > strongest) * (replica - rows[channel, 0])
+            rows[channel, 1] = max(own, strongest)
+            rows[channel, 2] += min(own, strongest)
         goes_on = False
         for channel in range(slot.channels):
-            best = strongest[channel]
-            if best >= 0 and slot.intact[best] and power[best] >= threshold * (1 + others[channel]):
-                decoded[best] = is_heard[slot.device[best]] = True
-                goes_on = successive or cancellation
-    return load, decoded
+            best, strongest, others = int(rows[channel, 0]), rows[channel, 1], rows[channel, 2]
+            stands_out = slot.intact[best] & (strongest >= threshold * (1 + others))
+            decoded[best] |= stands_out
+            power[best] *= not stands_out
+            goes_on |= stands_out & (cancellation | (successive & (others > 0)))
+        if cancellation:
+            is_heard = np.zeros(slot.devices, np.bool_)
+            is_heard[slot.device[decoded]] = True
+            power[is_heard[slot.device]] = 0
+    return _loads(slot), decoded

@@ -12,7 +12,7 @@ from gymnasium import spaces
 from mcra_gym.channel.state import of_lane
 from mcra_gym.control import Setting
 from mcra_gym.control.announcement import Queue, under_way
-from mcra_gym.modes.decoding import LOG_P_RANGE
+from mcra_gym.modes.decoding import LOG_P_RANGE, LOGS
 from mcra_gym.modes.observer import Floats, Observer
 from mcra_gym.support.jit import Record, inline, kernel, record_type
 from mcra_gym.theory.estimator import collision_moments
@@ -169,7 +169,7 @@ def write_system_observation(
     memory: Floats, layout: Record, tracker: Record, seen: Record, queue: Queue, out: Floats
 ) -> None:
     channels, played = seen.channels, seen.idle + seen.single + seen.collided
-    log_channels = max(math.log(channels), 0.5)
+    log_channels = max(LOGS[np.uint32(channels)], 0.5)
     is_hidden, rate = math.isnan(seen.arrival_rate), seen.arrival_rate
     if is_hidden:
         rate = max(memory[_ARRIVALS + 2], 1e-3 * channels)
@@ -184,9 +184,9 @@ def write_system_observation(
         collided=seen.collided / played,
         delivered=seen.delivered / played,
         log_p=_log(seen.p) / 3,
-        log_replicas=_log(seen.replicas) / log_channels,
+        log_replicas=LOGS[np.uint32(seen.replicas)] / log_channels,
         announced_log_p=_log(seen.announced_p) / LOG_P_RANGE,
-        announced_log_replicas=_log(seen.announced_replicas) / log_channels,
+        announced_log_replicas=LOGS[np.uint32(seen.announced_replicas)] / log_channels,
         pending_log_p=log_p / 3,
         pending_log_replicas=log_replicas / log_channels,
         single_level=4.0 * memory[_SINGLE] - 1,
@@ -209,7 +209,7 @@ def write_system_observation(
         crowding_ahead_narrow=crowding / 2,
         crowding_ahead_in_channels=crowding / log_channels,
         crowding_ahead_linear=(ahead + rate) / channels - 1,
-        risk_ahead=math.log((at_worst + rate + 1) / (ahead + rate + 1)) / 2,
+        risk_ahead=_log((at_worst + rate + 1) / (ahead + rate + 1)) / 2,
         utilization=2 * utilization - 1,
         log_utilization=math.log(utilization + 1e-9) / 2.5 + 0.5,
         log_arrival_rate=math.log(rate + 1e-9) / 4,
@@ -219,7 +219,7 @@ def write_system_observation(
         rate_trend_256=is_hidden * _trend(memory[_ARRIVALS + 3], rate, 128),
         rate_trend_1024=is_hidden * _trend(memory[_ARRIVALS + 4], rate, 128),
         error_prob=3 * tracker.error_prob / (tracker.error_prob + 0.5) - 1,
-        log_channels=math.log(channels) / math.log(32) - 1,
+        log_channels=LOGS[np.uint32(channels)] / math.log(32) - 1,
         inverse_channels=8 / (channels + 1) - 1,
         spare_channels=2 * (channels / layout.mean_channels - 1),
         interval_phase=seen.slot % layout.interval / layout.interval,

@@ -13,6 +13,8 @@ from mcra_gym.slot.frozen_function import (
     plain_function,
 )
 
+_SHIPPED = "mcra_gym.receivers"  # whose indices and divisions need no checks
+
 
 def jitted_with_callees(function: Function) -> Any:
     """Numba calls only what it compiles, so each callee is replaced, in a copy of its caller."""
@@ -34,7 +36,9 @@ def _jitted(value: Any, done: dict[int, Any]) -> Any:
     copy = FunctionType(function.__code__, names, function.__name__, function.__defaults__, cells)
     copy.__kwdefaults__ = function.__kwdefaults__
     # Noted before its names are filled, since it may call itself.
-    done[id(value)] = numba.njit(copy, boundscheck=True, no_cfunc_wrapper=True)
+    checks = {"boundscheck": True} if function.__module__ != _SHIPPED else {"error_model": "numpy"}
+    # Once it is inlined, most of its arrays' reference counting is optimized away.
+    done[id(value)] = numba.njit(copy, forceinline=True, no_cfunc_wrapper=True, **checks)
     for name in function.__globals__.keys() & names_in(function.__code__):
         names[name] = _jitted(function.__globals__[name], done)
     for cell, original in zip(cells, function.__closure__ or (), strict=True):

@@ -139,7 +139,7 @@ def _refined_peak(physics: Physics, replicas: int, survey: _Survey) -> Peak:
     reach = 0.15 * mean + 4 * math.sqrt(mean) + 3
     senders = np.unique(np.linspace(max(mean - reach, 0), mean + reach, 120).astype(np.int64))
     shares = np.exp(-(((senders - mean) / reach * 2) ** 2))
-    seconds = _PEAK_SECONDS * max(physics.channels / 32, 1) ** 0.75
+    seconds = _PEAK_SECONDS * min(max(physics.channels / 32, 1), 4) ** 0.75
     sampler = Sampler(physics, replicas)
     heard = sampler.mean_heard(senders, sampler.slots_in(seconds * shares / shares.sum(), senders))
     means = mean * np.linspace(0.85, 1.15, 121)

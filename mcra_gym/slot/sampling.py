@@ -15,6 +15,7 @@ from mcra_gym.slot.replica_law import Law
 from mcra_gym.slot.scratch import (
     LOADS,
     REPLICAS,
+    WORD,
     Scratch,
     channel_of,
     is_intact,
@@ -109,7 +110,7 @@ class Sampler:
 
     def slots_in(self, seconds: Array | float, senders: Integers) -> Integers:
         """By a fixed estimate of a slot's cost, so that results do not depend on the machine."""
-        fixed, each = 3e-8, 5e-9
+        fixed, each = 3e-8, 5e-9 if self.physics.channels <= WORD else 2.5e-8
         if self.physics.receiver and self._receiving["compiled"][0]:
             fixed, each = 3e-7, 2.5e-8
         elif self.physics.receiver:  # a sixth of its cost: it gets more time, and still fewer slots

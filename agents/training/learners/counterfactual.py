@@ -231,7 +231,7 @@ class Counterfactual(Learner):
 
     def _loss(self, first_state: Array, all_inputs: Array, tried: Tried) -> torch.Tensor:
         inputs = torch.from_numpy(all_inputs[: tried.slots.max(initial=0) + 1])
-        states, _ = self._gru(inputs, torch.from_numpy(first_state)[None])
+        states, _ = self._gru(inputs, torch.from_numpy(first_state.copy())[None])
         rows = torch.from_numpy(tried.slots * len(first_state) + tried.lanes)
         features = torch.cat([states, inputs], dim=2).flatten(0, 1).index_select(0, rows)
         for linear in self._linears[:-1]:
