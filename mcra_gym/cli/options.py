@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import os
 import re
 import sys
 from collections.abc import Callable
@@ -31,15 +30,14 @@ SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 _AXES_HELP = (
     "Each flag takes several values, which span a grid: --feedback-delay 0 2 4, "
     "--errors-as-collisions off on, --channel-range 5:15 8:12, --controls p p,replicas. "
-    "Two plain numbers are one pair, and names without a comma are one choice of controls."
+    "Two plain numbers are one pair, and names without a comma are one choice of controls. "
+    "Name the controllers before these flags."
 )
 _CLASS_HELP = (
     "a traffic class, as in --class 'urgent(load=0.04, weight=20)' --class 'bulk(load=0.17)'. It "
     "changes that class of a scenario that has classes"
 )
 _CLASS = re.compile(r"(.+?)(\(\s*\w+\s*=.*)", re.DOTALL)
-# A number after one of these flags is always its value, and never the folder of a controller.
-_ALWAYS_LISTS = ("--channels=", "--load=", "--utilization=", "--error-prob=")
 _TRACE_OPTIONS = sorted(
     ["fold_to", "compress_to", *(field.name for field in dataclasses.fields(Options))]
 )
@@ -51,11 +49,7 @@ class Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **settings)
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        words, doubtful_values = self._join_axes(list(sys.argv[1:] if args is None else args))
-        options, unknown = super().parse_known_args(words, namespace)
-        paths = [word for word in doubtful_values if os.path.exists(word)]  # noqa: PTH110
-        if paths and not options.controllers:
-            self.error(f"{paths[0]} is both a value and a path: name the controllers first")
+        options, unknown = super().parse_known_args(args, namespace)
         if unknown:
             flag = re.sub("=.*", "", unknown[0])
             hint = checks.suggestion(flag, self._option_string_actions)
@@ -63,23 +57,6 @@ class Parser(argparse.ArgumentParser):
                 hint = " The paper's γ is --error-prob (error_prob in Python)."
             self.error(f"unknown argument {flag}.{hint}")
         return options, unknown
-
-    def _join_axes(self, words: list[str]) -> tuple[list[str], list[str]]:
-        """Join each axis flag with its values into one word.
-
-        Also return the values that the user might have meant as controllers.
-        """
-        joined, doubtful_values = [], []
-        while words:
-            word = words.pop(0)
-            axis = getattr(self._option_string_actions.get(word), "type", None)
-            if isinstance(axis, Axis):
-                values = axis.take(words)
-                word, words = f"{word}={axis.join(values)}", words[len(values) :]
-                if not word.startswith(_ALWAYS_LISTS):
-                    doubtful_values += values[(axis.kind.type is not bool) + axis.kind.is_pair :]
-            joined.append(word)
-        return joined, doubtful_values
 
     def error(self, message: str) -> NoReturn:
         print(f"{self.prog}: error: {message} (see {self.prog} --help)", file=sys.stderr)
@@ -113,16 +90,15 @@ def add_scenario_flags(
         if name == "classes":
             continue
         form: dict[str, Any] = {"type": str if kind.type is str else number, "metavar": symbol}
-        if kind.type is bool:
-            form = {"nargs": "?", "metavar": "on|off"} if several else SWITCH
-        elif kind is NAMES and not several:
+        if several:
+            metavar = "on|off" if kind.type is bool else "LOW:HIGH" if kind.is_pair else symbol
+            form = {"action": Axis, "kind": kind, "metavar": metavar}
+        elif kind.type is bool:
+            form = SWITCH
+        elif kind is NAMES:
             form = {"nargs": "+", "metavar": symbol}
-        elif kind.is_pair and several:
-            form["metavar"] = "LOW:HIGH"
         elif kind.is_pair:
             form |= {"nargs": "+"} if default else {"nargs": 2, "metavar": ("LOW", "HIGH")}
-        if several:
-            form["type"] = Axis(kind)
         shown = (
             ""
             if default is None or kind.type is bool

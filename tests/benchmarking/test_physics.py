@@ -55,7 +55,7 @@ def test_workers_run_a_script_s_receiver_and_an_edit_meets_no_stale_score(tmp_pa
 def test_the_command_line_sweeps_receivers_and_says_why_there_is_no_bound(tmp_path, capsys):
     receivers = ["none", "Jammer(1, switch_prob=0.1)", "own_receivers:multipacket(most=2)"]
     quick = ["--channels", "2", "--slots", "1000", "--workers", "1", "--out", str(tmp_path)]
-    assert main(["benchmark", *quick, "--receiver", *receivers, "A1"]) == 0
+    assert main(["benchmark", "A1", *quick, "--receiver", *receivers]) == 0
     output = " ".join(capsys.readouterr().out.split())
     assert "the receiver has memory" in output
     assert "K common to all devices" in output

@@ -80,19 +80,16 @@ def test_a_users_class_is_benchmarked_over_a_grid_by_workers(mcra, tmp_path):
         ("--initial-backlog 0:0 10", [(0, 0), 10]),
         ("--channel-range 5:15 8:12", [(5, 15), (8, 12)]),
         ("--traffic beta", "beta"),
+        ("--receiver none Capture(5,3)", [None, "Capture(5,3)"]),
+        ("--controls p p,replicas", ["p", "p,replicas"]),
         ("--traffic beta uniform", ["beta", "uniform"]),
     ],
 )
-def test_a_flag_takes_its_values_and_leaves_the_controllers(flags, expected):
+def test_a_flag_takes_one_value_or_an_axis(flags, expected):
     name = flags.replace("=", " ").split()[0][2:].replace("-", "_")
-    for command in (f"benchmark {flags} A1 H1", f"benchmark A1 H1 {flags} --quiet"):
+    for command in (f"benchmark A1 H1 {flags}", f"benchmark A1 H1 {flags} --quiet"):
         options = vars(build_parser().parse_args(command.split()))
         assert (options[name], options["controllers"]) == (expected, ["A1", "H1"])
-
-
-def test_a_value_that_may_be_a_controllers_folder_is_refused(mcra, tmp_path):
-    (tmp_path / "2").mkdir()
-    assert "name the controllers first" in mcra("benchmark --feedback-delay 4 2")[2]
 
 
 def test_a_sweep_is_scored_and_drawn(mcra, tmp_path):
@@ -165,7 +162,12 @@ def test_the_missing_extra_is_named(mcra, monkeypatch):
         ("benchmark --suite paper --load 0.1", "not both"),
         ("benchmark --channel-range 4 8 6 9", "write 4:8 6:9"),
         ("benchmark --feedback-delay soon", "invalid value: 'soon'"),
-        ("benchmark --feedback-delay --quiet", "expected a value"),
+        ("benchmark --feedback-delay --quiet", "expected at least one"),
+        ("benchmark --load 0.1 A1", "controllers before the flags"),
+        ("benchmark --errors-as-collisions A1", "controllers before the flags"),
+        ("benchmark --receiver Capture(5,3) A1", "'A1'"),
+        ("benchmark --traffic beta A1 --devices 9 --duration 9", "'A1'"),
+        ("benchmark --controls p A1", "'A1'"),
         ("benchmark --feedback-delay 0 -1", "from 0 to 1,000"),
         ("benchmark --figure a.doc", "must end in .pdf"),
         ("benchmark --width 3", "only with --figure"),
