@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +11,12 @@ from mcra_gym.cli.inputs import input_files
 from mcra_gym.cli.options import (
     CONTROLLER_HELP,
     SWITCH,
+    add_command,
     add_scenario_flags,
     add_worker_flags,
     number,
     scenario_keywords,
 )
-from mcra_gym.cli.scoring import add_scoring_command
 from mcra_gym.scenario.keywords import is_class_keyword
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support import storage
@@ -35,8 +34,7 @@ _METRIC: dict[str, Any] = {
 
 
 def add_commands(commands: Any) -> None:
-    command = partial(add_scoring_command, commands)
-    add = (parser := command(benchmark, "--seed --deadline --precision")).add_argument
+    add = (parser := add_command(commands, benchmark, "--seed --deadline --precision")).add_argument
     add("controllers", nargs="*", help=f"each {CONTROLLER_HELP} (the paper's and the strongest)")
     add("--reference", metavar="NAME", help=_REFERENCE_HELP)
     add("--metric", **_METRIC)
@@ -55,7 +53,7 @@ def add_commands(commands: Any) -> None:
     add_worker_flags(parser)
     add_scenario_flags(parser, several=True)
 
-    add = (parser := command(tune, "--seed --deadline --json")).add_argument
+    add = (parser := add_command(commands, tune, "--seed --deadline --json")).add_argument
     add("controller", help="a name, such as A1, AK or Fixed, or module:Class")
     ends: dict[str, Any] = {"nargs": 3, "metavar": ("NAME", "LOW", "HIGH"), "action": "append"}
     add("--range", dest="ranges", help="search an argument here, not where its class says", **ends)

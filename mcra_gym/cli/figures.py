@@ -16,10 +16,9 @@ WIDTH: dict[str, Any] = {"type": number, "metavar": "INCHES", "help": "of a figu
 
 
 def add_commands(commands: Any) -> None:
-    parser = add_command(commands, record)
+    parser = add_command(commands, record, "--seed")
     add = parser.add_argument
     add("controllers", nargs="+", help=f"each {CONTROLLER_HELP}")
-    add("--seed", type=number, help="of all random numbers (0)")
     add("--slots", type=number, help="of each run (1,000, or until traffic that ends is delivered)")
     add("--runs", type=number, metavar="N", help="independent runs (32)")
     add("--warmup", type=number, metavar="SLOTS", help="played before the recording (0)")

@@ -27,6 +27,12 @@ CONTROLLER_HELP = (
 )
 SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 
+_SHARED: dict[str, dict[str, Any]] = {
+    "--seed": {"type": number, "help": "of all random numbers (0)"},
+    "--deadline": {"type": number, "metavar": "SLOTS", "help": "report the share dropped or later"},
+    "--json": {"help": "print one JSON object", **SWITCH},
+    "--precision": {"type": number, "help": "relative half-width of AK's interval"},
+}
 _AXES_HELP = (
     "Each flag takes several values, which span a grid: --feedback-delay 0 2 4, "
     "--errors-as-collisions off on, --channel-range 5:15 8:12, --controls p p,replicas. "
@@ -63,11 +69,16 @@ class Parser(argparse.ArgumentParser):
         sys.exit(2)
 
 
-def add_command(commands: Any, run: Callable[..., None]) -> argparse.ArgumentParser:
+def add_command(
+    commands: Any, run: Callable[..., None], shared: str = ""
+) -> argparse.ArgumentParser:
+    """A command with those of the `_SHARED` flags that `shared` lists."""
     parser: argparse.ArgumentParser = commands.add_parser(
         run.__name__, help=run.__doc__, description=run.__doc__
     )
     parser.set_defaults(run=run)
+    for flag in shared.split():
+        parser.add_argument(flag, **_SHARED[flag])
     return parser
 
 

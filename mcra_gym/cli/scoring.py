@@ -1,9 +1,6 @@
 """The commands that run controllers. Each imports its machinery when it runs, so help is quick."""
 
-import argparse
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import mcra_gym
@@ -19,12 +16,6 @@ from mcra_gym.cli.options import (
 from mcra_gym.support import storage
 from mcra_gym.support.checks import whole_number
 
-SHARED: dict[str, dict[str, Any]] = {
-    "--seed": {"type": number, "help": "of all random numbers (0)"},
-    "--deadline": {"type": number, "metavar": "SLOTS", "help": "report the share dropped or later"},
-    "--json": {"help": "print one JSON object", **SWITCH},
-    "--precision": {"type": number, "help": "relative half-width of AK's interval"},
-}
 _IN_THE_TITLE = (
     *("controller", "oracle", "tuned_on_scenario", "scenario", "trace", "classes"),
     *("status", "stable", "clears_crowd"),
@@ -32,40 +23,29 @@ _IN_THE_TITLE = (
 _SAME_FOR_ALL = ("seed", "slots", "runs", "warmup", "deadline", "tuned")  # classes
 
 
-def add_scoring_command(
-    commands: Any, run: Callable[..., None], shared: str = ""
-) -> argparse.ArgumentParser:
-    """A command with those of the `SHARED` flags that `shared` lists."""
-    parser = add_command(commands, run)
-    for flag in shared.split():
-        parser.add_argument(flag, **SHARED[flag])
-    return parser
-
-
 def add_commands(commands: Any) -> None:
-    command = partial(add_scoring_command, commands)
-    add = (parser := command(evaluate, "--seed --deadline --json")).add_argument
+    add = (parser := add_command(commands, evaluate, "--seed --deadline --json")).add_argument
     add("controller", help=CONTROLLER_HELP)
     add("--slots", type=number, help="measured, over all runs (1,000,000)")
     add("--warmup", type=number, metavar="SLOTS", help="of each run (from the load)")
     add("--device-delays", help="report delay percentiles", **SWITCH)
     add_scenario_flags(parser)
 
-    add = (parser := command(reproduce, "--seed --precision")).add_argument
+    add = (parser := add_command(commands, reproduce, "--seed --precision")).add_argument
     add("--out", metavar="DIR", required=True, help="for the figures and their data")
     add("--slots", type=number, help="for each point, instead of a precision of 0.03")
     add("--format", help="of the figures: png (the default), pdf or svg")
     add("--width", type=number, metavar="INCHES", help="of a figure (9 for png, otherwise 3.5)")
     add_worker_flags(parser)
 
-    add = (parser := command(watch, "--seed")).add_argument
+    add = (parser := add_command(commands, watch, "--seed")).add_argument
     add("controllers", nargs="+", help=f"each {CONTROLLER_HELP}")
     add("--slots", type=number, help="to show (200)")
     add("--gif", metavar="FILE", help="save a GIF instead of showing the terminal view")
     add("--overwrite", **OVERWRITE)
     add_scenario_flags(parser)
 
-    add = command(speed).add_argument
+    add = add_command(commands, speed).add_argument
     add("--rounds", type=number, default=15, help="of each measurement (15)")
     add("--training", action="store_true", help="also the environment's share of a training")
 
