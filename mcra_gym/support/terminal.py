@@ -4,7 +4,6 @@ import contextlib
 import io
 import re
 import sys
-import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -75,17 +74,9 @@ def progress_bar(title: str, total: int, visible: bool = True) -> Iterator[Calla
     bar = Progress(
         *columns, console=Console(stderr=True), disable=not visible, refresh_per_second=2
     )
-    activity, started = title[0].lower() + title[1:], time.monotonic()
-    with waiting(None if visible else activity) as reword, bar:
+    with waiting(None if visible else title[0].lower() + title[1:]), bar:
         task = bar.add_task(title, total=total)
-
-        def show(done: int) -> None:
-            bar.update(task, completed=min(done, total))
-            if not visible and 0 < done < total:
-                seconds_left = (time.monotonic() - started) * (total - done) / done
-                reword(f"{activity}, for about {seconds_left:,.0f} s more")
-
-        yield show
+        yield lambda done: bar.update(task, completed=min(done, total))
 
 
 def one_line(text: str) -> str:

@@ -4,8 +4,7 @@ import contextlib
 import multiprocessing
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 
 SILENT_SECONDS = 2.0
 _REFRESH_SECONDS = 0.25
@@ -14,14 +13,13 @@ _tasks: list[str | None] = []  # those of the main thread, with the innermost la
 
 
 @contextlib.contextmanager
-def waiting(task: str | None) -> Iterator[Callable[[str], None]]:
+def waiting(task: str | None) -> Iterator[None]:
     """If the block takes long, show "mcra-gym is `task` ..." until it ends.
 
-    A `task` of None keeps the line hidden, for a block that shows its own progress. The function
-    that is yielded rewords the task.
+    A `task` of None keeps the line hidden, for a block that shows its own progress.
     """
     if not _owns_terminal():
-        yield lambda task: None
+        yield
         return
     is_over = threading.Event()
     announcer = threading.Thread(target=_announce, args=(is_over,), daemon=True)
@@ -29,7 +27,7 @@ def waiting(task: str | None) -> Iterator[Callable[[str], None]]:
     if is_outermost := len(_tasks) == 1:
         announcer.start()
     try:
-        yield partial(_tasks.__setitem__, len(_tasks) - 1)
+        yield
     finally:
         _tasks.pop()
         if is_outermost:

@@ -78,8 +78,7 @@ def test_an_evaluation_names_its_controller(open_terminal):
     assert mcra_gym.evaluate(Patient(), slots=1000).stable
 
 
-def test_a_hidden_progress_bar_says_how_long_is_left(open_terminal):
+def test_a_hidden_progress_bar_names_its_task(open_terminal):
     terminal = open_terminal()
-    with progress_bar("Tuning ACB", 10, visible=False) as show:
-        show(5)
-        assert terminal.shows("mcra-gym is tuning ACB, for about ")
+    with progress_bar("Tuning ACB", 10, visible=False):
+        assert terminal.shows("mcra-gym is tuning ACB ...")
