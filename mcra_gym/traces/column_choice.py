@@ -31,7 +31,7 @@ def choose_column(columns: list[Column], options: Options) -> Column:
             r"group, such as 'at (\S+)'"
         )
     raise InputError(
-        f"{problem}. Give {option('column')} a name or number from: {_choices(columns, found)}"
+        f"{problem}. Give {option('column')} a name or number from: {_choices(found or columns)}"
     )
 
 
@@ -129,12 +129,7 @@ def _give_one_trace(columns: list[Column], options: Options) -> bool:
     return False
 
 
-def _choices(columns: list[Column], candidates: list[Column]) -> str:
-    """The columns with their positions, the likeliest first, since a long list is cut."""
-
-    def rank(column: Column) -> tuple[bool, bool]:
-        return column in candidates, mentions(column.name, f"{TIME_WORDS}|{GAP_WORDS}")
-
+def _choices(columns: list[Column]) -> str:
+    """The columns with their positions."""
     labels = columns[0].table.header or columns[0].table.sample.iloc[0].tolist()
-    ranked = sorted(columns, key=rank, reverse=True)
-    return listed([f"{each.index + 1} {quoted(labels[each.index])}" for each in ranked])
+    return listed([f"{each.index + 1} {quoted(labels[each.index])}" for each in columns])

@@ -115,11 +115,11 @@ def wide(others):
 
 
 @pytest.mark.parametrize("others", [30, 1200])
-def test_a_long_list_of_columns_begins_with_the_times_and_says_that_it_is_cut(read, others):
+def test_of_many_columns_those_that_may_hold_the_times_are_offered(read, others):
     records = wide(others)
     csv = "\n".join(",".join(map(str, row)) for row in [records[0], *map(dict.values, records)])
     for content in (ndjson(records), csv):
-        listing = r"from: \d+ 'queued_at', (\d+) 'heard_at', 1 'v0'.* more that are not listed"
+        listing = r"from: \d+ 'queued_at', (\d+) 'heard_at'$"
         with pytest.raises(InputError, match=listing) as refusal:
             read(content, 1)
         position = str(refusal.value).partition(" 'heard_at'")[0].split()[-1]
