@@ -135,34 +135,27 @@ class BacklogChain:
                 p /= 1 + 0.08 * self.fineness
                 yield p, replicas
 
-    def deliveries(self, active: NDArray[np.int64], p: Array | float, replicas: int) -> Array:
-        """The law of N_s for each N in `active`."""
+    def heard(self, replicas: int, opened: int) -> Array:
+        """Row n is the law of N_s for n transmitters. The last row stands for every larger n."""
         if self.physics.is_sampled:
             laws = heard_laws(self.physics, replicas)
-            laws = np.pad(laws, ((0, 0), (0, self.most_heard + 1 - laws.shape[1])))
         else:
-            laws = delivered_laws(self.channels, self.error_prob, replicas)
-        if np.all(p == 1):
-            return laws[np.minimum(active, len(laws) - 1)]
-        trials, p = active[:, None], np.reshape(p, (-1, 1))
-        senders = np.arange(len(laws) - 1)
-        silent = np.maximum(trials - senders, 0)
-        log_factorial = gammaln(np.arange(max(active.max(), len(laws)) + 1) + 1)
-        log_ways = log_factorial[trials] - log_factorial[senders] - log_factorial[silent]
-        sender_law = np.exp(log_ways + xlogy(senders, p) + xlog1py(silent, -p)) * (
-            senders <= trials
-        )
-        law: Array = sender_law @ laws[:-1]
-        law += np.maximum(1 - sender_law.sum(axis=1, keepdims=True), 0) * laws[-1]
-        return law
+            laws = delivered_laws(opened, self.error_prob, replicas)
+        return np.pad(laws, ((0, 0), (0, self.most_heard + 1 - laws.shape[1])))
+
+    def deliveries(self, first: int, stop: int, p: float, replicas: int, opened: int) -> Array:
+        """The law of N_s for each N in range."""
+        laws = self.heard(replicas, opened)
+        senders = sender_laws(first, stop, p, len(laws))
+        return senders @ laws[: senders.shape[1]]
 
     def moves(self, deliveries: Array) -> Array:
-        """For a run of backlogs, column M + k has the chance that each grows by k.
+        """For a run of backlogs, column `most_heard` + k has the chance that each grows by k.
 
         `deliveries` has the law of N_s for each N that these backlogs and the arrivals can make.
         """
         spare = len(self.arrival_law) - 1
-        moves = np.zeros((len(deliveries) - spare, self.channels + 1 + spare))
+        moves = np.zeros((len(deliveries) - spare, self.most_heard + 1 + spare))
         _add_moves(np.ascontiguousarray(deliveries[:, ::-1]), self.arrival_law, moves)
         return moves
 
@@ -201,6 +194,34 @@ class BacklogChain:
             previous = mean
 
 
+def sender_laws(first: int, stop: int, p: float, most_columns: int) -> Array:
+    """The law of the transmitters for each N in range. The last column stands for all beyond."""
+    columns = min(math.ceil(p * stop + 10 * math.sqrt(p * stop)) + 16, most_columns)
+    laws, senders = np.empty((stop - first, columns)), np.arange(min(first + 1, columns - 1))
+    laws[0] = 0
+    laws[0, senders] = _binomial(senders, first, p)
+    laws[0] /= laws[0].sum()  # no action is tried where a jam is likely, so only rounding is lost
+    _add_devices(laws, p)
+    return laws
+
+
+def _binomial(senders: NDArray[np.int64], active: Any, p: Array | float) -> Array:
+    """The chance that so many of the active devices send. SciPy's own is slower."""
+    log_ways = gammaln(active + 1) - gammaln(senders + 1) - gammaln(active - senders + 1)
+    return np.asarray(np.exp(log_ways + xlogy(senders, p) + xlog1py(active - senders, -p)))
+
+
+@kernel
+def _add_devices(laws: Array, p: float) -> None:
+    """Each row from the one before, with one device more."""
+    for row in range(1, len(laws)):
+        before, law = laws[row - 1], laws[row]
+        law[0] = (1 - p) * before[0]
+        for senders in range(len(law) - 1):
+            law[senders + 1] = (1 - p) * before[senders + 1] + p * before[senders]
+        law[-1] += p * before[-1]
+
+
 @kernel
 def _add_moves(reversed_laws: Array, arrival_law: Array, moves: Array) -> None:
     for backlog in range(len(moves)):
@@ -213,13 +234,13 @@ def _add_moves(reversed_laws: Array, arrival_law: Array, moves: Array) -> None:
 @waiting("computing an exact backlog")
 def _oracle_backlog(chain: BacklogChain, replicas_for: NDArray[np.int64]) -> float:
     channels = chain.channels
+    few = [chain.heard(int(replicas_for[n]), channels)[n] for n in range(channels + 1)]
+    # In a crowd M devices send on average, and hardly ever more than these rows allow for.
+    crowd = chain.heard(1, channels)[: math.ceil(channels + 10 * math.sqrt(channels)) + 16]
 
     def mean_backlog(states: int) -> float:
-        few = [
-            chain.deliveries(np.array([n]), 1.0, int(replicas_for[n])) for n in range(channels + 1)
-        ]
-        many = np.arange(channels + 1, states + len(chain.arrival_law))
-        laws = np.vstack([*few, chain.deliveries(many, channels / many, 1)])
+        many = np.arange(channels + 1, states + len(chain.arrival_law))[:, None]
+        laws = np.vstack([*few, _binomial(np.arange(len(crowd)), many, channels / many) @ crowd])
         return chain.solve(chain.moves(laws[:-1]))[0]
 
     return chain.converged(mean_backlog)

@@ -11,10 +11,10 @@ from mcra_gym.theory.chains import Array, BacklogChain
 
 def least_held_backlog(chain: BacklogChain, states: int, hold: int) -> float:
     """Policy iteration. A backlog past the last state counts as that state."""
-    active = np.arange(states + len(chain.arrival_law) - 1)
+    active = states + len(chain.arrival_law) - 1
     deliveries = np.array(
         [
-            chain.deliveries(active, p, k)
+            chain.deliveries(0, active, p, k, chain.channels)
             for p, k in chain.controls(states)
             if chain.is_worth_trying(k)
         ]
@@ -65,11 +65,7 @@ def _evaluate(
 def _one_slot(chain: BacklogChain, deliveries: Array) -> Array:
     """The matrix that takes the backlog through one slot."""
     fall, rise = chain.most_heard, len(chain.arrival_law) - 1
-    states = len(deliveries) - rise
-    band = np.zeros((states, fall + rise + 1))
-    for arrivals, chance in enumerate(chain.arrival_law):
-        laws = deliveries[arrivals : arrivals + states, ::-1]
-        band[:, arrivals : arrivals + fall + 1] += chance * laws
+    band, states = chain.moves(deliveries), len(deliveries) - rise
     band[band < 1e-100] = 0
     backlog = np.arange(states)[:, None]
     entries = backlog * states + (backlog + np.arange(-fall, rise + 1)).clip(0, states - 1)
