@@ -1,9 +1,8 @@
 """The Planner, and its choice between its two models of the waiting devices."""
 
-import copy
 import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 from mcra_gym.control import Setting, View
 from mcra_gym.control.model_based import ModelBased, Scope, model_scope
@@ -38,14 +37,6 @@ class Planner(ModelBased):
             load_memory = checks.real_number("load_memory", load_memory, _SHORTEST_MEMORY, 1e9)
         self.load_memory = load_memory
 
-    def for_scenario(self, scenario: Scenario) -> Self:
-        """Not needed, since `Setting.load_memory` tells it as much. Scoring does not call it."""
-        fitted = copy.copy(self)
-        fitted.load_memory = self._load_memory(Setting.of(scenario))
-        return fitted
-
-    for_scenario.is_optional = True  # type: ignore[attr-defined]
-
     @staticmethod
     def covers(scenario: Scenario) -> bool:
         """Whether one of its models allows for every keyword of `scenario`."""
@@ -55,15 +46,12 @@ class Planner(ModelBased):
         is_too_wide = _is_counted(setting) and setting.max_channels > counting.MAX_CHANNELS
         return not (_coverage(setting).gaps(facts) or misreads_errors or is_too_wide)
 
-    def _load_memory(self, setting: Setting) -> float | None:
-        memory = self.load_memory or setting.load_memory
-        return max(memory, _SHORTEST_MEMORY) if memory else None
-
     def _scope(self, setting: Setting) -> Scope:
         return model_scope(self, _coverage(_without_idle_rules(setting)))
 
     def reset(self, setting: Setting, lanes: int) -> None:
-        setting, memory = _without_idle_rules(setting), self._load_memory(setting)
+        setting, memory = _without_idle_rules(setting), self.load_memory or setting.load_memory
+        memory = max(memory, _SHORTEST_MEMORY) if memory else None
         if setting.receiver and not _is_counted(setting):  # it would plan for another capacity
             other = "barring_slots" if setting.barring_slots else "so many channels"
             raise InputError(f"Planner has no model of a receiver together with {other}")
