@@ -33,7 +33,8 @@ from ..counterfactual.capacity import crowd_of
 from ..counterfactual.trials import TERMS, Actions, Terms, Trials, fitted_terms
 from ..practice_lanes import PracticeLanes
 from ..recipes import Recipe
-from .base import Learner, float32_layer
+from . import perceptron
+from .base import Learner
 from .muon import Muon
 
 _WARMUP = 0.02  # the share of the steps over which the learning rate rises
@@ -105,13 +106,10 @@ class Counterfactual(Learner):
         self._fit_to(scenario)
         units = whole_number("units", units, 1, 1024)
         inputs = self.inputs * len(scenario.members)
-        widths = [units + inputs, *(whole_number("net_arch", n, 1, 4096) for n in net_arch)]
 
         torch.manual_seed(seed)
         self._gru = nn.GRU(inputs, units)
-        outputs = [*widths[1:], len(self._actions)]
-        linears = [nn.Linear(*sizes) for sizes in zip(widths, outputs, strict=True)]
-        self._linears = nn.ModuleList(linears)
+        self._linears = perceptron.new_linears(units + inputs, net_arch, len(self._actions))
         self._parameters = [*self._gru.parameters(), *self._linears.parameters()]
         self._muon = Muon([each for each in self._parameters if each.ndim == 2])
         biases = [each for each in self._parameters if each.ndim == 1]
@@ -148,9 +146,7 @@ class Counterfactual(Learner):
         rate = self._learning_rate * min(progress / _WARMUP + 0.1, 1)
         if self.recipe.decay_learning_rate:
             rate *= 1 - progress
-        self._muon.step(rate)
-        self._adam.param_groups[0]["lr"] = rate
-        self._adam.step()
+        perceptron.descend(self._muon, self._adam, rate)
         self._restart_some(len(inputs))
         self.num_timesteps += self._announcements * self.recipe.lanes
 
@@ -234,9 +230,7 @@ class Counterfactual(Learner):
         states, _ = self._gru(inputs, torch.from_numpy(first_state.copy())[None])
         rows = torch.from_numpy(tried.slots * len(first_state) + tried.lanes)
         features = torch.cat([states, inputs], dim=2).flatten(0, 1).index_select(0, rows)
-        for linear in self._linears[:-1]:
-            features = linear(features).relu()
-        losses = self._losses(features, tried)
+        losses = self._losses(perceptron.features(self._linears, features), tried)
         return losses.sum() / (self._announcements * len(first_state))
 
     def _losses(self, features: torch.Tensor, tried: Tried) -> torch.Tensor:
@@ -274,10 +268,7 @@ class Counterfactual(Learner):
 
     def layers(self) -> list[Layer]:
         """Those that follow the GRU."""
-        arrays = [each.detach().numpy() for each in self._linears.parameters()]
-        *hidden, (weight, bias) = zip(arrays[::2], arrays[1::2], strict=True)
-        last = float32_layer(weight.T, bias, "identity")
-        return [*(float32_layer(weight.T, bias, "relu") for weight, bias in hidden), last]
+        return perceptron.plain_layers(self._linears)
 
     def controller(self) -> RecurrentPolicy:
         return RecurrentPolicy(self.network(), self._channels, self._classes)

@@ -17,6 +17,7 @@ from scipy.special import expit
 from mcra_gym.control import Setting, View
 from mcra_gym.control.announcement import as_announcement
 from mcra_gym.control.loading import is_oracle, load_controller, sees_scenario
+from mcra_gym.modes.decoding import LOG_P_RANGE
 from mcra_gym.scenario import Scenario
 from mcra_gym.support.checks import InputError, real_number, whole_number
 
@@ -25,8 +26,10 @@ from ..recipes import Recipe
 from . import perceptron
 from .base import ENTRY_NAMES, Learner
 from .episodes import EpisodePlayer, Transcript
-from .perceptron import TO_ACTION
+from .muon import Muon
 
+# The network gives log p and roughly log K, since equal errors in these cost about the same.
+_TO_ACTION = np.array([1 / LOG_P_RANGE, 1 / 3], np.float32)
 _EXAMPLES = 48  # drawn from each episode, so that short and long ones weigh alike
 _BUSY_SLOTS = 128  # over which deliveries are averaged, to find the busy part of an episode
 _QUIET_WEIGHT = 0.06  # of an example from an idle cell, against about 1 for the busiest
@@ -70,9 +73,12 @@ class Imitation(Learner):
         self._learning_rate = real_number("learning_rate", learning_rate, 0)
         self._batches = whole_number("batches", batches, 1, 10_000)
         self._inputs = len(ENTRY_NAMES[recipe.obs_mode])
-        self._linears = perceptron.new_linears(self._inputs, net_arch, seed)
+        torch.manual_seed(seed)
+        self._linears = perceptron.new_linears(self._inputs, net_arch, 2)
         self._linears[0].get_parameter("weight").data *= _FIRST_WEIGHTS_SCALE
-        self._optimizers = perceptron.new_optimizers(self._linears)
+        weights, biases = (list(self._linears.parameters())[first::2] for first in (0, 1))
+        adam = torch.optim.Adam([weights[-1], *biases], betas=(0.9, 0.995))
+        self._optimizers = Muon(weights[:-1]), adam
 
     def connect(self, seed: int) -> None:
         self._env, self._random = EpisodePlayer(self.recipe.obs_mode), np.random.default_rng(seed)
@@ -85,7 +91,7 @@ class Imitation(Learner):
         return super().__getstate__() | {"_teacher": None, "_examples": None}
 
     def layers(self) -> list[Layer]:
-        return perceptron.plain_layers(self._linears)
+        return perceptron.plain_layers(self._linears, _TO_ACTION)
 
     def improve(self) -> None:
         self._ask_teacher()
@@ -129,7 +135,7 @@ class Imitation(Learner):
             raise InputError(f"the teacher {self._teacher_name} must announce one K, not a law")
         p, replicas = (np.hstack(column) for column in zip(*controls, strict=True))
         channels = seen["channels"][::interval]
-        scale = np.log(np.maximum(channels, 2)) * TO_ACTION[1]
+        scale = np.log(np.maximum(channels, 2)) * _TO_ACTION[1]
         lowest = np.where(replicas > 1, np.log(replicas - 0.5) / scale, -math.inf)
         highest = np.where(replicas < channels, np.log(replicas + 0.5) / scale, math.inf)
         return np.column_stack([p, lowest, highest])
@@ -137,7 +143,8 @@ class Imitation(Learner):
     def _imitate(self) -> None:
         kept = self._examples[: self._taught_episodes].reshape(-1, self._examples.shape[2])
         batch = kept[self._random.integers(len(kept), size=self.recipe.lanes)]
-        outputs = perceptron.forward(self._linears, torch.from_numpy(batch[:, : self._inputs]))
+        features = perceptron.features(self._linears, torch.from_numpy(batch[:, : self._inputs]))
+        outputs = self._linears[-1](features)
         errors = _errors(outputs.detach().numpy(), *batch[:, self._inputs :].T)
         self._linears.zero_grad()
         torch.autograd.backward(outputs, torch.from_numpy(errors / len(batch)))
