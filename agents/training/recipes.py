@@ -95,7 +95,6 @@ class Recipe:
                 value = storage.without_numpy(getattr(self, item.name))
                 object.__setattr__(self, item.name, value)
         checks.one_of("obs_mode", self.obs_mode, OBS_MODES)
-        checks.one_of("action_mode", self.action_mode, ACTION_MODES)
         checks.one_of(
             f"action_mode for {self.algorithm}", self.action_mode, ALGORITHMS[self.algorithm][3]
         )
@@ -111,7 +110,6 @@ class Recipe:
             if getattr(self, name) not in (True, False):
                 raise InputError(f"{name} must be true or false, got {getattr(self, name)!r}")
         self._check_hyperparameters()
-        self._check_counterfactual()
         self._check_ranges()
         self._check_systems()
         self._check_learner()
@@ -141,6 +139,11 @@ class Recipe:
                 if ends[0] > ends[1]:
                     raise InputError(f"{name} must have low <= high, got {ends!r}")
                 object.__setattr__(self, name, tuple(ends))
+        if self.has_own_learner and self.has_ranges:
+            raise InputError(
+                f"{self.algorithm} takes no over_ ranges: use systems, utilization_range, "
+                "error_prob_range or channel_range"
+            )
         scenario = self.training_scenario()
         if scenario.classes and self.has_ranges:
             raise InputError("classes cannot be combined with the over_ ranges")
@@ -179,37 +182,21 @@ class Recipe:
             )
 
     def _check_learner(self) -> None:
-        if not self.has_own_learner:
-            return
-        checks.one_of(f"reward for {self.algorithm}", self.reward, ["backlog"])
-        obs_modes = ["counts" if self.algorithm == COUNTERFACTUAL else "system"]
-        if self.algorithm in _EPISODIC:
-            obs_modes.append("books")
-        checks.one_of(f"obs_mode for {self.algorithm}", self.obs_mode, obs_modes)
-        if self.algorithm in _EPISODIC and (gaps := self._gaps(_EPISODIC_COVERAGE)):
-            raise InputError(f"{self.algorithm} needs {gaps[0]}: train with the algorithm ppo")
-        if self.algorithm in _EPISODIC and self.has_ranges:
-            raise InputError(f"{self.algorithm} takes no over_ ranges: give a list of systems")
-
-    def _check_counterfactual(self) -> None:
         if self.start_from is not None:
             checks.one_of("algorithm with start_from", self.algorithm, [COUNTERFACTUAL])
             object.__setattr__(self, "start_from", str(self.start_from))
-        if self.algorithm != COUNTERFACTUAL:
+        if not self.has_own_learner:
             return
-        if self.is_universal and (gaps := self._gaps(_UNIVERSAL_COVERAGE)):
-            raise InputError(f"with systems or start_from, counterfactual needs {gaps[0]}")
-        if self.has_ranges:
-            raise InputError(
-                "counterfactual takes no over_ ranges: use systems, utilization_range, "
-                "error_prob_range or channel_range"
-            )
-        if gaps := self._gaps(TRIALS_COVERAGE):
-            raise InputError(
-                f"counterfactual cannot learn this system. It needs {'; '.join(gaps)}: "
-                "train with the algorithm ppo"
-            )
-        if self.training_scenario().max_channels != self.scenario().max_channels:
+        is_episodic = self.algorithm in _EPISODIC
+        checks.one_of(f"reward for {self.algorithm}", self.reward, ["backlog"])
+        obs_modes = ["system", "books"] if is_episodic else ["counts"]
+        checks.one_of(f"obs_mode for {self.algorithm}", self.obs_mode, obs_modes)
+        if self.is_universal:
+            self._require(_UNIVERSAL_COVERAGE, self.algorithm, "leave out systems and start_from")
+        coverage = _EPISODIC_COVERAGE if is_episodic else TRIALS_COVERAGE
+        self._require(coverage, self.algorithm, "train with the algorithm ppo")
+        changes_channels = self.training_scenario().max_channels != self.scenario().max_channels
+        if changes_channels and not is_episodic:
             raise InputError("counterfactual must practise on the channels that it is scored on")
 
     def _check_estimates(self) -> None:
@@ -218,20 +205,18 @@ class Recipe:
             f"action_mode {self.action_mode}": ACTION_MODES[self.action_mode].uses_estimates,
         }
         users = [name for name, uses_estimates in modes.items() if uses_estimates]
-        if users and (gaps := self.estimates_gaps()):
+        if users:
+            user = f"{self.algorithm} with {' and '.join(users)} rests on running estimates, and so"
             other = "" if self.has_own_learner else ", or with history and normalized actions"
-            raise InputError(
-                f"{self.algorithm} with {' and '.join(users)} rests on running estimates, which "
-                f"need {'; '.join(gaps)}: train with the algorithm counterfactual{other}"
+            self._require(
+                ESTIMATES_COVERAGE, user, f"train with the algorithm counterfactual{other}"
             )
 
     def _check_regret(self) -> None:
-        if gaps := self._regret_gaps(paired=self.reward == PAIRED):
-            other = f" or {PAIRED}" if self.has_regret(paired=True) else ""
-            raise InputError(
-                f"the reward {self.reward} does not cover this system. It needs "
-                f"{'; '.join(gaps)}: set reward to drift{other}"
-            )
+        coverage = PAIRED_COVERAGE if self.reward == PAIRED else TRAINING_REGRET_COVERAGE
+        if self.gaps(coverage):
+            other = "" if self.gaps(PAIRED_COVERAGE) else f" or {PAIRED}"
+            self._require(coverage, f"the reward {self.reward}", f"set reward to drift{other}")
         if self.reward != "regret" and not OBS_MODES[self.obs_mode].uses_estimates:
             raise InputError(
                 f"{self.reward} needs obs_mode features or system: set reward to regret"
@@ -259,17 +244,11 @@ class Recipe:
     def regret_weights(self) -> Weights:
         return Weights(*(getattr(self, name) for name in Weights._fields))
 
-    def has_regret(self, paired: bool = False) -> bool:
-        """Whether regret can be computed in the systems that it trains in."""
-        return not self._regret_gaps(paired)
+    def _require(self, coverage: Coverage, user: str, advice: str) -> None:
+        if gaps := self.gaps(coverage):
+            raise InputError(f"{user} needs {'; '.join(gaps)}: {advice}")
 
-    def _regret_gaps(self, paired: bool) -> list[str]:
-        return self._gaps(PAIRED_COVERAGE if paired else TRAINING_REGRET_COVERAGE)
-
-    def estimates_gaps(self) -> list[str]:
-        return self._gaps(ESTIMATES_COVERAGE)
-
-    def _gaps(self, coverage: Coverage) -> list[str]:
+    def gaps(self, coverage: Coverage) -> list[str]:
         """In words, what is not covered in the first system that has such keywords."""
         return next(filter(None, map(coverage.explained_gaps, self._sample())), [])
 
@@ -434,7 +413,8 @@ def _fit_counterfactual(values: dict[str, Any], given: set[str]) -> None:
 def _fit_obs_mode(values: dict[str, Any]) -> None:
     """Where the running estimates do not hold, take the observation that rests on no model."""
     without_model: dict[str, Any] = values | {"obs_mode": "history", "reward": "drift"}
-    if OBS_MODES[values["obs_mode"]].uses_estimates and Recipe(**without_model).estimates_gaps():
+    uses_estimates = OBS_MODES[values["obs_mode"]].uses_estimates
+    if uses_estimates and Recipe(**without_model).gaps(ESTIMATES_COVERAGE):
         values["obs_mode"] = "history"
 
 
@@ -443,9 +423,9 @@ def _fit_reward(values: dict[str, Any], has_own_discount: bool) -> None:
     with_drift: dict[str, Any] = values | {"reward": "drift"}
     trial = Recipe(**with_drift)
     uses_estimates = OBS_MODES[trial.obs_mode].uses_estimates
-    if trial.systems and trial.has_regret(paired=True) and uses_estimates:
+    if trial.systems and not trial.gaps(PAIRED_COVERAGE) and uses_estimates:
         values["reward"] = PAIRED
-    elif trial.systems or not trial.has_regret():
+    elif trial.systems or trial.gaps(TRAINING_REGRET_COVERAGE):
         values["reward"], settings = "drift", values["hyperparameters"]
         if not has_own_discount:
             settings["gamma"] = max(settings["gamma"], _DRIFT_DISCOUNT)

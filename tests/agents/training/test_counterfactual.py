@@ -180,9 +180,9 @@ def test_with_a_receiver_other_algorithms_take_modes_without_a_model(algorithm):
         ("counterfactual", {"backlog_weight": 2}, "backlog_weight has no effect"),
         ("counterfactual", {"obs_mode": "features"}, "obs_mode for counterfactual"),
         ("counterfactual", {"practice": {"channels": 4}}, "practise on the channels"),
-        ("ppo", {"scenario": "noma", "obs_mode": "features"}, "need receiver off"),
-        ("ppo", {"scenario": "noma", "action_mode": "relative"}, "need receiver off"),
-        ("evolution", {"scenario": "noma"}, "need receiver off.*counterfactual"),
+        ("ppo", {"scenario": "noma", "obs_mode": "features"}, "needs receiver off"),
+        ("ppo", {"scenario": "noma", "action_mode": "relative"}, "needs receiver off"),
+        ("evolution", {"scenario": "noma"}, "needs receiver off.*counterfactual"),
         ("ppo", {"action_mode": "law"}, "action_mode for ppo 'law'"),
     ],
 )

@@ -10,10 +10,11 @@ from mcra_gym.scenario.named import PHYSICS
 
 OWN = 'steps = 5000\nscenario = "delayed"\n[hyperparameters]\ngamma = 0.25\n'
 CELLS = [name for name in NAMED_SCENARIOS if "lte" in name]
+WITH_CLASSES = [name for name in NAMED_SCENARIOS if make_scenario(name).classes]
 REFUSED = {
-    "evolution": [*PHYSICS, "elastic"],
-    "imitation": [*PHYSICS, "elastic"],
-    "counterfactual": [*CELLS, "urgent"],
+    "evolution": [*PHYSICS, *WITH_CLASSES, "elastic"],
+    "imitation": [*PHYSICS, *WITH_CLASSES, "elastic"],
+    "counterfactual": [*CELLS, "urgent", "nr"],
 }
 
 
