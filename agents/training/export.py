@@ -4,10 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from mcra_gym.control.loading import LoadedPath, known_names, load_controller
-from mcra_gym.modes.actions import ACTION_MODES
-from mcra_gym.modes.observations import OBS_MODES
-from mcra_gym.modes.policy import EnvPolicy
+from mcra_gym.control.loading import LoadedPath, known_names
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.waiting import waiting
@@ -16,7 +13,7 @@ from ..folders import AgentFile, is_model_file, open_agent_file, policy_file
 from ..network import reporting_damage, write_agent
 from ..onnx_graph import write_onnx
 from ..recurrent import RecurrentAgent
-from ..shipped import ShippedAgent, Universal
+from ..shipped import Universal
 from ..universal import UniversalAgent
 
 
@@ -76,8 +73,9 @@ def export_agent(
             agent.network.write(path, agent.description)
     elif is_graph:
         raise InputError(
-            f"cannot write this as an ONNX graph: {_why_no_graph(model)}. mcra_gym.BaseStation and "
-            "`mcra control` run any controller on your own counts"
+            "only Universal and the agents of `mcra train --algorithm counterfactual` have an ONNX "
+            "graph, which cannot hold mcra-gym's filters. mcra_gym.BaseStation and `mcra control` "
+            "run any controller on your own counts"
         )
     elif agent:
         storage.make_folder(path.parent)
@@ -109,17 +107,3 @@ def _graph_system(agent: RecurrentAgent | UniversalAgent) -> dict[str, Any]:
     return {
         name: system[name] for name in ("feedback_delay", "feedback_interval") if name in system
     }
-
-
-def _why_no_graph(model: Any) -> str:
-    policy: Any = load_controller(model)
-    needs_filters = isinstance(policy, ShippedAgent) or (
-        isinstance(policy, EnvPolicy)
-        and (
-            OBS_MODES[policy.obs_mode].uses_estimates
-            or ACTION_MODES[policy.action_mode].uses_estimates
-        )
-    )
-    if needs_filters:
-        return "it needs mcra-gym's filters, which estimate the backlog from the counts"
-    return "only Universal and the agents of `mcra train --algorithm counterfactual` have one"

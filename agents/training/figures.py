@@ -5,19 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from mcra_gym.support import plotting
 
 
 def save_learning_curve(
-    path: Path,
-    curves: dict[int, list[list[float]]],
-    ak: float,
-    bound: float | None,
-    width: float = 7,
-) -> Figure:
-    figure, (panel,) = plotting.new_panels(width, 1)
+    path: Path, curves: dict[int, list[list[float]]], ak: float, bound: float | None
+) -> None:
+    figure, (panel,) = plotting.new_panels(7, 1)
     line: dict[str, Any] = {"color": plotting.VERMILION}
     top = line | {"transform": panel.get_xaxis_transform(), "clip_on": False}
     for curve in curves.values():
@@ -37,4 +32,3 @@ def save_learning_curve(
         panel.autoscale(axis="y")
     plotting.shared_legend(figure)
     plotting.save(figure, path)
-    return figure

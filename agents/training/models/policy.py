@@ -15,7 +15,6 @@ from mcra_gym.control import Setting
 from mcra_gym.modes.policy import EnvPolicy
 from mcra_gym.support import checks
 
-from .archives import load_model as load_model
 from .archives import restore_model
 from .device_model import DeviceModel
 from .pairing import held_env, pair

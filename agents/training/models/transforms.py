@@ -20,7 +20,8 @@ from mcra_gym.support.checks import InputError
 
 BY_HAND = (
     "do its work in a function from observations to actions, and pass "
-    "mcra_gym.EnvPolicy(function, obs_mode, action_mode)"
+    "mcra_gym.EnvPolicy(function, obs_mode, action_mode), or for devices "
+    "mcra_gym.SharedPolicy(function)"
 )
 _TAKE_WHOLE_BATCHES = (
     gymnasium.wrappers.ClipAction,

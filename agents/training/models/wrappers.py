@@ -54,10 +54,6 @@ _PASS_THROUGH = {
 }
 _REPLAYED = ("ObservationWrapper", "ActionWrapper", "FrameStackObservation")
 _IN_OTHER_PROCESSES = ("AsyncVectorEnv", "ProcConcatVec", "SubprocVecEnv")
-_BY_HAND_FOR_DEVICES = (
-    "do its work in a function from observations to actions, and pass "
-    "mcra_gym.SharedPolicy(function)"
-)
 
 
 @dataclass
@@ -117,7 +113,6 @@ def is_for_devices(env: Any) -> bool:
 def read_wrapping(env: Any) -> Wrapping:
     """`env` is Gymnasium's, SB3's or PettingZoo's. Of a batch of them, only the first is read."""
     bare, *others = _layers(env)
-    by_hand = _BY_HAND_FOR_DEVICES if is_for_devices(bare) else BY_HAND
     if _stepping_class(bare) in _IN_OTHER_PROCESSES:
         _check_other_processes(bare)
     elif not (hasattr(bare, "step") and (modes_of(spaces_of(bare)) or is_for_devices(bare))):
@@ -125,7 +120,7 @@ def read_wrapping(env: Any) -> Wrapping:
     elif _stepping_class(bare) is None:
         raise InputError(
             f"scoring cannot replay the step of the environment {type(bare).__name__}. If that "
-            f"leaves observations and actions alone, give the stock one as env. If not, {by_hand}"
+            f"leaves observations and actions alone, give the stock one as env. If not, {BY_HAND}"
         )
     wrapping = Wrapping(spaces_of(bare))
     for wrapper in others:
@@ -133,7 +128,7 @@ def read_wrapping(env: Any) -> Wrapping:
             raise InputError(
                 f"scoring cannot replay the wrapper {type(wrapper).__name__}. If it leaves "
                 "observations and actions alone, give an env without it, as in "
-                f"mcra_gym.agents.ModelPolicy(model, env). If not, {by_hand}"
+                f"mcra_gym.agents.ModelPolicy(model, env). If not, {BY_HAND}"
             )
     return wrapping
 

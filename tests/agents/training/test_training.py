@@ -20,7 +20,7 @@ from mcra_gym.support import storage
 pytest.importorskip("stable_baselines3")
 from mcra_gym.agents.training.curriculum import TrainingVecEnv
 from mcra_gym.agents.training.learning import TrainingRun, learn, new_model
-from mcra_gym.agents.training.models.policy import load_model
+from mcra_gym.agents.training.models.archives import load_model
 from mcra_gym.agents.training.validation import validation_backlog
 
 train = mcra_gym.agents.train
