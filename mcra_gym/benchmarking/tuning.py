@@ -1,6 +1,7 @@
 """Fits a controller's arguments to a scenario, and the rivals that do so by themselves."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -257,45 +258,9 @@ class SelfTuning(Controller):
         return self._controller.act(view)
 
 
-class TunedA1(SelfTuning):
-    base = "A1"
-
-
-class TunedAK(SelfTuning):
-    base = "AK"
-
-
-class TunedFixed(SelfTuning):
-    base = "Fixed"
-
-
-class TunedACB(SelfTuning):
-    base = "ACB"
-
-
-class TunedProportional(SelfTuning):
-    base = "Proportional"
-
-
-class TunedPriority(SelfTuning):
-    base = "Priority"
-
-
-class TunedAloha(SelfTuning):
-    base = "Aloha"
-
-
-class TunedThresholdAloha(SelfTuning):
-    base = "ThresholdAloha"
-
-
-class TunedBackoff(SelfTuning):
-    base = "Backoff"
-
-
-class TunedAlohaQ(SelfTuning):
-    base = "AlohaQ"
-
-
-class TunedRoundRobin(SelfTuning):
-    base = "RoundRobin"
+@functools.cache  # a pickle needs one class for each name
+def __getattr__(name: str) -> type[SelfTuning]:
+    """The classes that the entry points name: `TunedAK` is the rival that tunes `AK`."""
+    if not name.startswith("Tuned"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return type(name, (SelfTuning,), {"base": name.removeprefix("Tuned")})
