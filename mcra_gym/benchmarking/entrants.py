@@ -17,7 +17,6 @@ from mcra_gym.control.loading import (
     saved_path,
 )
 from mcra_gym.scenario import Scenario
-from mcra_gym.scenario.system import refuse_environment
 from mcra_gym.support import checks, lazy
 from mcra_gym.support.calls import parse_call
 from mcra_gym.support.checks import InputError
@@ -152,7 +151,6 @@ def _members(label: str, source: Any) -> list[tuple[str, Any]]:
 
 
 def _entrant(label: str, group: str, source: Any, goal: dict[str, Any]) -> Entrant:
-    refuse_environment(source, "a controller")
     controller = load_controller(source)
     if isinstance(controller, SelfTuning) and controller.metric is None:
         controller = controller.for_metric(**goal)

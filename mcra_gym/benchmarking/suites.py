@@ -10,7 +10,6 @@ from mcra_gym.benchmarking.axes import ALWAYS_NAMED, axis_values, point_name
 from mcra_gym.scenario import NAMED_SCENARIOS, Scenario, make_scenario
 from mcra_gym.scenario.named import PHYSICS, PROCEDURE, REALISTIC, STANDARD_CELLS, WITH_CLASSES
 from mcra_gym.scenario.random_systems import LAWS
-from mcra_gym.scenario.system import refuse_environment
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 
@@ -32,7 +31,6 @@ def grid(**keywords: Any) -> Suite:
         >>> len(mcra_gym.grid(channels=[8, 16], feedback_delay=[0, 2, 4], utilization=0.5))
         6
     """
-    refuse_environment(keywords.get("scenario"), "a scenario")
     axes = {}
     for name in dict.fromkeys([*ALWAYS_NAMED, *keywords]):
         if (values := axis_values(name, keywords.get(name), MAX_SCENARIOS + 1)) is not None:
@@ -132,8 +130,6 @@ SUITES = _Suites(_LISTED, {"anywhere": 48, "any-procedure": 32, "any-physics": 3
 def make_suite(suite: str | Mapping[str, Any]) -> Suite:
     """A named suite, or a mapping from names to scenarios, scenario names or keywords."""
     if not isinstance(suite, Mapping):
-        for member in suite if isinstance(suite, list | tuple) else [suite]:
-            refuse_environment(member, "a suite")
         if not isinstance(suite, str) or (suite in NAMED_SCENARIOS and suite not in SUITES):
             raise InputError(
                 f"a suite is one of {', '.join(SUITES)}, a grid, or a mapping from labels to "

@@ -26,7 +26,7 @@ from mcra_gym.modes.rewards import REWARD_MODES, check_reward, new_rewarder
 from mcra_gym.scenario import Scenario, make_scenario
 from mcra_gym.scenario.keywords import check_keywords
 from mcra_gym.support import checks
-from mcra_gym.support.checks import InputError, UnknownKeywordError
+from mcra_gym.support.checks import InputError
 from mcra_gym.support.jit import entry_point
 
 MODE_NAMES = ("obs_mode", "action_mode", "reward_mode")
@@ -66,9 +66,6 @@ class Engine:
         reward_mode: str = "backlog",
         **keywords: Any,
     ) -> None:
-        for name, value in keywords.items():
-            if name in ("config", "env_config", "env_kwargs") and isinstance(value, Mapping):
-                raise UnknownKeywordError(f"unknown keyword {name!r}: unpack it, as in **{name}")
         check_keywords(keywords, inspect.getfullargspec(Engine).kwonlyargs)
         scenario = make_scenario(scenario, **keywords)
         self.obs_mode = checks.one_of("obs_mode", obs_mode, OBS_MODES)

@@ -12,9 +12,8 @@ from mcra_gym.envs.engine import Engine, joined_keywords, single_step_kernel
 from mcra_gym.envs.info import single_info
 from mcra_gym.envs.stepping import PLAYED, REFUSED
 from mcra_gym.rendering import FRAMES_PER_SECOND, RENDER_MODES, Viewer
-from mcra_gym.scenario import NAMED_SCENARIOS, Scenario
 from mcra_gym.support import checks
-from mcra_gym.support.checks import InputError, UnknownKeywordError
+from mcra_gym.support.checks import UnknownKeywordError
 
 _FLOAT32 = np.dtype(np.float32)  # made once, since a whole step takes only two microseconds
 
@@ -124,8 +123,6 @@ def _read_arguments(first: Any, keywords: dict[str, Any]) -> tuple[str | None, d
     if isinstance(first, Mapping):
         keywords = joined_keywords(first, keywords)
         render_mode = keywords.pop("render_mode", None)
-    elif isinstance(first, Scenario) or (isinstance(first, str) and first in NAMED_SCENARIOS):
-        raise InputError("the first argument is render_mode: pass a scenario as scenario=...")
     if "max_episode_steps" in keywords:
         raise UnknownKeywordError(
             "RandomAccessEnv has no time limit of its own: for max_episode_steps, make it with "

@@ -376,7 +376,6 @@ def make_scenario(
     elif scenario is None:
         base = {}
     else:
-        refuse_environment(scenario, "a scenario")
         base = dict(NAMED_SCENARIOS[checks.one_of("scenario", scenario, NAMED_SCENARIOS)])
     made = Scenario(**merged(base, keywords))
     for name in CLASS_KEYWORDS if made.classes else ():
@@ -429,18 +428,6 @@ def _end_together(members: list[Scenario]) -> Schedule | None:
         else:
             each._set("schedule", steady_until(duration, each.mean_load * each.channels * duration))
     return steady_until(duration, sum(each.schedule.devices for each in members if each.schedule))
-
-
-def refuse_environment(value: Any, expected: str) -> None:
-    """Scoring runs no environment, so taking its scenario unasked would ignore its wrappers."""
-    if not all(hasattr(value, name) for name in ("unwrapped", "step", "action_space")):
-        return
-    scenario = "get_attr('scenario')[0]" if hasattr(value, "num_envs") else "scenario"
-    raise InputError(
-        f"expected {expected}, and got an environment. Scoring takes only its scenario, without "
-        f"its modes and wrappers: write env.unwrapped.{scenario} for a scenario, as in "
-        f"benchmark(controllers, {{'mine': env.unwrapped.{scenario}}})"
-    )
 
 
 def _middle(pair: tuple[float, float]) -> float:

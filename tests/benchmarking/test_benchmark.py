@@ -1,6 +1,5 @@
 import csv
 import math
-import re
 import warnings
 
 import gymnasium
@@ -169,13 +168,16 @@ def test_a_folder_in_use_is_refused_and_what_a_kill_left_is_removed(tmp_path):
 
 
 @pytest.mark.parametrize("mode", [None, "sync", "vector_entry_point"])
-def test_an_environment_gets_advice_that_works(mode):
-    env = gymnasium.make_vec("MCRA-v0", 2, mode, load=0.02) if mode else gymnasium.make("MCRA-v0")
-    for place in ({"suite": env}, {"suite": {"a": env}}, {"suite": [env]}, {"controllers": env}):
-        with pytest.raises(InputError, match="got an environment") as raised:
+def test_an_environment_is_no_suite_scenario_or_controller(mode):
+    env = gymnasium.make_vec("MCRA-v0", 2, mode) if mode else gymnasium.make("MCRA-v0")
+    for place, message in [
+        ({"suite": env}, "a suite is one of"),
+        ({"suite": [env]}, "a suite is one of"),
+        ({"suite": {"a": env}}, "unknown scenario"),
+        ({"controllers": env}, "a controller must be"),
+    ]:
+        with pytest.raises(InputError, match=message):
             quick(**place)
-    suite = eval(re.search("{.*}", str(raised.value))[0], {"env": env})
-    assert quick(["AK"], suite=suite, slots=1000).rows[0]["load"] == (0.02 if mode else 0.1)
 
 
 @pytest.mark.parametrize("workers", [1, 2])
