@@ -10,7 +10,7 @@ import joblib
 from mcra_gym.benchmarking.snapshots import Snapshot, class_settings
 from mcra_gym.benchmarking.tuning import SelfTuning
 from mcra_gym.control.loading import (
-    controller_label,
+    by_label,
     is_oracle,
     known_names,
     load_controller,
@@ -101,23 +101,15 @@ def make_entrants(
     AK and the reference are added if they are missing. The reference `best` adds all the `rivals`.
     Those that tune themselves do so for `goal`, which has the metric and the deadline.
     """
-    if isinstance(controllers, Mapping):
-        labelled = [(str(label), source) for label, source in controllers.items()]
-    else:
-        sources = controllers if isinstance(controllers, list | tuple) else [controllers]
-        labelled = [(controller_label(source), source) for source in sources]
-    labels = [label for label, _ in labelled]
-    for label in labels:
-        if labels.count(label) > 1:
-            raise InputError(f"two controllers are called {label!r}: give each its own label")
+    sources = by_label(controllers)
 
     def added(name: str) -> Entrant:
         return _entrant(name, name, name, goal)._replace(is_added=True)
 
-    entrants = [added(AK)] if with_ak and AK not in labels else []
+    entrants = [added(AK)] if with_ak and AK not in sources else []
     entrants += [
         _entrant(member_label, label, member, goal)
-        for label, source in labelled
+        for label, source in sources.items()
         for member_label, member in _members(label, source)
     ]
     wanted = PLANNER if reference == PLANNER_OR_AK else reference

@@ -3,7 +3,7 @@
 import functools
 import importlib.metadata
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, cast
 
@@ -116,6 +116,24 @@ def controller_label(source: Any) -> str:
     source = model_behind(source) or source
     kind = type(source).__name__
     return f"{kind} model" if hasattr(source, "policy_class") else kind
+
+
+def by_label(controllers: Any) -> dict[str, Any]:
+    """From one controller, a list of them, or a mapping from labels."""
+    if isinstance(controllers, Mapping):
+        labels, sources = list(map(str, controllers)), list(controllers.values())
+    else:
+        sources = list(controllers) if isinstance(controllers, list | tuple) else [controllers]
+        labels = list(map(controller_label, sources))
+    for label in labels:
+        if labels.count(label) > 1:
+            raise InputError(f"two controllers are called {label!r}: give each its own label")
+    return dict(zip(labels, sources, strict=True))
+
+
+def refuse_shared(controllers: Collection[Controller | DevicePolicy]) -> None:
+    if len(set(map(id, controllers))) < len(controllers):
+        raise InputError("a controller object keeps state, so it can be listed only once")
 
 
 def is_oracle(controller: Controller | DevicePolicy) -> bool:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from mcra_gym.control.devices import DevicePolicy, DeviceView, as_choices, population_of
 from mcra_gym.control.interface import Setting
-from mcra_gym.control.loading import controller_label, is_oracle, load_controller
+from mcra_gym.control.loading import controller_label, is_oracle, load_controller, refuse_shared
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
 
@@ -26,7 +26,7 @@ class FixedDevices:
         self.numbers = [number for numbers, _ in self.groups for number in numbers]
         if len(set(self.numbers)) < len(self.numbers):
             raise InputError(f"fixed names device {np.bincount(self.numbers).argmax()} twice")
-        _refuse_shared([rule for _, rule in self.groups])
+        refuse_shared([rule for _, rule in self.groups])
 
     def others(self, setting: Setting) -> NDArray[np.int64]:
         """The numbers of the devices that have no rule."""
@@ -62,7 +62,7 @@ class MixedPolicy(DevicePolicy):
     def __init__(self, policy: Any, fixed: Mapping[Any, Any]) -> None:
         self.policy, self.fixed = device_policy(policy), FixedDevices(fixed)
         members = [self.policy, *(rule for _, rule in self.fixed.groups)]
-        _refuse_shared(members)
+        refuse_shared(members)
         self.oracle = any(map(is_oracle, members))
 
     def reset(self, setting: Setting, lanes: int) -> None:
@@ -93,8 +93,3 @@ def device_policy(source: Any) -> DevicePolicy:
 def _numbers(key: Any) -> list[int]:
     numbers = key if isinstance(key, range | tuple | frozenset) else [key]
     return [checks.whole_number("a fixed device", number, 0, 10**6) for number in numbers]
-
-
-def _refuse_shared(policies: list[DevicePolicy]) -> None:
-    if len(set(map(id, policies))) < len(policies):
-        raise InputError("a policy object keeps state, so it can be listed only once")

@@ -7,7 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcra_gym.control import Controller
-from mcra_gym.control.loading import controller_label, load_controller, sees_scenario
+from mcra_gym.control.loading import (
+    by_label,
+    controller_label,
+    load_controller,
+    refuse_shared,
+    sees_scenario,
+)
 from mcra_gym.control.trained_system import system_for
 from mcra_gym.evaluation.peeking import sees_hidden_state
 from mcra_gym.evaluation.run import Request, Run
@@ -55,7 +61,8 @@ def record(
         (100, 8)
     """
     check_keywords(keywords, record.__kwdefaults__ or ())
-    system, sources = system_for(controller, scenario, keywords), _labelled(controller)
+    system, sources = system_for(controller, scenario, keywords), by_label(controller)
+    checks.whole_number("the number of controllers", len(sources), 1, MAX_CONTROLLERS)
     runs = checks.whole_number("runs", runs, 1, MAX_RUNS)
     warmup = checks.whole_number("warmup", warmup, 0, MAX_SLOTS)
     fewest, most = _length(
@@ -63,8 +70,7 @@ def record(
     )
     request = Request(system, most, checks.whole_number("seed", seed, 0), device_delays=True)
     loaded = {label: load_controller(source) for label, source in sources.items()}
-    if len(set(map(id, loaded.values()))) < len(loaded):
-        raise InputError("a controller object keeps state, so it can be listed only once")
+    refuse_shared(loaded.values())
     system.warn_if_overloaded()
 
     with waiting("recording"):
@@ -78,7 +84,8 @@ def record(
     if left and slots is None and system.schedule:
         checks.warn(f"devices still wait under {', '.join(left)} after {most:,} slots: set slots")
     recording = Recording({label: recorder.series(label) for label, recorder in recorders.items()})
-    return recording if _is_several(controller) else recording[controller_label(controller)]
+    is_several = isinstance(controller, Mapping | list | tuple)
+    return recording if is_several else recording[controller_label(controller)]
 
 
 class Recorder:
@@ -147,21 +154,6 @@ class Recorder:
             classes=ByClass({k: self.series(label, each) for k, each in tally.classes.items()}),
             **columns,
         )
-
-
-def _is_several(controller: Any) -> bool:
-    return isinstance(controller, Mapping | list | tuple)
-
-
-def _labelled(controller: Any) -> dict[str, Any]:
-    sources: Any = controller if _is_several(controller) else [controller]
-    checks.whole_number("the number of controllers", len(sources), 1, MAX_CONTROLLERS)
-    is_mapping = isinstance(sources, Mapping)
-    labels = list(map(str if is_mapping else controller_label, sources))
-    for label in labels:
-        if labels.count(label) > 1:
-            raise InputError(f"two controllers are called {label!r}: give each its own label")
-    return dict(zip(labels, sources.values() if is_mapping else sources, strict=True))
 
 
 def _length(scenario: Scenario, slots: int | None, warmup: int, lanes: int) -> tuple[int, int]:

@@ -13,7 +13,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from mcra_gym.control.loading import controller_label, load_controller, sees_scenario
+from mcra_gym.control.loading import controller_label, load_controller, refuse_shared, sees_scenario
 from mcra_gym.control.trained_system import keywords_text, system_for
 from mcra_gym.evaluation.peeking import sees_hidden_state
 from mcra_gym.evaluation.run import Request, Run
@@ -120,8 +120,7 @@ class Race:
 
     def __init__(self, sources: Sequence[Any], request: Request) -> None:
         self.entrants = [Entrant(source, request) for source in sources]
-        if len({id(entrant.run.controller) for entrant in self.entrants}) < len(sources):
-            raise InputError("a controller object keeps state, so it can be listed only once")
+        refuse_shared([entrant.run.controller for entrant in self.entrants])
         self.slots, self.max_channels = request.slots, request.scenario.max_channels
 
     def play(self) -> Iterator[None]:
