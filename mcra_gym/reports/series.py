@@ -3,7 +3,7 @@
 import csv
 import itertools
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -192,26 +192,11 @@ class Series(Recorded):
         return f"<Series of {self.controller}: {len(self.slot):,} slots, {self.runs:,} runs>"
 
 
-class Recording(Recorded, Mapping[str, Series]):
+class Recording(Recorded, dict[str, Series]):
     """The `Series` of several controllers, by label."""
-
-    def __init__(self, series: dict[str, Series]) -> None:
-        self._series = series
-
-    def __getitem__(self, label: str) -> Series:
-        return self._series[label]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._series)
-
-    def __len__(self) -> int:
-        return len(self._series)
 
     def _all_series(self) -> list[Series]:
         return list(self.values())
-
-    def __repr__(self) -> str:
-        return f"Recording({self._series})"
 
 
 def check_quantities(quantities: str | Sequence[str]) -> list[str]:
