@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mcra_gym.rendering.slots import RECENT_SLOTS, Slot
+from mcra_gym.rendering.slots import RECENT_SLOTS, Member, Slot
 from mcra_gym.slot.reception import COLLIDED, CORRUPTED, DELIVERED, FIRST_CLASS, IDLE
 
 ABSENT = 4  # a channel that the slot did not have or kept closed, or a slot not yet played
@@ -50,10 +50,8 @@ def fitting_scale(slots: Iterable[Slot], max_channels: int) -> Scale:
     """Round numbers, so that the charts seldom rescale from one frame to the next."""
     backlog, replicas = 10, 5
     for slot in slots:
-        backlog, replicas = (
-            max(backlog, slot.backlog),
-            max(replicas, *(m.replicas for m in slot.members)),
-        )
+        backlog = max(backlog, sum(each.backlog for each in slot.members))
+        replicas = max(replicas, *(each.replicas for each in slot.members))
     return Scale(_round_up(backlog), min(_round_up(replicas), max_channels))
 
 
@@ -99,7 +97,7 @@ def grid_title(now: Slot, max_channels: int, rows: int) -> str:
 
 def latest(recent: Sequence[Slot]) -> Slot:
     """The newest slot, or a blank one before the first reset."""
-    return recent[-1] if recent else Slot(0, np.empty(0, np.int8), 0, 1.0, 1)
+    return recent[-1] if recent else Slot(0, np.empty(0, np.int8), (Member("", 0, 1.0, 1),))
 
 
 def _round_up(value: int) -> int:

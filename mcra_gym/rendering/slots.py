@@ -10,23 +10,20 @@ RECENT_SLOTS = 48
 
 
 class Member(NamedTuple):
-    """A traffic class in one slot."""
+    """A traffic class in one slot. A system without classes has one, without a name."""
 
     name: str
     backlog: int
-    p: float
+    p: float  # as announced
     replicas: int
 
 
 class Slot(NamedTuple):
     number: int
     outcomes: NDArray[np.int8]  # one for each channel that was open
-    backlog: int
-    p: float  # as announced
-    replicas: int
+    members: tuple[Member, ...]
     backoff: int | None = None  # where it is a control
-    classes: tuple[Member, ...] = ()
 
     @property
-    def members(self) -> tuple[Member, ...]:
-        return self.classes or (Member("", self.backlog, self.p, self.replicas),)
+    def classes(self) -> tuple[Member, ...]:
+        return self.members if self.members[0].name else ()

@@ -36,17 +36,15 @@ class Viewer:
                 self.recent[lane].clear()
                 channels = 0
             outcomes = state.outcomes[lane, :channels].copy()
-            backlog = state.hidden["backlog"][lane]
-            announced = float(seen["announced_p"]), int(seen["announced_replicas"])
             is_set = "backoff" in self.simulator.scenarios[lane].controls
             backoff = int(seen["announced_backoff"]) if is_set else None
-            slot = Slot(int(seen["slot"]), outcomes, int(backlog), *announced, backoff)
-            self.recent[lane].append(slot._replace(classes=self._classes(int(lane))))
+            slot = Slot(int(seen["slot"]), outcomes, self._members(int(lane)), backoff)
+            self.recent[lane].append(slot)
         if self.render_mode == "human":
             self._show()
 
-    def _classes(self, lane: int) -> tuple[Member, ...]:
-        names, rows = self.simulator.class_names, self.simulator.members.state
+    def _members(self, lane: int) -> tuple[Member, ...]:
+        names, rows = self.simulator.class_names or [""], self.simulator.members.state
         return tuple(
             Member(
                 name,
