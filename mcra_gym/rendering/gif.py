@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image, ImageColor
 
 from mcra_gym.rendering import picture
-from mcra_gym.rendering.layout import LOOKS
+from mcra_gym.rendering.layout import ALL_LOOKS
 from mcra_gym.rendering.slots import FRAMES_PER_SECOND
 from mcra_gym.support import storage
 from mcra_gym.support.checks import InputError
@@ -39,7 +39,7 @@ def save_gif(frames: Iterable[Image.Image], path: Path) -> None:
 
 def _palette() -> Image.Image:
     flat = [picture.FAINT_INK, picture.RULE, picture.BACKLOG_COLOUR, picture.CONTROL_COLOUR]
-    flat += [look.colour for look in LOOKS.values()]
+    flat += [look.colour for look in ALL_LOOKS.values()]
     paper, ink = ImageColor.getrgb(picture.PAPER), ImageColor.getrgb(picture.INK)
     colours = [*np.linspace(paper, ink, _TEXT_SHADES), *map(ImageColor.getrgb, flat)]
     palette = Image.new("P", (1, 1))
