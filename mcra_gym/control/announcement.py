@@ -187,10 +187,9 @@ def check_classes(trained: tuple[ClassLimits, ...], system: PublicOptions) -> No
     """Refuse a system whose classes are not those that a policy was trained with, if it was."""
 
     def in_words(classes: tuple[ClassLimits, ...]) -> str:
-        words = [f"{name!r} with the controls {own}" for name, own, _ in classes]
         words = [
-            text + f" and backoff {b}" * bool(b)
-            for text, (*_, b) in zip(words, classes, strict=True)
+            f"{name!r} with the controls {own}" + f" and backoff {backoff}" * bool(backoff)
+            for name, own, backoff in classes
         ]
         return ", then ".join(words) or "none"
 

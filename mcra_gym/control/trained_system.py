@@ -38,8 +38,6 @@ def system_for(controllers: Any, scenario: Any, keywords: dict[str, Any]) -> Sce
     if not (trainings := list(trainings_among(controllers))):
         return make_scenario(**keywords)
     first, system = trainings[0], trainings[0].changed(keywords)
-    if "receiver" in keywords:  # two copies of one function need not describe themselves alike
-        keywords = keywords | {"receiver": system.receiver}
     for other in trainings[1:]:
         if (its_own := other.changed(keywords)).describe() != system.describe():
             raise InputError(
