@@ -96,8 +96,7 @@ def fitted_to(scenario: Scenario, controller: Controller) -> Controller:
 
 def sees_scenario(controller: Controller) -> bool:
     """Whether scoring hands it the whole scenario, hidden keywords and all, to tune itself on."""
-    fit = getattr(controller, "for_scenario", None)
-    return callable(fit) and not getattr(fit, "is_optional", False)
+    return callable(getattr(controller, "for_scenario", None))
 
 
 def find_factory(call: Call) -> tuple[Callable[..., Any], dict[str, Any]]:

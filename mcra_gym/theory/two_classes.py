@@ -16,8 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_banded
-from scipy.special import comb
-from scipy.stats import poisson
+from scipy.special import comb, gammaln, pdtrik, xlogy
 
 MAX_CHANNELS = 16
 
@@ -138,7 +137,8 @@ def _moves(
     channels: int, own: Class, size: int, alone: NDArray[np.intp], of_own: NDArray[np.intp]
 ) -> Array:
     """One class's factor of each term, in which `of_own` of the `alone` replicas are its."""
-    arrivals = poisson.pmf(np.arange(poisson.isf(1e-9, own.rate or 1e-9) + 1), own.rate)
+    counts = np.arange(math.ceil(pdtrik(1 - 1e-9, own.rate or 1e-9)) + 1)
+    arrivals = np.exp(xlogy(counts, own.rate) - own.rate - gammaln(counts + 1))
     backlog, heard = np.arange(size), np.arange(channels + 1)
     actions = _actions(channels, own, size)
     # From powers of z − 1 to powers of z, and so from moments to the chances of each count.

@@ -149,8 +149,9 @@ def test_ak_is_the_reference_where_planner_does_not_cover_the_scenario(tmp_path)
 
 
 @pytest.mark.parametrize("name", NAMED_SCENARIOS)
-def test_planner_covers_every_named_scenario(name):
-    assert Planner.covers(make_scenario(name))
+def test_planner_covers_every_named_scenario_without_classes(name):
+    scenario = make_scenario(name)
+    assert Planner.covers(scenario) == (not scenario.classes)
 
 
 def test_ak_can_be_left_out():

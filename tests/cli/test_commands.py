@@ -40,7 +40,8 @@ def test_json_holds_the_fields_of_the_result(mcra):
 
 def test_every_keyword_of_a_scenario_has_a_flag(mcra):
     words = mcra("evaluate --help")[1].split()
-    assert {f"--{name.replace('_', '-')}" for name in KEYWORDS} <= set(words)
+    flags = {f"--{name.replace('_', '-')}" for name in KEYWORDS} - {"--classes"}
+    assert flags | {"--class"} <= set(words)  # which is given once for each class
 
 
 def test_an_overload_warns_and_reports_no_mean(mcra):
