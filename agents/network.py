@@ -40,7 +40,12 @@ _REQUIRED_KEYS = {
 
 
 class Agent(EnvPolicy):
-    """A feed-forward policy from an agent file. `description` holds the file's JSON."""
+    """A feed-forward policy from an agent file. `description` holds the file's JSON.
+
+    The `.npz` holds `weight_0`, `bias_0` and so on, and a layer is `activation(x @ weight + bias)`.
+    The JSON names the `activations`, the modes, how the last layer becomes an action (`output`),
+    the weights' checksum, and the agent's origin.
+    """
 
     def __init__(self, path: str | Path) -> None:
         self.path = path = Path(path)
@@ -87,9 +92,9 @@ class Agent(EnvPolicy):
 
 def affine(values: Array, weight: Array, bias: Array) -> Array:
     """By [lane, unit]. Each unit lies in one piece, on which NumPy's further passes are quicker."""
-    by_unit: Array = weight.T @ values.T
-    by_unit += bias[:, None]
-    return by_unit.T
+    sums: Array = (weight.T @ values.T).T
+    sums += bias
+    return sums
 
 
 def run_layers(layers: list[Layer], values: Array) -> Array:

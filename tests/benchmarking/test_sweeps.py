@@ -35,7 +35,8 @@ def folder(tmp_path_factory):
 def test_every_keyword_is_an_axis(name):
     kind = KEYWORDS[name].kind
     values = {bool: [False, True], int: [2, 3], float: [0.1, 0.2], str: [None, "PowerLevels(2)"]}
-    values = (values | {tuple: [("p",), ("p", "channels")]})[kind.type]
+    values |= {tuple: [("p",), ("p", "channels")], dict: [{"a": {}}, {"a": {}, "b": {}}]}
+    values = values[kind.type]
     values = [2.5, 3.5] if name == "redraw_slots" else values
     values = [(values[0], value) for value in values] if kind.is_pair else values
     held = {"traffic": "beta", "devices": 5} if name in ("devices", "duration") else {}

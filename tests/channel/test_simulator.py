@@ -11,7 +11,7 @@ from mcra_gym.support.checks import InputError
 
 
 def snapshot(simulator: Simulator) -> list[bytes]:
-    return [array.view(np.uint8).tobytes() for array in simulator.state]
+    return [array.view(np.uint8).tobytes() for array in simulator.state if array is not None]
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,11 @@ pytestmark = pytest.mark.filterwarnings("error::mcra_gym.support.checks.InputWar
 both_makers = pytest.mark.parametrize("make", [gymnasium.make, gymnasium.make_vec])
 
 SYSTEMS = [
-    *(name for name, keywords in NAMED_SCENARIOS.items() if "controls" not in keywords),
+    *(
+        name
+        for name, keywords in NAMED_SCENARIOS.items()
+        if not {"controls", "classes"} & {*keywords}
+    ),
     {"channels": 3, "energy_price": 0.5, "initial_backlog": (2, 9)},
     {"channels": 100, "feedback_delay": 9},
     {"traffic": [3, 0, 7, 1]},

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
-from rollouts import IDS, play, random_actions, same
+from rollouts import IDS, flattened, play, random_actions, same
 
 from mcra_gym.envs import RandomAccessVectorEnv
 from mcra_gym.scenario import NAMED_SCENARIOS
@@ -55,16 +55,16 @@ def test_the_checker_has_no_complaint(env_id: str) -> None:
 @every_id
 def test_steps_return_plain_finite_values_under_the_keys_of_reset(env_id: str) -> None:
     env = single(env_id)
-    _, first = env.reset(seed=0)
+    first = flattened(env.reset(seed=0)[1])
     assert {"backlog", "active", "arrivals", "p", "replicas"} <= set(first)
-    types = {key: float if key == "p" else int for key in first}
+    types = {key: float if key.split()[0] == "p" else int for key in first}
     assert {key: type(value) for key, value in first.items()} == types
     for observation, reward, terminated, truncated, info in play(env, random_actions(env, 20)):
         assert observation.dtype == np.float32
         assert type(reward) is float
         assert terminated is truncated is False
-        assert {key: type(value) for key, value in info.items()} == types
-        assert np.isfinite([reward, *info.values()]).all()
+        assert {key: type(value) for key, value in flattened(info).items()} == types
+        assert np.isfinite([reward, *flattened(info).values()]).all()
 
 
 @every_id
@@ -94,13 +94,15 @@ def test_a_seeded_reset_leaves_nothing_behind(env_id: str, make: Callable[[str],
 def test_seeds_unseeded_resets_and_lanes_all_differ(env_id: str) -> None:
     def episodes(env: Any, seed: int | None) -> list[bytes]:
         env.reset(seed=seed)
-        actions = np.broadcast_to([0.5, 1], env.action_space.shape)
+        actions = np.ones(env.action_space.shape)
+        actions[..., 0] = 0.5
         counts = [env.step(actions)[0][..., :4].reshape(-1, 4) for _ in range(40)]
         return [lane.tobytes() for lane in np.swapaxes(counts, 0, 1)]
 
     # Enough devices to contend for many slots, or two episodes could be equal by chance.
-    crowd = 2 * gymnasium.make(env_id).unwrapped.scenario.channels
-    modes = {"action_mode": "literal", "initial_backlog": crowd, "controls": ("p", "replicas")}
+    scenario = gymnasium.make(env_id).unwrapped.scenario
+    modes = {"action_mode": "literal", "initial_backlog": 2 * scenario.channels}
+    modes |= {"meters.controls" if "NR" in env_id else "controls": ("p", "replicas")}
     played = []
     for first_seed in (None, 0, 10, None):
         env, envs = gymnasium.make(env_id, **modes), gymnasium.make_vec(env_id, 3, **modes)

@@ -6,7 +6,7 @@ import gymnasium
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
-from rollouts import IDS, play, random_actions, same
+from rollouts import IDS, flattened, play, random_actions, same
 from simulations import EVERY_OPTION
 
 from mcra_gym.modes.actions import ACTION_MODES
@@ -111,10 +111,10 @@ def test_a_reset_mask_stays_in_the_options_and_spares_the_other_lanes() -> None:
 @pytest.mark.parametrize("env_id", IDS)
 def test_infos_are_masked_arrays_of_unchanging_types(env_id: str) -> None:
     envs = gymnasium.make_vec(env_id, 2)
-    first = envs.reset(seed=0)[1]
+    first = flattened(envs.reset(seed=0)[1])
     partial_reset = envs.reset(options={"reset_mask": np.array([True, False])})[1]
     for info in (partial_reset, envs.step(random_actions(envs, 1)[0])[4]):
-        assert {k: (v.dtype, v.shape) for k, v in info.items()} == {
+        assert {k: (v.dtype, v.shape) for k, v in flattened(info).items()} == {
             k: (v.dtype, (2,)) for k, v in first.items()
         }
     keys = [key for key in first if not key.startswith("_")]

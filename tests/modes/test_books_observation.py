@@ -16,7 +16,7 @@ MATCHING_LOG_P = BOOKS_NAMES.index("matching_log_p")
 def played(slots, **keywords):
     """The estimates and the hidden state, after `slots` at a little below the matching p."""
     envs = RandomAccessVectorEnv(LANES, obs_mode="books", action_mode="normalized", **keywords)
-    observations, actions = envs.reset(seed=0)[0], np.zeros((LANES, 2))
+    observations, actions = envs.reset(seed=0)[0], np.zeros(envs.action_space.shape)
     for _ in range(slots):
         actions[:, 0] = observations[:, MATCHING_LOG_P] - 0.01
         observations = envs.step(actions)[0]

@@ -3,7 +3,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 import pytest
-from rollouts import play, random_actions
+from rollouts import literal_actions, play, random_actions
 from simulations import EVERY_OPTION, started
 
 from mcra_gym.control import Setting
@@ -27,7 +27,10 @@ SCENARIOS: dict[str, dict[str, Any]] = {name: {"scenario": name} for name in NAM
 
 @pytest.mark.filterwarnings("ignore:.*maximum and minimum values are equal")
 @pytest.mark.parametrize("obs_mode", OBS_MODES)
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize(
+    "name",  # most named scenarios compile each mode anew
+    [pytest.param(n, marks=[pytest.mark.slow] * (n in NAMED_SCENARIOS)) for n in SCENARIOS],
+)
 def test_observations_stay_in_their_space(name: str, obs_mode: str) -> None:
     envs = RandomAccessVectorEnv(12, obs_mode=obs_mode, **SCENARIOS[name])
     most, rng = envs.scenario.max_channels, np.random.default_rng(0)
@@ -36,7 +39,10 @@ def test_observations_stay_in_their_space(name: str, obs_mode: str) -> None:
     for _ in range(500):  # six lanes hold an extreme, three jump among them, and three roam
         roaming = np.column_stack([rng.random(3) ** 3, most ** rng.random(3)])
         pairs = np.vstack([extremes, rng.choice(extremes, 3), roaming])
-        actions = np.column_stack([pairs, pairs[::-1, 1]])[:, : len(envs.scenario.controls)]
+        (p, replicas), others = pairs.T, pairs[::-1, 1]
+        actions = literal_actions(
+            envs.scenario, p=p, replicas=replicas, channels=others, backoff=others
+        )
         observations.append(envs.step(actions)[0])
     space = envs.single_observation_space
     assert np.all((space.low <= observations) & (observations <= space.high))
@@ -74,10 +80,11 @@ def test_history_holds_the_newest_counts_and_actions_first() -> None:
     assert np.array_equal(features[-1][:24], history[-1])
 
 
-def test_the_space_of_features_is_the_same_everywhere() -> None:
+def test_without_classes_the_space_of_features_is_the_same_everywhere() -> None:
     spaces = [
         RandomAccessEnv(obs_mode="features", action_mode="normalized", **keywords).observation_space
         for keywords in SCENARIOS.values()
+        if not make_scenario(**keywords).classes
     ]
     assert spaces == [gymnasium.spaces.Box(-1, 1, spaces[0].shape)] * len(spaces)
 

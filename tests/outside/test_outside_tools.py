@@ -79,10 +79,12 @@ def test_cleanrl_style_loop(run_example):
     assert_learned_to_replicate(printed("backlog", output))
 
 
+@pytest.mark.slow
 def test_async_vector_env(run_example, start_method):
     assert printed("equal steps", run_example("AsyncVectorEnv", start_method)) == 120
 
 
+@pytest.mark.slow
 def test_subproc_vec_env(run_example, start_method):
     pytest.importorskip("stable_baselines3")
     assert printed("episodes", run_example("SubprocVecEnv", start_method)) == 4

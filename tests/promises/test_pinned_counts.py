@@ -11,7 +11,7 @@ from pathlib import Path
 import gymnasium
 import numpy as np
 import pytest
-from rollouts import IDS
+from rollouts import IDS, literal_actions
 
 import mcra_gym
 
@@ -53,14 +53,15 @@ def digest(env_id="MCRA-v0", **keywords):
     modes = {"obs_mode": "counts", "action_mode": "literal", "reward_mode": "backlog"}
     envs = gymnasium.make_vec(env_id, LANES, **modes, **keywords)
     _, info = envs.reset(seed=2017)
-    counts, names = hashlib.sha256(), envs.unwrapped.scenario.controls
+    counts, scenario = hashlib.sha256(), envs.unwrapped.scenario
     for slot in range(SLOTS):
         phase = slot + np.arange(LANES)
         replicas = np.minimum(1 + phase % 4 * (phase % 3 == 0), info["channels"])
         p = np.minimum(info["channels"] / (info["active"] + 1), 1 - phase % 5 / 8)
         p[phase % 17 == 0] = 1  # which jams a crowd
         controls = {"p": p, "replicas": replicas, "channels": 2 + phase % 9}
-        observations, *_, info = envs.step(np.column_stack([controls[name] for name in names]))
+        actions = literal_actions(scenario, **controls, backoff=1 + phase % 40)
+        observations, *_, info = envs.step(actions)
         counts.update(
             np.column_stack([observations, *map(info.get, COUNTED)]).astype("<i8").tobytes()
         )

@@ -12,6 +12,8 @@ from mcra_gym.benchmarking import load_benchmark
 TRAINING = Path(__file__).with_name("stored") / "version-1"
 RECURRENT = TRAINING.parent / "version-2" / "training"
 BENCHMARKS = [TRAINING / "scores", *sorted(TRAINING.parent.glob("version-*/benchmark"))]
+BENCHMARKS += [TRAINING.parent / "version-4" / "classes"]
+WITH_CLASSES = TRAINING.parent / "version-3" / "classes"
 
 
 def stored_rows(folder=BENCHMARKS[0]):
@@ -44,6 +46,11 @@ def test_a_recurrent_agent_scores_as_it_did():
     assert now.backlog == pytest.approx(0.07891, abs=now.backlog - now.backlog_ci[0])
 
 
+def test_an_agent_with_classes_scores_as_it_did():
+    urgent = mcra_gym.evaluate(WITH_CLASSES, slots=4000, warmup=0).classes["urgent"]
+    assert urgent.replicas_per_message == pytest.approx(5.43396226)  # as its release measured
+
+
 def test_an_agent_of_version_1_is_exported_in_the_present_version(tmp_path):
     old = mcra_gym.agents.load_agent(TRAINING / "agent.json")
     new = mcra_gym.agents.load_agent(mcra_gym.agents.export_agent(old, tmp_path / "agent.json"))
@@ -51,10 +58,10 @@ def test_an_agent_of_version_1_is_exported_in_the_present_version(tmp_path):
     assert new.fingerprint() == old.fingerprint()
 
 
-@pytest.mark.parametrize("stored", [TRAINING, RECURRENT], ids=["version-1", "version-2"])
+@pytest.mark.parametrize("stored", [TRAINING, RECURRENT, WITH_CLASSES], ids=lambda f: f.name)
 def test_a_training_folder_resumes(tmp_path, stored, monkeypatch):
     pytest.importorskip("stable_baselines3")
-    if stored == RECURRENT:  # it has no stored scores, and tuning the rivals is slow
+    if stored != TRAINING:  # it has no stored scores, and tuning the rivals is slow
         monkeypatch.setattr("mcra_gym.agents.training.runs._score", lambda *_: None)
     folder = shutil.copytree(stored, tmp_path / "run")
     mcra_gym.agents.train(folder, resume=True, progress=False)

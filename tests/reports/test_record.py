@@ -95,7 +95,7 @@ def test_a_controller_that_is_handed_the_scenario_is_marked():
 
     marked, plain = record([Fitted(), "A1"], slots=5, runs=2).values()
     assert (marked.tuned_on_scenario, plain.tuned_on_scenario) == (True, False)
-    assert "(tuned on the scenario)" in marked.table().rows[0][0]
+    assert "(tuned on scenario)" in marked.table().rows[0][0]
     assert evaluate(Fitted(), slots=100).tuned_on_scenario
     assert not evaluate("A1", slots=100).tuned_on_scenario
 

@@ -182,12 +182,8 @@ def test_a_station_of_format_2_goes_on_as_it_did(file):
         slots = [row[1:] for row in csv.reader(lines) if row[0] == file.stem]
     assert len(slots) == 40
     for *counts, line in slots:
-        p, others = control_line(station.observe(*map(int, counts))).split(maxsplit=1)
-        stored_p, stored_others = line.split(maxsplit=1)
-        assert (float(p), others.strip()) == (
-            pytest.approx(float(stored_p), rel=1e-4),
-            stored_others,
-        )
+        answer = control_line(station.observe(*map(int, counts)))
+        assert [*map(float, answer.split())] == pytest.approx([*map(float, line.split())], rel=1e-4)
 
 
 def test_a_station_of_format_1_goes_on_when_it_is_saved_again(path):

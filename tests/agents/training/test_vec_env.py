@@ -15,6 +15,7 @@ from stable_baselines3.common.env_checker import check_env  # noqa: E402
 make_vec_env = mcra_gym.agents.make_vec_env
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", IDS)
 def test_the_checker_advises_only_to_normalize_literal_actions(env_id):
     with warnings.catch_warnings(record=True) as caught:
