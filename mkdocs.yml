@@ -14,30 +14,22 @@ nav:
       - Install and run: index.md
       - basics.md
   - Guides:
-      - train-an-agent.md
-      - write-a-controller.md
-      - compare-fairly.md
-      - traffic.md
-      - physics.md
-      - universal.md
-      - controls.md
-      - devices.md
-      - outside-the-simulator.md
-  - Reference:
-      - model.md
-      - scenarios.md
-      - procedure.md
-      - receivers.md
-      - populations.md
-      - traces.md
       - environment.md
-      - rendering.md
       - controllers.md
-      - station.md
       - training.md
       - outside-tools.md
       - benchmarking.md
-      - figures.md
+      - traffic.md
+      - physics.md
+      - universal.md
+      - procedure.md
+      - controls.md
+      - classes.md
+      - devices.md
+      - station.md
+  - Reference:
+      - scenarios.md
+      - model.md
       - api.md
       - architecture.md
   - Results:

@@ -180,7 +180,12 @@ class RecurrentPolicy(Controller):
 
 
 class RecurrentAgent(RecurrentPolicy):
-    """A recurrent policy from an agent file. `description` holds the file's JSON."""
+    """A recurrent policy from an agent file. `description` holds the file's JSON.
+
+    Its `.npz` also holds a GRU as torch defines it, with transposed weights. The layers read the
+    GRU's new state and then the inputs, and score each row (a, b, K) of `actions`. The best row
+    announces K, and log p = a + b × the last log p.
+    """
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)

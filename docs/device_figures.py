@@ -1,4 +1,4 @@
-"""Measures and draws what devices.md shows.
+"""Measures and draws what devices.md and results.md show of devices.
 
 Run `python docs/device_figures.py NAME ...` from the top folder, where a NAME is `turns`, `suite`
 or `ppo`.

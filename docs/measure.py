@@ -4,6 +4,7 @@ Run `python docs/measure.py NAME ...` from the top folder. Each NAME is a functi
 table replaces whatever stands between `<!-- NAME -->` and `<!-- end -->`.
 """
 
+import contextlib
 import csv
 import itertools
 import math
@@ -16,14 +17,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from policy_figure import save_policy_figure
 
 import mcra_gym
 from mcra_gym import theory
 from mcra_gym.agents import seed_folders
-from mcra_gym.agents.training.recipes import make_recipe
 from mcra_gym.baselines import A1
-from mcra_gym.benchmarking import SUITES, Comparison, grid
+from mcra_gym.benchmarking import SUITES, Comparison
 from mcra_gym.benchmarking.entrants import RIVALS
 from mcra_gym.benchmarking.suites import draw_systems
 from mcra_gym.benchmarking.tables import against, change, estimate
@@ -33,8 +32,8 @@ from mcra_gym.evaluation.run import Request, Run
 from mcra_gym.reports.device_speed import device_speed
 from mcra_gym.reports.speed import speed_tables
 from mcra_gym.scenario.options import KEYWORDS
-from mcra_gym.station.latency import latency_table
 from mcra_gym.support.terminal import Table
+from mcra_gym.theory.bound import scenario_bound
 
 DOCS, RUNS = Path(__file__).parent, Path("runs")
 SEED = 1  # used neither for training nor for choosing a model
@@ -106,34 +105,6 @@ def paper() -> Iterator[Table]:
 
 
 @section
-def realistic() -> Iterator[Table]:
-    scores = suite_scores("realistic")
-    names, rows = scores.controllers, []
-    for scenario in scores.settings["scenarios"]:
-        cells = [scores.row(scenario, name) for name in names]
-        backlogs = [marked(r, f"{r['backlog']:#.4g}") for r in cells]
-        ak = cells[1]
-        bound = f"{ak['bound']:#.4g}{' (loose)' * ak['bound_is_loose']}" if ak["bound"] else ""
-        rows.append([scenario, bound, *backlogs, ak["reference"], against(cells[-1])])
-    header = ["scenario", "bound", *names, "best rival", "Learned vs best"]
-    yield Table("Backlog per channel", header, rows)
-
-
-@section
-def anywhere() -> Iterator[Table]:
-    scores, rows = suite_scores("anywhere"), []
-    for name in scores.controllers:
-        standing = scores.standing(name)
-        chosen = sum(row["controller"] == row["reference"] == name for row in scores.rows)
-        counts = chosen, standing.unstable, 48 - standing.counted - standing.unstable
-        ratios = mean_change(scores, name), change(standing.worst, None)
-        rows.append([name, *ratios, *map(str, counts)])
-    title = "Backlog against the best classical controller of each draw, where both are stable"
-    header = ["controller", "geometric mean", "at worst", "best in", "unstable in", "undecided in"]
-    yield Table(title, header, rows)
-
-
-@section
 def any_procedure() -> Iterator[Table]:
     scores, ours, rows = suite_scores("any-procedure"), ("Planner", "Learned"), []
 
@@ -151,20 +122,6 @@ def any_procedure() -> Iterator[Table]:
         rows.append([name, mean, *ends, str(len(pairs) - len(stable))])
     title = "Cost against the lowest of all other classical controllers in each of the 32 draws"
     yield Table(title, ["controller", "geometric mean", "at best", "at worst", "unstable in"], rows)
-
-
-@section
-def procedure() -> Iterator[Table]:
-    names = ["AK", "A1-tuned", "AK-tuned", "Fixed-tuned", "ACB-tuned", "Planner"]
-    rows = []
-    for scenario in [*SUITES["procedure"], *SUITES["3gpp"]]:
-        slots = 80_000 if "lte" in scenario else 2_000_000
-        scores = score(scenario, names, {scenario: scenario}, reference="Planner", slots=slots)
-        cells = [scores.row(scenario, name) for name in names]
-        costs = [marked(r, is_stable(r) and estimate(r, "cost")) for r in cells]
-        bound = f"{cells[0]['bound']:#.4g}" if cells[0]["bound"] else ""
-        rows.append([scenario, bound, *costs])
-    yield Table("Cost per channel and slot", ["scenario", "bound", *names], rows)
 
 
 @section
@@ -195,19 +152,6 @@ def published() -> Iterator[Table]:
         rows.append([str(devices), str(lost), f"{run.hidden['backlog'].mean() / devices:.4f}"])
     title = "The share lost in one frame of 200 channels, with K = 2, γ = 0 and cancellation"
     yield Table(title, ["devices", "irsa_python", "ours"], rows, 0)
-
-
-@section
-def cancellation() -> Iterator[Table]:
-    rows = []
-    reference = DOCS.parent / "tests" / "theory" / "reference" / "cancellation.csv"
-    for row in csv.DictReader(reference.read_text("utf-8").splitlines()):
-        system = {name: float(row[name]) for name in ("channels", "error_prob", "load")}
-        bound = theory.feasible_bound(cancellation=True, **system)
-        ours = mcra_gym.evaluate("Planner", cancellation=True, slots=2e6, seed=SEED, **system)
-        excess = change(ours.backlog / bound, tuple(end / bound for end in ours.backlog_ci))
-        rows.append([*(f"{value:g}" for value in system.values()), f"{bound:#.3g}", excess])
-    yield Table("Planner against the bound", ["M", "γ", "λ", "bound", "Planner"], rows, 0)
 
 
 @section
@@ -251,41 +195,6 @@ def physics() -> Iterator[Table]:
     title = "Backlog per channel. HK-coded is an oracle."
     yield Table(title, ["scenario", "bound", *names], rows)
 
-    rows, reference = [], DOCS.parent / "tests" / "theory" / "reference" / "receivers.csv"
-    for row in csv.DictReader(reference.read_text("utf-8").splitlines()):
-        system = {name: float(row[name]) for name in ("channels", "error_prob", "load")}
-        bound = theory.feasible_bound(receiver=row["receiver"], **system)
-        ours = mcra_gym.evaluate(
-            "Planner", receiver=row["receiver"], slots=2e6, seed=SEED, **system
-        )
-        excess = change(ours.backlog / bound, tuple(end / bound for end in ours.backlog_ci))
-        numbers = (f"{value:g}" for value in system.values())
-        rows.append(
-            [row["receiver"], *numbers, f"{bound:#.3g}", f"{float(row['bound']):#.3g}", excess]
-        )
-    header = ["receiver", "M", "γ", "λ", "bound", "an independent one", "Planner"]
-    yield Table("Planner against the bound", header, rows)
-
-
-@section
-def latency() -> Iterator[Table]:
-    yield latency_table()
-
-
-@section
-def planning() -> Iterator[Table]:
-    rows = []
-    reference = DOCS.parent / "tests" / "theory" / "reference" / "planning.csv"
-    for row in csv.DictReader(reference.read_text("utf-8").splitlines()):
-        system = {name: float(row[name]) for name in list(row)[:5]}
-        name = "planning-" + "-".join(list(row.values())[:5])
-        ours = score(name, ["Planner"], {name: system}, slots=3_000_000).row(name, "Planner")
-        bound = f"{ours['bound']:#.4g}{' (loose)' * ours['bound_is_loose']}"
-        simpler = change(ours["backlog"] / float(row["planner"]), None)
-        rows.append([*list(row.values())[1:5], bound, estimate(ours, "backlog"), simpler])
-    header = ["γ", "u", "delay", "interval", "bound", "Planner", "vs the independent planner"]
-    yield Table("Backlog per channel at M = 10", header, rows, 0)
-
 
 @section
 def tuning() -> Iterator[Table]:
@@ -316,25 +225,6 @@ def tuning() -> Iterator[Table]:
     yield Table("A1-tuned against the best of a grid of 98 settings", header, rows)
 
 
-@section
-def burst() -> Iterator[Table]:
-    scenario = mcra_gym.make_scenario("burst")
-    waiting = np.cumprod([1, *(1 - scenario.schedule.values)])
-    loads = -np.diff(waiting) * scenario.devices / scenario.channels
-    knots = np.linspace(0.01, loads.max(), 20)
-    bounds = [theory.feasible_bound(scenario.channels, load, scenario.error_prob) for load in knots]
-    bound = np.exp(np.interp(loads, knots, np.log(bounds))).mean()
-    ak = mcra_gym.evaluate("AK", scenario=scenario, slots=10_000_000, seed=SEED).backlog
-    title = "The feasible bound at each slot's load, averaged over the burst"
-    yield Table(title, ["bound", "vs AK"], [[f"{bound:#.4g}", f"{bound / ak - 1:+.1%}"]], 0)
-
-
-def seed_spread(name: str, folder: Path, suite: Any) -> list[str]:
-    scores = score(name, {"agent": folder}, suite, reference="AK", slots=3_000_000)
-    labels = [e["label"] for e in scores.settings["controllers"] if e["group"] == "agent"]
-    return [f"{scores.geometric_mean(label, 'over_ak'):.3f}" for label in labels]
-
-
 def outcome(row: dict[str, Any]) -> str:
     if not is_stable(row):
         return "unstable"
@@ -356,22 +246,6 @@ def agents() -> Iterator[Table]:
         rows[-1] += [str(counts[name]) for name in outcomes]
     title = "Learned's backlog against the best rival. A tie is an interval that holds zero."
     yield Table(title, ["suite", "geometric mean", "at best", "at worst", *outcomes], rows)
-
-    heavy = grid(error_prob=[0, 0.2, 0.4], utilization=0.9)
-    scores = score("agents-heavy", ["Learned"], heavy, reference="Bayes", slots=8_000_000)
-    rows = [[point, against(scores.row(point, "Learned"))] for point in heavy]
-    yield Table("Backlog against Bayes near capacity", ["point", "Learned"], rows)
-
-
-@section
-def agents_procedure() -> Iterator[Table]:
-    rows = []
-    for scenario in ("urgent", "coded"):
-        system = {"scenario": scenario, "slots": 2_000_000, "seed": SEED}
-        planner, learned = (mcra_gym.evaluate(name, **system) for name in ("Planner", "Learned"))
-        ratio = change(*paired_ratio([(learned, planner)], "cost"))
-        rows.append([scenario, _cost(planner), _cost(learned), ratio])
-    yield Table("Cost per channel and slot", ["scenario", "Planner", "Learned", "difference"], rows)
 
 
 @section
@@ -415,76 +289,48 @@ def elastic() -> Iterator[Table]:
     yield Table(title, [*header, "agent", "agent vs Planner"], rows, 0)
 
 
+@section
+def classes() -> Iterator[Table]:
+    rows = []
+    for name in ("priority", "priority-light"):
+        folder = RUNS / name
+        mcra_gym.agents.train(folder, scenario=name, seeds=range(3), resume=True, benchmark=False)
+        bound = scenario_bound(mcra_gym.make_scenario(name))
+        ak, rule, *agents = (
+            mcra_gym.evaluate(each, scenario=name, slots=4_000_000, seed=SEED)
+            for each in ("AK", "Priority-tuned", *seed_folders(folder))
+        )
+        over_bound = "; ".join(change(each.cost / bound, None) for each in agents)
+        over_rule = change(*paired_ratio([(each, rule) for each in agents], "cost"))
+        rows.append([name, f"{bound:#.4g}", _cost(ak), _cost(rule), over_bound, over_rule])
+    header = ["scenario", "bound", "AK", "Priority-tuned", "agents vs bound", "vs Priority-tuned"]
+    yield Table("Cost per channel and slot. The agents are three training seeds.", header, rows)
+
+
+@section
+def nr() -> Iterator[Table]:
+    mcra_gym.agents.train(RUNS / "nr", scenario="nr", resume=True, benchmark=False)
+    rows, controllers = [], {"ACB-tuned": "ACB-tuned", "Learned": "Learned", "PPO": RUNS / "nr"}
+    for name, controller in controllers.items():
+        result = mcra_gym.evaluate(controller, scenario="nr", slots=1_200_000, seed=SEED)
+        meters, alarms = result.classes.values()
+        shares = f"{meters.loss:.2%}", f"{alarms.loss:.2%}"
+        rows.append([name, _cost(result), f"{meters.delay:.0f}", *shares])
+    header = ["controller", "cost", "meters' delay", "meters lost", "alarms lost"]
+    yield Table("The scenario nr, over 200 passes", header, rows)
+
+
+@section
+def classes_figure() -> Iterator[Table]:
+    example = (DOCS / "classes.md").read_text("utf-8").split("```")[1].removeprefix("python")
+    with contextlib.chdir(DOCS / "figures"):
+        exec(example, {})
+    yield from ()
+
+
 def _cost(result: mcra_gym.Result) -> str:
     low, high = result.cost_ci
     return estimate(result.to_dict() | {"cost_low": low, "cost_high": high}, "cost")
-
-
-@section
-def deaf() -> Iterator[Table]:
-    controllers = ["Learned", "ACB-tuned", "Fixed(p=1)"]
-    passes = mcra_gym.record(controllers, scenario="lte-deaf", slots=3500, runs=16, seed=SEED)
-    passes.plot(["p", "delivered", "backlog"], width=9).savefig(DOCS / "figures" / "deaf.png")
-    yield from ()
-
-
-@section
-def seeds() -> Iterator[Table]:
-    systems = dict(itertools.islice(SUITES["anywhere"].items(), 16))
-    trainings = [
-        ("ppo-anywhere", "16 draws of anywhere", systems, 1_000_000),
-        ("ppo-anywhere-drift", "16 draws of anywhere", systems, 1_000_000),
-        ("ppo-cancellation", "coded", {"coded": "coded"}, 2_000_000),
-    ]
-    rows = []
-    for name, where, suite, slots in trainings:
-        group = {folder.name: folder for folder in seed_folders(RUNS / name)}
-        scores = score(name, group, suite, reference="Planner", slots=slots)
-        texts = []
-        for label in group:
-            unstable = scores.standing(label).unstable
-            texts.append(mean_change(scores, label) + f", unstable in {unstable}" * bool(unstable))
-        rows.append([name, where, "; ".join(texts)])
-    yield Table("Cost against Planner", ["training", "scored in", "each seed"], rows, 2)
-
-
-@section
-def policy() -> Iterator[Table]:
-    save_policy_figure(DOCS / "figures" / "policy.png", utilization=0.7)
-    yield from ()
-
-
-@section
-def algorithms() -> Iterator[Table]:
-    rows = []
-    for name in ["ppo", "a2c", "sac", "dqn", "recurrent-ppo", "ppo-drift"]:
-        steps = make_recipe(name.removesuffix("-drift")).steps
-        spread = seed_spread(name, RUNS / name, grid(utilization=0.7))
-        rows.append([name, f"{steps / 1e6:g}M", ", ".join(spread)])
-    title = "Backlog over AK's at M = 10, γ = 0.2 and utilization 0.7"
-    yield Table(title, ["algorithm", "steps", "each training seed"], rows)
-
-
-@section
-def stability() -> Iterator[Table]:
-    cells = [row for row in suite_scores("anywhere").rows if row["controller"] == "Learned"]
-    steady = [row for row in cells if not SUITES["anywhere"][row["scenario"]].schedule]
-    rows = []
-    for cell in sorted(steady, key=lambda row: -row["backlog"])[:5]:
-        scenario = SUITES["anywhere"][cell["scenario"]]
-        run, largest, longest = started("Learned", 500, scenario=scenario), 0, 0
-        for _ in range(40_000):
-            run.play(1)
-            hidden = run.hidden
-            largest = max(largest, hidden["backlog"].max())
-            crowded = hidden["last_delivery"][hidden["backlog"] > scenario.channels]
-            longest = max(longest, run.slot - crowded.min(initial=run.slot))
-        mean, last = run.total("backlog").mean() / run.slot, run.hidden["backlog"].mean()
-        numbers = f"{mean:.1f}", f"{last:.1f}", f"{largest:,}", str(longest)
-        rows.append([cell["scenario"], str(scenario.channels), *numbers])
-    title = "Learned in the five endless draws with its highest backlog, for 10⁸ slots in all"
-    header = ["draw", "M", "mean backlog", "at the end", "largest"]
-    yield Table(title, [*header, "most slots in a crowd without a delivery"], rows)
 
 
 @section
@@ -504,24 +350,6 @@ def coverage() -> Iterator[Table]:
             row.append(f"{share:.1%}")
     title = "The share of 300 seeds whose interval holds the exact value, at M = 10 and γ = 0.2"
     yield Table(title, ["backlog of", "u = 0.1", "u = 0.5", "u = 0.9"], rows)
-
-
-@section
-def claims() -> Iterator[Table]:
-    scores = suite_scores("paper")
-    pairs = [("H1", "AK"), ("A1", "AK"), ("A1", "H1"), ("AK", "HK"), ("H1", "HK")]
-    rows = []
-    for point in scores.settings["scenarios"]:
-        if point.endswith(("0.1", "0.5", "0.9")):
-            backlog = {
-                row["controller"]: row["backlog"] for row in scores.rows if row["scenario"] == point
-            }
-            system = [scores.row(point, "HK")[name] for name in ("load", "error_prob")]
-            ratios = [backlog[top] / backlog[bottom] for top, bottom in pairs]
-            ratios += [backlog["HK"] / theory.h1_limit(*system)]
-            rows.append([point.removeprefix("M=10 "), *(f"{ratio:.2f}" for ratio in ratios)])
-    header = ["point", *(" / ".join(pair) for pair in pairs), "HK / H1's limit"]
-    yield Table("Ratios of backlogs at M = 10", header, rows)
 
 
 @section

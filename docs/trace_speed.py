@@ -1,4 +1,4 @@
-"""Prints the time and memory that reading a log of five million rows takes, for docs/traces.md."""
+"""Prints the time and memory that reading a log of five million rows takes, for docs/traffic.md."""
 
 import resource
 import tempfile

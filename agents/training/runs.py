@@ -47,7 +47,7 @@ def train(
 
     Args:
         out: the folder of the checkpoints, the agent file and the scores.
-        algorithm: `ppo` by default, and `counterfactual` with a receiver.
+        algorithm: by default `counterfactual` where it suits, as with a receiver, and else `ppo`.
         recipe: a name or a TOML file.
         seeds: one, or several, which train in parallel in `out`/seed-N.
         resume: go on from the checkpoints and scores in `out`. Alone, it also takes the settings

@@ -60,6 +60,17 @@ def _check_size(lengths: dict[str, int]) -> None:
 def draw_systems(count: int, seed: int, law: str = "anywhere") -> Suite:
     """Random systems that mix the keywords. The suites named `any…` are such.
 
+    Each such law draws M from 4 to 64, uniformly in its logarithm, and γ up to 0.5.
+
+    - `anywhere`: a delay up to 16, an interval up to 32, lost acknowledgements up to 0.2 and
+      `errors_as_collisions` each come in 40% of draws. The load is 5% to 90% of the capacity. It
+      is steady in 45%, hidden in 20%, a burst in 20%, and on a changing M in 15%.
+    - `any-procedure`: `max_attempts`, `backoff` and `power_ramping` each come in half the draws,
+      and `lifetime`, `grants` and an interval in 30%. 40% are bursts, half of them with barring.
+    - `any-physics`: collisions, `Capture`, `PowerLevels`, `Jammer` and cancellation are equally
+      likely, at 5% to 90% of their capacity. The load changes in a quarter. Each kind of deafness
+      comes in an eighth, and a delay up to 4 and an interval up to 8 each in a fifth.
+
     Args:
         count: how many.
         seed: gives the same systems in every release.

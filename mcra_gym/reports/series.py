@@ -219,5 +219,5 @@ def _summary(series: Series) -> list[str]:
     if counts is not None and counts.any():
         delay = f"{np.average(np.arange(len(counts)), weights=counts):,.2f}"
     name = series.controller + " (oracle)" * series.oracle
-    name += " (tuned on the scenario)" * series.tuned_on_scenario
+    name += " (tuned on scenario)" * series.tuned_on_scenario
     return [name, *(f"{values.mean():,.2f}" for values in devices), delay]

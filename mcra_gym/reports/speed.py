@@ -26,12 +26,14 @@ _BARRING = (-0.075, 0.0)  # p = 0.5 and K = 1
 _CODING = (-0.02, 0.32)  # p = 0.83 and K = 3 at 32 channels
 _SLOTS_OF = dict.fromkeys(["H1", "HK", "A1", "AK", "AK-plain", "Rivest"], 1_000_000)
 _SLOTS_OF |= dict.fromkeys(["Fixed", "ACB", "Bayes", "Planner", "PPO", "Learned"], 200_000)
+_SLOTS_OF |= {"Universal": 200_000}
 
 
 def speed_tables(rounds: int = 15) -> Iterator[Table]:
     """Yield each table as it is measured."""
     for measure in (
         _against_cartpole,
+        _extensions,
         _controllers,
         _large_backlogs,
         _procedure,
@@ -70,6 +72,20 @@ def _against_cartpole(rounds: int) -> Table:
     rows = [[name, *compared_rates(ours, peer, rounds)] for name, ours, peer in cases()]
     header = ["case", "steps/s", "CartPole's", "ratio"]
     return Table("Environments on one core", header, rows)
+
+
+def _extensions(rounds: int) -> Table:
+    rows = []
+    for scenario, action in (("priority", _LITERAL * 2), ("elastic", (*_LITERAL, 8.0))):
+        for scale in (1, 10):
+            system = {"channels": 10 * scale, "max_episode_steps": 20}
+            opened = np.multiply(action, (1, 1, scale)) if scenario == "elastic" else action
+            ours = vector_steps("MCRA-v0", opened, 1024, scenario=scenario, **system)
+            load = make_scenario(scenario).load
+            peer = vector_steps("MCRA-v0", _LITERAL, 1024, load=load, **system)
+            rows.append([scenario, str(10 * scale), *compared_rates(ours, peer, rounds)])
+    header = ["scenario", "channels", "steps/s", "the paper's model", "ratio"]
+    return Table("Classes and priced channels at 1,024 lanes, at the same load", header, rows)
 
 
 def _controllers(rounds: int) -> Table:

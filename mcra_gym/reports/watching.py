@@ -94,7 +94,7 @@ class Entrant:
         self.run = Run(controller, request, lanes=1, record_outcomes=True)
         oracle = sees_hidden_state(self.run.controller, request.scenario)
         self.title = controller_label(source) + " (oracle)" * oracle
-        self.title += " (tuned on the scenario)" * sees_scenario(controller)
+        self.title += " (tuned on scenario)" * sees_scenario(controller)
         self._viewer = Viewer("ansi", self.run.simulator)
         self.recent = self._viewer.recent[0]
 

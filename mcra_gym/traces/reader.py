@@ -51,7 +51,13 @@ def read_trace(
     """Read a log with a row per packet or a count per slot.
 
     Options that are left out are told from the log. If it is broken or ambiguous, an `InputError`
-    names the cause and the option that settles it.
+    names the cause and the option that settles it. Titles, blank rows and a row of units are
+    skipped, but a repeated header or a row of totals is refused.
+
+    A column's name tells what it holds (`time`, `gap_ms`, `count`, `slot`) and its unit, as does
+    the size of an epoch time. Small numbers with fractions are seconds. A spreadsheet rounds its
+    dates to the millisecond, so slots under 10 ms must then be whole milliseconds. Clock times pass
+    midnight by themselves if no two rows in succession are over an hour apart.
 
     Args:
         path: a file of text or JSON, perhaps packed, an `.xlsx` or Parquet file, or a DataFrame.

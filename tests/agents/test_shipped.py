@@ -1,6 +1,3 @@
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pytest
 from agreement import assert_positive_mean
@@ -146,11 +143,3 @@ def test_learned_drains_a_crowd_about_as_fast_as_rivest():
     crowd = {"utilization": 0.5, "initial_backlog": 2000, "warmup": 0, "slots": 40_000}
     rivest, ours = (evaluate(each, **crowd).throughput for each in ("Rivest", "Learned"))
     assert ours > rivest / 1.15
-
-
-def test_the_policy_figure_is_drawn(tmp_path):
-    script = runpy.run_path(str(Path(__file__).parents[2] / "docs" / "policy_figure.py"))
-    script["save_policy_figure"](
-        tmp_path / "policy.png", ("AK", "PPO"), channels=4, utilization=0.7
-    )
-    assert (tmp_path / "policy.png").read_bytes().startswith(b"\x89PNG")

@@ -85,7 +85,7 @@ def test_every_id_scenario_suite_and_mode_is_in_its_reference():
     references = {
         "environment.md": [*ENVIRONMENTS, *OBS_MODES, *ACTION_MODES, *LAWS],
         "environment.md devices.md": REWARD_MODES,
-        "scenarios.md procedure.md": NAMED_SCENARIOS,
+        "scenarios.md procedure.md physics.md controls.md classes.md": NAMED_SCENARIOS,
         "benchmarking.md devices.md": SUITES,
         "controllers.md": controller_names(),
         "controllers.md devices.md": known_names(),

@@ -196,7 +196,7 @@ def test_a_signal_waits_for_the_decision_and_for_the_file(control, name):
 
 
 def test_the_commands_of_the_manual_print_what_it_shows(control):
-    page = (DOCS / "outside-the-simulator.md").read_text("utf-8")
+    page = (DOCS / "station.md").read_text("utf-8")
     examples = re.findall(r"(?m)^\$ printf '(.*)' \| mcra control (.*)\n([^$`]*)", page)
     assert examples
     for given, arguments, shown in examples:

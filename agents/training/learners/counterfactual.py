@@ -74,6 +74,19 @@ class Counterfactual(Learner):
 
     As the softmax cools, the network spends itself on the actions that may be the best. A policy
     gradient on the same costs does worse, since it cannot take up an action that it has dropped.
+
+    Each action is held for an interval on a copy of the lane, and the copies share their random
+    numbers. Its cost is that of those slots, plus a fluid queue's price for the devices left.
+
+    Args:
+        units: of the GRU; `net_arch` has the widths of the ReLU layers after it.
+        window: the slots of one update, through which its gradient goes back.
+        extra_hold: further slots for which an action is held. Raise it if today's load changes
+            later slots, as under a reactive jammer.
+        learning_rate: Muon's, at first.
+        first_temperature: of the softmax, as a share of the usual spread of the costs. It falls
+            to `last_temperature`.
+        crowded_weight: of an episode that starts crowded.
     """
 
     inputs = INPUTS

@@ -37,7 +37,15 @@ class Evolution(Learner):
     A rise of log p is cut at `max_rise`. Where collisions look idle, a network may mistake a jam
     for silence and raise p further. CMA-ES only ranks its candidates, so such a rare jam weighs
     too little for the limit to be learned. A `drop_weight` above 1 teaches caution too, since the
-    many episodes that come near to a jam drop some devices.
+    many episodes that come near to a jam drop some devices. No episode starts in a crowd unless
+    the recipe has a `crowded_share`, so a short training may never learn to leave a jam.
+
+    Args:
+        learns_replicas: if not, K = 1.
+        first_episodes: that each candidate meets at first; at the end it is `last_episodes`.
+        first_noise: the first spread of the candidates.
+        cost_floor: an episode's costs are divided by its lowest plus this.
+        replicas_gain: the scale of the output for K.
     """
 
     # What older checkpoints lack.

@@ -50,7 +50,11 @@ _MOST_DURATIONS, _MOST_SLEEPS = 6, 25
 
 
 class Imitation(Learner):
-    """`lanes` is the number of examples in a batch. Each new episode is followed by `batches`."""
+    """DAgger: the network plays, and learns what `teacher` would have announced.
+
+    Each new episode is followed by `batches` updates on `lanes` examples. K is learned by ordinal
+    regression. `net_arch` has the widths of the layers.
+    """
 
     def __init__(
         self,

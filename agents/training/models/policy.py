@@ -26,6 +26,10 @@ class ModelPolicy(EnvPolicy):
 
     With an environment of devices, the result is a device policy, which samples its actions.
 
+    An environment is refused if its spaces, modes or `VecNormalize` are not the model's. Beyond
+    that it is taken on trust. Wrappers in a `SubprocVecEnv` are out of reach, so give one
+    environment that is wrapped alike. Apply action masks in the function of a `WrappedPolicy`.
+
     Args:
         model: a model, its policy, or the path of its `.zip`. Loading a `.zip` runs code.
         env: made and wrapped as in training; by default the one that the model holds. It gives
