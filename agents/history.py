@@ -26,6 +26,8 @@ TALLY_WEIGHTS = np.array(
 CROWD_SPANS = np.array([1, 3, 9], np.float32)
 LEAST_OFFERED, MOST_OFFERED, LEFT_GAIN = 0.01, 4.0, 3.0
 
+LONGEST_SILENCE = 64  # announcements, after which p = 1 is tried
+
 _SIZES = len(SPANS) * AVERAGED, len(REPLICA_CLASSES) * len(TALLY_WEIGHTS), 2 * len(CROWD_SPANS)
 UNIVERSAL_INPUTS = INPUTS + 4 + sum(_SIZES)
 

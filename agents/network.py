@@ -122,7 +122,7 @@ def write_agent(
     for index, (weight, bias, _) in enumerate(layers):
         arrays |= {f"weight_{index}": weight, f"bias_{index}": bias}
     with storage.atomically(path.with_suffix(".npz")) as partial:
-        np.savez(partial, **arrays)
+        np.savez_compressed(partial, **arrays)
         digest = hashlib.sha256(partial.read_bytes()).hexdigest()
     network = {"activations": [activation for *_, activation in layers], "weights_sha256": digest}
     content = {"network": FEED_FORWARD} | description | network

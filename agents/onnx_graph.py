@@ -88,7 +88,8 @@ agent (float[batch, 4] counts, float[batch, {state_size}] state {channels_input}
     replicas = Gather (action_replicas, best)
     followed = Mul (follows, announced_log_p)
     unlimited_log_p = Add (offset, followed)
-    wanted_log_p = Clip (unlimited_log_p, least_log_p, zero)
+    raised_log_p = Max (unlimited_log_p, {lowest_log_p})
+    wanted_log_p = Min (raised_log_p, zero)
     wanted_k = Min (replicas, coming_channels)
     wanted_log_k = Log (wanted_k)
     wanted = Concat <axis = 1> (wanted_log_p, wanted_log_k)
@@ -145,6 +146,7 @@ def write_onnx(agent: RecurrentAgent | UniversalAgent, path: Path, system: dict[
             open_output="int64[batch] open_channels," * network.sets_channels,
             opening=_OPENING * network.sets_channels,
             most_channels="last_channels" if has_history else "max_channels",
+            lowest_log_p="lowest_log_p" if has_history else "least_log_p",
             history="".join(f", {name}" for name in history),
             inputs=onnx_history.GRAPH if has_history else "inputs = Identity (slot_inputs)",
             next_history="".join(f", next_{name}" for name in history),

@@ -1,4 +1,4 @@
-"""`History` as a part of an ONNX graph. Its state is the slots played and its three arrays."""
+"""`History` as a part of an ONNX graph. Its state is two counts of slots and its three arrays."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ from .recurrent import LOG_P_GAIN
 _CLASSES, _TALLIED = len(REPLICA_CLASSES), len(TALLY_WEIGHTS)
 STATE_SIZES = {
     "slot": 1,
+    "silence": 1,
     "averages": len(SPANS) * AVERAGED,
     "tallies": _CLASSES * _TALLIED,
     "crowds": len(CROWD_SPANS),
@@ -102,6 +103,14 @@ GRAPH = """
     told = Gemm (measures, told_weight, told_bias)
     inputs = Concat <axis = 1> (
         slot_inputs, told, shown_averages, shown_tallies, shown_offered, shown_left)
+
+    # `UniversalPolicy.act`
+    is_silent = Equal (idle, last_channels)
+    longer_silence = Add (silence, one)
+    whole_silence = Where (is_silent, longer_silence, zero)
+    next_silence = Mod <fmod = 1> (whole_silence, silence_period)
+    is_probe = GreaterOrEqual (next_silence, first_probe)
+    lowest_log_p = Where (is_probe, zero, least_log_p)
 """
 
 
@@ -119,6 +128,8 @@ def history_constants(delay: int, interval: int) -> dict[str, Any]:
         "least_offered": history.LEAST_OFFERED,
         "most_offered": history.MOST_OFFERED,
         "left_gain": history.LEFT_GAIN,
+        "silence_period": history.LONGEST_SILENCE * interval,
+        "first_probe": (history.LONGEST_SILENCE - 1) * interval,
         "told_weight": [[1, 0, 0, 0], [0, 0, 0, 0.5]],
         "told_bias": np.log([1 / 16, 1 + delay, interval, SPANS[-1] ** -0.5]),
     }

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from mcra_gym.control import Announcement, Range, Setting, View
 from mcra_gym.control.model_based import ModelBased, Scope, model_scope
 from mcra_gym.filters.class_backlogs import BACKLOGS_COVERAGE, ClassBacklogs
+from mcra_gym.filters.tracking import least_p
 from mcra_gym.scenario.classes import ByClass
 from mcra_gym.support import checks
 
@@ -72,7 +73,7 @@ class Priority(ModelBased):
                 raise checks.InputError(
                     "to reserve channels, the lighter classes need channels among their controls"
                 )
-        self._backlogs = ClassBacklogs(setting, lanes)
+        self._backlogs, self._least_p = ClassBacklogs(setting, lanes), least_p(setting)
 
     def _replicas_by_class(self) -> dict[str, int]:
         chosen = {
@@ -100,7 +101,7 @@ class Priority(ModelBased):
 
     def _within(self, room: NDArray[np.float64], name: str, channels: Any) -> tuple[Any, Any]:
         """The (p, K) of a class that has so much room for each device."""
-        p = np.minimum(room, 1) if "p" in self._classes[name].controls else 1.0
+        p = room.clip(self._least_p * (room > 0), 1) if "p" in self._classes[name].controls else 1.0
         return p, np.floor(room).clip(1, np.minimum(self._replicas[name], channels))
 
 

@@ -44,6 +44,14 @@ class Weights(NamedTuple):
     delay_hold: float
 
 
+class _Prompt(Weights):
+    looks_ahead = False  # a switch, so that a whole slot is compiled only where copies play it
+
+
+class _Late(Weights):
+    looks_ahead = True
+
+
 def new_memos(lanes: int) -> Array:
     """A memo for each lane, since each has a system of its own."""
     return np.zeros((lanes, _MEMO_ROWS, MEMO_COLUMNS))
@@ -61,7 +69,8 @@ class AnnouncementRegret:
     ) -> Array:
         """Minus the logarithm of each lane's regret, measured against the stake or the scale."""
         self._shadow, rewards = fitted_shadow(self._shadow, state), np.empty(len(controls))
-        settings = self._weights, self._is_relative
+        is_late = state.rules["feedback_delay"].any() or state.rules["feedback_interval"].max() > 1
+        settings = (_Late if is_late else _Prompt)(*self._weights), self._is_relative
         _write_rewards(state, self._shadow, trackers, self._memos, controls, *settings, rewards)
         return rewards
 
@@ -73,17 +82,17 @@ def _write_rewards(
     trackers: NDArray[np.void],
     memos: Array,
     controls: NDArray[np.void],
-    weights: Weights,
+    weights: _Prompt | _Late,
     is_relative: bool,
     rewards: Array,
 ) -> None:
     for lane in range(len(rewards)):
         control = read_control(controls[lane])
         rules, hidden, seen = of_lane(state.rules, lane), state.hidden[lane], state.seen[lane]
-        if rules.feedback_delay == 0 and rules.feedback_interval == 1:
-            regret = _slot_regret(hidden, seen, control, weights, memos[lane])
-        else:
+        if weights.looks_ahead and (rules.feedback_delay > 0 or rules.feedback_interval > 1):
             regret = _regret_ahead(state, lane, shadow, control, weights, memos[lane])
+        else:
+            regret = _slot_regret(hidden, seen, control, weights, memos[lane])
         if is_relative:
             # The stake depends only on what the agent sees, so it does not change the best action.
             tracker, channels = trackers[lane], seen.channels

@@ -12,6 +12,7 @@ from typing import Any
 
 from mcra_gym.benchmarking import Comparison, runner
 from mcra_gym.benchmarking.entrants import BEST, PAPER_CONTROLLERS, RIVALS
+from mcra_gym.benchmarking.suites import has_users_draw
 from mcra_gym.control.trained_system import RUN
 from mcra_gym.support import checks, storage
 from mcra_gym.support.checks import InputError
@@ -54,7 +55,7 @@ def train(
             from there.
         overwrite: whether to discard what `out` holds.
         benchmark: whether to score the agent. If not, it returns None, and `resume` scores later.
-        workers: local processes; by default one for each core.
+        workers: local processes, for the seeds and the scores; by default one for each core.
         cluster: the address of a Dask scheduler, to work there instead.
         progress: whether to show a progress bar.
         command: the command line to note in `run.json`.
@@ -91,7 +92,7 @@ def train(
     with storage.exclusive(out):
         _claim(out, runs, _stored_runs(out) if resume else [], overwrite)
         _save_curves(out, full_recipe, _learn_all(runs, workers, cluster, progress))
-        return _score(out, full_recipe, progress) if benchmark else None
+        return _score(out, full_recipe, workers, progress) if benchmark else None
 
 
 def outputs_in(folders: Iterable[Path]) -> list[Path]:
@@ -112,14 +113,16 @@ def _save_curves(out: Path, recipe: Recipe, curves: dict[int, list[list[float]]]
     )
 
 
-def _score(out: Path, recipe: Recipe, progress: bool) -> Comparison:
+def _score(out: Path, recipe: Recipe, workers: int | None, progress: bool) -> Comparison:
     controllers = {name: name for name in PAPER_CONTROLLERS + RIVALS} | {"agent": str(out)}
     suite = {scenario.label(): scenario for scenario in recipe.validation_scenarios()}
     folder, slots = out / _SCORES, 4 * recipe.evaluation_slots
+    # Workers may refuse a user's code, which must not come to light only after the training.
+    has_users_code = any(s.receiver or has_users_draw(s.describe()) for s in suite.values())
     options: dict[str, Any] = {
         "reference": BEST,
         "slots": slots,
-        "workers": 1,
+        "workers": 1 if has_users_code else workers,
         "progress": progress,
     }
     if folder.exists():

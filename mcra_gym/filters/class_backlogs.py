@@ -53,7 +53,9 @@ def _update(estimates: NDArray[np.void], records: NDArray[np.void], hides_errors
             own, shown = classes[place], seen[place]
             if shown.slot == 0:
                 own.active, own.rate = 0.0, _FIRST_LOAD * shown.channels
-            own.rate += (shown.delivered - own.rate) / min(shown.slot + 10, _RATE_SPAN)
+            # An unknown receiver may hear any number, and too high a rate would take ages to fade.
+            heard = min(shown.delivered, shown.channels)
+            own.rate += (heard - own.rate) / min(shown.slot + 10, _RATE_SPAN)
             is_hidden = math.isnan(shown.arrival_rate)
             own.active += own.rate if is_hidden else shown.arrival_rate
 

@@ -1,13 +1,10 @@
 """Traffic classes. Each is a scenario of its own, on the channels that all of them share."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from mcra_gym.support import checks
 from mcra_gym.support.checks import InputError
-
-if TYPE_CHECKING:
-    from mcra_gym.scenario.system import Scenario
 
 MAX_CLASSES = 8
 MAX_NAME_LENGTH = 40
@@ -22,6 +19,7 @@ _EXAMPLE = "{'urgent': {'load': 0.04, 'weight': 20}, 'bulk': {'load': 0.17}}"
 
 Keywords = dict[str, Any]
 Value = TypeVar("Value")
+System = Any  # a `Scenario`, whose module imports this one
 
 
 class UnknownClassError(InputError, KeyError):
@@ -37,7 +35,7 @@ class ByClass(dict[str, Value]):
         raise UnknownClassError(f"unknown class {name!r}.{hint} {known}")
 
 
-class Classes(Mapping[str, "Scenario"]):
+class Classes(Mapping[str, System]):
     """The scenario of each class, by name and in the order of an action's numbers.
 
     Attributes:
@@ -46,7 +44,7 @@ class Classes(Mapping[str, "Scenario"]):
     """
 
     def __init__(
-        self, systems: dict[str, "Scenario"], given: dict[str, Keywords], inherited: Keywords
+        self, systems: dict[str, System], given: dict[str, Keywords], inherited: Keywords
     ) -> None:
         self._systems, self.given, self.inherited = ByClass(systems), given, inherited
 
@@ -59,7 +57,7 @@ class Classes(Mapping[str, "Scenario"]):
         ranks = [(not each.controls, each.weight) for each in self.values()]
         return ranks.index(min(ranks))
 
-    def __getitem__(self, name: str) -> "Scenario":
+    def __getitem__(self, name: str) -> System:
         return self._systems[name]
 
     def __iter__(self) -> Iterator[str]:

@@ -152,6 +152,7 @@ def test_onnx_runtime_repeats_a_trained_agent_for_10_000_slots(tmp_path):
         {"channels": 5, "receiver": "Jammer(2, 0.05)"},
         {"channels": 40, "feedback_delay": 3, "feedback_interval": 2},
         {"channels": 12, "cancellation": True, "collisions_as_idle": True},
+        {"channels": 4, "load": 0.001, "feedback_interval": 2},  # which is long silent
     ],
     ids=str,
 )

@@ -45,7 +45,7 @@ def trained_in(env, **keywords):
 
 
 def score(source):
-    result = evaluate(source, slots=400, warmup=5)
+    result = evaluate(source, scenario="paper", slots=400, warmup=5)
     return result.throughput, result.replicas_per_message
 
 

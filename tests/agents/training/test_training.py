@@ -74,7 +74,8 @@ def test_every_recipe_gives_finite_rewards_and_regret_is_never_positive(name):
     env = new_model(make_recipe("ppo", name, lanes=64, episode_steps=5), seed=0).env
     env.reset()
     random = np.random.default_rng(0)
-    rewards = np.array([env.step(random.uniform(-1, 1, (64, 2)))[1] for _ in range(12)])
+    actions = random.uniform(-1, 1, (12, 64, *env.action_space.shape))
+    rewards = np.array([env.step(each)[1] for each in actions])
     assert np.isfinite(rewards).all()
     assert rewards.min() < 0
     assert rewards.max() <= 0 or env.recipe.reward == "drift"
