@@ -42,14 +42,14 @@ test-oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
 	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml > .venv-oldest/pins
 	.venv-oldest/bin/pip install -q -c .venv-oldest/pins -e ".[test]"
-	.venv-oldest/bin/python $(PYTEST) -p no:cacheprovider $(QUICK)
+	.venv-oldest/bin/python $(PYTEST) -p no:cacheprovider $(QUICK) $(LEFT_OUT:%=--ignore tests/%)
 
 # The pinned NumPy, SciPy and Pillow may have no wheels for this Python, so it gets their newest.
 test-newest:
 	python=$(NEWEST_PYTHON) && "$$python" -V && "$$python" -m venv --clear .venv-newest
 	grep -v -E '^(numpy|scipy|pillow)==' constraints.txt > .venv-newest/pins
 	.venv-newest/bin/pip install -q --prefer-binary -c .venv-newest/pins -e ".[test]"
-	.venv-newest/bin/python $(PYTEST) -p no:cacheprovider $(QUICK)
+	.venv-newest/bin/python $(PYTEST) -p no:cacheprovider $(QUICK) $(LEFT_OUT:%=--ignore tests/%)
 
 test-outside:
 	$(PYTHON) -m venv .venv-outside

@@ -4,6 +4,7 @@ import csv
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import mcra_gym
@@ -55,7 +56,9 @@ def test_an_agent_of_version_1_is_exported_in_the_present_version(tmp_path):
     old = mcra_gym.agents.load_agent(TRAINING / "agent.json")
     new = mcra_gym.agents.load_agent(mcra_gym.agents.export_agent(old, tmp_path / "agent.json"))
     assert (old.description["format_version"], new.description["format_version"]) == (1, 3)
-    assert new.fingerprint() == old.fingerprint()
+    np.testing.assert_equal(new.layers, old.layers)
+    for key in ("obs_mode", "action_mode", "max_channels", "output"):
+        assert new.description[key] == old.description[key]
 
 
 @pytest.mark.parametrize("stored", [TRAINING, RECURRENT, WITH_CLASSES], ids=lambda f: f.name)

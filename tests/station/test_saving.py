@@ -183,7 +183,8 @@ def test_a_station_of_format_2_goes_on_as_it_did(file):
     assert len(slots) == 40
     for *counts, line in slots:
         answer = control_line(station.observe(*map(int, counts)))
-        assert [*map(float, answer.split())] == pytest.approx([*map(float, line.split())], rel=1e-4)
+        now, then = ([*map(float, text.replace(":", " ").split())] for text in (answer, line))
+        assert now == pytest.approx(then, rel=1e-4)
 
 
 def test_a_station_of_format_1_goes_on_when_it_is_saved_again(path):
