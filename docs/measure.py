@@ -29,7 +29,6 @@ from mcra_gym.benchmarking.tables import against, change, estimate
 from mcra_gym.evaluation.intervals import ratio_interval
 from mcra_gym.evaluation.paired import paired_ratio
 from mcra_gym.evaluation.run import Request, Run
-from mcra_gym.reports.device_speed import device_speed
 from mcra_gym.reports.speed import speed_tables
 from mcra_gym.scenario.options import KEYWORDS
 from mcra_gym.support.terminal import Table
@@ -365,11 +364,7 @@ def options() -> Iterator[Table]:
 
 @section
 def speed() -> Iterator[Table]:
-    # The time of a decision stands on the page of the base station.
-    yield from (table for table in speed_tables() if "one decision" not in table.title)
-    yield device_speed(15)
-    share = [["environment", f"{mcra_gym.agents.environment_share():.1%}"]]
-    yield Table("Training with the default recipe", ["part", "share of time"], share)
+    yield from itertools.islice(speed_tables(), 4)
 
 
 def write_sections(names: list[str]) -> None:

@@ -378,7 +378,7 @@ def make_recipe(
     elif ALGORITHMS[algorithm][0] != OWN_LEARNERS:
         if "obs_mode" not in given:
             _fit_obs_mode(values)
-        if values["reward"] != PAIRED and "reward" not in given:
+        if values["reward"] in ("regret", "relative-regret") and "reward" not in given:
             _fit_reward(values, any("gamma" in layer.get("hyperparameters", {}) for layer in own))
     made = Recipe(**values)
     for changes in made.sample_changes():

@@ -35,9 +35,9 @@ def speed_tables(rounds: int = 15) -> Iterator[Table]:
         _against_cartpole,
         _extensions,
         _controllers,
+        _receivers,
         _large_backlogs,
         _procedure,
-        _receivers,
         lambda _: latency_table(),
         lambda _: _memory(),
     ):

@@ -159,3 +159,8 @@ def test_an_empty_file_is_not_taken_for_the_default_recipe(tmp_path):
 def test_a_mistake_is_named(keywords, message):
     with pytest.raises(InputError, match=message):
         make_recipe(**keywords)
+
+
+def test_a_named_recipe_keeps_a_reward_that_needs_no_formula():
+    assert make_recipe("ppo", "nr").reward == "backlog"
+    assert make_recipe("ppo", "lte").reward == "drift"
