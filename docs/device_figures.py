@@ -54,7 +54,7 @@ def suite() -> None:
     """The suite `devices`, with each age over that under AK-tuned."""
     controllers, options = [*CENTRAL, *RULES, "OldestFirst"], {"slots": 1_000_000, "seed": SEED}
     comparison = mcra_gym.benchmark(
-        controllers, "devices", RUNS / "devices", reference="AK-tuned", workers=1, **options
+        controllers, "devices", RUNS / "devices", reference="AK-tuned", **options
     )
     figure = comparison.plot("over_reference", width=7)
     plotting.save(figure, FIGURES / "central-or-not.png")
