@@ -156,6 +156,7 @@ def test_onnx_runtime_repeats_a_trained_agent_for_10_000_slots(tmp_path):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_graph_of_universal_takes_any_channels_and_the_feedback_that_it_is_told(
     tmp_path, system
 ):

@@ -81,6 +81,7 @@ def views_of(oracle: bool, keywords: dict[str, Any]) -> list[str]:
 
 @each_pair
 @each_procedure
+@pytest.mark.slow
 def test_only_the_oracle_mode_tells_the_systems_apart(hidden: str, procedure: str) -> None:
     for obs_mode in OBS_MODES:
         runs = [observations_of(obs_mode, keywords) for keywords in systems(hidden, procedure)]

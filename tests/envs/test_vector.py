@@ -109,6 +109,7 @@ def test_a_reset_mask_stays_in_the_options_and_spares_the_other_lanes() -> None:
 
 
 @pytest.mark.parametrize("env_id", IDS)
+@pytest.mark.slow
 def test_infos_are_masked_arrays_of_unchanging_types(env_id: str) -> None:
     envs = gymnasium.make_vec(env_id, 2)
     first = flattened(envs.reset(seed=0)[1])

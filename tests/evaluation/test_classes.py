@@ -11,6 +11,7 @@ from mcra_gym.support.storage import to_json
 
 
 @pytest.mark.parametrize("keywords", [{}, {"max_attempts": 3, "backoff": (0, 3), "grants": 2}])
+@pytest.mark.slow
 def test_two_equal_classes_score_as_one_with_the_sum_of_their_loads(keywords):
     keywords = keywords | {"slots": 200_000, "deadline": 2}
     whole = evaluate("AK", load=0.16, **keywords)

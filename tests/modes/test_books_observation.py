@@ -24,6 +24,7 @@ def played(slots, **keywords):
     return memory.copy().view(ESTIMATES)[:, 0], envs.engine.state.hidden
 
 
+@pytest.mark.slow
 def test_it_begins_with_the_system_observation():
     keywords = {"scenario": "lte", "feedback_delay": 3}
     books, system = (RandomAccessEnv(obs_mode=mode, **keywords) for mode in ("books", "system"))
@@ -36,6 +37,7 @@ def test_it_begins_with_the_system_observation():
 
 
 @pytest.mark.parametrize("cell", ["lte", "lte-3gpp", "lte-3gpp-deaf"])
+@pytest.mark.slow
 def test_the_books_hold_the_barred_devices(cell):
     estimates, hidden = played(1500, scenario=cell)
     assert hidden["backlog"].min() > 10_000

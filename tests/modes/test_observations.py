@@ -27,10 +27,8 @@ SCENARIOS: dict[str, dict[str, Any]] = {name: {"scenario": name} for name in NAM
 
 @pytest.mark.filterwarnings("ignore:.*maximum and minimum values are equal")
 @pytest.mark.parametrize("obs_mode", OBS_MODES)
-@pytest.mark.parametrize(
-    "name",  # most named scenarios compile each mode anew
-    [pytest.param(n, marks=[pytest.mark.slow] * (n in NAMED_SCENARIOS)) for n in SCENARIOS],
-)
+@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.slow
 def test_observations_stay_in_their_space(name: str, obs_mode: str) -> None:
     envs = RandomAccessVectorEnv(12, obs_mode=obs_mode, **SCENARIOS[name])
     most, rng = envs.scenario.max_channels, np.random.default_rng(0)

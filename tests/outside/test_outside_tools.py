@@ -72,6 +72,7 @@ def test_every_example_on_the_page_is_run():
     assert PAGE.read_text("utf-8").count("```") == 2 * len(EXAMPLES)
 
 
+@pytest.mark.slow
 def test_cleanrl_style_loop(run_example):
     pytest.importorskip("torch")
     output = run_example("A CleanRL-style loop")

@@ -20,6 +20,8 @@ from mcra_gym.control import Setting
 from mcra_gym.scenario.options import BARRING_FACTORS
 from mcra_gym.scenario.random_traffic import markov_traffic
 
+pytestmark = pytest.mark.slow  # their kernels take long to compile
+
 BRIEF = {"steps": 2048, "lanes": 32, "evaluations": 1, "evaluation_slots": 500}
 # The cost of such a trial is the devices that it leaves, and the price of its replicas.
 PLAIN = Terms(1, Crowd(3.0, 1, 10.0), 1e9, 0.0, 1.0, 0.0, 1.0)
@@ -114,7 +116,6 @@ def test_episodes_begin_anywhere_in_a_burst_and_meet_its_arrivals():
     assert_mean(state.hidden["arrivals"] - expected, 0)
 
 
-@pytest.mark.slow
 def test_it_beats_the_papers_rule_under_a_jammer_and_clears_any_crowd():
     agent = trained({"scenario": "jammed"}, steps=600_000, lanes=96).controller()
     theirs, ours = (evaluate(each, scenario="jammed", slots=200_000) for each in ("A1", agent))
@@ -196,7 +197,6 @@ def test_a_receiver_given_as_a_function_must_be_given_again():
         stored_recipe(make_recipe(receiver=multipacket(most=2)).describe())
 
 
-@pytest.mark.slow
 def test_it_resumes_with_a_receiver_from_a_module_unless_that_was_edited(tmp_path, monkeypatch):
     pytest.importorskip("stable_baselines3")
     from mcra_gym.agents.training import runs

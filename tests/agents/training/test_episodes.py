@@ -15,6 +15,8 @@ from mcra_gym.agents.training.learners.fitting import new_learner
 
 ACTIONS = Box(-1, 1, (2,))
 
+pytestmark = pytest.mark.slow  # their kernels take long to compile
+
 
 def test_an_episode_costs_what_the_environment_charges():
     random, widths = np.random.default_rng(0), [len(BOOKS_NAMES), 9, 5, 2]

@@ -8,6 +8,8 @@ import mcra_gym
 from mcra_gym import InputError, evaluate
 from mcra_gym.agents import Agent, ModelPolicy
 
+pytestmark = pytest.mark.slow  # their kernels take long to compile
+
 sb3 = pytest.importorskip("stable_baselines3")
 sb3_contrib = pytest.importorskip("sb3_contrib")
 export_agent, make_vec_env = mcra_gym.agents.export_agent, mcra_gym.agents.make_vec_env
@@ -86,7 +88,6 @@ def test_what_an_agent_file_cannot_hold_is_named(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.slow
 def test_a_folder_its_model_and_its_agent_score_the_same(trained):
     sources = trained, trained / "model.zip", trained / "agent.json"
     scores = [evaluate(source, slots=2000).throughput for source in sources]

@@ -11,6 +11,8 @@ from mcra_gym import EnvPolicy, InputError, evaluate
 from mcra_gym.agents import Agent, ModelPolicy
 from mcra_gym.agents.training.recipes import make_recipe
 
+pytestmark = pytest.mark.slow  # their kernels take long to compile
+
 sb3 = pytest.importorskip("stable_baselines3")
 
 

@@ -26,6 +26,7 @@ def test_the_checker_advises_only_to_normalize_literal_actions(env_id):
 
 
 @pytest.mark.parametrize("env_id", IDS)
+@pytest.mark.slow
 def test_lanes_equal_single_environments_under_dummy_vec_env(env_id):
     keywords = {"max_episode_steps": 7, "initial_backlog": (0, 20)}
     native = make_vec_env(env_id, 3, seed=5, **keywords)
