@@ -9,12 +9,17 @@ from typing import Any
 from mcra_gym.support.checks import InputError
 from mcra_gym.support.text import text_encoding
 
+_MAX_BYTES = 10**7
+
 
 def read_recipe_file(path: Path) -> dict[str, Any]:
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data = file.read(_MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"cannot read the recipe {path}: {error.strerror}") from error
+    if len(data) > _MAX_BYTES:
+        raise InputError(f"the recipe {path} is larger than {_MAX_BYTES:,} bytes")
     text = io.TextIOWrapper(io.BytesIO(data), text_encoding(data), errors="replace").read()
     try:
         values = tomllib.loads(text)

@@ -164,3 +164,9 @@ def test_a_mistake_is_named(keywords, message):
 def test_a_named_recipe_keeps_a_reward_that_needs_no_formula():
     assert make_recipe("ppo", "nr").reward == "backlog"
     assert make_recipe("ppo", "lte").reward == "drift"
+
+
+def test_a_huge_recipe_file_is_refused(tmp_path):
+    (path := tmp_path / "huge.toml").write_bytes(b"#" * (10**7 + 1))
+    with pytest.raises(InputError, match="larger than 10,000,000 bytes"):
+        make_recipe("ppo", path)
