@@ -4,7 +4,6 @@ import functools
 import importlib.metadata
 import os
 from collections.abc import Callable, Collection, Mapping
-from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
@@ -35,7 +34,7 @@ def known_names() -> list[str]:
     return list(_entry_points())
 
 
-@cache  # finding them reads a file of every installed package
+@functools.cache  # finding them reads a file of every installed package
 def _entry_points() -> dict[str, importlib.metadata.EntryPoint]:
     installed = importlib.metadata.entry_points()
     groups = (

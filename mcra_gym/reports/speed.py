@@ -25,8 +25,9 @@ _NORMALIZED, _RELATIVE = (0.5, 0.3), (0.5, -0.05)  # the same (p, K) at ten chan
 _BARRING = (-0.075, 0.0)  # p = 0.5 and K = 1
 _CODING = (-0.02, 0.32)  # p = 0.83 and K = 3 at 32 channels
 _SLOTS_OF = dict.fromkeys(["H1", "HK", "A1", "AK", "AK-plain", "Rivest"], 1_000_000)
-_SLOTS_OF |= dict.fromkeys(["Fixed", "ACB", "Bayes", "Planner", "PPO", "Learned"], 200_000)
-_SLOTS_OF |= {"Universal": 200_000}
+_SLOTS_OF |= dict.fromkeys(
+    ["Fixed", "ACB", "Bayes", "Planner", "PPO", "Learned", "Universal"], 200_000
+)
 
 
 def speed_tables(rounds: int = 15) -> Iterator[Table]:
