@@ -40,7 +40,8 @@ def validation_backlog(controller: Any, recipe: Recipe) -> float:
             )
         return (result.cost or result.cost_ci[1] or 1e-300) if result.stable else math.inf
 
-    return statistics.geometric_mean(map(backlog, recipe.validation_scenarios()))
+    # A list, since the mean would hide the errors of a lazy one behind its own.
+    return statistics.geometric_mean([backlog(each) for each in recipe.validation_scenarios()])
 
 
 def validation_bound(recipe: Recipe) -> float | None:
