@@ -87,8 +87,9 @@ def train(
         for seed in seeds
     ]
     workers = check_workers(workers, cluster)
-    with waiting("trying the recipe"):
-        runs[0].dry_run()  # so that a bad recipe costs no earlier results
+    if not earlier:  # which passed this, and may have started from weights that have changed since
+        with waiting("trying the recipe"):
+            runs[0].dry_run()  # so that a bad recipe costs no earlier results
     with storage.exclusive(out):
         _claim(out, runs, _stored_runs(out) if resume else [], overwrite)
         _save_curves(out, full_recipe, _learn_all(runs, workers, cluster, progress))
