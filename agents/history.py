@@ -26,30 +26,43 @@ TALLY_WEIGHTS = np.array(
 CROWD_SPANS = np.array([1, 3, 9], np.float32)
 LEAST_OFFERED, MOST_OFFERED, LEFT_GAIN = 0.01, 4.0, 3.0
 
+SIGNS, SIGN_SPANS = 6, SPANS[1:]
+SIGN_GAIN, UNSEEN_SIGNS, LEAST_USUAL = 0.4, 0.3, 0.05
+
 LONGEST_SILENCE = 64  # announcements, after which p = 1 is tried
 
 _SIZES = len(SPANS) * AVERAGED, len(REPLICA_CLASSES) * len(TALLY_WEIGHTS), 2 * len(CROWD_SPANS)
-UNIVERSAL_INPUTS = INPUTS + 4 + sum(_SIZES)
+UNIVERSAL_INPUTS = INPUTS + 4 + sum(_SIZES) + len(SIGN_SPANS) * SIGNS
 
 
 class History:
-    """Of a batch of lanes, which are the last axis of each array."""
+    """Of a batch of lanes, which are the last axis of each array.
+
+    A network reads as many inputs as it has weights for, so new ones must come last.
+    """
 
     def __init__(self, lanes: int) -> None:
         self.averages = np.zeros((len(SPANS), AVERAGED, lanes), np.float32)
         self.tallies = np.zeros((len(REPLICA_CLASSES), len(TALLY_WEIGHTS), lanes), np.float32)
         self.crowds = np.zeros((len(CROWD_SPANS), lanes), np.float32)
+        self.signs = np.zeros((len(SIGN_SPANS), SIGNS, lanes), np.float32)
+
+    def __setstate__(self, arrays: dict[str, Array]) -> None:
+        """A stored one may be older than some of the arrays."""
+        vars(self).update(vars(History(arrays["crowds"].shape[-1])) | arrays)
 
     def inputs(self, view: View, delay: NDArray[np.int64], interval: NDArray[np.int64]) -> Array:
         """Take in the last slot. The delay and the interval are those of each lane."""
         if (is_new := view.slot == 0).any():
-            self.averages[..., is_new] = self.tallies[..., is_new] = self.crowds[:, is_new] = 0
+            for array in vars(self).values():
+                array[..., is_new] = 0
         channels = (view.idle + view.single + view.collided).astype(np.float32)
         played = view.slot.clip(1, SPANS[-1]).astype(np.float32)
         rows = [np.log([channels / 16, 1 + delay, interval, np.sqrt(played / SPANS[-1])])]
         rows.extend(self._averaged(view, channels, played))
         rows.extend(self._tallied(view))
         rows.extend(self._offered(view, channels))
+        rows.extend(self._rare_signs(view, channels, played))
         return np.concatenate([network_inputs(view, channels).T, *rows], dtype=np.float32).T
 
     def _averaged(self, view: View, channels: Array, played: Array) -> Array:
@@ -100,3 +113,25 @@ class History:
         shown = np.log(offered + LEAST_OFFERED) + 1
         shown_left = LEFT_GAIN * np.minimum(left * announced_p, 1)
         return shown, shown_left
+
+    def _rare_signs(self, view: View, channels: Array, played: Array) -> Array:
+        """Rare signs of what decides K at a light load, where nearly every device is heard.
+
+        Losses without a collision tell of errors. Devices that are heard without a single channel
+        tell of a strong receiver. A load that swings may also jump, and jam a large K.
+        """
+        counts = [view.idle, view.single, view.collided, view.delivered, view.replicas]
+        idle, single, collided, delivered, replicas = np.array(counts, np.float32)
+        unpicked = 1 - np.minimum(replicas, channels - 0.5) / channels
+        senders = np.maximum(np.log(np.maximum(idle, 0.5) / channels) / np.log(unpicked), delivered)
+        likely_lost = np.rint(senders) - delivered
+        surely_lost = np.maximum((single + 2 * collided) / replicas - delivered, 0)
+        shared = np.maximum(1 - single / np.maximum(senders * replicas, 1), 0)
+        without_single = senders * shared**replicas
+        beyond_singles = np.maximum(delivered - single, 0)
+        recent, _, usual = self.averages[:, USUAL_DELIVERIES[1]] * channels
+        swing = (recent - usual) ** 2 / (usual + LEAST_USUAL)
+        lost = [likely_lost, surely_lost, surely_lost * (collided == 0)]
+        lengths = np.minimum(played, SIGN_SPANS[:, None, None])
+        self.signs += ([*lost, without_single, beyond_singles, swing] - self.signs) / lengths
+        return np.asarray(SIGN_GAIN * np.log(self.signs + UNSEEN_SIGNS / lengths) + 1, np.float32)

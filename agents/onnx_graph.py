@@ -199,7 +199,7 @@ def _constants(
     }
     constants: dict[str, Any] = {}
     if isinstance(agent, UniversalAgent):
-        constants = onnx_history.history_constants(delay, interval)
+        constants = onnx_history.history_constants(len(network.gru.input_weight), delay, interval)
         indices["state_parts"] += onnx_history.STATE_SIZES.values()
     else:
         reals["max_channels"] = agent.max_channels

@@ -1,11 +1,11 @@
-"""`History` as a part of an ONNX graph. Its state is two counts of slots and its three arrays."""
+"""`History` as a part of an ONNX graph. Its state is two counts of slots and its arrays."""
 
 from typing import Any
 
 import numpy as np
 
 from . import history
-from .history import AVERAGED, CROWD_SPANS, REPLICA_CLASSES, SPANS, TALLY_WEIGHTS
+from .history import AVERAGED, CROWD_SPANS, REPLICA_CLASSES, SIGN_SPANS, SIGNS, SPANS, TALLY_WEIGHTS
 from .recurrent import LOG_P_GAIN
 
 _CLASSES, _TALLIED = len(REPLICA_CLASSES), len(TALLY_WEIGHTS)
@@ -15,6 +15,7 @@ STATE_SIZES = {
     "averages": len(SPANS) * AVERAGED,
     "tallies": _CLASSES * _TALLIED,
     "crowds": len(CROWD_SPANS),
+    "signs": len(SIGN_SPANS) * SIGNS,
 }
 
 GRAPH = """
@@ -98,11 +99,58 @@ GRAPH = """
     offered_left = Min (unlimited_offered_left, one)
     shown_left = Mul (offered_left, left_gain)
 
+    # `History._rare_signs`
+    nearly_all = Sub (last_channels, half)
+    picked = Min (applied_k, nearly_all)
+    picked_share = Div (picked, last_channels)
+    free_share = Sub (one, picked_share)
+    log_free_share = Log (free_share)
+    raised_idle = Max (idle, half)
+    raised_idle_share = Div (raised_idle, last_channels)
+    log_raised_idle_share = Log (raised_idle_share)
+    guessed_senders = Div (log_raised_idle_share, log_free_share)
+    likely_senders = Max (guessed_senders, delivered)
+    whole_senders = Round (likely_senders)
+    likely_lost = Sub (whole_senders, delivered)
+    fewest_replicas = Sum (single, collided, collided)
+    fewest_senders = Div (fewest_replicas, applied_k)
+    unheard = Sub (fewest_senders, delivered)
+    surely_lost = Relu (unheard)
+    has_no_collision = Equal (collided, zero)
+    lost_alone = Where (has_no_collision, surely_lost, zero)
+    sent = Mul (likely_senders, applied_k)
+    raised_sent = Max (sent, one)
+    single_share = Div (single, raised_sent)
+    unlimited_shared = Sub (one, single_share)
+    shared = Relu (unlimited_shared)
+    all_shared = Pow (shared, applied_k)
+    without_single = Mul (likely_senders, all_shared)
+    delivered_shares = Gather <axis = 1> (next_averages, recent_and_lasting)
+    deliveries = Mul (delivered_shares, last_channels)
+    recent, lasting = Split <axis = 1> (deliveries)
+    change = Sub (recent, lasting)
+    squared_change = Mul (change, change)
+    raised_lasting = Add (lasting, least_usual)
+    swing = Div (squared_change, raised_lasting)
+    newest_signs = Concat <axis = 1> (
+        likely_lost, surely_lost, lost_alone, without_single, beyond_singles, swing)
+    for_each_sign_span = Tile (newest_signs, sign_copies)
+    sign_lengths = Min (played, sign_spans)
+    sign_gaps = Sub (for_each_sign_span, signs)
+    sign_steps = Div (sign_gaps, sign_lengths)
+    next_signs = Add (signs, sign_steps)
+    least_signs = Div (unseen_signs, sign_lengths)
+    raised_signs = Add (next_signs, least_signs)
+    log_signs = Log (raised_signs)
+    scaled_signs = Mul (log_signs, sign_gain)
+    shown_signs = Add (scaled_signs, one)
+
     log_played = Log (played)
     measures = Concat <axis = 1> (log_last_channels, log_played)
     told = Gemm (measures, told_weight, told_bias)
-    inputs = Concat <axis = 1> (
-        slot_inputs, told, shown_averages, shown_tallies, shown_offered, shown_left)
+    all_inputs = Concat <axis = 1> (
+        slot_inputs, told, shown_averages, shown_tallies, shown_offered, shown_left, shown_signs)
+    inputs = Gather <axis = 1> (all_inputs, read_inputs)
 
     # `UniversalPolicy.act`
     is_silent = Equal (idle, last_channels)
@@ -114,7 +162,7 @@ GRAPH = """
 """
 
 
-def history_constants(delay: int, interval: int) -> dict[str, Any]:
+def history_constants(inputs: int, delay: int, interval: int) -> dict[str, Any]:
     reals: dict[str, Any] = {
         "log_p_gain": LOG_P_GAIN,
         "spans": np.repeat(SPANS, AVERAGED),
@@ -128,6 +176,10 @@ def history_constants(delay: int, interval: int) -> dict[str, Any]:
         "least_offered": history.LEAST_OFFERED,
         "most_offered": history.MOST_OFFERED,
         "left_gain": history.LEFT_GAIN,
+        "sign_spans": np.repeat(SIGN_SPANS, SIGNS),
+        "sign_gain": history.SIGN_GAIN,
+        "unseen_signs": history.UNSEEN_SIGNS,
+        "least_usual": history.LEAST_USUAL,
         "silence_period": history.LONGEST_SILENCE * interval,
         "first_probe": (history.LONGEST_SILENCE - 1) * interval,
         "told_weight": [[1, 0, 0, 0], [0, 0, 0, 0.5]],
@@ -138,6 +190,9 @@ def history_constants(delay: int, interval: int) -> dict[str, Any]:
     indices = {
         "span_copies": [1, len(SPANS)],
         "class_copies": [1, _CLASSES],
+        "sign_copies": [1, len(SIGN_SPANS)],
+        "read_inputs": range(inputs),
+        "recent_and_lasting": places[[0, -1], history.USUAL_DELIVERIES[1]],
         "usual_deliveries": [places[history.USUAL_DELIVERIES]],
         "recent_log_p": [places[history.RECENT_LOG_P]],
     }

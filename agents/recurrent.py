@@ -17,6 +17,7 @@ from mcra_gym.support.checks import InputError
 
 from .network import (
     RECURRENT,
+    UNIVERSAL,
     Array,
     Layer,
     affine,
@@ -221,6 +222,8 @@ def read_network(path: Path, kind: str, inputs: int) -> tuple[dict[str, Any], Re
         actions = arrays.pop("actions")
         network = RecurrentNetwork(gru, layers_in(arrays, description), actions)
         inputs *= len(description.get("classes", ())) or 1
+        if kind == UNIVERSAL:  # it may be older than the last inputs
+            inputs = min(inputs, len(gru.input_weight))
         _check_network(network, np.zeros((1, inputs), np.float32))
     return description, network
 

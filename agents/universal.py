@@ -28,7 +28,7 @@ class UniversalPolicy(RecurrentPolicy):
 
     def reset(self, setting: Setting, lanes: int) -> None:
         super().reset(setting, lanes)
-        self._history = History(lanes)
+        self._history, self._silence = History(lanes), 0
         self._delay = np.full(lanes, setting.feedback_delay)
         self._interval = np.full(lanes, setting.feedback_interval)
         # A factor on a p that was rounded to 0 would never raise it.
@@ -42,7 +42,8 @@ class UniversalPolicy(RecurrentPolicy):
         return np.where(is_probe, 1.0, np.maximum(p, self._least_p)), replicas
 
     def _inputs(self, view: View) -> Array:
-        return self._history.inputs(view, self._delay, self._interval)
+        inputs = self._history.inputs(view, self._delay, self._interval)
+        return inputs[:, : len(self.network.gru.input_weight)]
 
 
 class UniversalAgent(UniversalPolicy):

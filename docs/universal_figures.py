@@ -84,7 +84,7 @@ def any_physics() -> Iterator[Table]:
 def universal_named() -> Iterator[Table]:
     systems = {name: {"scenario": name} for name in ("capture", "jammed", "noma", "coded")}
     systems |= {f"utilization {u}": {"utilization": u} for u in (0.3, 0.7)}
-    for receiver in (uneven, false_alarms, few_decoders):
+    for receiver in (uneven, false_alarms, few_decoders, spill_over, outages, shadowing):
         load = round(0.6 * mcra_gym.theory.capacity(0.2, 10, receiver=receiver), 3)
         systems[f"{receiver.name}, load {load}"] = {"receiver": receiver, "load": load}
     names = ["Universal", "Bayes-blind", "A1"]
@@ -98,7 +98,7 @@ def _against(row: dict[str, Any]) -> str:
     return against(row) if is_stable(row) else row["status"]
 
 
-# Three receivers of kinds that its law does not hold.
+# Receivers of kinds that its law does not hold.
 @mcra_gym.receiver(jams_at=64)
 def uneven(slot, memory, random):
     """The chance of a further error rises from 0 on the first channel to a half on the last."""
@@ -121,6 +121,29 @@ def few_decoders(slot, memory, random):
     load = np.bincount(slot.channel, minlength=slot.channels)
     is_served = (load == 1) & (np.cumsum(load == 1) <= 4)
     return load, slot.intact & is_served[slot.channel]
+
+
+@mcra_gym.receiver(jams_at=64)
+def spill_over(slot, memory, random):
+    """A collision also ruins the next channel, half of the time."""
+    load = np.bincount(slot.channel, minlength=slot.channels)
+    spills = (load > 1) & (random.random(slot.channels) < 0.5)
+    return load, slot.intact & (load[slot.channel] == 1) & ~spills[slot.channel - 1]
+
+
+@mcra_gym.receiver(jams_at=64)
+def outages(slot, memory, random):
+    """One slot in twenty decodes nothing."""
+    load = np.bincount(slot.channel, minlength=slot.channels)
+    return load, slot.intact & (load[slot.channel] == 1) & (random.random() >= 0.05)
+
+
+@mcra_gym.receiver(jams_at=64)
+def shadowing(slot, memory, random):
+    """In each slot one device in ten is too weak on all its channels."""
+    load = np.bincount(slot.channel, minlength=slot.channels)
+    is_strong = random.random(slot.devices) >= 0.1
+    return load, slot.intact & (load[slot.channel] == 1) & is_strong[slot.device]
 
 
 @mcra_gym.receiver(memory=1, jams_at=128)

@@ -44,3 +44,26 @@ def test_in_a_deaf_cell_the_answer_to_a_move_tells_which_side_of_the_peak_p_is_o
         answers.append(history.averages[1, -2])
     assert deliveries[0] == pytest.approx(deliveries[1], rel=0.03)
     assert (answers[0] > 0).mean() > 0.95 < (answers[1] < 0).mean()
+
+
+def lasting_signs(replicas=3, **system):
+    history, simulator = History(LANES), started(LANES, **system)
+    play(history, simulator, 600, lambda _: 1, replicas, backlog=0)
+    return history.signs[-1].mean(axis=1)
+
+
+def test_only_errors_lose_a_device_in_a_slot_without_collisions():
+    _, _, without_errors, *_ = lasting_signs(load=0.002, error_prob=0)
+    likely, surely, alone, *_ = lasting_signs(load=0.002, error_prob=0.5)
+    assert without_errors == 0
+    assert [likely, surely, alone] == pytest.approx([0.02 * 0.5**3] * 3, rel=0.2)
+
+
+def test_only_a_strong_receiver_hears_more_devices_than_single_channels():
+    assert lasting_signs(load=0.2)[-2] == 0 < lasting_signs(load=0.2, receiver="PowerLevels(3)")[-2]
+
+
+def test_a_load_that_changes_shows_as_a_swing():
+    steady = lasting_signs(1, channels=40, utilization=0.3)[-1]
+    changing = lasting_signs(1, channels=40, utilization_range=(0.05, 0.55), redraw_slots=100)[-1]
+    assert steady < 0.04 < 0.1 < changing  # the variance of an average over 16 slots is 1/31

@@ -164,6 +164,12 @@ def test_the_graph_of_universal_takes_any_channels_and_the_feedback_that_it_is_t
     assert_graph_repeats("Universal", tmp_path, system, lanes=1, slots=1500, flags=flags)
 
 
+@pytest.mark.slow
+def test_the_graph_of_a_stored_universal_agent_reads_only_the_inputs_that_it_knew(tmp_path):
+    path = Path(__file__).parents[1] / "promises" / "stored" / "version-3" / "universal"
+    assert_graph_repeats(path, tmp_path, {"channels": 8}, lanes=1, slots=200)
+
+
 def assert_graph_repeats(path, tmp_path, system, lanes, slots, flags=()):
     runtime = pytest.importorskip("onnxruntime")
     assert main(["export", str(path), "--out", str(tmp_path / "agent.onnx"), *flags]) == 0

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from agreement import assert_positive_mean
 from own_receivers import multipacket
-from simulations import started
+from simulations import drive, started
 
 from mcra_gym import BaseStation, InputError, Setting, evaluate, load_controller, make_scenario
 from mcra_gym.agents import OutsideTrainingWarning
@@ -41,6 +41,14 @@ def test_a_lane_that_starts_again_is_forgotten():
     agent = load_controller("Universal")
     agent.reset(Setting.of(make_scenario()), 5)
     assert np.array_equal(controls(), controls())
+
+
+def test_one_agent_serves_batches_of_any_size_in_turn():
+    agent = load_controller("Universal")
+    for lanes in (5, 3):
+        simulator = started(lanes, load=0)
+        drive(simulator, agent, 3)
+        assert len(agent.act(simulator.view())[0]) == lanes
 
 
 def test_it_warns_only_of_what_it_is_told(recwarn):

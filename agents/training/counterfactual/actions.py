@@ -17,8 +17,8 @@ _COARSEST_RUNG = 0.17  # in log p. Half of it off the best p loses 0.4% on the c
 _RUNGS, _NEIGHBOUR_RUNGS = 9, 3
 _WITH_CLOSED_CHANNELS = ((-0.25, 1), (0.0, 1), (0.0, 2), (0.0, 3), (0.0, 4))  # log p, and K
 _YIELDING_LOG_P = (-2.2, -3.5)  # at which a class leaves the channels to the others
-_ANY_REPLICAS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 19, 24, 32)
-_ANY_LOG_FACTORS = {  # by K. Only a receiver that cancels serves a crowd best with replicas
+ANY_REPLICAS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 19, 24, 32)
+ANY_LOG_FACTORS = {  # by K. Only a receiver that cancels serves a crowd best with replicas
     1: (-1.4, -0.7, -0.42, -0.25, -0.13, -0.04, 0.04, 0.13, 0.25, 0.45, 0.9),
     2: (-0.7, -0.35, -0.16, -0.05, 0.05, 0.16, 0.4),
     3: (-0.7, -0.35, -0.16, -0.05, 0.05, 0.16, 0.4),
@@ -28,8 +28,8 @@ _ANY_LOG_FACTORS = {  # by K. Only a receiver that cancels serves a crowd best w
 
 def universal_actions() -> Array:
     """Many K at p = 1, and factors on the last p."""
-    rows = [(0.0, 0, replicas) for replicas in _ANY_REPLICAS]
-    rows += [(each, 1, replicas) for replicas, logs in _ANY_LOG_FACTORS.items() for each in logs]
+    rows = [(0.0, 0, replicas) for replicas in ANY_REPLICAS]
+    rows += [(each, 1, replicas) for replicas, logs in ANY_LOG_FACTORS.items() for each in logs]
     return np.array(rows, np.float32)
 
 

@@ -23,7 +23,7 @@ class Crowd(NamedTuple):
 
 
 def crowd_of(scenario: Scenario) -> Crowd:
-    physics = _physics(scenario)
+    physics = physics_of(scenario)
     best = Peak(capacity(physics.error_prob), 1, physics.channels)
     if physics.is_sampled:
         try:
@@ -47,7 +47,7 @@ def marginal_replicas(scenario: Scenario, crowd: Crowd) -> float:
     rate = max(rate, 1e-3 * crowd.served) / (1 - scenario.feedback_loss)
     senders = np.unique(np.linspace(0, crowd.transmitters + 1, 40).astype(np.int64))
     for replicas in (1, crowd.replicas):
-        sampler = Sampler(_physics(scenario), replicas)
+        sampler = Sampler(physics_of(scenario), replicas)
         heard = sampler.mean_heard(senders, sampler.slots_in(_SAMPLED_SECONDS, senders))
         if heard.max() > 1.15 * rate:
             break
@@ -55,6 +55,6 @@ def marginal_replicas(scenario: Scenario, crowd: Crowd) -> float:
     return float(replicas * max((more - fewer) / (0.3 * rate), 1))
 
 
-def _physics(scenario: Scenario) -> Physics:
+def physics_of(scenario: Scenario) -> Physics:
     channels = round(scenario.mean_channels)
     return Physics(channels, scenario.mean_error_prob, scenario.cancellation, scenario.receiver)

@@ -49,7 +49,7 @@ _FORK, _TRIAL = range(2)  # the lanes of the shadow: where the actions part, and
 _JAM = 5  # times the crowd's best load. Such a slot is slow to play, and counts as hearing nobody
 _STARVED = 0.05  # of the crowd's best load
 _SLOPE = 0.3  # of the cost beyond those two loads, in a full slot's deliveries per unit of log p
-_LEAST_HEADROOM = 0.1
+LEAST_HEADROOM = 0.1
 _BY_CLASS = f"({MAX_CLASSES},)f8"
 
 
@@ -94,7 +94,7 @@ def fitted_terms(scenario: Scenario, crowd: Crowd, hold: int) -> Terms:
     load = 0.0
     for number, (place, step) in enumerate(zip(order, -np.diff([*weights, 0]), strict=True)):
         load += members[place].mean_load
-        headroom = max(1 - load * scenario.channels / crowd.served, _LEAST_HEADROOM)
+        headroom = max(1 - load * scenario.channels / crowd.served, LEAST_HEADROOM)
         first_price[place], price_rise[place] = step / headroom, step / (headroom * crowd.served)
         rank[place] = number
     usage = scenario.energy_price and scenario.energy_price * marginal_replicas(scenario, crowd)
@@ -139,6 +139,22 @@ class Trials:
         plays = np.zeros(classes, PLAY)
         _try_actions(state, lanes, shadow, self.terms, seeds, luck, actions, plays, known, costs)
         return costs
+
+    def first_backlogs(self, state: State, lanes: Integers) -> Integers:
+        """A draw of the backlog that an announcement made now will meet."""
+        shadow = self._shadow = fitted_shadow(self._shadow or new_shadow(2, state), state)
+        backlogs = state.hidden["backlog"][lanes]
+        _skip_delays(state, lanes, shadow, backlogs)
+        return backlogs
+
+
+@kernel
+def _skip_delays(state: State, lanes: Integers, shadow: State, backlogs: Integers) -> None:
+    for place, lane in enumerate(lanes):
+        if of_lane(state.rules, lane).feedback_delay:
+            copy_lane(state, lane, shadow, _FORK)
+            skip_feedback_delay(shadow, _FORK, plain_control(1.0, 1, UNLIMITED))
+            backlogs[place] = shadow.hidden[_FORK].backlog
 
 
 @kernel

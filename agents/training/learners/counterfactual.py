@@ -46,8 +46,10 @@ _UNIT_MEMORY = 0.9  # the share of past windows' tallies that each window keeps
 _LONGEST_HELD_DELAY = 64  # of a longer delay, only this much lengthens a trial
 _COSTLY_DELAY = 16  # a trial first plays through the delay, so beyond this one fewer are made
 _FEWEST_ANNOUNCEMENTS = 3  # in a window, since the first has no slots before it to learn from
+_BATCH_LANES = 256  # in one update. With twice as many lanes, a window makes two updates
 
 Doubles = NDArray[np.float64]
+Reals = NDArray[np.floating[Any]]
 Flags = NDArray[np.bool_]
 Integers = NDArray[np.int64]
 
@@ -57,13 +59,17 @@ class Tried(NamedTuple):
 
     slots: Integers  # within the window
     lanes: Integers
-    costs: Doubles  # [announcement, action], as are the next two
-    weights: Doubles  # zero for an action that was not tried
+    costs: Reals  # [announcement, action], as are the next two
+    weights: Reals  # zero for an action that was not tried
     chances: Array  # of the softmax
     is_full: Flags
     owners: Integers  # the class
 
-    def regrets(self) -> Doubles:
+    def of(self, is_kept: Flags) -> "Tried":
+        rows = np.flatnonzero(is_kept)
+        return Tried._make(each[rows] for each in self)
+
+    def regrets(self) -> Reals:
         """Each cost, less the weighted mean of its row. Zero for an action that was not tried."""
         means = (self.weights * self.costs).sum(axis=1) / self.weights.sum(axis=1)
         return np.where(self.weights > 0, self.costs - means[:, None], 0)
@@ -150,18 +156,23 @@ class Counterfactual(Learner):
         return PracticeLanes(self.recipe, self._random), Trials(terms, self._random)
 
     def improve(self) -> None:
-        first_state, progress = self._state, self.progress
+        first_state, lanes = self._state, self.recipe.lanes
         inputs, tried = self._play()
+        for batch in np.array_split(np.arange(lanes), max(lanes // _BATCH_LANES, 1)):
+            own = tried.of((batch[0] <= tried.lanes) & (tried.lanes <= batch[-1]))
+            rate = self._learning_rate * min(self.progress / _WARMUP + 0.1, 1)
+            if self.recipe.decay_learning_rate:
+                rate *= 1 - self.progress
+            self._descend(self._loss(first_state, inputs, batch, own), rate)
+            self.num_timesteps += self._announcements * len(batch)
+        self._restart_some(len(inputs))
+
+    def _descend(self, loss: torch.Tensor, rate: float) -> None:
         for parameter in self._parameters:
             parameter.grad = None
-        self._loss(first_state, inputs, tried).backward()  # type: ignore[no-untyped-call]
+        loss.backward()  # type: ignore[no-untyped-call]
         nn.utils.clip_grad_norm_(self._parameters, 1.0)
-        rate = self._learning_rate * min(progress / _WARMUP + 0.1, 1)
-        if self.recipe.decay_learning_rate:
-            rate *= 1 - progress
         perceptron.descend(self._muon, self._adam, rate)
-        self._restart_some(len(inputs))
-        self.num_timesteps += self._announcements * self.recipe.lanes
 
     def _restart_some(self, played_slots: int) -> None:
         self._state[self._env[0].restart_some(played_slots)] = 0
@@ -207,10 +218,10 @@ class Counterfactual(Learner):
         controls = np.array(np.broadcast_arrays(p, replicas, opened))
         is_own = owners == np.arange(last_p.shape[1])[:, None]
         # By [lane, class, action], as are the chances and the weights.
-        logits = np.where(is_own, scores[:, None] * (_SCORE_UNIT / self._temperature()), -np.inf)
-        chances = np.exp(logits - logits.max(axis=2, keepdims=True))
-        chances /= chances.sum(axis=2, keepdims=True)
-        weights, is_full = self._trial_weights(chances)
+        logits, chances = self._softmax(np.where(is_own, scores[:, None], -np.inf))
+        is_full = random.random(chances.shape[:-1]) < _FULL_SHARE
+        is_plausible = chances > _PLAUSIBLE * chances.max(axis=-1, keepdims=True)
+        weights = np.where(is_plausible | is_full[..., None], chances + LEAST_WEIGHT, 0.0)
         is_due = (random.random(len(due)) < self._trial_share) & ~lanes.hides_crowd()[due]
         weights *= is_own
         is_made = is_due[:, None] & (np.count_nonzero(weights, axis=2) > 1)
@@ -228,23 +239,22 @@ class Counterfactual(Learner):
         tried = Tried(slots, at, costs[trial], weights[rows], chances[rows], is_full[rows], owner)
         return controls[:, np.arange(len(due)), chosen.T].swapaxes(0, 1), tried
 
-    def _trial_weights(self, chances: Array) -> tuple[Doubles, Flags]:
-        """The weight of each action that is to be tried, and the rows in which all are."""
-        is_full = self._random.random(chances.shape[:-1]) < _FULL_SHARE
-        is_plausible = chances > _PLAUSIBLE * chances.max(axis=-1, keepdims=True)
-        return np.where(is_plausible | is_full[..., None], chances + LEAST_WEIGHT, 0.0), is_full
-
-    def _temperature(self) -> float:
+    def _softmax(self, scores: Array) -> tuple[Array, Array]:
+        """The logits and the chances at the present temperature."""
         cooling = self._last_temperature / self._first_temperature
-        return float(self._first_temperature * cooling**self.progress)
+        logits = scores * (_SCORE_UNIT / (self._first_temperature * cooling**self.progress))
+        chances = np.exp(logits - logits.max(axis=-1, keepdims=True))
+        return logits, chances / chances.sum(axis=-1, keepdims=True)
 
-    def _loss(self, first_state: Array, all_inputs: Array, tried: Tried) -> torch.Tensor:
-        inputs = torch.from_numpy(all_inputs[: tried.slots.max(initial=0) + 1])
-        states, _ = self._gru(inputs, torch.from_numpy(first_state.copy())[None])
-        rows = torch.from_numpy(tried.slots * len(first_state) + tried.lanes)
+    def _loss(
+        self, first_state: Array, all_inputs: Array, batch: Integers, tried: Tried
+    ) -> torch.Tensor:
+        inputs = torch.from_numpy(all_inputs[: tried.slots.max(initial=0) + 1].take(batch, axis=1))
+        states, _ = self._gru(inputs, torch.from_numpy(first_state[batch])[None])
+        rows = torch.from_numpy(tried.slots * len(batch) + tried.lanes - batch[0])
         features = torch.cat([states, inputs], dim=2).flatten(0, 1).index_select(0, rows)
         losses = self._losses(perceptron.features(self._linears, features), tried)
-        return losses.sum() / (self._announcements * len(first_state))
+        return losses.sum() / (self._announcements * len(batch))
 
     def _losses(self, features: torch.Tensor, tried: Tried) -> torch.Tensor:
         """The weighted variance of score + cost over the actions: zero for exact scores."""
@@ -259,7 +269,7 @@ class Counterfactual(Learner):
         ).sum(dim=1)
         return _SCORE_UNIT * losses
 
-    def _targets(self, tried: Tried) -> tuple[Doubles, Doubles]:
+    def _targets(self, tried: Tried) -> tuple[Reals, Reals]:
         """The costs in the unit that the scores learn, and how much each announcement counts."""
         is_crowded = self._env[0].is_crowded[tried.lanes]
         # Each group of lanes has its own unit of cost, or the crowds would drown the usual states.

@@ -13,33 +13,39 @@ from mcra_gym.support.checks import InputError
 
 from ...history import UNIVERSAL_INPUTS, History
 from ...network import UNIVERSAL, Array
+from ...recurrent import REPLICAS, action_p, owners_of
 from ...universal import UniversalPolicy
-from ..counterfactual.actions import universal_actions
+from ..counterfactual.actions import ANY_LOG_FACTORS, universal_actions
+from ..counterfactual.capacity import Crowd
+from ..counterfactual.expected import ExpectedCosts
 from ..counterfactual.probing import Doubts, doubts_of, worth_of_news
-from ..counterfactual.trials import TERMS, Trials
+from ..counterfactual.trials import TERMS, Actions, Trials
 from ..practice_lanes import DrawnLanes, PracticeLanes
 from ..recipes import Recipe
-from .counterfactual import LEAST_WEIGHT, Counterfactual, Doubles, Flags, Integers, Tried
+from .counterfactual import LEAST_WEIGHT, Counterfactual, Doubles, Flags, Integers, Reals, Tried
 
 # The probe is a linear layer that reads so many hidden quantities off the last hidden layer.
 _PROBED, _PROBE_WEIGHT, _PROBE_RATE = 5, 1.0, 0.003
 _WEIGHT_DECAY = 0.05
 _TRIED_GAIN, _LEAST_TRIED = 1.4, 0.015  # about ten actions are tried at first, and later three
-_LEVEL_SLOTS = 500  # over which a lane's mean backlog is taken
-_FIRST_LEVEL, _FIRST_SLOTS = 0.1, 30  # a guess at it, in slots of service, and its weight
-_LOWEST_LEVEL = 0.002  # devices. Below it, losses are too rare to learn from
+_CROWD_WEIGHT = 0.03  # of the action that serves a crowd best, which a wrong belief would never try
+_RECENT_SLOTS, _RECENT_SHARE = 8, 0.5  # a lane's level rises with its recent backlog
+_LOWEST_LEVEL, _LOWEST_TRIED_LEVEL = 0.0003, 0.002  # devices. Rarer losses are not learned from
 _HIGHEST_LEVEL = 10  # slots of service. The trials scale down the costs of a longer queue
+_LINEAR_REGRET = 10  # levels. Beyond it a regret counts by its logarithm, as in a geometric mean
 _FAILING_SHARE = 0.3  # of a full slot's deliveries: the variance that a change of action adds
 
 
 class UniversalLearner(Counterfactual):
-    """Learns each cost as a share of its lane's mean backlog, since scores are ratios too.
+    """Learns each cost as a share of the least backlog of its system, since scores are ratios too.
 
     A light system then counts as much as a heavy one, although its backlog is a thousand times
-    smaller.
+    smaller. Its costs are computed from the laws of a slot, and only crowds and receivers with a
+    memory need trials. Every lane plays the best action, so that the network meets the traps that
+    chance would take it out of. It needs thousands of lanes, or it learns each by heart.
 
-    A sampled cost is noisy. So the last hidden layer must also tell the lane's true load and
-    physics, which are exact targets. The agent keeps no part of that.
+    The last hidden layer must also tell the lane's true load and physics, which speeds up the
+    learning. The agent keeps no part of that.
     """
 
     inputs = UNIVERSAL_INPUTS
@@ -61,72 +67,70 @@ class UniversalLearner(Counterfactual):
         gru, layers, self._actions = agent.network
         arrays = [gru.input_weight, gru.state_weight, gru.input_bias, gru.state_bias]
         arrays += [array for weight, bias, _ in layers for array in (weight, bias)]
-        if [array.T.shape for array in arrays] != [each.shape for each in self._parameters]:
+        if [len(array.T) for array in arrays] != [len(each) for each in self._parameters]:
             widths = [len(bias) for _, bias, _ in layers[:-1]]
             raise InputError(
                 f"to start from {source}, set the hyperparameters units={len(gru.state_weight)} "
                 f"and net_arch={widths}"
             )
         for parameter, array in zip(self._parameters, arrays, strict=True):
-            parameter.data.copy_(torch.from_numpy(array.T.copy()))
+            parameter.data.zero_()[..., : len(array)] = torch.from_numpy(array.T.copy())
 
     def _fit_to(self, scenario: Scenario) -> None:
         self._actions = universal_actions()
 
     def _new_env(self) -> tuple[PracticeLanes, Trials]:
         count = self.recipe.lanes
-        self._env = (
-            DrawnLanes(self.recipe, self._random),
-            Trials(np.zeros(count, TERMS), self._random),
-        )
-        self._history = History(count)
-        self._levels, self._level_slots, self._totals = np.zeros((3, count))
+        lanes = DrawnLanes(self.recipe, self._random)
+        self._env = lanes, Trials(np.zeros(count, TERMS), self._random)
+        self._history, self._expected = History(count), ExpectedCosts(count)
+        self._recent, self._fitted_rates = np.zeros((2, count))
         self._fit_lanes(np.arange(count))
         env: tuple[PracticeLanes, Trials] = self._env
         return env
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_history": None, "_expected": None}
 
     def _fit_lanes(self, started: Integers) -> None:
         lanes, trials = self._env
         for lane in started:
             trials.terms[lane] = self._terms_of(lanes.simulator.scenarios[lane])
-        self._totals[started] = 0
-        self._forget_levels(started)
+        self._recent[started] = 0
+        self._fit_costs(started)
 
-    def _forget_levels(self, lanes: Any) -> None:
-        self._levels[lanes] = _FIRST_LEVEL * self._env[1].terms["crowd"]["served"][lanes]
-        self._level_slots[lanes] = _FIRST_SLOTS
+    def _fit_costs(self, changed: Integers) -> None:
+        simulator, crowds = self._env[0].simulator, self._env[1].terms["crowd"]
+        self._fitted_rates[changed] = simulator.state.hidden["arrival_rate"][changed]
+        for lane in changed:
+            scenario, rate = simulator.scenarios[lane], self._fitted_rates[lane]
+            self._expected.fit(lane, scenario, Crowd(*crowds[lane].item()), rate)
 
     def _restart_some(self, played_slots: int) -> None:
         lanes = self._env[0]
-        hidden = lanes.simulator.state.hidden
-        self._level_slots = np.minimum(
-            self._level_slots + played_slots, _LEVEL_SLOTS + played_slots
-        )
-        waited = hidden["total_backlog"] - self._totals
-        self._levels += (waited - played_slots * self._levels) / self._level_slots
-        self._totals = hidden["total_backlog"].copy()
-        has_cleared = lanes.is_crowded & (hidden["backlog"] == 0)
-        lanes.is_crowded[has_cleared] = False
-        self._forget_levels(has_cleared)
+        lanes.is_crowded[lanes.simulator.state.hidden["backlog"] == 0] = False
         self._fit_lanes(lanes.restart_some(played_slots))
         self._state[lanes.simulator.state.seen["slot"] == 0] = 0
 
     def improve(self) -> None:
         self._truths: list[Array] = []
-        self._doubts: list[Doubts] = []
-        self._probe.zero_grad()
         super().improve()
+
+    def _descend(self, loss: torch.Tensor, rate: float) -> None:
+        self._probe.zero_grad()
+        super()._descend(loss, rate)
         self._probe_adam.step()
-        self._muon.decay(_WEIGHT_DECAY * self._adam.param_groups[0]["lr"])
+        self._muon.decay(_WEIGHT_DECAY * rate)
 
     def _inputs(self, view: View) -> Array:
-        lanes, trials = self._env
-        feedback = lanes.rule("feedback_delay"), lanes.rule("feedback_interval")
-        inputs = self._history.inputs(view, *feedback)
+        lanes, hidden = self._env[0], self._env[0].simulator.state.hidden
+        has_jumped = hidden["arrival_rate"] != self._fitted_rates
+        self._fit_costs(np.flatnonzero(has_jumped & (self._expected.backlogs > 0)))
+        self._recent += (hidden["backlog"] - self._recent) / _RECENT_SLOTS
+        self._recent = np.maximum(self._recent, lanes.is_crowded * hidden["backlog"])
         self._truths.append(self._truth(view))
-        crowd = trials.terms["crowd"]
-        self._doubts.append(doubts_of(lanes.simulator.state, view, crowd, self._history))
-        return inputs
+        feedback = lanes.rule("feedback_delay"), lanes.rule("feedback_interval")
+        return self._history.inputs(view, *feedback)[:, : self._gru.input_size]
 
     def _truth(self, view: View) -> Array:
         """What each lane's announcement should rest on, by [lane, quantity]."""
@@ -138,36 +142,91 @@ class UniversalLearner(Counterfactual):
         quantities.append(np.log(crowd["replicas"]))
         return np.array(quantities, np.float32).T
 
+    def _announce(
+        self, view: View, last_p: Doubles, slot: int, due: Integers, scores: Array
+    ) -> tuple[Any, Tried]:
+        _, chances = self._softmax(np.ascontiguousarray(scores))
+        p, best = action_p(self._actions, last_p), chances.argmax(axis=1)
+        costs, weights, is_expected = self._costs(due, p, chances)
+        owners = np.zeros_like(due)
+        tried = Tried(np.full_like(due, slot), due, costs, weights, chances, is_expected, owners)
+        tried = tried.of((np.count_nonzero(weights, axis=1) > 1) & ~self._env[0].hides_crowd()[due])
+        replicas = np.minimum(self._actions[best, REPLICAS], view.channels[due])
+        controls = [p[np.arange(len(due)), best], replicas, view.announced_channels[due]]
+        return [controls], self._in_levels(view, tried)
+
+    def _costs(self, due: Integers, p: Doubles, chances: Array) -> tuple[Array, Array, Flags]:
+        """The costs per slot and their weights by [lane, action], and where they are expected."""
+        state, trials = self._env[0].simulator.state, self._env[1]
+        crowd, backlog = trials.terms["crowd"][due], state.hidden["backlog"][due]
+        log_p, replicas = np.log(p, dtype=np.float32), self._actions[:, REPLICAS]
+        costs, weights = np.zeros_like(chances), chances + LEAST_WEIGHT
+
+        rows = np.flatnonzero(backlog > crowd["transmitters"])
+        best_log_p = np.log(crowd["transmitters"][rows] / backlog[rows])[:, None]
+        fits = replicas == np.minimum(crowd["replicas"][rows, None], max(ANY_LOG_FACTORS))
+        nearest = np.where(fits, np.abs(log_p[rows] - best_log_p), np.inf).argmin(axis=1)
+        weights[rows, nearest] += _CROWD_WEIGHT
+
+        is_expected = backlog < self._expected.backlogs[due]
+        lanes = due[is_expected]
+        met = trials.first_backlogs(state, lanes)
+        costs[is_expected] = self._expected.of(lanes, met, log_p[is_expected], replicas)
+        rows = np.flatnonzero(~is_expected)
+        costs[rows], weights[rows] = self._tried_costs(due[rows], p[rows], weights[rows])
+        return costs, weights, is_expected
+
+    def _tried_costs(self, lanes: Integers, p: Doubles, weights: Array) -> tuple[Doubles, Array]:
+        """The table is long, so a few actions are drawn, and weighted to stand for the others."""
+        simulator, trials = self._env[0].simulator, self._env[1]
+        shares = np.minimum(_TRIED_GAIN * np.sqrt(weights - LEAST_WEIGHT) + _LEAST_TRIED, 1)
+        is_tried = self._random.random(shares.shape, np.float32) < shares
+        channels = simulator.state.seen["channels"][lanes, None]
+        replicas = np.minimum(self._actions[:, REPLICAS], channels)
+        controls = np.array(np.broadcast_arrays(p, replicas, simulator.limits.max_channels))
+        usual = weights.argmax(axis=1, keepdims=True)
+        actions = Actions(controls, is_tried, owners_of(self._actions), usual)
+        costs = trials.costs(simulator.state, lanes, actions) / trials.terms["hold"][lanes, None]
+        return costs, is_tried * weights / shares
+
+    def _in_levels(self, view: View, tried: Tried) -> Tried:
+        """With the costs that the scores learn, and weights that sum to each row's importance."""
+        (practice, trials), lanes, is_expected = self._env, tried.lanes, tried.is_full
+        served, recent = trials.terms["crowd"]["served"][lanes], _RECENT_SHARE * self._recent[lanes]
+        has_table = self._expected.backlogs[lanes] > 0
+        lowest = np.where(has_table, _LOWEST_LEVEL, _LOWEST_TRIED_LEVEL)
+        levels = np.minimum(self._expected.levels[lanes] + lowest + recent, _HIGHEST_LEVEL * served)
+        price = (
+            trials.terms["first_price"][lanes, 0] + trials.terms["price_rise"][lanes, 0] * levels
+        )
+
+        costs = tried.costs / levels.astype(np.float32)[:, None]
+        doubts = doubts_of(practice.simulator.state, view, trials.terms["crowd"], self._history)
+        rows = np.flatnonzero(((doubts.unheard_waste > 0) | doubts.has_wrong_replicas)[lanes])
+        worth = worth_of_news(Doubts._make(each[lanes[rows]] for each in doubts), self._actions)
+        costs[rows] -= worth * (served * price / levels)[rows, None]
+        regrets = costs[is_expected] - costs[is_expected].min(axis=1, keepdims=True)
+        costs[is_expected] = _LINEAR_REGRET * np.log1p(regrets / _LINEAR_REGRET)
+        costs = tried._replace(costs=costs).regrets()
+        # An action that was given up may cost a thousand times the level, which no score need show.
+        costs += LEAST_WEIGHT / (tried.chances + LEAST_WEIGHT) * (costs.clip(-1, 1) - costs)
+
+        # Each lane adds about as much noise to the gradient as any other.
+        variance = np.minimum(np.where(has_table, recent, levels), _FAILING_SHARE * served)
+        noise = np.maximum(price * np.sqrt(variance) / levels, 1)
+        importance = practice.rule("feedback_interval")[lanes] / noise
+        importance[practice.is_crowded[lanes]] *= self._crowded_weight
+        gains = (importance / tried.weights.sum(axis=1)).astype(np.float32)
+        return tried._replace(costs=costs, weights=gains[:, None] * tried.weights)
+
+    def _targets(self, tried: Tried) -> tuple[Reals, Reals]:
+        return tried.costs, tried.weights.sum(axis=1)
+
     def _losses(self, features: torch.Tensor, tried: Tried) -> torch.Tensor:
         truths = torch.from_numpy(np.array(self._truths)[tried.slots, tried.lanes])
         misses = torch.nn.functional.huber_loss(self._probe(features), truths, reduction="none")
         weight = 0.0 if self.recipe.start_from else _PROBE_WEIGHT * (1 - self.progress)
         return super()._losses(features, tried) + weight * misses.sum(dim=1)
-
-    def _trial_weights(self, chances: Array) -> tuple[Doubles, Flags]:
-        """Its table is long, so a few actions are drawn, and weighted to stand for the others."""
-        shares = np.minimum(_TRIED_GAIN * np.sqrt(chances) + _LEAST_TRIED, 1)
-        is_tried = self._random.random(chances.shape, np.float32) < shares
-        return is_tried * (chances + LEAST_WEIGHT) / shares, np.zeros(chances.shape[:-1], bool)
-
-    def _targets(self, tried: Tried) -> tuple[Doubles, Doubles]:
-        lanes, trials = self._env
-        terms, is_crowded = trials.terms[tried.lanes], lanes.is_crowded[tried.lanes]
-        served = terms["crowd"]["served"]
-        levels = np.minimum(self._levels[tried.lanes] + _LOWEST_LEVEL, _HIGHEST_LEVEL * served)
-        levels[is_crowded] = _HIGHEST_LEVEL * served[is_crowded]
-        costs = tried.regrets() / (levels * terms["hold"])[:, None]
-        price = terms["first_price"][:, 0] + terms["price_rise"][:, 0] * levels
-        window = map(np.array, zip(*self._doubts, strict=True))
-        doubts = Doubts(*(each[tried.slots, tried.lanes] for each in window))
-        costs -= worth_of_news(doubts, self._actions) * (served * price / levels)[:, None]
-        # An action that was given up may cost a thousand times the level, which no score need show.
-        floor_share = LEAST_WEIGHT / (tried.chances + LEAST_WEIGHT)
-        costs += floor_share * (costs.clip(-1, 1) - costs)
-        # Each lane adds about as much noise to the gradient as any other.
-        noise = price * np.sqrt(np.minimum(levels, _FAILING_SHARE * served)) / levels
-        importance = lanes.rule("feedback_interval")[tried.lanes] / np.maximum(noise, 1)
-        return costs, importance * np.where(is_crowded, self._crowded_weight, 1.0)
 
     def controller(self) -> UniversalPolicy:
         return UniversalPolicy(self.network())

@@ -1,5 +1,8 @@
 """`counterfactual` with a system in each lane, and from the weights of Universal."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 from own_receivers import multipacket
@@ -64,6 +67,17 @@ def test_a_training_starts_from_the_shipped_weights(tmp_path):
     assert np.array_equal(agent.network.layers[-1][0], shipped.layers[-1][0])
     moved = train(tmp_path / "moved", start_from=tmp_path / "still", scenario="burst")
     assert 0 < np.abs(moved.network.gru.state_weight - shipped.gru.state_weight).max() < 0.1
+    shutil.rmtree(tmp_path / "still")
+    mcra_gym.agents.train(tmp_path / "moved", resume=True, benchmark=False, progress=False)
+    assert load_agent(tmp_path / "moved").fingerprint() == moved.fingerprint()
+
+
+def test_a_start_with_fewer_inputs_acts_as_it_did(tmp_path):
+    stored = Path(__file__).parents[2] / "promises" / "stored" / "version-3" / "universal"
+    still = {"learning_rate": 0, "units": 8, "net_arch": [16]}
+    train(tmp_path, start_from=stored, load=0.2, hyperparameters=still)
+    old, new = (evaluate(each, load=0.05, slots=2000, warmup=0) for each in (stored, tmp_path))
+    assert new.replicas_per_message == pytest.approx(old.replicas_per_message)
 
 
 @pytest.mark.slow
